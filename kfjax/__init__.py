@@ -1,8 +1,8 @@
 """A toolbox for building Kalman and particle filters in JAX, with ready filters on top."""
 
-from kfjax import plot
-from kfjax._faults import checked
-from kfjax._types import Gaussian
+from kfjax import _aliases, plot
+from kfjax._calls.faults import checked
+from kfjax._calls.types import Gaussian
 from kfjax.covariance import (
     block_covariance,
     cov_from_params,
@@ -25,18 +25,20 @@ from kfjax.factors import (
     repair_covariance,
     udu,
 )
-from kfjax.filters.extended import Extended
-from kfjax.filters.kalman import Kalman
-from kfjax.filters.method import Innovation
+from kfjax.filters.methods.extended import Extended
+from kfjax.filters.methods.kalman import Kalman
+from kfjax.filters.methods.method import Innovation
+from kfjax.filters.methods.particle import Particle
+from kfjax.filters.methods.unscented import Unscented
 from kfjax.filters.models import LinearModel, NonlinearModel
-from kfjax.filters.particle import Particle
 from kfjax.filters.run import FilterResult, SmootherResult, log_likelihood, run_filter, run_smoother
 from kfjax.filters.simulation import Simulation, simulate
 from kfjax.filters.tracks import Tracks, stack_tracks
-from kfjax.filters.unscented import Unscented
 from kfjax.likelihood import gaussian_logpdf, gaussian_pdf, mahalanobis_squared, student_t_logpdf
 from kfjax.resampling import effective_sample_size, resample
 from kfjax.tuning import FitResult, fit, standard_errors
+
+_aliases.install()
 
 __version__ = "0.1.0"
 

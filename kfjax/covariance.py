@@ -8,12 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax import _checks, _semidefinite
-from kfjax._calls import evaluate
-from kfjax._convert import as_array
-from kfjax._faults import Faults
-from kfjax._kernels import Factor, definite_ldl, diagonal, gram, identity, matmul, with_diagonal
-from kfjax._types import ArrayLike, Gaussian
+from kfjax._calls import checks
+from kfjax._calls.convert import as_array
+from kfjax._calls.evaluation import evaluate
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import ArrayLike, Gaussian
+from kfjax._linalg import (
+    Factor,
+    definite_ldl,
+    diagonal,
+    gram,
+    identity,
+    matmul,
+    semidefinite,
+    with_diagonal,
+)
 from kfjax.discretization import Discretized
 
 
@@ -24,7 +33,7 @@ def diagonal_covariance(sigmas: Float[ArrayLike, "*batch n"]) -> Float[Array, "*
         >>> diagonal_covariance([2.0, 3.0]).tolist()
         [[4.0, 0.0], [0.0, 9.0]]
     """
-    sigmas = _checks.vector("sigmas", sigmas)
+    sigmas = checks.vector("sigmas", sigmas)
     return evaluate(_diagonal, sigmas.shape[-1], {"sigmas": (sigmas, 1)})
 
 
@@ -42,7 +51,7 @@ def block_covariance(*blocks: Float[ArrayLike, "*batch k k"]) -> Float[Array, "*
     """
     if not blocks:
         raise ValueError("blocks is empty: give at least one covariance.")
-    arrays = [_checks.covariance(f"blocks[{i}]", block) for i, block in enumerate(blocks)]
+    arrays = [checks.covariance(f"blocks[{i}]", block) for i, block in enumerate(blocks)]
     return evaluate(_blocks, sum(block.shape[-1] for block in arrays), {"blocks": (arrays, 2)})
 
 
@@ -82,12 +91,12 @@ def initial_estimate(
         >>> mean.tolist(), cov.tolist()
         ([0.0, 7.0], [[25.0, 0.0], [0.0, 1.0]])
     """
-    R = _checks.covariance("R", R)
+    R = checks.covariance("R", R)
     m = R.shape[-1]
-    z = _checks.vector("z", z, m, _checks.sized("R", R))
-    rest_cov = None if rest_cov is None else _checks.covariance("rest_cov", rest_cov)
+    z = checks.vector("z", z, m, checks.sized("R", R))
+    rest_cov = None if rest_cov is None else checks.covariance("rest_cov", rest_cov)
     n = m if rest_cov is None else m + rest_cov.shape[-1]
-    first = _checks.indices("measured", range(m) if measured is None else measured, m, n)
+    first = checks.indices("measured", range(m) if measured is None else measured, m, n)
     order = first + tuple(index for index in range(n) if index not in first)
     return evaluate(_initial, n, {"z": (z, 1), "R": (R, 2), "rest_cov": (rest_cov, 2)}, order=order)
 
@@ -123,16 +132,16 @@ def process_noise(
     covs = []
     for i, (gain, cov) in enumerate(sources):
         n, match = (gains[0].shape[-2], "the first source") if gains else (None, "")
-        gains.append(_checks.matrix(f"F of sources[{i}]", gain, n, None, match))
-        match = _checks.sized("its F", gains[i])
-        covs.append(_checks.covariance(f"Q of sources[{i}]", cov, gains[i].shape[-1], match))
+        gains.append(checks.matrix(f"F of sources[{i}]", gain, n, None, match))
+        match = checks.sized("its F", gains[i])
+        covs.append(checks.covariance(f"Q of sources[{i}]", cov, gains[i].shape[-1], match))
     pairs = {}
     for key, value in (cross or {}).items():
-        i, j = _checks.indices("Each key of cross", key, 2, len(sources), "the number of sources")
+        i, j = checks.indices("Each key of cross", key, 2, len(sources), "the number of sources")
         if (j, i) in pairs:
             raise ValueError(f"cross has both {(j, i)} and {(i, j)}. Give each pair once.")
         shape = covs[i].shape[-1], covs[j].shape[-1]
-        pairs[i, j] = _checks.matrix(f"cross[{i}, {j}]", value, *shape, "its sources")
+        pairs[i, j] = checks.matrix(f"cross[{i}, {j}]", value, *shape, "its sources")
     size = max(gains[0].shape[-2], sum(cov.shape[-1] for cov in covs))
     return evaluate(_process_noise, size, {"F": (gains, 2), "Q": (covs, 2), "cross": (pairs, 2)})
 
@@ -144,7 +153,7 @@ def _process_noise(faults: Faults, gains: list[Array], covs: list[Array], cross:
     if cross:
         faults.covariance("The joint covariance of the sources with cross", joint)
     # Through a factor, Q is semidefinite even where the sources cancel.
-    L, d = _semidefinite.factor(joint)
+    L, d = semidefinite.factor(joint)
     return gram(Factor(matmul(F, L), d))
 
 
@@ -175,12 +184,12 @@ def kinematic(
         >>> step.F.tolist(), step.Q.tolist()
         ([[1.0, 2.0], [0.0, 1.0]], [[36.0, 36.0], [36.0, 36.0]])
     """
-    order, dim = _checks.count("order", order, least=0), _checks.count("dim", dim)
+    order, dim = checks.count("order", order, least=0), checks.count("dim", dim)
     if sigma is not None and density is not None:
         raise ValueError("Give sigma, for noise held over the step, or density, but not both.")
     operands: dict[str, Any] = {"dt": (as_array("dt", dt), 0)}
     for name, value in {"sigma": sigma, "density": density}.items():
-        level = None if value is None else _checks.vector(name, value)
+        level = None if value is None else checks.vector(name, value)
         if level is not None and level.shape[-1] not in (1, dim):
             raise ValueError(
                 f"{name} must have shape (), (..., 1) or (..., {dim}) to match dim, but has shape "
@@ -227,7 +236,7 @@ def cov_from_params(params: Float[ArrayLike, "*batch k"]) -> Float[Array, "*batc
         >>> cov_from_params([0.0, 0.5, 0.0]).tolist()
         [[1.0, 0.5], [0.5, 1.25]]
     """
-    params = _checks.vector("params", params)
+    params = checks.vector("params", params)
     n = math.isqrt(2 * params.shape[-1])
     if n * (n + 1) // 2 != params.shape[-1]:
         raise ValueError(
@@ -251,7 +260,7 @@ def params_from_cov(cov: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch
         >>> params_from_cov([[1.0, 0.5], [0.5, 1.25]]).tolist()
         [0.0, 0.5, 0.0]
     """
-    cov = _checks.covariance("cov", cov)
+    cov = checks.covariance("cov", cov)
     return evaluate(_params_from_cov, cov.shape[-1], {"cov": (cov, 2)})
 
 

@@ -7,12 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from kfjax import _checks, _chi_square
-from kfjax._calls import evaluate
-from kfjax._convert import as_array
-from kfjax._faults import Faults
-from kfjax._types import ArrayLike, Gaussian
-from kfjax.filters.method import Innovation, gaussian_operand
+from kfjax._calls import checks
+from kfjax._calls.convert import as_array
+from kfjax._calls.evaluation import evaluate
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import ArrayLike, Gaussian
+from kfjax._linalg import chi_square
+from kfjax.filters.methods.method import Innovation, gaussian_operand
 from kfjax.likelihood import distance_and_log_det, observed_block
 
 
@@ -33,10 +34,10 @@ def nees(
     """
     operand = gaussian_operand("estimate", estimate)
     n = operand.value.mean.shape[-1]
-    operands = {"truth": (_checks.vector("truth", truth, n, "estimate"), 1), "estimate": operand}
+    operands = {"truth": (checks.vector("truth", truth, n, "estimate"), 1), "estimate": operand}
     if residual is None:
         return evaluate(_nees, n, operands)
-    own = _checks.vector_valued("residual", _checks.function("residual", residual), n, "truth")
+    own = checks.vector_valued("residual", checks.function("residual", residual), n, "truth")
     return evaluate(partial(_nees, residual=own), n, operands, jit="never")
 
 
@@ -62,8 +63,8 @@ def nis(innovation: Innovation) -> Float[Array, "*batch"]:
             "innovation must be the .innovation of a result or an update, "
             f"but is {type(innovation).__name__}."
         )
-    cov = _checks.covariance("innovation.cov", innovation.cov)
-    error = _checks.vector("innovation.error", innovation.error, cov.shape[-1], "its cov")
+    cov = checks.covariance("innovation.cov", innovation.cov)
+    error = checks.vector("innovation.error", innovation.error, cov.shape[-1], "its cov")
     operands = {
         "error": (error, 1),
         "cov": (cov, 2),
@@ -103,5 +104,5 @@ def _interval(
     faults.require(faults.finite("samples", samples) > 0, "samples must be positive")
     tail = (1 - faults.probability(probability)) / 2
     tails = jnp.stack([tail, 1 - tail])
-    lower, upper = _chi_square.quantile(dof * samples, tails, tails[::-1]) / samples
+    lower, upper = chi_square.quantile(dof * samples, tails, tails[::-1]) / samples
     return lower, upper

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax import _checks, _semidefinite
-from kfjax._calls import evaluate
-from kfjax._convert import as_array
-from kfjax._faults import Faults
-from kfjax._kernels import Factor, gram, identity, matmul, solve
-from kfjax._types import ArrayLike
+from kfjax._calls import checks
+from kfjax._calls.convert import as_array
+from kfjax._calls.evaluation import evaluate
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import ArrayLike
+from kfjax._linalg import Factor, gram, identity, matmul, semidefinite, solve
 from kfjax.exponential import flow
 
 
@@ -80,15 +80,15 @@ def discretize(
         >>> np.round(step.Q, 4).tolist()
         [[9.0, 4.5], [4.5, 3.0]]
     """
-    Fc = _checks.square("Fc", Fc)
-    n, match = Fc.shape[-1], _checks.sized("Fc", Fc)
-    _checks.option("method", method, ("expm", "euler", "tustin"))
+    Fc = checks.square("Fc", Fc)
+    n, match = Fc.shape[-1], checks.sized("Fc", Fc)
+    checks.option("method", method, ("expm", "euler", "tustin"))
     hint = "For a single input or noise, give a column: shape (n, 1)."
-    Fu = None if Fu is None else _checks.matrix("Fu", Fu, n, None, match, hint=hint)
-    Fq = None if Fq is None else _checks.matrix("Fq", Fq, n, None, match, hint=hint)
+    Fu = None if Fu is None else checks.matrix("Fu", Fu, n, None, match, hint=hint)
+    Fq = None if Fq is None else checks.matrix("Fq", Fq, n, None, match, hint=hint)
     if density is not None:
-        noises, match = (n, match) if Fq is None else (Fq.shape[-1], _checks.sized("Fq", Fq))
-        density = _checks.covariance("density", density, noises, match)
+        noises, match = (n, match) if Fq is None else (Fq.shape[-1], checks.sized("Fq", Fq))
+        density = checks.covariance("density", density, noises, match)
     matrices = {"Fc": (Fc, 2), "Fu": (Fu, 2), "Fq": (Fq, 2), "density": (density, 2)}
     return evaluate(_discretize, n, {"dt": (as_array("dt", dt), 0), **matrices}, method=method)
 
@@ -103,7 +103,7 @@ def _discretize(
     noise = None
     if density is not None:
         faults.nonnegative("dt", dt)
-        L, d = _semidefinite.factor(faults.covariance("density", density))
+        L, d = semidefinite.factor(faults.covariance("density", density))
         noise, Fq = Factor(L if Fq is None else matmul(Fq, L), d * dt), None
     held = [matrix for matrix in (Fu, Fq) if matrix is not None]
     A, B = Fc * dt, jnp.hstack(held) * dt if held else None
@@ -111,7 +111,7 @@ def _discretize(
     if method == "expm":
         F, _, G, Q = flow(A, B, noise and gram(noise))
         if Q is not None:  # The series rounds more than a covariance that is given may.
-            Q = _semidefinite.inflate(Q, 2 * _semidefinite.needed_inflation(Q))
+            Q = semidefinite.inflate(Q, 2 * semidefinite.needed_inflation(Q))
     else:
         M = identity(A) if method == "euler" else solve(identity(A) - A / 2, identity(A))
         faults.require(jnp.isfinite(M), "I - Fc dt / 2 is singular, so Tustin's method fails")
@@ -139,18 +139,18 @@ def linearize(
         >>> linear.value.tolist(), linear.F.tolist(), linear.Fu.tolist()
         ([9.0], [[6.0]], [[5.0]])
     """
-    points = {"x": _checks.vector("x", x)}
+    points = {"x": checks.vector("x", x)}
     points |= {
-        name: _checks.vector(name, v) for name, v in {"u": u, "q": q}.items() if v is not None
+        name: checks.vector(name, v) for name, v in {"u": u, "q": q}.items() if v is not None
     }
     operands = {name: (points.get(name), 1) for name in "xuq"}
-    member = partial(_linearize, f=_checks.function("f", f))
+    member = partial(_linearize, f=checks.function("f", f))
     return evaluate(member, max(v.shape[-1] for v in points.values()), operands, jit="never")
 
 
 def _linearize(faults: Faults, *points: Array | None, f: Callable[..., ArrayLike]) -> Linearized:
     given = [faults.finite(name, v) for name, v in zip("xuq", points) if v is not None]
-    value, jacobians = value_and_jacobians(_checks.vector_valued("f", f), *given)
+    value, jacobians = value_and_jacobians(checks.vector_valued("f", f), *given)
     rest = iter(jacobians)
     return Linearized(value, *(None if v is None else next(rest) for v in points))  # type: ignore[arg-type]
 
@@ -175,9 +175,9 @@ def rk4_step(
         >>> round(float(rk4_step(lambda x: x, [1.0], 1.0, substeps=10)[0]), 4)
         2.7183
     """
-    x = _checks.vector("x", x)
-    slope = _checks.vector_valued("f", _checks.function("f", f), x.shape[-1], "x")
-    member = partial(_rk4, f=slope, substeps=_checks.count("substeps", substeps))
+    x = checks.vector("x", x)
+    slope = checks.vector_valued("f", checks.function("f", f), x.shape[-1], "x")
+    member = partial(_rk4, f=slope, substeps=checks.count("substeps", substeps))
     return evaluate(member, x.shape[-1], {"x": (x, 1), "dt": (as_array("dt", dt), 0)}, jit="never")
 
 

@@ -9,12 +9,23 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from kfjax import _checks, _semidefinite, _spectral
-from kfjax._calls import evaluate
-from kfjax._convert import as_array, as_key
-from kfjax._faults import Faults
-from kfjax._kernels import Factor, gram, identity, matmul, matvec, normal, reciprocal, root, sweep
-from kfjax._types import ArrayLike
+from kfjax._calls import checks
+from kfjax._calls.convert import as_array, as_key
+from kfjax._calls.evaluation import evaluate
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import ArrayLike
+from kfjax._compiler import normal, sweep
+from kfjax._linalg import (
+    Factor,
+    gram,
+    identity,
+    matmul,
+    matvec,
+    reciprocal,
+    root,
+    semidefinite,
+    spectral,
+)
 
 
 def draw_gaussian(
@@ -38,12 +49,12 @@ def draw_gaussian(
         >>> draw_gaussian(jax.random.key(0), [[1.0, 1.0], [1.0, 1.0]], 1000).shape
         (1000, 2)
     """
-    key, cov = as_key(key), _checks.covariance("cov", cov)
-    n, samples = cov.shape[-1], _checks.shape("sample_shape", sample_shape)
-    mean = None if mean is None else _checks.vector("mean", mean, n, _checks.sized("cov", cov))
-    _checks.option("method", method, ("cholesky", "svd"))
+    key, cov = as_key(key), checks.covariance("cov", cov)
+    n, samples = cov.shape[-1], checks.shape("sample_shape", sample_shape)
+    mean = None if mean is None else checks.vector("mean", mean, n, checks.sized("cov", cov))
+    checks.option("method", method, ("cholesky", "svd"))
     mean = jnp.zeros_like(cov, shape=n) if mean is None else mean
-    batch = _checks.broadcast({"mean": mean.shape[:-1], "cov": cov.shape[:-2]})
+    batch = checks.broadcast({"mean": mean.shape[:-1], "cov": cov.shape[:-2]})
     noise = normal(key, (math.prod(samples), *batch, n), jnp.result_type(mean, cov))
     operands = {"mean": (mean, 1), "cov": (cov, 2), "noise": (jnp.moveaxis(noise, 0, -2), 2)}
     draws = evaluate(_draw, n, operands, method=method)
@@ -52,7 +63,7 @@ def draw_gaussian(
 
 def _draw(faults: Faults, mean: Array, cov: Array, noise: Array, method: str) -> Array:
     P = faults.covariance("cov", cov)
-    C = _spectral.eigen_root(P, symmetric=True) if method == "svd" else _semidefinite.cholesky(P)
+    C = spectral.eigen_root(P, symmetric=True) if method == "svd" else semidefinite.cholesky(P)
     return faults.finite("mean", mean) + matvec(C, noise)
 
 
@@ -74,13 +85,13 @@ def random_covariance(
         >>> P.shape, bool(is_positive_definite(P).all())
         ((100, 3, 3), True)
     """
-    n, dtype = _checks.count("n", n), jax.dtypes.canonicalize_dtype(dtype)
+    n, dtype = checks.count("n", n), jax.dtypes.canonicalize_dtype(dtype)
     if dtype not in (jnp.float32, jnp.float64):
         raise ValueError(f"dtype must be float32 or float64, but is {dtype}.")
     given = {"min_eig": min_eig, "max_eig": max_eig}
     bounds = {name: as_array(name, bound).astype(dtype) for name, bound in given.items()}
     shapes = {name: bound.shape for name, bound in bounds.items()}
-    batch = _checks.broadcast({"shape": _checks.shape("shape", shape), **shapes})
+    batch = checks.broadcast({"shape": checks.shape("shape", shape), **shapes})
     first, second = jax.random.split(as_key(key))
     operands = {
         "fractions": (jax.random.uniform(first, (*batch, n), dtype), 1),

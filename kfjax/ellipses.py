@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from kfjax import _checks, _chi_square, _semidefinite
-from kfjax._calls import evaluate
-from kfjax._convert import as_array
-from kfjax._faults import Faults
-from kfjax._kernels import cancel, matvec, reciprocal, root
-from kfjax._types import ArrayLike
+from kfjax._calls import checks
+from kfjax._calls.convert import as_array
+from kfjax._calls.evaluation import evaluate
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import ArrayLike
+from kfjax._linalg import cancel, chi_square, matvec, reciprocal, root, semidefinite
 
 
 @jax.tree_util.register_dataclass
@@ -57,7 +57,7 @@ def ellipse(
         >>> ellipse([[4.0, 0.0], [0.0, 1.0]], [10.0, 0.0], sigma=3)[0].tolist()
         [16.0, 0.0]
     """
-    circle = _circle(_checks.count("num", num, least=2))
+    circle = _circle(checks.count("num", num, least=2))
     center, C = _evaluate(_frame, 2, cov, center, dims, sigma, probability)
     return center[..., None, :] + matvec(C[..., None, :, :], jnp.asarray(circle, C.dtype))
 
@@ -79,7 +79,7 @@ def ellipsoid(
         >>> ellipsoid(np.eye(6), dims=(3, 4, 5), probability=0.95).shape
         (24, 24, 3)
     """
-    circle = _circle(_checks.count("num", num, least=2))
+    circle = _circle(checks.count("num", num, least=2))
     polar = np.linspace(0, np.pi, num)[:, None, None]
     sphere = np.dstack([np.sin(polar) * circle, np.tile(np.cos(polar), (1, num, 1))])
     center, C = _evaluate(_frame, 3, cov, center, dims, sigma, probability)
@@ -113,19 +113,19 @@ def _circle(num: int) -> np.ndarray:
 def _evaluate(
     member: Any, rank: int, cov: Any, center: Any, dims: Any, sigma: Any, probability: Any
 ) -> Any:
-    cov = _checks.covariance("cov", cov)
+    cov = checks.covariance("cov", cov)
     n = cov.shape[-1]
     if sigma is not None and probability is not None:
         raise ValueError("Give sigma or probability, but not both.")
     if center is not None:
-        center = _checks.vector("center", center, n, _checks.sized("the whole state's cov", cov))
+        center = checks.vector("center", center, n, checks.sized("the whole state's cov", cov))
     operands = {
         "cov": (cov, 2),
         "center": (center, 1),
         "sigma": (as_array("sigma", 1 if sigma is None else sigma), 0),
         "probability": (None if probability is None else as_array("probability", probability), 0),
     }
-    return evaluate(member, n, operands, dims=_checks.indices("dims", dims, rank, n))
+    return evaluate(member, n, operands, dims=checks.indices("dims", dims, rank, n))
 
 
 def _marginal(faults: Faults, cov: Array, dims: tuple[int, ...]) -> Array:
@@ -137,7 +137,7 @@ def _radius(faults: Faults, sigma: Array, probability: Array | None, dof: int) -
         return faults.nonnegative("sigma", sigma)
     p = faults.probability(probability)
     return jnp.sqrt(
-        -2 * jnp.log1p(-p) if dof == 2 else _chi_square.quantile(p.dtype.type(dof), p, 1 - p)
+        -2 * jnp.log1p(-p) if dof == 2 else chi_square.quantile(p.dtype.type(dof), p, 1 - p)
     )
 
 
@@ -145,7 +145,7 @@ def _frame(
     faults: Faults, cov: Array, center: Any, sigma: Array, probability: Any, dims: tuple[int, ...]
 ) -> tuple[Array, Array]:
     """The centre, and the matrix that maps the unit sphere onto the ellipsoid."""
-    C = _semidefinite.cholesky(_marginal(faults, cov, dims))
+    C = semidefinite.cholesky(_marginal(faults, cov, dims))
     center = jnp.zeros_like(cov[0]) if center is None else faults.finite("center", center)
     return center[np.array(dims)], _radius(faults, sigma, probability, len(dims)) * C
 

@@ -7,20 +7,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax import _checks
-from kfjax._calls import evaluate
-from kfjax._faults import Faults
-from kfjax._kernels import (
+from kfjax._calls import checks
+from kfjax._calls.evaluation import evaluate
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import ArrayLike
+from kfjax._compiler import repeat
+from kfjax._linalg import (
     diagonal,
     identity,
     matmul,
     reciprocal,
-    repeat,
     sandwich,
     times_power_of_two,
     with_diagonal,
 )
-from kfjax._types import ArrayLike
 
 
 def expm(matrix: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch n n"]:
@@ -33,7 +33,7 @@ def expm(matrix: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch n n"]:
         >>> expm([[0.0, 2.0], [0.0, 0.0]]).tolist()
         [[1.0, 2.0], [0.0, 1.0]]
     """
-    matrix = _checks.square("matrix", matrix)
+    matrix = checks.square("matrix", matrix)
     return evaluate(_expm, matrix.shape[-1], {"matrix": (matrix, 2)})
 
 

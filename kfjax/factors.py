@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from kfjax import _checks, _semidefinite, _spectral
-from kfjax._calls import evaluate
-from kfjax._faults import Faults
-from kfjax._types import ArrayLike
+from kfjax._calls import checks
+from kfjax._calls.evaluation import evaluate
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import ArrayLike
+from kfjax._linalg import semidefinite, spectral
 
 
 class UDU(NamedTuple):
@@ -36,16 +37,14 @@ def cov_sqrt(
         >>> cov_sqrt([[4.0, 2.0], [2.0, 2.0]]).tolist()
         [[2.0, 0.0], [1.0, 1.0]]
     """
-    cov = _checks.covariance("cov", cov)
-    _checks.option("method", method, ("cholesky", "svd"))
+    cov = checks.covariance("cov", cov)
+    checks.option("method", method, ("cholesky", "svd"))
     return evaluate(_cov_sqrt, cov.shape[-1], {"cov": (cov, 2)}, method=method)
 
 
 def _cov_sqrt(faults: Faults, cov: Array, method: str) -> Array:
     P = faults.covariance("cov", cov)
-    return (
-        _spectral.eigen_root(P, symmetric=False) if method == "svd" else _semidefinite.cholesky(P)
-    )
+    return spectral.eigen_root(P, symmetric=False) if method == "svd" else semidefinite.cholesky(P)
 
 
 def udu(cov: Float[ArrayLike, "*batch n n"]) -> UDU:
@@ -56,12 +55,12 @@ def udu(cov: Float[ArrayLike, "*batch n n"]) -> UDU:
         >>> u.tolist(), d.tolist()
         ([[1.0, 0.5], [0.0, 1.0]], [1.0, 4.0])
     """
-    cov = _checks.covariance("cov", cov)
+    cov = checks.covariance("cov", cov)
     return evaluate(_udu, cov.shape[-1], {"cov": (cov, 2)})
 
 
 def _udu(faults: Faults, cov: Array) -> UDU:
-    L, d = _semidefinite.factor(jnp.flip(faults.covariance("cov", cov)))
+    L, d = semidefinite.factor(jnp.flip(faults.covariance("cov", cov)))
     return UDU(jnp.flip(L), jnp.flip(d))
 
 
@@ -98,20 +97,20 @@ def is_positive_semidefinite(
 
 
 def _test(matrix: ArrayLike, method: str, strict: bool) -> Array:
-    matrix = _checks.square("matrix", matrix)
-    _checks.option("method", method, ("udu", "eigen"))
+    matrix = checks.square("matrix", matrix)
+    checks.option("method", method, ("udu", "eigen"))
     operands = {"matrix": (matrix, 2)}
     return evaluate(_is_positive, matrix.shape[-1], operands, method=method, strict=strict)
 
 
 def _is_positive(_: Faults, matrix: Array, method: str, strict: bool) -> Array:
-    P = _semidefinite.symmetrize(matrix)
+    P = semidefinite.symmetrize(matrix)
     if method == "eigen":
-        margin = _semidefinite.rounding(P)
-        positive = _spectral.smallest_eigenvalue(P) > (margin / 2 if strict else -margin)
+        margin = semidefinite.rounding(P)
+        positive = spectral.smallest_eigenvalue(P) > (margin / 2 if strict else -margin)
     else:
-        positive = _semidefinite.is_definite(P) if strict else _semidefinite.is_semidefinite(P)
-    return _semidefinite.is_symmetric(matrix) & positive
+        positive = semidefinite.is_definite(P) if strict else semidefinite.is_semidefinite(P)
+    return semidefinite.is_symmetric(matrix) & positive
 
 
 def repair_covariance(matrix: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch n n"]:
@@ -124,10 +123,10 @@ def repair_covariance(matrix: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*
         >>> np.round(repair_covariance([[1.0, 2.0], [2.0, 1.0]]), 4).tolist()
         [[1.5, 1.5], [1.5, 1.5]]
     """
-    matrix = _checks.square("matrix", matrix)
+    matrix = checks.square("matrix", matrix)
     return evaluate(_repair, matrix.shape[-1], {"matrix": (matrix, 2)})
 
 
 def _repair(faults: Faults, matrix: Array) -> Array:
-    P = _semidefinite.symmetrize(faults.finite("matrix", matrix))
-    return jnp.where(_semidefinite.is_semidefinite(P), P, _spectral.clip_eigenvalues(P))
+    P = semidefinite.symmetrize(faults.finite("matrix", matrix))
+    return jnp.where(semidefinite.is_semidefinite(P), P, spectral.clip_eigenvalues(P))

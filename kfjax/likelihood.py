@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax import _checks
-from kfjax._calls import evaluate
-from kfjax._convert import as_array
-from kfjax._faults import Faults
-from kfjax._kernels import definite_ldl, identity, solve_unit_lower
-from kfjax._types import ArrayLike
+from kfjax._calls import checks
+from kfjax._calls.convert import as_array
+from kfjax._calls.evaluation import evaluate
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import ArrayLike
+from kfjax._linalg import definite_ldl, identity, solve_unit_lower
 
 LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -76,8 +76,8 @@ def student_t_logpdf(
 
 
 def _evaluate(member: Callable[..., Array], error: Any, name: str, cov: Any, **more: Any) -> Array:
-    cov = _checks.covariance(name, cov)
-    error = _checks.vector("error", error, cov.shape[-1], _checks.sized(name, cov))
+    cov = checks.covariance(name, cov)
+    error = checks.vector("error", error, cov.shape[-1], checks.sized(name, cov))
     return evaluate(member, cov.shape[-1], {"error": (error, 1), name: (cov, 2), **more})
 
 

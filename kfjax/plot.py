@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kfjax import _checks, ellipses
-from kfjax._types import ArrayLike, Gaussian
-from kfjax.filters.method import Innovation, gaussian_operand
+from kfjax import ellipses
+from kfjax._calls import checks
+from kfjax._calls.types import ArrayLike, Gaussian
+from kfjax.filters.methods.method import Innovation, gaussian_operand
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -104,13 +105,13 @@ def track(
     outlines = ellipses.ellipse(cov, mean, dims=dims, sigma=sigma, probability=probability)
     axes = _axes(ax)
     color = _lines(axes, mean[..., np.array(dims)], style).get_color()
-    shown = outlines[..., :: _checks.count("every", every), :, :]
+    shown = outlines[..., :: checks.count("every", every), :, :]
     _lines(axes, shown, {"color": color, "linewidth": 0.7, "alpha": 0.6})
     if z is not None:
         dots = {"color": "gray", "linestyle": "", "marker": ".", "markersize": 3}
-        _lines(axes, _checks.matrix("z", z, None, 2, "dims"), dots)
+        _lines(axes, checks.matrix("z", z, None, 2, "dims"), dots)
     if truth is not None:
-        path = _checks.matrix("truth", truth, None, mean.shape[-1], "estimate")[..., np.array(dims)]
+        path = checks.matrix("truth", truth, None, mean.shape[-1], "estimate")[..., np.array(dims)]
         _lines(axes, path, {"color": "black", "linestyle": "--", "linewidth": 0.8})
     return axes
 

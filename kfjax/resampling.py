@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32, PRNGKeyArray
 
-from kfjax import _checks
-from kfjax._calls import evaluate
-from kfjax._convert import as_key
-from kfjax._copies import MOST_COPIES, Copies, expected_copies, running_sum
-from kfjax._faults import Faults
-from kfjax._kernels import LARGE, times_power_of_two
-from kfjax._types import ArrayLike
+from kfjax._calls import checks
+from kfjax._calls.convert import as_key
+from kfjax._calls.evaluation import evaluate
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import ArrayLike
+from kfjax._compiler import LARGE
+from kfjax._linalg import times_power_of_two
+from kfjax._linalg.copies import MOST_COPIES, Copies, expected_copies, running_sum
 
 
 def resample(
@@ -44,11 +45,11 @@ def resample(
         >>> resample(jax.random.key(0), [3.0, 0.0, 1.0], 4).tolist()
         [0, 0, 0, 2]
     """
-    weights = _checks.vector("weights", weights)
-    num = _checks.count("num", weights.shape[-1] if num is None else num, least=0)
+    weights = checks.vector("weights", weights)
+    num = checks.count("num", weights.shape[-1] if num is None else num, least=0)
     if num > MOST_COPIES:
         raise ValueError(f"num must be at most {MOST_COPIES}, but is {num}.")
-    _checks.option("method", method, METHODS)
+    checks.option("method", method, METHODS)
     operands = {
         "key": (jax.random.split(as_key(key), weights.shape[:-1]), 0),
         "weights": (weights, 1),
@@ -65,7 +66,7 @@ def effective_sample_size(
         >>> float(effective_sample_size([5.0, 5.0, 0.0]))
         2.0
     """
-    operands = {"weights": (_checks.vector("weights", weights), 1)}
+    operands = {"weights": (checks.vector("weights", weights), 1)}
     return evaluate(_effective_size, LARGE, operands, log=bool(log))
 
 

@@ -13,11 +13,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int32
 from tqdm.auto import tqdm
 
-from kfjax import _checks
-from kfjax._calls import evaluate, is_traced
-from kfjax._convert import as_array, split_arrays
-from kfjax._faults import Faults
-from kfjax._kernels import definite_ldl, epsilon, identity, solve_unit_lower
+from kfjax._calls import checks
+from kfjax._calls.convert import as_array, split_arrays
+from kfjax._calls.evaluation import evaluate, is_traced
+from kfjax._calls.faults import Faults
+from kfjax._linalg import definite_ldl, epsilon, identity, solve_unit_lower
 
 _QUIET_STEPS = 3  # in a row that gain next to nothing end a search at a small gradient
 _PATIENCE = 12  # such steps, or failed line searches, in a row end it anywhere
@@ -92,8 +92,8 @@ def fit(
         >>> round(float(result.params["a"]), 3), bool(result.converged)
         (3.0, True)
     """
-    max_steps = _checks.count("max_steps", max_steps, least=0)
-    if tol is not None and not is_traced(tol) and _checks.number("tol", tol) < 0:
+    max_steps = checks.count("max_steps", max_steps, least=0)
+    if tol is not None and not is_traced(tol) and checks.number("tol", tol) < 0:
         raise ValueError(f"tol must not be negative, but is {tol}.")
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(f"optimizer must be from optax, as optax.adam(0.1), but is {optimizer!r}.")
@@ -214,7 +214,7 @@ def _as_loss(objective: Any, args: Any) -> tuple[dict[int, Array], Callable[[Any
 
     They must be arguments of the compiled code to stay sharded. The rest is handed on as it is.
     """
-    _checks.function("objective", objective)
+    checks.function("objective", objective)
     if not isinstance(args, tuple | list):
         raise ValueError(f"args must be a tuple, as in args=(z,), but is {type(args).__name__}.")
     arrays, restore = split_arrays(tuple(args))

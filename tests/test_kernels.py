@@ -8,8 +8,8 @@ from jax import lax
 from references import assert_close, problem, with_statsmodels
 
 import kfjax
-from kfjax._kernels import LARGE, MEDIUM, map_members
-from kfjax._kernels.compiler import cpu
+from kfjax._compiler import LARGE, MEDIUM, map_members
+from kfjax._compiler.portable import cpu
 
 
 def rearrange(A, x):

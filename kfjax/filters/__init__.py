@@ -1,1 +1,1 @@
-"""Ready filters: models, methods, covariance forms and the time loop."""
+"""Ready filters: what users call, on top of `engine`, `methods`, `forms` and `models`."""

@@ -8,9 +8,9 @@ import jax
 from jax.tree_util import GetAttrKey, Partial
 from jaxtyping import Array, Float
 
-from kfjax import _checks
-from kfjax._calls import Operand
-from kfjax._types import ArrayLike
+from kfjax._calls import checks
+from kfjax._calls.evaluation import Operand
+from kfjax._calls.types import ArrayLike
 
 
 class _Model:
@@ -65,19 +65,19 @@ class LinearModel(_Model):
         fields = vars(self)
         states: tuple[Any, str] = None, ""  # A size, and the field that fixed it.
         for name, check in {
-            "F": _checks.square,
-            "Q": _checks.covariance,
-            "state_offset": _checks.vector,
+            "F": checks.square,
+            "Q": checks.covariance,
+            "state_offset": checks.vector,
         }.items():
             if fields[name] is not None:
                 array = fields[name] = check(name, fields[name], *states)
-                states = states if states[0] else (array.shape[-1], _checks.sized(name, array))
+                states = states if states[0] else (array.shape[-1], checks.sized(name, array))
         sensors: tuple[Any, str] = None, ""
         if self.H is not None:
             hint = "For a single measurement, give a row: shape (1, n)."
-            H = fields["H"] = _checks.matrix("H", self.H, None, *states, hint=hint)
-            sensors = H.shape[-2], _checks.sized("H", H)
-        for name, check in {"R": _checks.covariance, "measurement_offset": _checks.vector}.items():
+            H = fields["H"] = checks.matrix("H", self.H, None, *states, hint=hint)
+            sensors = H.shape[-2], checks.sized("H", H)
+        for name, check in {"R": checks.covariance, "measurement_offset": checks.vector}.items():
             if fields[name] is not None:
                 fields[name] = check(name, fields[name], *sensors)
 
@@ -111,7 +111,7 @@ class NonlinearModel(_Model):
     def __post_init__(self) -> None:
         for name, value in self._fields().items():
             if value is not None and not callable(value):
-                check = _checks.covariance if name in ("Q", "R") else _checks.function
+                check = checks.covariance if name in ("Q", "R") else checks.function
                 vars(self)[name] = check(name, value)
 
 

@@ -7,19 +7,19 @@ from typing import Any
 import jax
 from jax import Array
 
-from kfjax import _checks, _precision
-from kfjax._calls import Operand, evaluate
-from kfjax._convert import as_array
-from kfjax._faults import BadValueError, Faults, checked
-from kfjax._kernels import MEDIUM
-from kfjax._types import Gaussian
-from kfjax.filters.equations import measurement_size
-from kfjax.filters.extended import Extended
-from kfjax.filters.kalman import Kalman
-from kfjax.filters.loop import Track
-from kfjax.filters.method import Method
+from kfjax._calls import checks, precision
+from kfjax._calls.convert import as_array
+from kfjax._calls.evaluation import Operand, evaluate
+from kfjax._calls.faults import BadValueError, Faults, checked
+from kfjax._calls.types import Gaussian
+from kfjax._compiler import MEDIUM
+from kfjax.filters.engine.loop import Track
+from kfjax.filters.engine.schedule import Schedule, call_model, inspect_model, schedule_operands
+from kfjax.filters.methods.equations import measurement_size
+from kfjax.filters.methods.extended import Extended
+from kfjax.filters.methods.kalman import Kalman
+from kfjax.filters.methods.method import Method
 from kfjax.filters.models import LinearModel, Model
-from kfjax.filters.schedule import Schedule, call_model, inspect_model, schedule_operands
 
 Task = Callable[[Faults, Track, bool], Any]
 
@@ -77,7 +77,7 @@ def solve(
     result = evaluate_schedule(
         _run_track, model, size, operands, method._holds_functions(), options
     )
-    _precision.warn_if_rounded(z, result, partial(_some_noise, model, operands))
+    precision.warn_if_rounded(z, result, partial(_some_noise, model, operands))
     return result
 
 
@@ -153,7 +153,7 @@ def _batch_shape(operands: dict[str, Operand]) -> tuple[int, ...]:
                 "batch axes. For a model that changes with time, give a function and its inputs. "
                 "For many models on one series, use z[None]."
             )
-    return _checks.broadcast(batches)
+    return checks.broadcast(batches)
 
 
 def _some_noise(model: Any, operands: dict[str, Operand]) -> Array | None:
@@ -170,4 +170,4 @@ def _some_noise(model: Any, operands: dict[str, Operand]) -> Array | None:
     initial = operands["initial"].value
     if not isinstance(initial, Gaussian):
         return None
-    return _checks.covariance("R", model.R(initial.mean.reshape(-1, initial.mean.shape[-1])[0]))
+    return checks.covariance("R", model.R(initial.mean.reshape(-1, initial.mean.shape[-1])[0]))

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from kfjax._faults import Faults
-from kfjax._types import ArrayLike, Gaussian
-from kfjax.filters import loop, smoother
-from kfjax.filters import parallel as associative
-from kfjax.filters.gaussian import GaussianMethod
-from kfjax.filters.loop import Step, Track
-from kfjax.filters.method import Innovation, Method
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import ArrayLike, Gaussian
+from kfjax.filters.engine import loop, smoother
+from kfjax.filters.engine import parallel as associative
+from kfjax.filters.engine.loop import Step, Track
+from kfjax.filters.methods.gaussian import GaussianMethod
+from kfjax.filters.methods.method import Innovation, Method
 from kfjax.filters.models import Model
 from kfjax.filters.problem import solve
 

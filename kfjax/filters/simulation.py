@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from kfjax import _checks
-from kfjax._calls import Operand
-from kfjax._convert import as_key
-from kfjax._faults import Faults
-from kfjax._kernels import matvec, normal, scan
-from kfjax._semidefinite import cholesky
-from kfjax._types import Gaussian
-from kfjax.filters import equations
-from kfjax.filters.method import checked_initial, gaussian_operand
+from kfjax._calls import checks
+from kfjax._calls.convert import as_key
+from kfjax._calls.evaluation import Operand
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import Gaussian
+from kfjax._compiler import normal, scan
+from kfjax._linalg import matvec
+from kfjax._linalg.semidefinite import cholesky
+from kfjax.filters.engine.schedule import Schedule, inspect_model, schedule_operands
+from kfjax.filters.methods import equations
+from kfjax.filters.methods.method import checked_initial, gaussian_operand
 from kfjax.filters.models import Model
 from kfjax.filters.problem import evaluate_schedule
-from kfjax.filters.schedule import Schedule, inspect_model, schedule_operands
 
 
 @jax.tree_util.register_dataclass
@@ -57,16 +58,16 @@ def simulate(
         >>> simulate(jax.random.key(0), walk, Gaussian(0.0, 1.0), 50, batch_shape=8).z.shape
         (8, 50, 1)
     """
-    key, steps = as_key(key), _checks.count("steps", steps, least=0)
+    key, steps = as_key(key), checks.count("steps", steps, least=0)
     start = gaussian_operand("initial", initial)
     wanted = {
         "initial": start.batch("initial"),
-        "batch_shape": _checks.shape("batch_shape", batch_shape),
+        "batch_shape": checks.shape("batch_shape", batch_shape),
     }
     operands = schedule_operands(
-        model, inputs, (*_checks.broadcast(wanted), steps), "batch_shape and steps"
+        model, inputs, (*checks.broadcast(wanted), steps), "batch_shape and steps"
     )
-    batch = _checks.broadcast(wanted | {name: x.batch(name) for name, x in operands.items()})
+    batch = checks.broadcast(wanted | {name: x.batch(name) for name, x in operands.items()})
 
     n = start.value.mean.shape[-1]
     dtype = jnp.result_type(float, *jax.tree.leaves((start.value, operands["model"].value)))

@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 from jax import Array
 
-from kfjax._kernels import Factor
+from kfjax._linalg import Factor
 from kfjax.filters.forms import covariance, sqrt, ud
 
 

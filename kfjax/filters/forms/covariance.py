@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._kernels import (
+from kfjax._linalg import (
     Factor,
     diagonal,
     identity,
@@ -14,7 +14,7 @@ from kfjax._kernels import (
     sandwich,
     with_diagonal,
 )
-from kfjax._semidefinite import inflate, rounding
+from kfjax._linalg.semidefinite import inflate, rounding
 
 
 def store(P: Array) -> Array:

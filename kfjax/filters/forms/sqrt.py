@@ -7,7 +7,7 @@ closed form of the Givens rotations that triangularize [[√r, hᵀC], [0, C]] (
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax._kernels import Factor, diagonal, reciprocal, root, with_diagonal
+from kfjax._linalg import Factor, diagonal, reciprocal, root, with_diagonal
 from kfjax.filters.forms import ud
 
 

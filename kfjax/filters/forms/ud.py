@@ -7,12 +7,11 @@ Cholesky factor, and all forms have the same sigma points.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax import _semidefinite
-from kfjax._kernels import Factor, cancel, gram, matmul, reciprocal, triangularize
+from kfjax._linalg import Factor, cancel, gram, matmul, reciprocal, semidefinite, triangularize
 
 
 def store(P: Array) -> Factor:
-    return _semidefinite.factor(P)
+    return semidefinite.factor(P)
 
 
 def cov(spread: Factor) -> Array:
@@ -29,7 +28,7 @@ def project(spread: Factor, H: Array) -> Array:
 
 def predict(spread: Factor, F: Array, Q: Array) -> Factor:
     """Thornton: triangularize [F L, L_Q] with the weights [d, d_Q]."""
-    (L, d), (L_Q, d_Q) = spread, _semidefinite.factor(Q)
+    (L, d), (L_Q, d_Q) = spread, semidefinite.factor(Q)
     return triangularize(Factor(jnp.hstack([matmul(F, L), L_Q]), jnp.hstack([d, d_Q])), len(F))[0]
 
 
@@ -56,4 +55,4 @@ def _sum_after(x: Array) -> Array:
 
 
 def resolution(P: Array) -> float:
-    return (2 * _semidefinite.rounding(P)) ** 2
+    return (2 * semidefinite.rounding(P)) ** 2

@@ -1,0 +1,149 @@
+"""Checks of shapes and options, which raise while tracing. `faults` checks values."""
+
+import operator
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax._calls.convert import as_array
+
+SIGMAS_HINT = "For standard deviations, use kfjax.diagonal_covariance(sigmas)."
+
+
+def vector(name: str, value: Any, size: int | None = None, match: str = "") -> Array:
+    """An array of shape (..., size), where `match` says what fixes the size."""
+    given = as_array(name, value)
+    array = jnp.atleast_1d(given) if given.ndim == 0 else given
+    if size is not None and array.shape[-1] != size:
+        hint = " For a column vector, drop its last axis." if given.shape[-2:] == (size, 1) else ""
+        raise ValueError(
+            f"{name} must have shape (..., {size}) to match {match}, "
+            f"but has shape {given.shape}.{hint}"
+        )
+    if array.shape[-1] == 0:
+        raise ValueError(f"{name} must have at least one entry, but has shape {given.shape}.")
+    return array
+
+
+def matrix(
+    name: str,
+    value: Any,
+    rows: int | None = None,
+    columns: int | None = None,
+    match: str = "",
+    *,
+    square: bool = False,
+    hint: str = "",
+) -> Array:
+    """An array of shape (..., rows, columns). `hint` is for someone who gave too few axes."""
+    given = as_array(name, value)
+    array = given.reshape(1, 1) if given.ndim == 0 else given
+    shape = array.shape[-2:]
+    fits = len(shape) == 2 and all(w in (None, s) and s for w, s in zip((rows, columns), shape))
+    if not fits or (square and shape[0] != shape[1]):
+        wanted = (
+            f"{rows or ('n' if square else 'rows')}, {columns or ('n' if square else 'columns')}"
+        )
+        reason = f" to match {match}" if match else ""
+        hint = hint if given.ndim < 2 or shape[0] != shape[1] else ""
+        problem = f"{name} must have shape (..., {wanted}){reason}, but has shape {given.shape}."
+        raise ValueError(f"{problem} {hint}".strip())
+    return array
+
+
+def square(name: str, value: Any, size: int | None = None, match: str = "") -> Array:
+    """An array of shape (..., size, size)."""
+    return matrix(name, value, size, size, match, square=True)
+
+
+def covariance(name: str, value: Any, size: int | None = None, match: str = "") -> Array:
+    """As `square`, with a hint for someone who gave standard deviations."""
+    return matrix(name, value, size, size, match, square=True, hint=SIGMAS_HINT)
+
+
+def sized(name: str, array: Array) -> str:
+    """Describes the array that another one has to match."""
+    return f"{name}, which has shape {array.shape}"
+
+
+def option(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}."
+        )
+    return value
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """A static integer."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise ValueError(
+            f"{name} must be a Python integer, but is {value!r}. Under jit, make it static."
+        ) from None
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, but is {number}.")
+    return number
+
+
+def number(name: str, value: Any) -> float:
+    """A static, finite number."""
+    try:
+        if np.isfinite(float(value)):
+            return float(value)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{name} must be a finite Python number, but is {value!r}.")
+
+
+def shape(name: str, value: Any) -> tuple[int, ...]:
+    """A static shape. A single integer is a shape with one axis."""
+    sizes = value if isinstance(value, tuple | list | range) or np.ndim(value) else (value,)
+    return tuple(count(name, size, least=0) for size in sizes)
+
+
+def indices(
+    name: str, value: Any, number: int, size: int, what: str = "the size of the state"
+) -> tuple[int, ...]:
+    """That many different, static indices below `size`."""
+    chosen = shape(name, value)
+    if len(chosen) != number or len(set(chosen)) != number or max(chosen) >= size:
+        raise ValueError(
+            f"{name} must be {number} different indices below {size}, {what}, but is {chosen}."
+        )
+    return chosen
+
+
+def function(name: str, value: Any) -> Any:
+    if not callable(value):
+        raise ValueError(f"{name} must be a function, but is {type(value).__name__}.")
+    return value
+
+
+def broadcast(batches: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The batch shape of named arguments together."""
+    try:
+        return np.broadcast_shapes(*batches.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has {batch}" for name, batch in batches.items() if batch)
+        raise ValueError(
+            f"The batch axes don't broadcast: {listed}. Give them equal sizes, or size 1."
+        ) from None
+
+
+def vector_valued(
+    name: str, f: Callable[..., Any], size: int | None = None, match: str = ""
+) -> Callable[..., Array]:
+    """A user's function, made to return one vector in the precision of its first argument."""
+
+    def converted(x: Array, *rest: Array) -> Array:
+        value = vector(f"The result of {name}", f(x, *rest), size, match)
+        if value.ndim > 1:
+            raise ValueError(f"{name} must return one vector, but returned shape {value.shape}.")
+        return value.astype(x.dtype)
+
+    return converted

@@ -1,0 +1,45 @@
+"""The warning for measurements that float32 can't hold."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from kfjax._calls.convert import as_numbers
+from kfjax._calls.evaluation import is_traced
+
+_TOLERATED = 0.01  # of the measurement's standard deviation
+
+
+def warn_if_rounded(z: Any, result: Any, noise: Callable[[], Any]) -> None:
+    """In a plain call, compare what JAX's rounding did to z with √diag R, where R is `noise()`."""
+    if is_traced(result) or jax.dtypes.canonicalize_dtype(float) == np.float64:
+        return
+    exact = as_numbers("z", z)
+    if isinstance(exact, jax.Array) or exact.dtype == np.float32 or exact.size == 0:
+        return
+    lost = np.nan_to_num(abs(exact - exact.astype(np.float32).astype(np.float64)))
+    if not lost.any() or (R := noise()) is None:
+        return
+    m = R.shape[-1]
+    sigmas = np.sqrt(np.diagonal(np.asarray(R), 0, -2, -1)).reshape(-1, m)
+    worst = (lost.reshape(-1, m).max(0) / np.where(sigmas > 0, sigmas, np.inf)).max(initial=0)
+    if worst > _TOLERATED:
+        warnings.warn(
+            f"Rounding z to float32 moves it by up to {worst:.2g} standard deviations of R. "
+            "Subtract a nearby origin from z and the initial mean, or use float64 with "
+            "jax.config.update('jax_enable_x64', True).",
+            stacklevel=_frames_in_kfjax(),
+        )
+
+
+def _frames_in_kfjax() -> int:
+    """The stack level of the user's call."""
+    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 0
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -1,0 +1,12 @@
+"""Runs a function of one member of a batch fast. It knows sizes, layouts and platforms.
+
+Algorithms are plain `jax.numpy`, with the loops of this package. `map_members` makes one a JAX
+primitive, `graph` reads it, and a back end writes it out.
+"""
+
+from kfjax._compiler.loops import repeat, scan, sweep
+from kfjax._compiler.members import map_members
+from kfjax._compiler.random import normal
+from kfjax._compiler.sizes import LARGE, MEDIUM
+
+__all__ = ["LARGE", "MEDIUM", "map_members", "normal", "repeat", "scan", "sweep"]

@@ -1,0 +1,1 @@
+"""Reads a traced program into a graph, and simplifies it. Both back ends start from that."""

@@ -1,0 +1,203 @@
+"""JAX's primitives on small arrays that are held as NumPy arrays of scalar nodes."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, Primitive
+
+from kfjax._compiler.graph.aside import aside
+from kfjax._compiler.graph.nodes import Graph, Kind, Node
+
+Entries = np.ndarray
+
+ELEMENTWISE = set(
+    """abs acos acosh add and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil clamp
+    convert_element_type cos cosh div eq erf erfc exp exp2 expm1 floor fma fmuladd ge gt
+    integer_pow is_finite le log log1p log2 logistic lt max min mul ne neg not one_minus_square or
+    pow rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin
+    sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
+)
+REDUCTIONS = {
+    "reduce_sum": lax.add_p,
+    "reduce_prod": lax.mul_p,
+    "reduce_max": lax.max_p,
+    "reduce_min": lax.min_p,
+    "reduce_and": lax.and_p,
+    "reduce_or": lax.or_p,
+}
+
+
+def _broadcast(x: Entries, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> Entries:
+    kept = dict(zip(broadcast_dimensions, x.shape))
+    return np.broadcast_to(x.reshape([kept.get(axis, 1) for axis in range(len(shape))]), shape)
+
+
+def _slice(x: Entries, *, start_indices: Any, limit_indices: Any, strides: Any) -> Entries:
+    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+
+
+def _pad(x: Entries, fill: Entries, *, padding_config: Any) -> Entries:
+    for axis, (low, high, gap) in enumerate(padding_config):
+        places = low + np.arange(x.shape[axis]) * (gap + 1)
+        size = low + high + max(x.shape[axis] * (gap + 1) - gap, 0)
+        inside = (places >= 0) & (places < size)
+        rows = np.moveaxis(x, axis, 0)
+        padded = np.full((size, *rows.shape[1:]), fill, object)
+        padded[places[inside]] = rows[inside]
+        x = np.moveaxis(padded, 0, axis)
+    return x
+
+
+REARRANGEMENTS: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
+    "copy": lambda x: x,
+    "pad": _pad,
+    "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(
+        dimensions or range(x.ndim)
+    ).reshape(new_sizes),
+    "rev": lambda x, dimensions: np.flip(x, dimensions),
+    "slice": _slice,
+    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda x, dimensions: x.squeeze(tuple(dimensions)),
+    "stack": lambda *xs, axis: np.stack(xs, axis),
+    "stop_gradient": lambda x: x,
+    "tile": lambda x, reps: np.tile(x, reps),
+    "transpose": lambda x, permutation: x.transpose(permutation),
+    "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
+}
+
+
+def each(function: Callable[..., Node], *arrays: Any) -> Entries:
+    """Apply a function to the entries of arrays that broadcast against each other."""
+    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
+
+
+def supports(eqn: JaxprEqn) -> bool:
+    name = eqn.primitive.name
+    if name == "bitcast_convert_type":
+        return bool(eqn.invars[0].aval.shape == eqn.outvars[0].aval.shape)  # type: ignore[attr-defined]
+    return any(name in table for table in (ELEMENTWISE, REDUCTIONS, REARRANGEMENTS, _RULES))
+
+
+def apply(graph: Graph, eqn: JaxprEqn, args: list[Entries]) -> list[Entries] | None:
+    """The results of a supported equation, or None if they depend on indices not yet known."""
+    name, aval = eqn.primitive.name, eqn.outvars[0].aval
+    if name in REARRANGEMENTS:
+        result = REARRANGEMENTS[name](*args, **eqn.params)
+    elif name in ELEMENTWISE:
+        result = _elementwise(graph, eqn.primitive, aval, *args, **eqn.params)
+    elif name in REDUCTIONS:
+        result = _reduce(graph, REDUCTIONS[name], aval, args[0], eqn.params["axes"])
+    else:
+        result = _RULES[name](graph, eqn, *args)
+    if result is None:
+        return None
+    return [np.asarray(x, object) for x in (result if isinstance(result, list) else [result])]
+
+
+def _elementwise(graph: Graph, op: Primitive, aval: Any, *args: Entries, **params: Any) -> Entries:
+    if op is lax.convert_element_type_p:
+        params = {**params, "weak_type": False, "sharding": None}
+    items = tuple(item for item in params.items() if item != ("out_dtype", None))
+    return each(lambda *nodes: graph.scalar(op, nodes, aval.dtype, items), *args)
+
+
+def _reduce(graph: Graph, op: Primitive, aval: Any, x: Entries, axes: Any) -> Entries:
+    terms = np.moveaxis(x, axes, range(len(axes))).reshape(-1, *aval.shape)
+    return reduce(partial(_elementwise, graph, op, aval), terms)
+
+
+def _add_any(graph: Graph, eqn: Any, a: Entries, b: Entries) -> Entries:
+    return _elementwise(graph, lax.add_p, eqn.outvars[0].aval, a, b)
+
+
+def _iota(graph: Graph, eqn: Any) -> Entries:
+    indices = np.indices(eqn.params["shape"])[eqn.params["dimension"]]
+    return each(lambda index: graph.constant(index, eqn.params["dtype"]), indices)
+
+
+def _cumsum(graph: Graph, eqn: Any, x: Entries) -> Entries:
+    axis, direction = eqn.params["axis"], -1 if eqn.params["reverse"] else 1
+    sums = np.moveaxis(x, axis, 0)[::direction].copy()
+    for row in range(1, len(sums)):
+        sums[row : row + 1] = _add_any(graph, eqn, sums[row - 1 : row], sums[row : row + 1])
+    return np.moveaxis(sums[::direction], 0, axis)
+
+
+def outer_products(a: Any, b: Any, dimension_numbers: Any, trailing: int = 0) -> tuple[Any, Any]:
+    """Arrange the operands of `dot_general` so that it is the sum over k of a[k] * b[k].
+
+    Both may have `trailing` more axes, which stay last.
+    """
+    (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
+    lanes = a.shape[a.ndim - trailing :]
+
+    def arrange(x: Any, summed: Any, batch: Any) -> tuple[Any, tuple[int, ...], tuple[int, ...]]:
+        rest = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
+        free = rest[: len(rest) - trailing]
+        shared, own = (tuple(x.shape[axis] for axis in axes) for axes in (batch, free))
+        return x.transpose([*summed, *batch, *rest]), shared, own
+
+    (a, shared, a_own), (b, _, b_own) = arrange(a, a_summed, a_batch), arrange(b, b_summed, b_batch)
+    return (
+        a.reshape(-1, *shared, *a_own, *[1] * len(b_own), *lanes),
+        b.reshape(-1, *shared, *[1] * len(a_own), *b_own, *lanes),
+    )
+
+
+def _dot(graph: Graph, eqn: Any, a: Entries, b: Entries) -> Entries | None:
+    aval = eqn.outvars[0].aval
+    if any(var.aval.dtype != aval.dtype for var in eqn.invars) or aval.dtype == bool:
+        return None
+    a, b = outer_products(a, b, eqn.params["dimension_numbers"])
+    return _reduce(graph, lax.add_p, aval, _elementwise(graph, lax.mul_p, aval, a, b), (0,))
+
+
+def _values(x: Entries) -> np.ndarray | None:
+    if any(node.kind is not Kind.CONSTANT for node in x.flat):
+        return None
+    return np.array([node.detail for node in x.flat]).reshape(x.shape)
+
+
+def _gather(graph: Graph, eqn: Any, x: Entries, indices: Entries) -> Entries | None:
+    """Find where the entries go by gathering their positions."""
+    if (known := _values(indices)) is None:
+        return None
+    positions = np.arange(x.size, dtype=np.int32).reshape(x.shape)
+    options = {**eqn.params, "fill_value": -1}
+    sources = aside(lambda: np.asarray(lax.gather_p.bind(positions, known, **options)))
+    return x.ravel()[sources] if (sources >= 0).all() else None
+
+
+def _scatter(graph: Graph, eqn: Any, x: Entries, indices: Entries, new: Entries) -> Entries | None:
+    """Find where the updates go as the transpose of adding them."""
+    if (known := _values(indices)) is None:
+        return None
+    options = {key: eqn.params[key] for key in ("dimension_numbers", "mode")}
+    numbers = np.arange(1, x.size + 1, dtype=np.float32).reshape(x.shape)
+    add = partial(lax.scatter_add, np.zeros_like(numbers), known, **options)
+    targets = aside(lambda: np.asarray(jax.vjp(add, np.zeros(new.shape, np.float32))[1](numbers)))
+    result = x.flatten()
+    for target, update in zip(targets.astype(int).flat, new.flat):
+        if target > 0:
+            adds = eqn.primitive is lax.scatter_add_p
+            result[target - 1] = (
+                _add_any(graph, eqn, result[target - 1], update)[()] if adds else update
+            )
+    return result.reshape(x.shape)
+
+
+_RULES: dict[str, Callable[..., Entries | None]] = {
+    "add_any": _add_any,
+    "cumsum": _cumsum,
+    "dot_general": _dot,
+    "gather": _gather,
+    "iota": _iota,
+    "scatter": _scatter,
+    "scatter-add": _scatter,
+}

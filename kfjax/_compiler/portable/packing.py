@@ -1,0 +1,35 @@
+"""Packs many scalars' lanes into one array for each dtype.
+
+A GPU kernel takes only so many arrays, and each array that a loop records costs a launch.
+"""
+
+import collections
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._compiler.graph.nodes import Node
+
+
+class Packing:
+    """A layout for these nodes' values. Unless it is `wanted`, each keeps its own array."""
+
+    def __init__(self, nodes: Sequence[Node], wanted: bool) -> None:
+        self.alone: list[Node] = []
+        self.together: dict[Any, list[Node]] = collections.defaultdict(list)
+        for node in nodes:
+            packed = wanted and node.varies and node.shape == ()
+            (self.together[node.dtype] if packed else self.alone).append(node)
+
+    def pack(self, values: dict[Any, Any]) -> tuple[list[Any], list[Array]]:
+        stacks = [jnp.stack([values[node] for node in nodes]) for nodes in self.together.values()]
+        return [values[node] for node in self.alone], stacks
+
+    def unpack(self, packed: tuple[list[Any], list[Array]]) -> dict[Any, Any]:
+        """The inverse of `pack`, also for a series of its results."""
+        values = dict(zip(self.alone, packed[0]))
+        for nodes, stack in zip(self.together.values(), packed[1]):
+            values.update((node, stack[..., row, :]) for row, node in enumerate(nodes))
+        return values

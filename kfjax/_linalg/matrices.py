@@ -1,0 +1,152 @@
+"""Products, factorizations and solves for one member's matrices.
+
+They are written with masks in place of triangular index ranges. For small matrices the compiler
+drops the masked arithmetic, and for larger ones the loop body keeps its shape.
+"""
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from kfjax._compiler import sizes
+from kfjax._compiler.loops import sweep
+from kfjax._linalg.floats import cancel, reciprocal
+
+
+class Factor(NamedTuple):
+    """The matrix columns · diag(weights) · columnsᵀ."""
+
+    columns: Array
+    weights: Array
+
+
+def matmul(*factors: Array) -> Array:
+    """The product from left to right, in full precision on every device."""
+    return reduce(lambda a, b: jnp.matmul(a, b, precision=lax.Precision.HIGHEST), factors)
+
+
+def matvec(A: Array, x: Array) -> Array:
+    """A x, for matrices and vectors with leading axes that broadcast."""
+    if A.shape[-1] > sizes.ELEMENTWISE:
+        return jnp.einsum("...ij,...j->...i", A, x, precision=lax.Precision.HIGHEST)
+    return reduce(jnp.add, (A[..., k] * x[..., k, None] for k in range(A.shape[-1])))
+
+
+def identity(like: Array) -> Array:
+    return jnp.eye(len(like), dtype=like.dtype)
+
+
+def diagonal(A: Array) -> Array:
+    if len(A) > sizes.ELEMENTWISE:
+        return A.ravel()[:: len(A) + 1]
+    return jnp.where(jnp.eye(len(A), dtype=bool), A, 0).sum(0)
+
+
+def with_diagonal(A: Array, values: Array | float) -> Array:
+    return jnp.where(jnp.eye(len(A), dtype=bool), values, A)
+
+
+def mirror(A: Array) -> Array:
+    """The symmetric matrix with A's lower triangle. The upper one need never be computed."""
+    return jnp.where(jnp.tri(len(A), dtype=bool), A, A.T)
+
+
+def minus_outers(P: Array, *pairs: tuple[Array, Array]) -> Array:
+    """`mirror` of P − a bᵀ − ... for a symmetric P and pairs (a, b), but with no transpose."""
+    lower = reduce(lambda M, pair: M - jnp.outer(*pair), pairs, P)
+    upper = reduce(lambda M, pair: M - jnp.outer(*pair[::-1]), pairs, P)
+    return jnp.where(jnp.tri(len(P), dtype=bool), lower, upper)
+
+
+def sandwich(A: Array, P: Array) -> Array:
+    """A P Aᵀ, exactly symmetric."""
+    return mirror(matmul(A, P, A.T))
+
+
+def gram(factor: Factor) -> Array:
+    """The matrix that a factor stands for, exactly symmetric."""
+    return mirror(matmul(factor.columns * factor.weights, factor.columns.T))
+
+
+@jax.jit
+def ldl(A: Array, floors: Array | None = None) -> Factor:
+    """A = L diag(d) Lᵀ with L unit lower triangular. Pivots up to `floors`, or 0, are skipped."""
+    index = jnp.arange(len(A))
+
+    def eliminate(rest: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
+        column = rest[:, j]
+        pivot = column[j] if floors is None else jnp.where(column[j] > floors[j], column[j], 0)
+        below = jnp.where(index > j, column * reciprocal(pivot), 0)
+        return rest - jnp.outer(below, column), (below, column[j])
+
+    _, (columns, pivots) = sweep(eliminate, A, len(A))
+    return Factor(with_diagonal(columns.T, 1), pivots)
+
+
+def definite_ldl(A: Array) -> Factor:
+    """`ldl` for a definite matrix. For any other, some pivot is not positive or is NaN."""
+    if len(A) <= sizes.ELEMENTWISE:
+        return ldl(A)
+    C = jnp.linalg.cholesky(A)
+    return Factor(with_diagonal(C / diagonal(C), 1), diagonal(C) ** 2)
+
+
+@jax.jit
+def solve_unit_lower(L: Array, B: Array) -> Array:
+    """L⁻¹ B for a unit lower triangular L, and a vector or matrix B."""
+    if len(L) > sizes.ELEMENTWISE:
+        return solve_triangular(L, B, lower=True, unit_diagonal=True)
+    index = jnp.arange(len(L))
+
+    def substitute(X: Array, j: Any) -> tuple[Array, None]:
+        below = jnp.where(index > j, L[:, j], 0)
+        return X - jnp.outer(below, X[j]).reshape(X.shape), None
+
+    return sweep(substitute, B, len(L))[0]
+
+
+def divide_by_unit_lower(B: Array, L: Array) -> Array:
+    """B L⁻¹ for a unit lower triangular L."""
+    return solve_unit_lower(L.T[::-1, ::-1], B.T[::-1])[::-1].T
+
+
+@jax.jit
+def solve(A: Array, B: Array) -> Array:
+    """A⁻¹ B for any square A, by Gauss-Jordan elimination with partial pivoting."""
+    n = len(A)
+    if n > sizes.ELEMENTWISE:
+        return jnp.linalg.solve(A, B)
+    index = jnp.arange(n)
+
+    def eliminate(M: Array, j: Any) -> tuple[Array, None]:
+        candidates = jnp.where(index >= j, abs(M[:, j]), -1)
+        best = jnp.where(candidates == candidates.max(), index, j).max()
+        is_best, is_j = (index == best)[:, None], (index == j)[:, None]
+        pivot_row = jnp.where(is_best, M, 0).sum(0)
+        pivot_row /= pivot_row[j]
+        M = jnp.where(is_best, M[j], M)
+        return jnp.where(is_j, pivot_row, M - jnp.outer(M[:, j], pivot_row)), None
+
+    return sweep(eliminate, jnp.hstack([A, B]), n)[0][:, n:]
+
+
+def triangularize(factor: Factor, count: int) -> tuple[Factor, Factor]:
+    """Orthogonalize against the first `count` rows, by modified weighted Gram-Schmidt.
+
+    Returns two factors whose matrices add up to the given one: a unit lower triangular one with
+    `count` columns, and the rest, in which those rows have become zero.
+    """
+    index = jnp.arange(len(factor.columns))
+
+    def project(W: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
+        products = matmul(W, W[j] * factor.weights)
+        along = jnp.where(index > j, products * reciprocal(products[j]), 0)
+        rest = jnp.where((index > j)[:, None], cancel(W, jnp.outer(along, W[j])), 0)
+        return rest, (jnp.where(index == j, 1, along), products[j])
+
+    rest, (columns, pivots) = sweep(project, factor.columns, count)
+    return Factor(columns.T, pivots), Factor(rest, factor.weights)

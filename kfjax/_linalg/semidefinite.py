@@ -1,0 +1,74 @@
+"""Tests and factors for one covariance that may be singular and may mix any units.
+
+Rounding leaves a singular covariance slightly indefinite. Enlarging each variance by a few
+roundings of itself makes it definite again, whatever the units, and then it factors stably without
+pivoting. A matrix that this doesn't rescue is not a covariance.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax._linalg import Factor, definite_ldl, diagonal, epsilon, root, with_diagonal
+
+
+def rounding(P: Array) -> float:
+    """The relative change of the variances that covers the rounding errors in a covariance."""
+    return 4 * len(P) * epsilon(P)
+
+
+def underflow(P: Array) -> float:
+    """Variances below this count as zero."""
+    return 4 * float(jnp.finfo(P.dtype).tiny)
+
+
+def inflate(P: Array, amount: Array | float) -> Array:
+    """P with its variances times 1 + amount."""
+    return with_diagonal(P, diagonal(P) * (1 + amount))
+
+
+def symmetrize(P: Array) -> Array:
+    return with_diagonal(P / 2 + P.T / 2, diagonal(P))
+
+
+def is_symmetric(P: Array) -> Array:
+    """Whether P is finite, and symmetric to well within what a typing error would leave."""
+    sigmas = jnp.sqrt(abs(diagonal(P)) + underflow(P))
+    close = abs(P - P.T) <= jnp.outer(sigmas, sigmas) * epsilon(P) ** 0.4
+    return jnp.isfinite(diagonal(P)).all() & (close | ~jnp.tri(len(P), k=-1, dtype=bool)).all()
+
+
+def _has_positive_pivots(P: Array) -> Array:
+    return (definite_ldl(lax.stop_gradient(P)).weights > 0).all()
+
+
+def is_semidefinite(P: Array) -> Array:
+    return _has_positive_pivots(with_diagonal(P, diagonal(P) * (1 + rounding(P)) + underflow(P)))
+
+
+def is_definite(P: Array) -> Array:
+    return _has_positive_pivots(inflate(P, -rounding(P) / 2))
+
+
+def _fill_zero_variances(P: Array) -> Array:
+    return with_diagonal(P, jnp.where(diagonal(P) > 0, diagonal(P), 1))
+
+
+def needed_inflation(P: Array) -> Array:
+    """What to `inflate` P by before factoring it: nothing, unless it is singular to rounding."""
+    return jnp.where(is_definite(_fill_zero_variances(P)), 0, rounding(P)).astype(P.dtype)
+
+
+@jax.jit
+def factor(P: Array) -> Factor:
+    """P = L diag(d) Lᵀ with L unit lower triangular. A zero variance has d = 0."""
+    variances = diagonal(P)
+    inflated = with_diagonal(P, variances * (1 + needed_inflation(P)) + underflow(P))
+    L, d = definite_ldl(with_diagonal(P, jnp.where(variances > 0, diagonal(inflated), 1)))
+    return Factor(L, jnp.where(variances > 0, d, variances))
+
+
+def cholesky(P: Array) -> Array:
+    """The lower triangular C with C Cᵀ = P."""
+    L, d = factor(P)
+    return L * root(d)

@@ -1,0 +1,76 @@
+"""Functions of one covariance's eigenvalues, with derivatives that survive repeated ones.
+
+All work on the correlation matrix, since eigenvalues are accurate only against the largest.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax._linalg import (
+    Factor,
+    diagonal,
+    eigh,
+    epsilon,
+    gram,
+    identity,
+    matmul,
+    reciprocal,
+    root,
+    sandwich,
+)
+from kfjax._linalg.semidefinite import underflow
+
+
+def _standardize(P: Array) -> tuple[Array, Array]:
+    """The standard deviations and the correlation matrix. A zero variance gives a zero row."""
+    sigmas = root(abs(diagonal(P)))
+    scales = reciprocal(sigmas)
+    return sigmas, scales[:, None] * P * scales
+
+
+def smallest_eigenvalue(P: Array) -> Array:
+    """Of the correlation matrix. It is negative if a zero variance has a covariance."""
+    scales = lax.rsqrt(abs(diagonal(P)) + underflow(P))
+    return eigh(jnp.clip(jnp.nan_to_num(scales[:, None] * P * scales), -2, 2))[0][-1]
+
+
+def _change(A: Array, U: Array) -> Array:
+    """Zero, but with the derivatives of A in the basis U."""
+    return matmul(U.T, A - lax.stop_gradient(A), U)
+
+
+def _root_change(roots: Array, change: Array) -> Array:
+    """How √(diag(roots)² + change) differs from diag(roots), to second order."""
+    sums = jnp.maximum(roots[:, None] + roots, epsilon(roots) ** 0.5)
+    first = change / sums
+    return first - matmul(first, first) / sums
+
+
+def _turn(values: Array, change: Array) -> Array:
+    """The eigenvectors of diag(values) + change, to second order. Repeated ones don't turn."""
+    gaps = values - values[:, None]
+    inverse = 1 / jnp.where(abs(gaps) > epsilon(values) ** 0.5, gaps, jnp.inf)
+    first = change * inverse
+    second = (matmul(change, first) - first * diagonal(change)) * inverse
+    return identity(change) * (1 - (first**2).sum(0) / 2) + first + second
+
+
+def eigen_root(P: Array, *, symmetric: bool) -> Array:
+    """A root of P from the correlation matrix's U √S or, if `symmetric`, its U √S Uᵀ.
+
+    Only the second is a smooth function of P where eigenvalues repeat.
+    """
+    sigmas, correlation = _standardize(P)
+    values, U = eigh(correlation)
+    change = _change(correlation, U)
+    middle = identity(P) * root(values) + _root_change(root(values), change)
+    return sigmas[:, None] * matmul(U, middle, U.T if symmetric else _turn(values, change))
+
+
+def clip_eigenvalues(P: Array) -> Array:
+    """P without the negative eigenvalues of its correlation matrix A: (A + √(A²)) / 2."""
+    sigmas, A = _standardize(P)
+    values, U = eigh(A)
+    change = (_change(A, U) + _root_change(abs(values), _change(matmul(A, A), U))) / 2
+    scaled = sigmas[:, None] * U
+    return gram(Factor(scaled, jnp.maximum(values, 0))) + sandwich(scaled, change)

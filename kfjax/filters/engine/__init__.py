@@ -1,0 +1,1 @@
+"""Time: the schedule of models, the loop, the smoother and the parallel scan."""

@@ -1,0 +1,90 @@
+"""The time loop that serves every method, for one track."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax._calls.faults import Faults
+from kfjax._compiler import scan
+from kfjax.filters.engine.schedule import Schedule
+from kfjax.filters.methods.method import Innovation, Method
+from kfjax.filters.models import Model
+
+
+class Step(NamedTuple):
+    """All that happened at one time, from which a caller records what it needs."""
+
+    dynamics: Model
+    before: Any
+    predicted: Any
+    filtered: Any
+    innovation: Innovation
+
+
+class Track(NamedTuple):
+    """One member's problem."""
+
+    method: Method
+    schedule: Schedule
+    start: Any
+    z: Array
+    predict_first: bool
+
+    def dynamics(self, first: Array, row: Any) -> Model:
+        """The model that leads to a step. An input that is never used may hold NaN."""
+        if not self.predict_first:
+            spare = self.schedule.row(-1) if len(self.z) else row
+            row = jax.tree.map(lambda a, b: jnp.where(first, a, b), spare, row)
+        return self.schedule.at(row)
+
+    def predict(self, faults: Faults, state: Any, first: Array, row: Any) -> Any:
+        if self.predict_first:
+            return self.method._predict(faults, state, self.dynamics(first, row))
+        inner = faults.nested()
+        predicted = self.method._predict(inner, state, self.dynamics(first, row))
+        unused = first & (self.schedule.function is not None)
+        faults.bits = faults.bits | jnp.where(unused, 0, inner.bits)
+        return jax.tree.map(lambda old, new: jnp.where(first, old, new), state, predicted)
+
+    def step(self, faults: Faults, state: Any, first: Array, z: Array, row: Any) -> Step:
+        predicted = self.predict(faults, state, first, row)
+        filtered, innovation = self.method._update(faults, predicted, self.schedule.at(row), z)
+        return Step(self.dynamics(first, row), state, predicted, filtered, innovation)
+
+
+Record = Callable[[Faults, Step], Any]
+
+
+class Sum(NamedTuple):
+    """Kahan's running sum, which keeps its digits over millions of terms."""
+
+    total: Array
+    excess: Array
+
+    def add(self, term: Array) -> "Sum":
+        term -= self.excess
+        total = self.total + term
+        excess = jnp.where(jnp.isfinite(total), (total - self.total) - term, 0)
+        return Sum(total, lax.stop_gradient(excess))
+
+
+def filter_track(faults: Faults, track: Track, record: Record) -> tuple[Any, Array, Any]:
+    """The final state, the log-likelihood, and the record of each step."""
+
+    def advance(carry: Any, given: Any) -> tuple[Any, Any]:
+        state, log_likelihood, bits, first = carry
+        inner = faults.nested()
+        step = track.step(inner, state, first, *given)
+        recorded = record(inner, step)
+        log_likelihood = log_likelihood.add(step.innovation.log_likelihood)
+        return (step.filtered, log_likelihood, inner.after(bits), jnp.bool_(False)), recorded
+
+    zero = jnp.zeros((), track.z.dtype)
+    start = track.start, Sum(zero, zero), faults.bits, jnp.bool_(True)
+    (state, log_likelihood, faults.bits, _), records = scan(
+        advance, start, (track.z, track.schedule.sequences())
+    )
+    return state, log_likelihood.total, records

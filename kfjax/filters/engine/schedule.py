@@ -1,0 +1,109 @@
+"""A model over time: one fixed model, or a function and its inputs."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._calls.convert import as_numbers
+from kfjax._calls.evaluation import Operand
+from kfjax.filters.models import Model, as_model, model_operand
+
+
+def convert_inputs(inputs: Any, convert: Callable[[Any], Any] = jnp.asarray) -> Any:
+    """A pytree of arrays. Nested lists of numbers are arrays, and integers stay integers."""
+
+    def is_array(node: Any) -> bool:
+        if isinstance(node, list):
+            return all(map(is_array, node))
+        return isinstance(node, numbers.Number) or getattr(node, "shape", None) == ()
+
+    def is_leaf(node: Any) -> bool:
+        return isinstance(node, list) and is_array(node)
+
+    return jax.tree.map(lambda x: convert(as_numbers("inputs", x)), inputs, is_leaf=is_leaf)
+
+
+def schedule_operands(
+    model: Any, inputs: Any, axes: tuple[int, ...], whose: str
+) -> dict[str, Operand]:
+    """The operands "model" and "inputs", for the axes (..., T) of `whose`. One of them is None."""
+    if not callable(model):
+        operand = model_operand(as_model(model))
+        if inputs is not None:
+            raise ValueError(
+                "inputs were given, but model is fixed. Make it a function from one step's input "
+                "to a model, as in lambda dt: LinearModel(...)."
+            )
+        return {"model": operand, "inputs": Operand(None, 0)}
+
+    inputs = convert_inputs(inputs)
+    leaves = jax.tree.leaves(inputs)
+    if not leaves:
+        raise ValueError("model is a function, so it needs inputs: its argument at each step.")
+    for x in leaves:
+        # Where z has an axis of size 1, the inputs may widen the batch, as a model may.
+        fits = all(1 in pair or pair[0] == pair[1] for pair in zip(x.shape, axes[:-1]))
+        if x.ndim < len(axes) or not fits or x.shape[len(axes) - 1] not in (1, axes[-1]):
+            raise ValueError(
+                f"Each array in inputs must begin with the axes (..., T) = {axes} of {whose}, each "
+                f"of that size or 1, but one has shape {x.shape}. If tracks share it, use x[None]."
+            )
+    rank = len(axes) - 1
+    return {
+        "model": Operand(None, 0),
+        "inputs": Operand(inputs, [x.ndim - rank for x in leaves], False),
+    }
+
+
+class Schedule(NamedTuple):
+    """One member's models. The leaves of `inputs` begin with a time axis of size T or 1."""
+
+    fixed: Model | None
+    function: Callable[[Any], Model] | None
+    inputs: Any
+
+    def sequences(self) -> list[Array | None]:
+        """What to scan over: the leaves that change."""
+        return [x if len(x) != 1 else None for x in jax.tree.leaves(self.inputs)]
+
+    def row(self, step: int) -> list[Array | None]:
+        return [None if x is None else x[step] for x in self.sequences()]
+
+    def at(self, row: list[Array | None]) -> Model:
+        """The model for one row of the sequences."""
+        if self.function is None:
+            return self.fixed  # type: ignore[return-value]
+        leaves, structure = jax.tree.flatten(self.inputs)
+        given = jax.tree.unflatten(
+            structure, [x[0] if own is None else own for x, own in zip(leaves, row)]
+        )
+        return call_model(self.function, given)
+
+
+def call_model(function: Callable[[Any], Model], one_input: Any) -> Model:
+    model = as_model(function(one_input), "The result of the model function")
+    if batch := model_operand(model).batch("model"):
+        raise ValueError(
+            f"The model function must return one track's model, but returned batch shape {batch}. "
+            "Give what differs between tracks as part of inputs."
+        )
+    return model
+
+
+def inspect_model(model: Any, operands: dict[str, Operand], look: Callable[[Model], Any]) -> Any:
+    """`look(m)` for a model m of the schedule, of which only types and shapes can be used."""
+    if not callable(model):
+        return look(operands["model"].value)
+    inputs, found = operands["inputs"], []
+    leaves, structure = jax.tree.flatten(inputs.value)
+    specs = [
+        jax.ShapeDtypeStruct(x.shape[r + 1 :], x.dtype) for x, r in zip(leaves, inputs.ranks())
+    ]
+    jax.eval_shape(
+        lambda x: found.append(look(call_model(model, x))), jax.tree.unflatten(structure, specs)
+    )
+    return found[0]

@@ -1,0 +1,213 @@
+"""The bootstrap particle filter."""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax import resampling
+from kfjax._calls import checks
+from kfjax._calls.convert import as_array, as_key
+from kfjax._calls.evaluation import Operand
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import Gaussian
+from kfjax._compiler import LARGE, normal
+from kfjax._linalg import Factor, gram, matmul, matvec
+from kfjax._linalg.semidefinite import cholesky
+from kfjax.filters.methods import equations
+from kfjax.filters.methods.method import (
+    Innovation,
+    Method,
+    State,
+    checked_initial,
+    observed_entries,
+)
+from kfjax.filters.models import Model
+from kfjax.likelihood import LOG_TWO_PI, distance_and_log_det, observed_block
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ParticleState(State):
+    """`particles` (..., num, n) and their `log_weights` (..., num), whose weights sum to 1."""
+
+    particles: Array
+    log_weights: Array
+    key_data: Array
+    key_impl: Any = field(metadata={"static": True})
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.particles.shape[:-2] + self.particles.shape[-1:]
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Particle(Method):
+    """The bootstrap particle filter, for strong nonlinearity and noise that isn't Gaussian.
+
+    Its likelihood is an unbiased estimate, and the gradient of its log-likelihood converges to the
+    exact one. Its states have `.particles` (..., num, n) and `.log_weights` (..., num).
+
+    Args:
+        num: The number of particles.
+        resampling: A method of `resample`.
+        threshold: A prediction first resamples if the effective size is under threshold · num.
+        log_density: log_density(model, z, x) is log p(z | x) for one particle. By default it is
+            the model's Gaussian. If only some entries of z are missing, it gets them as NaN.
+
+    Example:
+        >>> unit = LinearModel(1.0, 1.0, 1.0, 1.0)
+        >>> key = jax.random.key(0)
+        >>> result = run_filter(unit, Gaussian(0.0, 1.0), [3.0], method=Particle(10_000), key=key)
+        >>> round(float(result.filtered.mean[0, 0]), 1)
+        2.0
+    """
+
+    num: int
+    _: KW_ONLY
+    resampling: str = "systematic"
+    threshold: float = 0.5
+    log_density: Callable[[Any, Array, Array], Any] | None = None
+
+    def __post_init__(self) -> None:
+        vars(self)["num"] = checks.count("num", self.num)
+        vars(self)["threshold"] = checks.number("threshold", self.threshold)
+        checks.option("resampling", self.resampling, resampling.METHODS)
+        if not 0 <= self.threshold <= 1:
+            raise ValueError(f"threshold must be a fraction from 0 to 1, but is {self.threshold}.")
+        if self.log_density is not None:
+            checks.function("log_density", self.log_density)
+
+    def _initial(self, initial: Any) -> tuple[Operand, int]:
+        if isinstance(initial, State) or (isinstance(initial, tuple) and len(initial) == 2):
+            return super()._initial(initial)
+        samples = checks.matrix("initial", initial, self.num, None, "num, as samples")
+        return Operand(samples, 2), samples.shape[-1]
+
+    def _keys(self, initial: Any, key: Any, batch: tuple[int, ...]) -> Array | None:
+        if isinstance(initial, State) and initial._shape[:-1] == batch:
+            return None
+        return jax.random.split(as_key(key), batch)
+
+    def _size(self, size: int) -> int:
+        return max(size, LARGE)
+
+    def _holds_functions(self) -> bool:
+        return self.log_density is not None
+
+    def _owns(self, state: Any) -> bool:
+        return isinstance(state, ParticleState) and state.particles.shape[-2] == self.num
+
+    def _start(self, faults: Faults, initial: Any, key: Any) -> ParticleState:
+        if key is None:
+            return initial
+        key, draw = jax.random.split(key)
+        if isinstance(initial, ParticleState):
+            particles, log_weights = initial.particles, initial.log_weights
+        else:
+            if isinstance(initial, Gaussian):
+                mean, P = checked_initial(faults, initial)
+                initial = mean + matvec(cholesky(P), normal(draw, (self.num, len(P)), P.dtype))
+            particles = faults.finite("initial", initial)
+            log_weights = jnp.full(self.num, -math.log(self.num), particles.dtype)
+        return ParticleState(
+            particles, log_weights, jax.random.key_data(key), jax.random.key_impl(key)
+        )
+
+    def _predict(self, faults: Faults, state: ParticleState, model: Model) -> ParticleState:
+        key, choice, draw = jax.random.split(
+            jax.random.wrap_key_data(state.key_data, impl=state.key_impl), 3
+        )
+        state = self._resample(choice, state)
+        equation = equations.dynamics(faults, model, state.particles[0])
+        noise = normal(draw, state.particles.shape, state.particles.dtype)
+        moved = faults.vmap(noise.shape[1], equation.draw, state.particles, noise)
+        return replace(state, particles=moved, key_data=jax.random.key_data(key))
+
+    def _resample(self, key: Array, state: ParticleState) -> ParticleState:
+        weights = jnp.exp(state.log_weights)
+
+        def renewed() -> ParticleState:
+            chosen = resampling.ancestors(key, weights, self.num, self.resampling)
+            # Equal weights that keep the derivative of the chance to be chosen (Ścibior and Wood).
+            chance = state.log_weights[chosen]
+            log_weights = chance - lax.stop_gradient(chance) - math.log(self.num)
+            return replace(state, particles=state.particles[chosen], log_weights=log_weights)
+
+        degenerate = resampling.effective_size(weights) < self.threshold * self.num
+        return lax.cond(degenerate, renewed, lambda: state)
+
+    def _update(
+        self, faults: Faults, state: ParticleState, model: Model, z: Array
+    ) -> tuple[ParticleState, Innovation]:
+        observed, size = observed_entries(faults, z), max(len(z), state.particles.shape[1])
+        described = self.log_density is None or model.R is not None
+        if described:
+            equation = equations.measurement(faults, model, state.particles[0], len(z))
+            values = jax.vmap(equation.function)(state.particles)
+            noises = faults.vmap(size, equation.noise, state.particles)
+            weights = jnp.exp(state.log_weights)
+            expected, S = _moments(values, weights, equation.residual)
+            S += (weights[:, None, None] * noises).sum(0) if callable(model.R) else noises[0]
+            filled = jnp.where(observed, z, expected)
+            error = jnp.where(observed, equation.residual(filled, expected), jnp.nan)
+        else:
+            error, S = jnp.full_like(z, jnp.nan), jnp.full((len(z),) * 2, jnp.nan, z.dtype)
+
+        def gaussian(faults: Faults, x: Array) -> Array:
+            value = equation.function(x)
+            error = equation.residual(jnp.where(observed, z, value), value)
+            error, R = observed_block(error, equation.noise(faults, x), observed)
+            distance, log_det = distance_and_log_det(faults, error, "R", R)
+            return -(distance + log_det + observed.sum() * LOG_TWO_PI).astype(x.dtype) / 2
+
+        def own(_: Faults, x: Array) -> Array:
+            assert self.log_density is not None
+            given = jnp.where(observed.any(), z, 0)
+            value = as_array("log_density", self.log_density(model, given, x))
+            if value.size != 1:
+                raise ValueError(
+                    f"log_density must return a scalar, but returned shape {value.shape}."
+                )
+            return jnp.where(observed.any(), value.reshape(()), 0).astype(x.dtype)
+
+        densities = faults.vmap(
+            size, gaussian if self.log_density is None else own, state.particles
+        )
+        name = "h" if self.log_density is None else "log_density"
+        faults.require(densities < jnp.inf, f"The result of {name} must not be NaN or +inf")
+        log_weights, log_likelihood = _reweigh(state.log_weights, densities)
+        # A skipped update has no likelihood, but hands on what resampling left in the derivative.
+        log_weights = jnp.where(observed.any(), log_weights, state.log_weights)
+        log_likelihood = jnp.where(observed.any(), log_likelihood, 0)
+        return replace(state, log_weights=log_weights), Innovation(
+            error, S, observed, log_likelihood
+        )
+
+    def _estimate(self, state: ParticleState, model: Model | None) -> Gaussian:
+        residual = equations.residual(model, "state_residual")
+        return _moments(state.particles, jnp.exp(state.log_weights), residual)
+
+
+def _reweigh(log_weights: Array, densities: Array) -> tuple[Array, Array]:
+    """New log-weights and the log-likelihood. What no particle can explain leaves the weights."""
+    joint = log_weights + densities
+    peak = lax.stop_gradient(joint.max())
+    possible = peak > -jnp.inf
+    relative = jnp.where(possible, joint - jnp.where(possible, peak, 0), log_weights)
+    log_total = jnp.log(jnp.exp(relative).sum())
+    return relative - log_total, peak + log_total
+
+
+def _moments(points: Array, weights: Array, residual: Callable[[Array, Array], Array]) -> Gaussian:
+    """Taken about the heaviest point, so that angles average correctly."""
+    weights /= weights.sum()
+    centre = points[weights.argmax()]
+    offsets = jax.vmap(residual, (0, None))(points, centre)
+    shift = matmul(weights, offsets)
+    return Gaussian(centre + shift, gram(Factor((offsets - shift).T, weights)))

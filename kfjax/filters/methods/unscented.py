@@ -1,0 +1,82 @@
+"""Linearization by sigma points."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._calls import checks
+from kfjax._linalg import Factor, divide_by_unit_lower, epsilon, flush, gram, reciprocal, root
+from kfjax.filters.forms import FORMS
+from kfjax.filters.methods.equations import Affine, Equation
+from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, kw_only=True)
+class Unscented(GaussianMethod):
+    """The unscented Kalman filter, on 2n + 1 scaled sigma points. It needs no derivatives.
+
+    Args:
+        form: How the covariance (..., n, n) is stored: "covariance", "sqrt" or "ud".
+        alpha: The points lie alpha √(n + kappa) deviations out. By default min(1, √(3/n)).
+            Float32 can't resolve curvature at the often quoted 1e-3.
+        beta: The weight of the mean's shift in the covariance; 2 suits Gaussian errors.
+        kappa: Above −n, and with alpha² kappa + n beta ≥ 0.
+
+    Example:
+        >>> square = NonlinearModel(lambda x: x**2, 0.0, lambda x: x, 1.0)
+        >>> result = run_filter(square, Gaussian(3.0, 1.0), [np.nan], method=Unscented())
+        >>> result.predicted.mean.round(3).tolist()
+        [[10.0]]
+    """
+
+    alpha: float | None = None
+    beta: float = 2.0
+    kappa: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("beta", "kappa") if self.alpha is None else ("alpha", "beta", "kappa"):
+            vars(self)[name] = checks.number(name, getattr(self, name))
+        if self.alpha is not None and self.alpha <= 0:
+            raise ValueError(f"alpha must be positive, but is {self.alpha}.")
+
+    def _scales(self, n: int) -> tuple[float, float]:
+        """The points' distance γ, and √(1 + n (β − α²) / γ²), which carries the centre's weight."""
+        alpha = min(1, math.sqrt(3 / n)) if self.alpha is None else self.alpha
+        centre = alpha**2 * self.kappa + n * self.beta
+        if n + self.kappa <= 0 or centre < 0:
+            raise ValueError(
+                f"With {n} states, kappa = {self.kappa} and beta = {self.beta} can give negative "
+                f"variances. Keep kappa above {-n}, and alpha² kappa + n beta at least 0."
+            )
+        gamma = alpha * math.sqrt(n + self.kappa)
+        return gamma, math.sqrt(centre) / gamma
+
+    def _approximate(self, equation: Equation, state: GaussianState, noise: Array) -> Affine:
+        """The affine map with the mean, covariance and cross-covariance of the sigma points.
+
+        Each pair of opposite points gives a slope and a bend. The slopes make the Jacobian, and
+        the bends shift the mean and add to the noise.
+        """
+        gamma, stretch = self._scales(len(state.mean))
+        L, d = FORMS[self.form].factor(state.spread)
+        centre = equation.function(state.mean)
+
+        def offsets(points: Array) -> Array:
+            return jax.vmap(lambda x: equation.residual(equation.function(x), centre), 1, 1)(points)
+
+        steps = gamma * L * root(d)
+        ahead, behind = offsets(state.mean[:, None] + steps), offsets(state.mean[:, None] - steps)
+        slopes = (ahead - behind) / (2 * gamma)
+        rounding = 4 * epsilon(centre) * (abs(centre)[:, None] + abs(ahead))
+        bends = flush(ahead + behind, rounding) / (2 * gamma)
+
+        jacobian = divide_by_unit_lower(slopes * reciprocal(root(d)), L)
+        scatter = bends + (stretch - 1) * bends.mean(1, keepdims=True)
+        return Affine(
+            centre + bends.sum(1) / gamma, jacobian, noise + gram(Factor(scatter, jnp.ones_like(d)))
+        )
