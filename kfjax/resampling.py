@@ -16,7 +16,6 @@ from kfjax._calls.convert import as_key
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike
-from kfjax._compiler import LARGE
 from kfjax._linalg import times_power_of_two
 from kfjax._linalg.copies import MOST_COPIES, Copies, expected_copies, running_sum
 
@@ -54,7 +53,7 @@ def resample(
         "key": (jax.random.split(as_key(key), weights.shape[:-1]), 0),
         "weights": (weights, 1),
     }
-    return evaluate(_resample, LARGE, operands, num=num, method=method, log=bool(log))
+    return evaluate(_resample, None, operands, num=num, method=method, log=bool(log))
 
 
 def effective_sample_size(
@@ -67,7 +66,7 @@ def effective_sample_size(
         2.0
     """
     operands = {"weights": (checks.vector("weights", weights), 1)}
-    return evaluate(_effective_size, LARGE, operands, log=bool(log))
+    return evaluate(_effective_size, None, operands, log=bool(log))
 
 
 def _plain_weights(faults: Faults, weights: Array, log: bool) -> Array:

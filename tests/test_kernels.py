@@ -8,7 +8,7 @@ from jax import lax
 from references import assert_close, problem, with_statsmodels
 
 import kfjax
-from kfjax._compiler import LARGE, MEDIUM, map_members
+from kfjax._compiler import map_members
 from kfjax._compiler.portable import cpu
 
 
@@ -47,7 +47,7 @@ def other_types(A, x):
     return draws, jnp.real(jnp.exp(1j * x) * (A[0] + 2j)), x[:0] * 2
 
 
-@pytest.mark.parametrize("size", [3, MEDIUM, LARGE])
+@pytest.mark.parametrize("size", [3, 7, 13])
 @pytest.mark.parametrize("function", [rearrange, index, branch, loop, algebra, other_types])
 def test_compiled_members_equal_vmap(function, size):
     rng = np.random.default_rng(0)

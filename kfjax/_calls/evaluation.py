@@ -38,7 +38,7 @@ class Operand(NamedTuple):
 
 def evaluate(
     member: Callable[..., Any],
-    size: int,
+    size: int | None,
     operands: Mapping[str, tuple[Any, ...]],
     *,
     jit: Literal["cached", "anew", "never"] = "cached",
@@ -48,7 +48,7 @@ def evaluate(
 
     Args:
         member: The algorithm, for arrays without batch axes.
-        size: The rows of the largest matrix that it works on.
+        size: The rows of the largest matrix that it works on, or None if it holds long arrays.
         operands: For each argument's name, the fields of an `Operand`.
         jit: A cache would go stale on users' functions. With those, compile "anew" if the work
             is long, and otherwise "never", which leaves a plain call to run operation by operation.

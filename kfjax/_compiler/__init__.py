@@ -7,6 +7,5 @@ primitive, `graph` reads it, and a back end writes it out.
 from kfjax._compiler.loops import repeat, scan, sweep
 from kfjax._compiler.members import map_members
 from kfjax._compiler.random import normal
-from kfjax._compiler.sizes import LARGE, MEDIUM
 
-__all__ = ["LARGE", "MEDIUM", "map_members", "normal", "repeat", "scan", "sweep"]
+__all__ = ["map_members", "normal", "repeat", "scan", "sweep"]

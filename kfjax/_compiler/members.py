@@ -14,7 +14,7 @@ from kfjax._compiler.program import Program, invert, keep, merge, spec
 
 
 def map_members(
-    function: Callable[..., Any], args: Sequence[Any], ranks: Sequence[int], size: int
+    function: Callable[..., Any], args: Sequence[Any], ranks: Sequence[int], size: int | None
 ) -> Any:
     """Apply `function` to each member of a batch, as nested `vmap`s would, but faster.
 
@@ -23,7 +23,8 @@ def map_members(
             close over tracers.
         args: Its arguments, with batch axes that broadcast against each other.
         ranks: The number of batch axes of each leaf of `args`.
-        size: The rows of the largest matrix that `function` works on.
+        size: The rows of the largest matrix that `function` works on. None for a member that
+            holds long arrays, such as particles, and calls this again for the work on their rows.
     """
     leaves, structure = jax.tree.flatten(tuple(args))
     rank = max(ranks, default=0)
@@ -45,6 +46,7 @@ def map_members(
         consts = merge(captured, values[:count], constants)
         return jax.core.eval_jaxpr(jaxpr, [], *consts, *values[count:])
 
+    size = sizes.LONG if size is None else size
     inputs = [spec(value) for value in closure] + specs
     program = Program(flat, inputs, [spec(value) for value in traced.out_avals], size)
     operands = [

@@ -12,9 +12,8 @@ SCALAR_FOR_MANY = 9
 # into BLAS or LAPACK is worth its overhead.
 ELEMENTWISE = 12
 
-# The sizes to declare for members that hold long arrays of small matrices, and of anything else.
-MEDIUM = SCALAR + 1
-LARGE = ELEMENTWISE + 1
+# The size of a member that holds long arrays.
+LONG = 2**62
 
 # The most entries that one array is split into: enough for a smoother's joint factor.
 ENTRIES = 4 * SCALAR**2

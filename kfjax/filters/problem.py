@@ -12,7 +12,6 @@ from kfjax._calls.convert import as_array
 from kfjax._calls.evaluation import Operand, evaluate
 from kfjax._calls.faults import BadValueError, Faults, checked
 from kfjax._calls.types import Gaussian
-from kfjax._compiler import MEDIUM
 from kfjax.filters.engine.loop import Track
 from kfjax.filters.engine.schedule import Schedule, call_model, inspect_model, schedule_operands
 from kfjax.filters.methods.equations import measurement_size
@@ -67,7 +66,7 @@ def solve(
     operands["key"] = Operand(method._keys(operands["initial"].value, key, batch), 0)
 
     parallel = bool(parallel) and series.shape[-2] > 0
-    size = method._size(max(n, series.shape[-1], MEDIUM if parallel else 1))
+    size = None if parallel else method._size(max(n, series.shape[-1]))
     options = {
         "task": task,
         "method": method,
@@ -84,7 +83,7 @@ def solve(
 def evaluate_schedule(
     member: Any,
     model: Any,
-    size: int,
+    size: int | None,
     operands: dict[str, Operand],
     has_functions: bool,
     options: Any,

@@ -6,11 +6,9 @@ from jax import Array, lax
 from kfjax._linalg import (
     Factor,
     diagonal,
-    identity,
     ldl,
     matmul,
     minus_outers,
-    mirror,
     sandwich,
     with_diagonal,
 )
@@ -51,15 +49,6 @@ def condition(P: Array, h: Array, r: Array, weight: Array) -> Array:
     removed, share = lax.stop_gradient((rounding(P) * k * g, k * h))
     error = removed * ((1 - share) ** 2 + abs((share**2).sum() - share**2))
     return _settle(P, removed, error, r == 0)
-
-
-def apply_gain(P: Array, K: Array, G: Array, H: Array, R: Array, exact: Array) -> Array:
-    """Joseph's (I − K H) P (I − K H)ᵀ + K R Kᵀ, where G = P Hᵀ. `exact` says that R is singular."""
-    A = identity(P) - matmul(K, H)
-    M = P - matmul(K, G.T)
-    removed = lax.stop_gradient(rounding(P) * abs(diagonal(P) - diagonal(M)))
-    error = matmul(lax.stop_gradient(A) ** 2, removed)
-    return _settle(mirror(M - matmul(matmul(M, H.T) - matmul(K, R), K.T)), removed, error, exact)
 
 
 def _settle(P: Array, removed: Array, error: Array, exact: Array) -> Array:

@@ -185,8 +185,8 @@ class Method(abc.ABC):
         """A random key for each member, if the method needs them."""
         return None
 
-    def _size(self, size: int) -> int:
-        """The size to compile for, given that of the model."""
+    def _size(self, size: int) -> int | None:
+        """The size to compile for, given that of the model. None if the state is a long array."""
         return size
 
     def _holds_functions(self) -> bool:

@@ -15,7 +15,7 @@ from kfjax._calls.convert import as_array, as_key
 from kfjax._calls.evaluation import Operand
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
-from kfjax._compiler import LARGE, normal
+from kfjax._compiler import normal
 from kfjax._linalg import Factor, gram, matmul, matvec
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.methods import equations
@@ -94,8 +94,8 @@ class Particle(Method):
             return None
         return jax.random.split(as_key(key), batch)
 
-    def _size(self, size: int) -> int:
-        return max(size, LARGE)
+    def _size(self, size: int) -> None:
+        return None
 
     def _holds_functions(self) -> bool:
         return self.log_density is not None
