@@ -1,6 +1,7 @@
 """Settings for the tests, and the names that examples in docstrings may use without importing."""
 
 import gc
+import os
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from matplotlib import pyplot
 
 import kfjax
 
+os.environ.setdefault("KFJAX_BACKEND", "native")  # Falling back must not go unnoticed.
 matplotlib.use("Agg")
 gc.set_threshold(50_000)  # Tracing makes millions of objects, and collecting them often is slow.
 
@@ -29,6 +31,18 @@ def _namespace(doctest_namespace):
 
 
 @pytest.fixture
+def use_backend(monkeypatch):
+    """Call it with "native", "portable", or "" for the default."""
+
+    def use(name):
+        monkeypatch.setenv("KFJAX_BACKEND", name)
+        jax.clear_caches()
+
+    yield use
+    jax.clear_caches()
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64():
         yield
@@ -42,6 +56,6 @@ def dtype(request):
 
 @pytest.fixture(autouse=True)
 def _compile_quickly(request):
-    """Compiling is most of the suite's time. Tests of rounding and of CPU tricks opt out."""
+    """Compiling is most of the suite's time. Tests of rounding opt out."""
     optimized = request.node.get_closest_marker("optimized") is not None
     jax.config.update("jax_disable_most_optimizations", not optimized)

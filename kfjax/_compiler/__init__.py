@@ -4,8 +4,9 @@ Algorithms are plain `jax.numpy`, with the loops of this package. `map_members` 
 primitive, `graph` reads it, and a back end writes it out.
 """
 
-from kfjax._compiler.loops import repeat, scan, sweep
+from kfjax._compiler.loops import scan, sweep
 from kfjax._compiler.members import map_members
 from kfjax._compiler.random import normal
+from kfjax._compiler.repetition import repeat
 
 __all__ = ["map_members", "normal", "repeat", "scan", "sweep"]

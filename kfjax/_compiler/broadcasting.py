@@ -12,8 +12,13 @@ def batch_shape(args: Sequence[Any], rank: int) -> tuple[int, ...]:
     return np.broadcast_shapes(*(x.shape[:rank] for x in args))
 
 
-def broadcasting_vmap(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
-    """`vmap` over the first `rank` axes of all arguments, where an axis of size 1 is shared."""
+def broadcasting_vmap(
+    function: Callable[..., Any], rank: int, totals: Sequence[bool] = ()
+) -> Callable[..., Any]:
+    """`vmap` over the first `rank` axes of all arguments, where an axis of size 1 is shared.
+
+    `totals` says which results to sum over those axes.
+    """
     if rank == 0:
         return function
 
@@ -21,6 +26,12 @@ def broadcasting_vmap(function: Callable[..., Any], rank: int) -> Callable[..., 
         (size,) = batch_shape(args, 1)
         axes = [0 if len(x) == size else None for x in args]
         operands = [x[0] if axis is None else x for x, axis in zip(args, axes)]
-        return jax.vmap(broadcasting_vmap(function, rank - 1), axes)(*operands)
+        results = jax.vmap(broadcasting_vmap(function, rank - 1), axes)(*operands)
+        return sum_members(results, totals, range(rank)) if any(totals) else results
 
     return mapped
+
+
+def sum_members(results: Sequence[Array], totals: Sequence[bool], axes: range) -> list[Array]:
+    """The results, with those that are `totals` summed over the axes, which stay."""
+    return [x.sum(axes, keepdims=True) if summed else x for x, summed in zip(results, totals)]

@@ -5,9 +5,10 @@ only derives another program, so the compiler sees the complete batch, the platf
 of devices whatever transformations the user applied.
 
 Every operand has `rank` leading batch axes, each of the batch's size or 1. Every result has the
-whole batch shape.
+whole batch shape, but for the `totals`, which are summed over the batch to axes of size 1.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -18,72 +19,79 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from kfjax._compiler import sharding, sizes
-from kfjax._compiler.broadcasting import batch_shape, broadcasting_vmap
-from kfjax._compiler.portable import Target, run_compiled
-from kfjax._compiler.program import Program, invert, is_float, keep, merge
+from kfjax._compiler import backends, sharding
+from kfjax._compiler.broadcasting import batch_shape, broadcasting_vmap, sum_members
+from kfjax._compiler.program import Mask, Program, invert, is_float, keep, merge
 
 members_p = Primitive("kfjax_members")
 members_p.multiple_results = True
 
 
-def bind(*args: Array, program: Program, rank: int) -> list[Array]:
+def bind(*args: Array, program: Program, rank: int, totals: Mask | None = None) -> list[Array]:
     """Apply the primitive."""
     if not program.outputs:
         return []
-    apply = partial(members_p.bind, program=program, rank=rank)
-    return list(sharding.per_shard(apply, args, rank))
+    none = (False,) * len(program.outputs)
+    totals = totals or none
+    inside = none if sharding.is_typed(args) else totals
+    apply = partial(members_p.bind, program=program, rank=rank, totals=inside)
+    results = list(sharding.per_shard(apply, args, rank))
+    return results if inside == totals else sum_members(results, totals, range(rank))
 
 
 @members_p.def_impl
-def _run_eagerly(*args: Array, program: Program, rank: int) -> list[Array]:
-    return broadcasting_vmap(program, rank)(*args)
+def _run_eagerly(*args: Array, program: Program, rank: int, totals: Mask) -> list[Array]:
+    return broadcasting_vmap(program, rank, totals)(*args)
 
 
 @members_p.def_abstract_eval
-def _result_types(*args: Any, program: Program, rank: int) -> list[Any]:
+def _result_types(*args: Any, program: Program, rank: int, totals: Mask) -> list[Any]:
     batch = batch_shape(args, rank)
-    return [sharding.result_type(args, batch + out.shape, out.dtype) for out in program.outputs]
+    return [
+        sharding.result_type(args, ((1,) * rank if summed else batch) + out.shape, out.dtype)
+        for out, summed in zip(program.outputs, totals)
+    ]
 
 
 def _batch(
-    args: Sequence[Array], axes: Sequence[int | None], *, program: Program, rank: int
+    args: Sequence[Array], axes: Sequence[int | None], *, program: Program, rank: int, totals: Mask
 ) -> Any:
     args = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(args, axes)]
     results = bind(*args, program=program, rank=rank + 1)
-    return results, [0] * len(results)
+    return sum_members(results, totals, range(1, rank + 1)), [0] * len(results)
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, program: Program, rank: int) -> Any:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Any], *, program: Program, rank: int, totals: Mask
+) -> Any:
     active = tuple(type(tangent) is not ad.Zero for tangent in tangents)
     floats = tuple(map(is_float, program.outputs))
-    if program.size > sizes.ELEMENTWISE and rank > 0 and not sharding.is_typed(primals):
-        # Differentiating member by member would repeat, for each, the large matrix work that
-        # the members share. So compile first, to plain JAX, and differentiate that.
-        def run(*free: Array) -> list[Array]:
-            args = merge(active, free, keep(primals, invert(active)))
-            target = Target(partitioned=jax.device_count() > 1, differentiable=True)
-            return run_compiled(program, target, rank, *args)
-
-        results, pushed = jax.jvp(run, keep(primals, active), keep(tangents, active))
-        pushed = keep(pushed, floats)
-    else:
-        results = bind(*primals, program=program, rank=rank)
-        pushed = bind(*primals, *keep(tangents, active), program=program.tangent(active), rank=rank)
+    results = bind(*primals, program=program, rank=rank, totals=totals)
+    pushed = bind(*primals, *keep(tangents, active), program=program.tangent(active), rank=rank)
+    pushed = sum_members(pushed, keep(totals, floats), range(rank))
     zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in keep(results, invert(floats))]
     return results, merge(floats, pushed, zeros)
 
 
-def _transpose(cotangents: Sequence[Any], *args: Any, program: Program, rank: int) -> list[Any]:
+def _transpose(
+    cotangents: Sequence[Any], *args: Any, program: Program, rank: int, totals: Mask
+) -> list[Any]:
     linear = tuple(map(ad.is_undefined_primal, args))
     given = tuple(type(cotangent) is not ad.Zero for cotangent in cotangents)
     if not any(given):
         return [None] * len(args)
     operands = keep(args, invert(linear)) + keep(cotangents, given)
-    pulled = bind(*operands, program=program.transpose(linear, given), rank=rank)
+    if any(totals):
+        batch = batch_shape([getattr(x, "aval", x) for x in args], rank)
+        operands[-1] = jnp.broadcast_to(operands[-1], batch + operands[-1].shape[rank:])
+    batch, shapes = batch_shape(operands, rank), [x.aval.shape[:rank] for x in keep(args, linear)]
+    shared = tuple(math.prod(shape) == 1 < math.prod(batch) for shape in shapes)
+    pulled = bind(*operands, program=program.transpose(linear, given), rank=rank, totals=shared)
     sums = [
-        x.sum([axis for axis in range(rank) if arg.aval.shape[axis] == 1], keepdims=True)
-        for x, arg in zip(pulled, keep(args, linear))
+        x.sum(axes, keepdims=True)
+        if (axes := [k for k in range(rank) if shape[k] != x.shape[k]])
+        else x
+        for x, shape in zip(pulled, shapes)
     ]
     return merge(linear, sums, [None] * len(args))
 
@@ -93,18 +101,19 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     if not any(used):
         return [False] * len(eqn.invars), None
     if not all(used):
-        params = {**eqn.params, "program": eqn.params["program"].select(tuple(used))}
+        program, totals = eqn.params["program"], tuple(keep(eqn.params["totals"], tuple(used)))
+        params = {**eqn.params, "program": program.select(tuple(used)), "totals": totals}
         eqn = eqn.replace(outvars=keep(eqn.outvars, tuple(used)), params=params)
     return [True] * len(eqn.invars), eqn
 
 
-def _lower(cpu: bool, context: Any, *args: Any, program: Program, rank: int) -> Any:
+def _lower(cpu: bool, context: Any, *args: Any, program: Program, rank: int, totals: Mask) -> Any:
     module = context.module_context
-    # An exported program may run on another XLA than the one that the CPU tricks were tried on.
-    tricks = cpu and not module.lowering_parameters.for_export
-    target = Target(cpu=tricks, partitioned=sharding.is_partitioned(module.axis_context))
-    lower = mlir.lower_fun(partial(run_compiled, program, target, rank))
-    return lower(sharding.without_varying_axes(context), *args)
+    # An exported program runs in another process, which doesn't have this one's machine code.
+    on_cpu = cpu and not module.lowering_parameters.for_export
+    partitioned = sharding.is_partitioned(module.axis_context)
+    run = backends.choose(program, totals, rank, context.avals_in, on_cpu, partitioned)
+    return mlir.lower_fun(lambda *args: run(*args))(sharding.without_varying_axes(context), *args)
 
 
 batching.primitive_batchers[members_p] = _batch

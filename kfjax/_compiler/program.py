@@ -49,6 +49,7 @@ class Program:
         size: The rows of its largest matrix, which decide how it is compiled.
         adjoint: For a program that maps (primals, tangents) to tangents: the function from the
             primals and the cotangents, with None for zero, to the cotangents of the tangents.
+        compiled: What the back ends have made of it.
     """
 
     function: Callable[..., Sequence[Array]]
@@ -57,6 +58,7 @@ class Program:
     size: int
     adjoint: Callable[[Sequence[Array], Sequence[Array | None]], Sequence[Array]] | None = None
     derived: dict[Any, "Program"] = field(default_factory=dict)
+    compiled: dict[Any, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Program(size={self.size})"

@@ -1,7 +1,6 @@
-"""Normal random numbers that a CPU draws in its cache."""
+"""Normal random numbers, drawn in registers."""
 
 import math
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,30 +8,29 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from kfjax._compiler.members import map_members
+
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
-_BLOCK = 16_400  # numbers that stay in the cache together
+_MANY = 2**15  # numbers, which repay compiling a program for them
+_TOGETHER = 4  # numbers, so that each one's long chain of operations hides the others'
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """`jax.random.normal`, which on a CPU makes five passes over its counters, and copies them."""
-    plain = partial(jax.random.normal, shape=shape, dtype=dtype)
     usual = jax.random.key_impl(key) == "threefry2x32" and jax.threefry_partitionable.value
-    if not (usual and dtype == jnp.float32 and 2 * _BLOCK <= math.prod(shape) < 2**31):
-        return plain(key)
-    return lax.platform_dependent(key, cpu=partial(_in_blocks, shape=shape), default=plain)
+    count = math.prod(shape)
+    if not (usual and dtype == jnp.float32 and _MANY <= count < 2**31):
+        return jax.random.normal(key, shape, dtype)
+    starts = jnp.arange(0, count, _TOGETHER, dtype=np.uint32)
+    numbers = map_members(_from_counter, (jax.random.key_data(key), starts), (0, 1), _TOGETHER)
+    return numbers.ravel()[:count].reshape(shape)
 
 
-@partial(jax.jit, static_argnames="shape")
-def _in_blocks(key: Array, shape: tuple[int, ...]) -> Array:
-    count, lowest = math.prod(shape), np.nextafter(np.float32(-1), np.float32(0))
-
-    def block(start: Array) -> Array:
-        bits = _threefry(jax.random.key_data(key), start + lax.iota(np.uint32, _BLOCK))
-        unit = lax.bitcast_convert_type((bits >> 9) | np.float32(1).view(np.uint32), np.float32)
-        return math.sqrt(2) * lax.erf_inv(jnp.maximum(lowest, (unit - 1) * (1 - lowest) + lowest))
-
-    starts = jnp.arange(0, count, _BLOCK, dtype=np.uint32)
-    return lax.map(block, starts).ravel()[:count].reshape(shape)
+def _from_counter(words: Array, start: Array) -> Array:
+    bits = _threefry(words, start + lax.iota(np.uint32, _TOGETHER))
+    unit = lax.bitcast_convert_type((bits >> 9) | np.float32(1).view(np.uint32), np.float32)
+    lowest = np.nextafter(np.float32(-1), np.float32(0))
+    return math.sqrt(2) * lax.erf_inv(jnp.maximum(lowest, (unit - 1) * (1 - lowest) + lowest))
 
 
 def _threefry(words: Array, counters: Array) -> Array:

@@ -1,15 +1,14 @@
-"""The sizes at which the kernels change their technique."""
+"""The sizes at which the compiler changes its technique."""
 
 # Up to this many rows, loops over rows are unrolled and each matrix entry is a value of its own.
 # The code then grows as the cube of the size.
 SCALAR = 6
 
-# A loop over this many members repays the longer compilation of such code up to more rows.
-MANY = 512
-SCALAR_FOR_MANY = 9
+# In a program with larger matrices, native code still treats those up to this size so.
+SCALAR_AMONG_ARRAYS = 4
 
-# Up to this many rows, products and factorizations are elementwise arithmetic. Beyond it, a call
-# into BLAS or LAPACK is worth its overhead.
+# Up to this many rows, portable products and factorizations are elementwise arithmetic. Beyond it,
+# a call into BLAS or LAPACK is worth its overhead.
 ELEMENTWISE = 12
 
 # The size of a member that holds long arrays.
@@ -18,5 +17,8 @@ LONG = 2**62
 # The most entries that one array is split into: enough for a smoother's joint factor.
 ENTRIES = 4 * SCALAR**2
 
-# The most scalar operations in one program. Larger ones compile faster as arrays.
-OPERATIONS = 8000
+# The most entries of a constant, such as a mask, that is worked out while compiling.
+FOLDED = 4096
+
+# The most nodes that reading a program by entries may make. Larger ones compile faster as arrays.
+OPERATIONS = 25_000

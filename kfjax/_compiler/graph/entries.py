@@ -4,22 +4,22 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
 
-import jax
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Primitive
 
-from kfjax._compiler.graph.aside import aside
+from kfjax._compiler.graph import windows
 from kfjax._compiler.graph.nodes import Graph, Kind, Node
 
 Entries = np.ndarray
 
 ELEMENTWISE = set(
     """abs acos acosh add and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil clamp
-    convert_element_type cos cosh div eq erf erfc exp exp2 expm1 floor fma fmuladd ge gt
-    integer_pow is_finite le log log1p log2 logistic lt max min mul ne neg not one_minus_square or
-    pow rem round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin
-    sinh sqrt square sub tan tanh xor""".split()  # noqa: SIM905
+    convert_element_type cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor fma fmuladd ge gt
+    integer_pow is_finite le le_to lgamma log log1p log2 logistic lt lt_to max min mul ne neg not
+    one_minus_square or pow reduce_precision rem round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh sqrt square sub tan tanh xor
+    """.split()  # noqa: SIM905
 )
 REDUCTIONS = {
     "reduce_sum": lax.add_p,
@@ -164,38 +164,61 @@ def _values(x: Entries) -> np.ndarray | None:
     return np.array([node.detail for node in x.flat]).reshape(x.shape)
 
 
-def _gather(graph: Graph, eqn: Any, x: Entries, indices: Entries) -> Entries | None:
-    """Find where the entries go by gathering their positions."""
+def _dynamic_slice(graph: Graph, eqn: Any, x: Entries, *starts: Entries) -> Entries | None:
+    window = _window(x, starts, eqn.params["slice_sizes"])
+    return None if window is None else x[window]
+
+
+def _update_slice(graph: Graph, eqn: Any, x: Entries, new: Entries, *starts: Entries) -> Any:
+    if (window := _window(x, starts, new.shape)) is None:
+        return None
+    x = x.copy()
+    x[window] = new if window else new[()]
+    return x
+
+
+def _window(x: Entries, starts: Any, extents: Any) -> tuple[slice, ...] | None:
+    if (known := _values(np.array([start[()] for start in starts], object))) is None:
+        return None
+    firsts = [min(max(int(k), 0), size - n) for k, size, n in zip(known, x.shape, extents)]
+    return tuple(slice(first, first + n) for first, n in zip(firsts, extents))
+
+
+def _targets(eqn: Any, indices: Entries, shape: Any) -> list[tuple[int, ...]] | None:
+    """For each place of a gather's result or a scatter's update, that in the operand.
+
+    Indices that are unknown or out of range are left to the back ends.
+    """
     if (known := _values(indices)) is None:
         return None
-    positions = np.arange(x.size, dtype=np.int32).reshape(x.shape)
-    options = {**eqn.params, "fill_value": -1}
-    sources = aside(lambda: np.asarray(lax.gather_p.bind(positions, known, **options)))
-    return x.ravel()[sources] if (sources >= 0).all() else None
+    found = [windows.locate(eqn, place, known.__getitem__) for place in np.ndindex(shape)]
+    if any(not 0 <= (x.start or 0) <= x.last for axes in found for x in axes):
+        return None
+    return [tuple(int(x.start or 0) + x.offset for x in axes) for axes in found]
+
+
+def _gather(graph: Graph, eqn: Any, x: Entries, indices: Entries) -> Entries | None:
+    shape = eqn.outvars[0].aval.shape
+    if (sources := _targets(eqn, indices, shape)) is None:
+        return None
+    return np.array([x[source] for source in sources], object).reshape(shape)
 
 
 def _scatter(graph: Graph, eqn: Any, x: Entries, indices: Entries, new: Entries) -> Entries | None:
-    """Find where the updates go as the transpose of adding them."""
-    if (known := _values(indices)) is None:
+    if windows.applies_function(eqn) or (targets := _targets(eqn, indices, new.shape)) is None:
         return None
-    options = {key: eqn.params[key] for key in ("dimension_numbers", "mode")}
-    numbers = np.arange(1, x.size + 1, dtype=np.float32).reshape(x.shape)
-    add = partial(lax.scatter_add, np.zeros_like(numbers), known, **options)
-    targets = aside(lambda: np.asarray(jax.vjp(add, np.zeros(new.shape, np.float32))[1](numbers)))
-    result = x.flatten()
-    for target, update in zip(targets.astype(int).flat, new.flat):
-        if target > 0:
-            adds = eqn.primitive is lax.scatter_add_p
-            result[target - 1] = (
-                _add_any(graph, eqn, result[target - 1], update)[()] if adds else update
-            )
-    return result.reshape(x.shape)
+    x, adds = x.copy(), eqn.primitive is lax.scatter_add_p
+    for target, update in zip(targets, new.flat):
+        x[target] = _add_any(graph, eqn, x[target], update)[()] if adds else update
+    return x
 
 
 _RULES: dict[str, Callable[..., Entries | None]] = {
     "add_any": _add_any,
     "cumsum": _cumsum,
     "dot_general": _dot,
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _update_slice,
     "gather": _gather,
     "iota": _iota,
     "scatter": _scatter,

@@ -6,6 +6,7 @@ Arithmetic with a known 0 or 1 makes no node, so sparse and triangular matrices 
 
 import enum
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -24,7 +25,10 @@ class Kind(enum.Enum):
     SERIES = enum.auto()  # a sequence made of one series, or one fixed scalar, per entry
     CALL = enum.auto()  # an operation on whole arrays; detail: its equation
     LOOP = enum.auto()  # detail: the Loop
-    RESULT = enum.auto()  # of a call or loop; detail: its position
+    RESULT = enum.auto()  # of a call; detail: its position
+    FINAL = enum.auto()  # the last value of a loop's carry; detail: that node
+    RECORD = enum.auto()  # the series of a value in a loop's body; detail: that node
+    TOTAL = enum.auto()  # the sum of its argument over the members that run together
 
 
 @dataclass(eq=False, slots=True)
@@ -48,24 +52,69 @@ class Node:
     complete: bool = False
     order: int = field(default_factory=itertools.count().__next__)
 
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
-class Loop(NamedTuple):
-    """The results of a loop are its final carry, then one series for each of `ys`.
+
+class Carried(NamedTuple):
+    start: Node
+    following: Node
+
+
+class Row(NamedTuple):
+    """One step's `sequence[step][index]`."""
+
+    sequence: Node
+    place: tuple[int, ...]
+
+
+@dataclass(eq=False)
+class Loop:
+    """The arguments of its node are all that it reads from outside.
 
     Attributes:
         length: The number of steps; None to go on while any member's first carry is true.
-        xs: For each input of a step: the node, its sequence and its index in a row of that.
-        captured: The values from outside that the body reads.
+        depth: That of the values that change in it.
+        recorded: The values whose series are kept.
     """
 
     length: int | None
     reverse: bool
-    start: list[Node]
-    carry: list[Node]
-    following: list[Node]
-    xs: list[tuple[Node, Node, tuple[int, ...]]]
-    ys: list[Node]
-    captured: list[Node]
+    depth: int
+    carry: dict[Node, Carried]
+    rows: dict[Node, Row]
+    recorded: list[Node]
+
+    def ends(self) -> list[Node]:
+        """What one step must compute."""
+        return [each.following for each in self.carry.values()] + self.recorded
+
+    def body(self) -> list[Node]:
+        """All that a step uses, in order: the values that change, and those that it captures."""
+        return ancestors(self.ends(), lambda node: node.depth < self.depth)
+
+    def arguments(self) -> tuple[Node, ...]:
+        body = self.body()
+        starts = [each.start for each in self.carry.values()]
+        sequences = [self.rows[node].sequence for node in body if node in self.rows]
+        return (*starts, *sequences, *(node for node in body if node.depth < self.depth))
+
+
+def variable(like: Any, varies: bool, depth: int, shape: Any = None) -> Node:
+    """A new input."""
+    return Node(
+        Kind.INPUT, (), None, like.shape if shape is None else shape, like.dtype, varies, depth
+    )
+
+
+def operation(node: Node) -> tuple[str, tuple[Node, ...]]:
+    """The name of the primitive that makes a value, or "", and its operands."""
+    if node.kind is Kind.SCALAR:
+        return node.detail[0].name, node.args
+    if node.kind is Kind.RESULT:
+        return node.args[0].detail.primitive.name, node.args[0].args
+    return "", node.args
 
 
 def ancestors(outputs: Iterable[Node], known: Any) -> list[Node]:
@@ -82,7 +131,7 @@ def ancestors(outputs: Iterable[Node], known: Any) -> list[Node]:
 
 
 _COMMUTATIVE = {lax.add_p, lax.mul_p, lax.and_p, lax.or_p, lax.max_p, lax.min_p}
-_ON_CONSTANTS: dict[Primitive, Any] = {
+ON_CONSTANTS: dict[Primitive, Any] = {
     lax.add_p: np.add,
     lax.sub_p: np.subtract,
     lax.mul_p: np.multiply,
@@ -105,7 +154,7 @@ _ON_CONSTANTS: dict[Primitive, Any] = {
 
 
 def _is(node: Node, value: float) -> bool:
-    return node.kind is Kind.CONSTANT and bool(node.detail == value)
+    return node.kind is Kind.CONSTANT and node.detail.item() == value
 
 
 class Graph:
@@ -131,11 +180,27 @@ class Graph:
         value = np.asarray(value).astype(dtype)
         return self.node(Kind.CONSTANT, (), value, value.shape, value.dtype, key=value.tobytes())
 
+    def call(self, eqn: Any, args: Sequence[Node]) -> list[Node]:
+        """The results of an equation on whole arrays."""
+        key: Any = eqn.primitive, tuple(eqn.params.items())
+        try:
+            hash(key)
+        except TypeError:
+            key = id(eqn)
+        call = self.node(Kind.CALL, args, eqn, (), None, key)
+        return [
+            self.node(Kind.RESULT, [call], position, var.aval.shape, var.aval.dtype)
+            for position, var in enumerate(eqn.outvars)
+        ]
+
+    def __len__(self) -> int:
+        return len(self._known)
+
     def scalar(self, op: Primitive, args: Sequence[Node], dtype: Any, params: Any = ()) -> Node:
         """The result of an elementwise primitive, whose parameters are a tuple of items."""
-        if op in _ON_CONSTANTS and all(arg.kind is Kind.CONSTANT for arg in args):
+        if op in ON_CONSTANTS and all(arg.kind is Kind.CONSTANT for arg in args):
             with np.errstate(all="ignore"):
-                return self.constant(_ON_CONSTANTS[op](*(arg.detail for arg in args)), dtype)
+                return self.constant(ON_CONSTANTS[op](*(arg.detail for arg in args)), dtype)
         if op in _COMMUTATIVE:
             args = sorted(args, key=lambda arg: (arg.kind is Kind.CONSTANT, arg.order))
         simpler = self._simplify(op, args, dtype)
@@ -147,6 +212,8 @@ class Graph:
             if a.kind is Kind.CONSTANT:
                 return args[1 + int(a.detail)]
             return b if all(case is b for case in args[1:]) else None
+        if op is lax.ne_p and a is b and a.complete:
+            return self.constant(False, bool)
         if op is lax.convert_element_type_p and a.dtype == dtype:
             return a
         if a.dtype != dtype:

@@ -4,9 +4,10 @@ A `Value` is a scalar or a vector of lanes, and the two mix as in NumPy. Equal p
 are written once, in the outermost loop that has their operands, so LLVM need only generate code.
 """
 
+import contextlib
 import itertools
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any
 
@@ -97,6 +98,8 @@ class Value:
         old, new = self.dtype, np.dtype(dtype)
         if old == new:
             return self
+        if self.number is not None and old.kind == new.kind == "i" and new.itemsize > old.itemsize:
+            return self.code.constant(self.number, new).splat(self.width)
         if new == BOOL:
             return self.differs(0)
         if old.kind == "f":
@@ -110,7 +113,7 @@ class Value:
 
     def view(self, dtype: Any) -> "Value":
         """The same bits as another type."""
-        return self._cast("bitcast", np.dtype(dtype))
+        return self if self.dtype == dtype else self._cast("bitcast", np.dtype(dtype))
 
     def _cast(self, name: str, dtype: np.dtype) -> "Value":
         text = f"{name} {self} to {type_name(dtype, self.width)}"
@@ -180,6 +183,12 @@ def vector(lanes: Sequence[Value]) -> Value:
     return result
 
 
+def byte_array(name: str, data: bytes) -> str:
+    """The definition of a constant."""
+    text = "\\" + data.hex("\\")
+    return f'@{name} = private constant [{len(data)} x i8] c"{text}", align 64'
+
+
 class Code:
     """One function.
 
@@ -195,7 +204,7 @@ class Code:
             for position, (dtype, width) in enumerate(parameters)
         ]
         self._names = itertools.count()
-        self._levels: list[list[str]] = [[]]
+        self._levels: list[list[Any]] = [[]]
         self._known: list[dict[str, Value]] = [{}]
         self._floor = 0
         self._epoch = 0
@@ -207,7 +216,8 @@ class Code:
         )
         kind = "void" if result is None else type_name(result.dtype, result.width)
         head = f"define {kind} @{self.name}({listed}) #0 {{"
-        return "\n".join([head, *self._levels[0], f"ret {result or 'void'}", "}"])
+        lines = (x if isinstance(x, str) else "\n".join(x) for x in self._levels[0] if x)
+        return "\n".join([head, *lines, f"ret {result or 'void'}", "}"])
 
     def constant(self, number: Any, dtype: Any) -> Value:
         dtype = np.dtype(dtype)
@@ -251,13 +261,36 @@ class Code:
         self._levels[level].append(f"{name} = {text}")
         return Value(self, name, dtype, width, level)
 
-    def load(self, pointer: Value, dtype: Any, width: int = 1, *, fresh: bool = False) -> Value:
-        """Unless it is `fresh`, the memory must not change between two calls of `forget`."""
+    def load(
+        self,
+        pointer: Value,
+        dtype: Any,
+        width: int = 1,
+        *,
+        fresh: bool = False,
+        fixed: bool = False,
+    ) -> Value:
+        """Memory may change at `forget`; if `fresh`, at any time; and if `fixed`, never."""
         dtype = np.dtype(dtype)
         text = f"load {type_name(dtype, width)}, {pointer}, align {dtype.itemsize}"
         if fresh:
             return self.effect(text, dtype, width)
-        return self.pure(text, dtype, width, pointer, key=f"{text} {self._epoch}")
+        return self.pure(
+            text, dtype, width, pointer, key=text if fixed else f"{text} {self._epoch}"
+        )
+
+    def mark(self) -> list[str]:
+        """A place to come back to, outside all loops."""
+        lines: list[str] = []
+        self._levels[0].append(lines)
+        return lines
+
+    @contextlib.contextmanager
+    def back_at(self, mark: list[str]) -> Iterator[None]:
+        now = self._levels, self._known, self._floor
+        self._levels, self._known, self._floor = [mark], [{}], 0
+        yield
+        self._levels, self._known, self._floor = now
 
     def forget(self) -> None:
         """Memory may have changed."""

@@ -6,7 +6,7 @@ import functools
 import os
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from kfjax._compiler.native.ir import Value, vector
@@ -118,11 +118,18 @@ def assembly(text: str, processor: Processor) -> str:
     return str(machine.emit_assembly(module))
 
 
-def load(text: str, processor: Processor, names: Iterable[str]) -> list[int]:
-    """Compile a module for good, and return the addresses of the named functions."""
+def load(
+    text: str, processor: Processor, names: Iterable[str], symbols: Mapping[str, int] = {}
+) -> list[int]:  # noqa: B006
+    """Compile a module for good, and return the addresses of the named functions.
+
+    `symbols` has the addresses of the functions that it calls in other modules.
+    """
     llvm = _llvm()
     for name in set(re.findall(rf"@{re.escape(_PREFIX)}(\w+)", text)):
         llvm.add_symbol(_PREFIX + name, _c_address(name))
+    for name, address in symbols.items():
+        llvm.add_symbol(name, address)
     engine = llvm.create_mcjit_compiler(*_prepare(text, processor))
     engine.finalize_object()
     _engines.append(engine)

@@ -15,7 +15,6 @@ from jax import Array, lax
 
 from kfjax._compiler import sizes
 from kfjax._compiler.graph.entries import ELEMENTWISE, REDUCTIONS, outer_products
-from kfjax._compiler.portable.target import Target
 from kfjax._compiler.program import invert, keep, merge
 
 # The factor forms multiply by two square factors side by side.
@@ -25,7 +24,7 @@ _LAPACK = {"cholesky", "custom_linear_solve", "eigh", "lu", "triangular_solve"}
 
 
 def call(
-    eqn: Any, args: Sequence[Array], varies: Sequence[bool], lane_axis: int, target: Target
+    eqn: Any, args: Sequence[Array], varies: Sequence[bool], lane_axis: int, partitioned: bool
 ) -> list[Array]:
     """An equation's results. They have lanes if any argument `varies`."""
     if lane_axis == -1 and _is_plain(eqn):
@@ -40,7 +39,10 @@ def call(
         return _bind(eqn, *args)
     axes = [lane_axis if own else None for own in varies]
     together = jax.vmap(partial(_bind, eqn), axes, lane_axis)
-    if eqn.primitive.name not in _LAPACK or lane_axis != 0 or target.partitioned:
+    if eqn.primitive is lax.dot_general_p and _has_small_matrices(eqn):
+        product = jax.vmap(lambda a, b: _dot(eqn, a, b, ()) or _bind(eqn, a, b), axes, lane_axis)
+        return product(*args)
+    if eqn.primitive.name not in _LAPACK or lane_axis != 0 or partitioned:
         return together(*args)
 
     # Batched LAPACK calls wait for XLA's threads while they hold one, so two at once can deadlock.
@@ -49,6 +51,12 @@ def call(
         return lax.map(lambda own: _bind(eqn, *merge(tuple(varies), own, shared)), own)
 
     return lax.platform_dependent(*args, cpu=in_turn, default=together)
+
+
+def _has_small_matrices(product: Any) -> bool:
+    """As in a long series of them, which is no work for a library."""
+    batch_axes = len(product.params["dimension_numbers"][1][0])
+    return batch_axes > 0 and max(product.outvars[0].aval.shape[1:], default=1) <= sizes.ELEMENTWISE
 
 
 def _is_plain(eqn: Any) -> bool:

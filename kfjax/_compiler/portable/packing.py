@@ -14,13 +14,13 @@ from kfjax._compiler.graph.nodes import Node
 
 
 class Packing:
-    """A layout for these nodes' values. Unless it is `wanted`, each keeps its own array."""
+    """A layout for these nodes' values."""
 
-    def __init__(self, nodes: Sequence[Node], wanted: bool) -> None:
+    def __init__(self, nodes: Sequence[Node]) -> None:
         self.alone: list[Node] = []
         self.together: dict[Any, list[Node]] = collections.defaultdict(list)
         for node in nodes:
-            packed = wanted and node.varies and node.shape == ()
+            packed = node.varies and node.shape == ()
             (self.together[node.dtype] if packed else self.alone).append(node)
 
     def pack(self, values: dict[Any, Any]) -> tuple[list[Any], list[Array]]:

@@ -1,0 +1,97 @@
+"""Chooses how to read a program: by entries or as arrays, with gaps or without, summing when."""
+
+import collections
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from kfjax._compiler import sizes
+from kfjax._compiler.graph.flow import Flow, everything, prune, reach
+from kfjax._compiler.graph.nodes import Kind, Node, operation, variable
+from kfjax._compiler.graph.reader import Reader, TooLongError
+from kfjax._compiler.graph.totals import early_totals, total
+from kfjax._compiler.graph.values import Grain
+from kfjax._compiler.program import Mask, Program
+
+_WHOLE = Grain(0, 0)
+_UNROLLED = Grain(sizes.ENTRIES, sizes.ENTRIES)
+_MIXED = Grain(sizes.SCALAR_AMONG_ARRAYS, sizes.SCALAR_AMONG_ARRAYS**2)
+
+
+class Plan(NamedTuple):
+    """A program as a graph.
+
+    Attributes:
+        complete: The positions of the inputs that must hold no NaN.
+    """
+
+    inputs: list[Node]
+    outputs: list[Node]
+    complete: Sequence[int]
+
+
+def make_plans(program: Program, varies: Mask, totals: Mask, native: bool) -> list[Plan]:
+    """A plan for any input and, if tracks without gaps share most of the work, one for those.
+
+    Args:
+        varies: Which inputs differ between the members.
+        totals: Which outputs to sum over the members.
+        native: For the back end that mixes entries with arrays, and has no libraries to call.
+    """
+
+    def read(grain: Grain, complete: Sequence[int], budget: float) -> tuple[Reader, Plan]:
+        reader = Reader(program.size, grain, native, budget)
+        inputs = [variable(x, own, 0) for x, own in zip(program.inputs, varies)]
+        for position in complete:
+            inputs[position].complete = True
+        outputs = list(map(reader.values.whole, reader.read(program.jaxpr, inputs)))
+        return reader, Plan(inputs, outputs, complete)
+
+    def finish(reader: Reader, plan: Plan) -> Plan:
+        outputs = [total(x) if summed else x for x, summed in zip(plan.outputs, totals)]
+        if any(totals) and _is_mostly_shared(plan.outputs):
+            outputs = early_totals(reader.values.graph, plan.outputs, totals)
+        prune(outputs)
+        return plan._replace(outputs=outputs)
+
+    grain = _UNROLLED if program.size <= sizes.SCALAR else _MIXED if native else _WHOLE
+    try:
+        general = read(grain, (), sizes.OPERATIONS if grain is _UNROLLED else math.inf)
+    except TooLongError:
+        grain = _MIXED if native else _WHOLE
+        general = read(grain, (), math.inf)
+    searched = _inputs_whose_gaps_prevent_sharing(general[1])
+    if not searched:
+        return [finish(*general)]
+    return [finish(*general), finish(*read(grain, searched, math.inf))]
+
+
+def step_work(nodes: Iterable[Node]) -> int:
+    """The numbers that these nodes compute within loops."""
+    return sum(node.size for node in nodes if node.depth and node.kind is not Kind.CALL)
+
+
+def _is_mostly_shared(outputs: Sequence[Node]) -> bool:
+    """Before the sums move, only the way forward is shared, a small part of a gradient."""
+    nodes = everything(outputs)
+    return 8 * step_work(node for node in nodes if not node.varies) > step_work(nodes)
+
+
+def _inputs_whose_gaps_prevent_sharing(plan: Plan) -> list[int]:
+    """Gaps give each track a covariance of its own. Without them, tracks may share one."""
+    if all(node.varies for node in plan.inputs):
+        return []
+    flow, tests = Flow(plan.outputs), {}
+    readers = collections.defaultdict(list)
+    for node in flow.nodes:
+        name, args = operation(node)
+        if name == "ne" and args[0] is args[1] and args[0] in flow.owners:
+            row = flow.owners[args[0]].rows.get(args[0])
+            if row and row.sequence.varies and row.sequence in plan.inputs:
+                tests[node] = plan.inputs.index(row.sequence)
+                continue
+        for source in flow.sources(node):
+            readers[source].append(node)
+    own = reach((node for node in plan.inputs if node.varies), readers.__getitem__)
+    gained = step_work(node for node in reach(tests, readers.__getitem__) if node not in own)
+    return sorted(set(tests.values())) if 6 * gained > step_work(flow.nodes) else []

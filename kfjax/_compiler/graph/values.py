@@ -1,0 +1,78 @@
+"""The two ways to hold an array while reading: as one node, or as a node for each entry."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kfjax._compiler.graph import entries
+from kfjax._compiler.graph.entries import Entries
+from kfjax._compiler.graph.nodes import Graph, Kind, Node
+
+Value = Node | Entries
+
+
+class Grain(NamedTuple):
+    """The largest arrays that are split into their entries: by their longest axis, and in all."""
+
+    rows: int
+    entries: int
+
+
+class Values:
+    """Converts between the two.
+
+    Attributes:
+        depth: The number of loops around the equation being read.
+    """
+
+    def __init__(self, grain: Grain) -> None:
+        self.graph = Graph()
+        self.grain = grain
+        self.depth = 0
+
+    def is_small(self, value: Any) -> bool:
+        """Whether an array of this shape and dtype is split into entries."""
+        return (
+            0 < math.prod(value.shape) <= self.grain.entries
+            and max(value.shape, default=0) <= self.grain.rows
+            and isinstance(value.dtype, np.dtype)
+        )
+
+    def split(self, value: Value) -> Entries:
+        """An array's entries."""
+        if isinstance(value, np.ndarray):
+            return value
+        if value.kind is Kind.CONSTANT:
+            return entries.each(lambda x: self.graph.constant(x, value.dtype), value.detail)
+        if value.kind is Kind.STACK or value.shape == ():
+            parts = list(value.args) if value.kind is Kind.STACK else [value]
+        else:
+            parts = [
+                self.graph.node(Kind.ENTRY, [value], index, (), value.dtype)
+                for index in np.ndindex(value.shape)
+            ]
+        return np.array(parts, object).reshape(value.shape)
+
+    def whole(self, value: Value) -> Node:
+        """One node for an array."""
+        if isinstance(value, Node):
+            return value
+        parts = list(value.flat)
+        first = parts[0]
+        if value.shape == ():
+            return first
+        if all(part.kind is Kind.CONSTANT for part in parts):
+            known = np.array([part.detail for part in parts])
+            return self.graph.constant(known.reshape(value.shape), first.dtype)
+        source = first.args[0] if first.kind is Kind.ENTRY else first
+        if source.shape == value.shape and parts == list(self.split(source).flat):
+            return source
+        return self.graph.node(Kind.STACK, parts, None, value.shape, first.dtype)
+
+    def constant(self, value: Any, aval: Any) -> Node:
+        if jnp.issubdtype(aval.dtype, jax.dtypes.extended):
+            return Node(Kind.CONSTANT, (), value, aval.shape, aval.dtype, False, 0)
+        return self.graph.constant(value, aval.dtype)
