@@ -7,31 +7,37 @@ from functools import partial
 
 import jax
 
-from benchmarks import linear, nonlinear, scaling, timing, toolbox
+from benchmarks import by_hand, compiling, linear, nonlinear, online, scaling, timing, toolbox
 
 # For each row: how many times as fast as the fastest peer kfjax aims to be, and the race.
 ROWS = {
-    "likelihood, 2,000 tracks": (20, partial(linear.likelihood, (2000,), 200)),
-    "likelihood, 4,096 tracks": (20, partial(linear.likelihood, (4096,), 128)),
-    "gradient, 2,000 tracks": (10, partial(linear.likelihood, (2000,), 100, gradient=True)),
-    "own scan under vmap": (5, partial(linear.likelihood, (2000,), 200, own_scan=True)),
-    "run_filter": (5, partial(linear.all_outputs, 2000, 100)),
-    "run_smoother": (5, partial(linear.smoother, 2000, 100)),
-    "Extended": (5, partial(nonlinear.radar, 2000, 100, unscented=False)),
-    "Unscented": (5, partial(nonlinear.radar, 2000, 100, unscented=True)),
-    "shared model": (2, partial(linear.likelihood, (2000,), 200, shared=True)),
-    "one track": (2, partial(linear.likelihood, (), 20_000)),
-    "one track, gradient": (1.5, partial(linear.likelihood, (), 20_000, gradient=True)),
-    "9 states": (5, partial(linear.likelihood, (1000,), 100, 9, 3)),
-    "32 states": (1, partial(linear.likelihood, (200,), 50, 32, 8)),
+    "likelihood, 2,000 tracks": (60, partial(linear.likelihood, (2000,), 200)),
+    "likelihood, 4,096 tracks": (50, partial(linear.likelihood, (4096,), 128)),
+    "gradient, 2,000 tracks": (60, partial(linear.likelihood, (2000,), 100, gradient=True)),
+    "own scan under vmap": (15, partial(linear.likelihood, (2000,), 200, own_scan=True)),
+    "run_filter": (20, partial(linear.all_outputs, 2000, 100)),
+    "run_smoother": (20, partial(linear.smoother, 2000, 100)),
+    "Extended": (20, partial(nonlinear.radar, 2000, 100, unscented=False)),
+    "Unscented": (20, partial(nonlinear.radar, 2000, 100, unscented=True)),
+    "shared model": (5, partial(linear.likelihood, (2000,), 200, shared=True)),
+    "shared model, gradient": (
+        5,
+        partial(linear.likelihood, (2000,), 100, shared=True, gradient=True),
+    ),
+    "one track": (1.2, partial(linear.likelihood, (), 20_000)),
+    "one track, gradient": (1.2, partial(linear.likelihood, (), 20_000, gradient=True)),
+    "9 states": (12, partial(linear.likelihood, (1000,), 100, 9, 3)),
+    "15 states": (6, partial(linear.likelihood, (500,), 100, 15, 3)),
+    "32 states": (1.5, partial(linear.likelihood, (200,), 50, 32, 8)),
+    "one seasonal track": (3, partial(linear.seasonal, 5000)),
     "expm 4×4": (20, partial(toolbox.expm, 10_000, 4)),
     "expm 9×9": (2, partial(toolbox.expm, 10_000, 9)),
     "gaussian_logpdf": (30, partial(toolbox.logpdf, 100_000, 3)),
     "draw_gaussian": (3, partial(toolbox.draws, 100_000, 4)),
     "resample": (2, partial(toolbox.resampling, 10**6)),
-    "bootstrap filter": (1.5, partial(nonlinear.bootstrap, 10**5, 20)),
+    "bootstrap filter": (4, partial(nonlinear.bootstrap, 10**5, 20)),
 }
-COMPILE_ROWS = "likelihood, 2,000 tracks", "gradient, 2,000 tracks"
+REPORTS = {"by hand": by_hand, "online": online, "compiling": compiling, "scaling": scaling}
 
 
 def main(words):
@@ -43,25 +49,17 @@ def main(words):
         f"jax {jax.__version__}, Python {platform.python_version()}, "
         f"{device}, {os.cpu_count()} cores\n"
     )
-    print("| work | times as fast | target | ns per item (seconds to compile) |\n|---|---|---|---|")
-    notes = []
+    print("| work | times as fast | target | ns per item |\n|---|---|---|---|")
     for name in filter(wanted, ROWS):
         target, race = ROWS[name]
-        times, compiles = timing.run(race())
+        times = timing.run(race())
         ratio = min(t for peer, t in times.items() if peer != "kfjax") / times["kfjax"]
-        details = ", ".join(
-            f"{who} {t:.1f}" + (f" ({compiles[who]:.1f})" if who in compiles else "")
-            for who, t in times.items()
-        )
+        details = ", ".join(f"{who} {t:.1f}" for who, t in times.items())
         verdict = "" if ratio >= target else ", missed"
         print(f"| {name} | {ratio:.1f} | {target}{verdict} | {details} |", flush=True)
-        if name in COMPILE_ROWS:
-            slower = compiles["kfjax"] / compiles["dynamax"]
-            verdict = "" if slower <= 3 else ", missed"
-            notes.append(f"Compiling {name}: {slower:.1f} times dynamax's (target 3{verdict}).")
-    print("", *notes, "", sep="\n")
-    if wanted("scaling"):
-        scaling.report()
+    print()
+    for name in filter(wanted, REPORTS):
+        REPORTS[name].report()
 
 
 main(sys.argv[1:])

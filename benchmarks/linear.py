@@ -7,6 +7,7 @@ import numpy as np
 from cuthbert.gaussian import kalman as cuthbert_kalman
 from dynamax.linear_gaussian_ssm import inference as dynamax
 from kalman_py.backends import jax_backend as kalman_py
+from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import kfjax
 from benchmarks.timing import Race
@@ -95,6 +96,33 @@ def likelihood(tracks, steps, n=4, m=2, *, shared=False, gradient=False, own_sca
     return Race(
         np.prod(tracks, dtype=int) * steps, problem(tracks, steps, n, m, shared), contenders
     )
+
+
+def seasonal(steps):
+    """One track of level, slope and 11 monthly dummies. Its zeros arrive as arguments."""
+    F = np.zeros((13, 13))
+    F[:2, :2], F[2, 2:], F[3:, 2:-1] = [[1, 1], [0, 1]], -1, np.eye(10)
+    Q, H = np.diag([0.1, 0.001, 0.05] + [0] * 10), np.eye(1, 13) + np.eye(1, 13, 2)
+    model = F, Q, H, np.eye(1), np.zeros(13), np.eye(13)
+    z = np.random.default_rng(0).normal(size=(steps, 1))
+
+    # With a tolerance, statsmodels would stop filtering the covariance once that has settled.
+    peer = KalmanFilter(
+        1,
+        13,
+        design=H,
+        transition=F,
+        selection=np.eye(13),
+        state_cov=Q,
+        obs_cov=model[3],
+        tolerance=0,
+    )
+    peer.bind(z)
+    peer.initialize_known(np.zeros(13), F @ F.T + Q)
+    contenders = {"kfjax": our_likelihood, **LIKELIHOODS}
+    del contenders["cuthbert"]  # It needs a Cholesky factor of Q, which is singular.
+    plain = {"statsmodels": lambda *_: peer.loglike()}
+    return Race(steps, jax.tree.map(np.float32, (model, z)), contenders, plain=plain)
 
 
 def all_outputs(tracks, steps):

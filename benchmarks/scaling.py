@@ -35,10 +35,10 @@ def report():
         for factor in (1, 10):
             function, args = make(factor)
             args = jax.device_put(args)
-            executable, _ = compiled(function, args)
+            executable = compiled(function, args)
             calls[factor], memory[factor] = partial(executable, *args), megabytes(executable)
         seconds = best_seconds(calls)
         growth = f"{seconds[10] / seconds[1]:.1f} | {memory[10] / memory[1]:.1f}"
         print(f"| {name} | {growth} | {memory[1]:.1f} to {memory[10]:.1f} |", flush=True)
-    executable, _ = compiled(GRADIENT, linear.problem((), 10**6))
+    executable = compiled(GRADIENT, linear.problem((), 10**6))
     print(f"\nThe gradient over 10⁶ steps of one track needs {megabytes(executable):.0f} MB.")

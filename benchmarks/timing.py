@@ -34,11 +34,7 @@ class Race:
 
 
 def compiled(function, args):
-    """The executable, and the seconds that tracing and compiling took from empty caches."""
-    jax.clear_caches()
-    start = time.perf_counter()
-    executable = jax.jit(function).lower(*args).compile()
-    return executable, time.perf_counter() - start
+    return jax.jit(function).lower(*args).compile()
 
 
 def best_seconds(calls, rounds=ROUNDS):
@@ -54,11 +50,11 @@ def best_seconds(calls, rounds=ROUNDS):
 
 
 def run(race):
-    """For each contender, the nanoseconds per item and the seconds to compile."""
+    """For each contender, the nanoseconds per item."""
     args = jax.device_put(race.args)
-    calls, compile_seconds = {}, {}
+    calls = {}
     for name, function in race.contenders.items():
-        executable, compile_seconds[name] = compiled(function, args)
+        executable = compiled(function, args)
         calls[name] = lambda executable=executable: executable(*args)
     for name, function in race.plain.items():
         calls[name] = lambda function=function: function(*race.args)
@@ -69,4 +65,4 @@ def run(race):
     # A peer that is far behind the others can't decide the row, and would take most of the time.
     limit = 4 * min(s for name, s in seconds.items() if name != "kfjax")
     seconds |= best_seconds({name: call for name, call in calls.items() if seconds[name] < limit})
-    return {name: 1e9 * s / race.items for name, s in seconds.items()}, compile_seconds
+    return {name: 1e9 * s / race.items for name, s in seconds.items()}

@@ -94,7 +94,7 @@ def chi2_interval(
         [3.46, 4.57]
     """
     given = {"dof": dof, "probability": probability, "samples": samples}
-    return evaluate(_interval, 1, {name: (as_array(name, x), 0) for name, x in given.items()})
+    return evaluate(_interval, None, {name: (as_array(name, x), 0) for name, x in given.items()})
 
 
 def _interval(

@@ -125,7 +125,8 @@ def _evaluate(
         "sigma": (as_array("sigma", 1 if sigma is None else sigma), 0),
         "probability": (None if probability is None else as_array("probability", probability), 0),
     }
-    return evaluate(member, n, operands, dims=checks.indices("dims", dims, rank, n))
+    size = None if rank == 3 and probability is not None else n  # XLA has the gamma functions.
+    return evaluate(member, size, operands, dims=checks.indices("dims", dims, rank, n))
 
 
 def _marginal(faults: Faults, cov: Array, dims: tuple[int, ...]) -> Array:

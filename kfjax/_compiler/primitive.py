@@ -107,18 +107,9 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     return [True] * len(eqn.invars), eqn
 
 
-def _lower(cpu: bool, context: Any, *args: Any, program: Program, rank: int, totals: Mask) -> Any:
-    module = context.module_context
-    # An exported program runs in another process, which doesn't have this one's machine code.
-    on_cpu = cpu and not module.lowering_parameters.for_export
-    partitioned = sharding.is_partitioned(module.axis_context)
-    run = backends.choose(program, totals, rank, context.avals_in, on_cpu, partitioned)
-    return mlir.lower_fun(lambda *args: run(*args))(sharding.without_varying_axes(context), *args)
-
-
 batching.primitive_batchers[members_p] = _batch
 ad.primitive_jvps[members_p] = _jvp
 ad.primitive_transposes[members_p] = _transpose
 partial_eval.dce_rules[members_p] = _prune
-mlir.register_lowering(members_p, partial(_lower, False))
-mlir.register_lowering(members_p, partial(_lower, True), platform="cpu")
+mlir.register_lowering(members_p, partial(backends.lower, False))
+mlir.register_lowering(members_p, partial(backends.lower, True), platform="cpu")

@@ -1,18 +1,15 @@
 """Keeping a batch where it is, in each of JAX's three ways to shard.
 
-With automatic sharding, the compiler leaves the batch axes alone and XLA partitions them. With
-explicit sharding, each device runs the program on its shard. Inside `shard_map`, the results
-vary over the same mesh axes as the operands.
+With automatic sharding, the back ends leave the batch axes for XLA to partition. With explicit
+sharding, each device runs the program on its shard. Inside `shard_map`, the results vary over
+the same mesh axes as the operands.
 """
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array, lax
-from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 
@@ -49,8 +46,8 @@ def per_shard(apply: Callable[..., Sequence[Array]], args: Sequence[Array], rank
         return apply(*args)
 
     mesh = sharded[0].sharding.mesh
-    names = _batch_names([each.sharding.spec for each in sharded], rank)
-    specs = tuple(_spec(names, x.shape) for x in args)
+    names = batch_names([each.sharding.spec for each in sharded], rank)
+    specs = tuple(batch_spec(names, x.shape) for x in args)
     return jax.shard_map(
         lambda *shards: per_shard(apply, shards, rank),
         mesh=mesh,
@@ -80,53 +77,19 @@ def without_varying_axes(context: Any) -> Any:
     return context.replace(avals_in=plain(context.avals_in), avals_out=plain(context.avals_out))
 
 
-def on_each_device(run: Callable[..., list[Array]], rank: int, totals: Sequence[bool]) -> Any:
-    """`run`, which XLA can't see into, arranged so that each device runs it on its own members."""
-
-    def partition(mesh: Any, operands: Any, _: Any) -> Any:
-        names = _batch_names([x.sharding.spec for x in operands], rank)
-        used = [axis for name in filter(None, names) for axis in _as_tuple(name)]
-
-        def local(*args: Array) -> list[Array]:
-            results = run(*args)
-            return [lax.psum(x, used) if summed else x for x, summed in zip(results, totals)]
-
-        results = [
-            NamedSharding(mesh, PartitionSpec(*() if summed else names)) for summed in totals
-        ]
-        specs = tuple(NamedSharding(mesh, _spec(names, x.shape)) for x in operands)
-        return mesh, local, results, specs
-
-    def rule(mesh: Any, operands: Any, results: Any) -> str:
-        batch = np.broadcast_shapes(*(tuple(x.shape[:rank]) for x in operands))
-        own = (f"own{k}" for k in itertools.count())
-
-        def factors(x: Any) -> str:
-            whole = [size == total > 1 for size, total in zip(x.shape, batch)]
-            return " ".join(
-                f"batch{k}" if any(whole[k : k + 1]) else next(own) for k in range(x.rank)
-            )
-
-        return " -> ".join(", ".join(map(factors, side)) for side in (operands, results))
-
-    partitioned = custom_partitioning(lambda *args: run(*args))
-    partitioned.def_partition(partition, lambda *args: partition(*args)[2], sharding_rule=rule)
-    return partitioned
-
-
-def _as_tuple(name: Any) -> tuple[Any, ...]:
+def as_tuple(name: Any) -> tuple[Any, ...]:
     return name if isinstance(name, tuple) else (name,)
 
 
-def _batch_names(specs: Sequence[Any], rank: int) -> list[Any]:
+def batch_names(specs: Sequence[Any], rank: int) -> list[Any]:
     """For each batch axis, the mesh axes that split it. None splits two."""
     names: list[Any] = []
     for axis in range(rank):
-        used = {each for name in names for each in _as_tuple(name)}
+        used = {each for name in names for each in as_tuple(name)}
         given = (spec[axis] for spec in specs if axis < len(spec))
-        names.append(next((x for x in given if x and used.isdisjoint(_as_tuple(x))), None))
+        names.append(next((x for x in given if x and used.isdisjoint(as_tuple(x))), None))
     return names
 
 
-def _spec(names: Sequence[Any], shape: Sequence[int]) -> PartitionSpec:
+def batch_spec(names: Sequence[Any], shape: Sequence[int]) -> PartitionSpec:
     return PartitionSpec(*(name if size > 1 else None for name, size in zip(names, shape)))

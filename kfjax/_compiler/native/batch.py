@@ -64,11 +64,10 @@ class Call(NamedTuple):
             shapes.append(((rows * groups,) if summed else batch) + own.shape)
             table += [_bytes(own) * count for count in ((groups, 1) if summed else (members, size))]
 
-        # 64-bit numbers travel as pairs, since JAX may be limited to 32 bits. So may an axis.
-        numbers = np.array(table + self.kernel.numbers, np.int64).view(np.uint32)
+        numbers = np.array(table + self.kernel.numbers, np.int64)
         types = [jax.ShapeDtypeStruct(s, x.dtype) for s, x in zip(shapes, self.program.outputs)]
         memory = jax.ShapeDtypeStruct((threads * frame // LINE + 1, LINE), np.uint8)
-        *results, _ = jax.ffi.ffi_call(self.target, [*types, memory])(numbers, *operands)
+        *results, _ = jax.ffi.ffi_call(self.target, [*types, memory])(*operands, table=numbers)
         return [
             x.sum(0).reshape((1,) * self.rank + x.shape[1:]) if summed else x
             for x, summed in zip(results, self.totals)

@@ -1,7 +1,7 @@
 """The handler that XLA calls, through its foreign function interface, and its use of the threads.
 
-A call's arguments are a table of numbers and the operands; its results end with the working
-memory. The batch is rows of members, and each row is cut into groups. Threads take one group after
+A call has one attribute, a table of numbers, and its results end with the working memory.
+The batch is rows of members, and each row is cut into groups. Threads take one group after
 another. The caller is one of them, so a busy pool delays nothing.
 """
 
@@ -20,10 +20,12 @@ OFFSETS = {
     "Api.XLA_FFI_Error_Create": 48,
     "Api.XLA_FFI_Error_Destroy": 64,
     "Api.XLA_FFI_ThreadPool_Schedule": 136,
+    "Array.data": 16,
     "Buffer.data": 24,
     "CallFrame.api": 16,
     "CallFrame.args.args": 72,
     "CallFrame.args.size": 56,
+    "CallFrame.attrs.attrs": 160,
     "CallFrame.ctx": 24,
     "CallFrame.extension_start": 8,
     "CallFrame.rets.rets": 112,
@@ -130,11 +132,11 @@ def _execute() -> str:
         return code.call(_field(api, f"Api.XLA_FFI_{function}"), request, result=result)
 
     args, results = (_field(frame, f"CallFrame.{name}.size", INDEX) for name in ("args", "rets"))
-    job = code.call(c_name("malloc"), (args + results + _Job.TABLE) * 8, result=POINTER)
+    job = code.call(c_name("malloc"), (args + results + len(_Job)) * 8, result=POINTER)
 
     def note(buffers: Value, first: Value | int, k: Value) -> None:
         code.store(
-            job.at((k + first + _Job.TABLE) * 8), _field(_word(buffers, k, POINTER), "Buffer.data")
+            job.at((k + first + len(_Job)) * 8), _field(_word(buffers, k, POINTER), "Buffer.data")
         )
 
     def invite(_: Value) -> None:
@@ -156,9 +158,12 @@ def _execute() -> str:
     def run() -> None:
         code.count(args, partial(note, _field(frame, "CallFrame.args.args"), 0))
         code.count(results, partial(note, _field(frame, "CallFrame.rets.rets"), args))
-        table, zero = _word(job, _Job.TABLE, POINTER), code.constant(0, INDEX)
+        table = _field(_word(_field(frame, "CallFrame.attrs.attrs"), 0, POINTER), "Array.data")
+        zero = code.constant(0, INDEX)
         threads, groups = _word(table, Number.THREADS), _word(table, Number.GROUPS)
-        for word, x in zip(_Job, [zero, zero, threads, zero, groups, args + results - 2, entry]):
+        for word, x in zip(
+            _Job, [zero, zero, threads, zero, groups, args + results - 1, entry, table]
+        ):
             code.store(job.at(8 * word), x)
         code.when(threads > 1, lambda: code.count(threads - 1, invite))
         code.call("work", job)
@@ -182,7 +187,7 @@ def _work(processor: Processor) -> str:
 
     def begin() -> None:
         table, operands = _word(job, _Job.TABLE, POINTER), _word(job, _Job.OPERANDS)
-        addresses = job.at(8 * (_Job.TABLE + 1))
+        addresses = job.at(8 * len(_Job))
         memory = _word(addresses, operands, POINTER)
         memory = memory.at(-code.effect(f"ptrtoint {memory} to i64", INDEX) & LINE - 1)
         frame = memory.at(_add(job, _Job.FRAMES_TAKEN, 1) * _word(table, Number.FRAME_BYTES))

@@ -1,0 +1,39 @@
+"""A plain `predict` and `update` of one track, frame by frame, beside FilterPy's."""
+
+import filterpy.kalman
+import jax
+import numpy as np
+
+import kfjax
+from benchmarks import linear, timing
+
+FRAMES, TARGET = 200, 4
+
+
+def report():
+    (F, Q, H, R, mean, cov), z = jax.tree.map(np.float64, linear.problem((), FRAMES))
+    kalman, model = kfjax.Kalman(), kfjax.LinearModel(F, Q, H, R)
+    start = kalman.init(kfjax.Gaussian(mean, cov))
+
+    def ours():
+        state = start
+        for measured in z:
+            state, _ = kalman.update(kalman.predict(state, model), model, measured)
+        return state.mean
+
+    def theirs():
+        peer = filterpy.kalman.KalmanFilter(4, 2)
+        peer.F, peer.Q, peer.H, peer.R, peer.x, peer.P = F, Q, H, R, mean, cov
+        for measured in z:
+            peer.predict()
+            peer.update(measured)
+        return peer.x
+
+    timing.assert_close(ours(), theirs())
+    seconds = timing.best_seconds({"kfjax": ours, "FilterPy": theirs})
+    ours, theirs = (1e6 * each / FRAMES for each in seconds.values())
+    verdict = "" if ours / theirs <= TARGET else ", missed"
+    print(
+        f"A plain predict and update takes {ours:.0f} µs, and FilterPy's {theirs:.0f}: "
+        f"{ours / theirs:.1f} times as long (target {TARGET}{verdict}).\n"
+    )
