@@ -11,6 +11,7 @@ import pytest
 from matplotlib import pyplot
 
 import kfjax
+from kfjax._compiler.portable import batch as portable
 
 os.environ.setdefault("KFJAX_BACKEND", "native")  # Falling back must not go unnoticed.
 matplotlib.use("Agg")
@@ -32,10 +33,14 @@ def _namespace(doctest_namespace):
 
 @pytest.fixture
 def use_backend(monkeypatch):
-    """Call it with "native", "portable", or "" for the default."""
+    """Call it with "native", "portable", "" for the default, or "gpu" to run a GPU's code here."""
+    target = portable.Target
 
     def use(name):
-        monkeypatch.setenv("KFJAX_BACKEND", name)
+        monkeypatch.setenv("KFJAX_BACKEND", name.replace("gpu", "portable"))
+        monkeypatch.setattr(
+            portable, "Target", lambda cpu, *rest: target(cpu and name != "gpu", *rest)
+        )
         jax.clear_caches()
 
     yield use

@@ -53,4 +53,4 @@ def _choose(
                 message = f"KFJAX_BACKEND=native, but a program has no native code, since {why}."
                 raise RuntimeError(message) from error
             logger.info("A program runs on the portable back end, since %s.", why)
-    return context, partial(portable.run, program, totals, partitioned, rank)
+    return context, partial(portable.run, program, totals, portable.Target(cpu, partitioned), rank)

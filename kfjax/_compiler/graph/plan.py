@@ -13,9 +13,21 @@ from kfjax._compiler.graph.totals import early_totals, total
 from kfjax._compiler.graph.values import Grain
 from kfjax._compiler.program import Mask, Program
 
-_WHOLE = Grain(0, 0)
 _UNROLLED = Grain(sizes.ENTRIES, sizes.ENTRIES)
-_MIXED = Grain(sizes.SCALAR_AMONG_ARRAYS, sizes.SCALAR_AMONG_ARRAYS**2)
+
+
+class Dialect(NamedTuple):
+    """What a back end wants of a graph.
+
+    Attributes:
+        unrolls: A small program is all entries.
+        grain: Which arrays are entries in any other.
+        expands: It has no libraries to call.
+    """
+
+    unrolls: bool
+    grain: Grain
+    expands: bool
 
 
 class Plan(NamedTuple):
@@ -30,17 +42,16 @@ class Plan(NamedTuple):
     complete: Sequence[int]
 
 
-def make_plans(program: Program, varies: Mask, totals: Mask, native: bool) -> list[Plan]:
+def make_plans(program: Program, varies: Mask, totals: Mask, dialect: Dialect) -> list[Plan]:
     """A plan for any input and, if tracks without gaps share most of the work, one for those.
 
     Args:
         varies: Which inputs differ between the members.
         totals: Which outputs to sum over the members.
-        native: For the back end that mixes entries with arrays, and has no libraries to call.
     """
 
     def read(grain: Grain, complete: Sequence[int], budget: float) -> tuple[Reader, Plan]:
-        reader = Reader(program.size, grain, native, budget)
+        reader = Reader(program.size, grain, dialect.expands, budget)
         inputs = [variable(x, own, 0) for x, own in zip(program.inputs, varies)]
         for position in complete:
             inputs[position].complete = True
@@ -54,11 +65,11 @@ def make_plans(program: Program, varies: Mask, totals: Mask, native: bool) -> li
         prune(outputs)
         return plan._replace(outputs=outputs)
 
-    grain = _UNROLLED if program.size <= sizes.SCALAR else _MIXED if native else _WHOLE
+    grain = _UNROLLED if dialect.unrolls and program.size <= sizes.SCALAR else dialect.grain
     try:
         general = read(grain, (), sizes.OPERATIONS if grain is _UNROLLED else math.inf)
     except TooLongError:
-        grain = _MIXED if native else _WHOLE
+        grain = dialect.grain
         general = read(grain, (), math.inf)
     searched = _inputs_whose_gaps_prevent_sharing(general[1])
     if not searched:

@@ -10,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax._compiler import sizes
 from kfjax._compiler.broadcasting import batch_shape
-from kfjax._compiler.graph.plan import make_plans
+from kfjax._compiler.graph.plan import Dialect, make_plans
+from kfjax._compiler.graph.values import Grain
 from kfjax._compiler.native import library
 from kfjax._compiler.native.kernel import Kernel, write_kernel
 from kfjax._compiler.native.memory import LINE, round_up
 from kfjax._compiler.program import Mask, Program
 
+_DIALECT = Dialect(True, Grain(sizes.SCALAR_AMONG_ARRAYS, sizes.SCALAR_AMONG_ARRAYS**2), True)
 _LONG_ROW = 32  # members, enough to leave what they share unbroadcast
 _GROUP_WORK = 10_000  # operations, enough to hide the cost of handing a group out
 _THREAD_WORK = 40_000  # and of waking a thread
@@ -81,7 +84,7 @@ def prepare(program: Program, totals: Mask, rank: int, args: Sequence[Any]) -> C
     processor = library.processor()
     key = "native", varies, totals, processor
     if key not in program.compiled:
-        plans = make_plans(program, varies, totals, native=True)
+        plans = make_plans(program, varies, totals, _DIALECT)
         kernel = write_kernel(plans, totals, program.size, processor)
         program.compiled[key] = kernel._replace(text=""), library.target(kernel, processor)
     return Call(program, totals, rank, outer, varies, *program.compiled[key])

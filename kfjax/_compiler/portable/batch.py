@@ -2,27 +2,38 @@
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax._compiler import sizes
 from kfjax._compiler.broadcasting import batch_shape, broadcasting_vmap, sum_members
-from kfjax._compiler.graph.plan import Plan, make_plans
+from kfjax._compiler.graph.plan import Dialect, Plan, make_plans
+from kfjax._compiler.graph.values import Grain
 from kfjax._compiler.portable.emitter import Emitter
 from kfjax._compiler.program import Mask, Program
 
 
-def run(program: Program, totals: Mask, partitioned: bool, rank: int, *args: Array) -> list[Array]:
-    """Equal to `broadcasting_vmap(program, rank, totals)(*args)`, for a batch that isn't empty.
+class Target(NamedTuple):
+    """What XLA will do with the code.
 
-    If the code is `partitioned`, XLA will shard it, so the batch axes must stay as they are.
+    Attributes:
+        cpu: There it recomputes each entry for every use, so matrices had better stay whole.
+        partitioned: It will shard the code, so the batch axes must stay as they are.
     """
+
+    cpu: bool
+    partitioned: bool
+
+
+def run(program: Program, totals: Mask, target: Target, rank: int, *args: Array) -> list[Array]:
+    """Equal to `broadcasting_vmap(program, rank, totals)(*args)`, for a batch that isn't empty."""
     batch = batch_shape(args, rank)
     count = math.prod(batch)
-    if partitioned and sum(size > 1 for size in batch) > 1:
+    if target.partitioned and sum(size > 1 for size in batch) > 1:
         # Merging the axes could move data between devices.
-        inner = partial(run, program, totals, partitioned, rank - 1)
+        inner = partial(run, program, totals, target, rank - 1)
         return sum_members(broadcasting_vmap(inner, 1)(*args), totals, range(1))
 
     varies = tuple(math.prod(x.shape[:rank]) > 1 for x in args)
@@ -32,12 +43,14 @@ def run(program: Program, totals: Mask, partitioned: bool, rank: int, *args: Arr
         else x.reshape(own.shape)
         for x, own, v in zip(args, program.inputs, varies)
     ]
-    small = program.size <= sizes.ELEMENTWISE or (program.size == sizes.LONG and count == 1)
+    small = program.size <= sizes.ELEMENTWISE and not target.cpu
+    axis = -1 if small or (program.size == sizes.LONG and count == 1) else 0
 
     def emit(plan: Plan) -> list[Array]:
         sources = {node: x for node, x in zip(plan.inputs, flat) if node.varies}
         shared = {node: x for node, x in zip(plan.inputs, flat) if not node.varies}
-        results = Emitter(count, -1 if small else 0, sources, partitioned).run(plan.outputs, shared)
+        emitter = Emitter(count, axis, sources, target.partitioned)
+        results = emitter.run(plan.outputs, shared)
         return [
             x.reshape(batch + node.shape)
             if node.varies
@@ -45,7 +58,9 @@ def run(program: Program, totals: Mask, partitioned: bool, rank: int, *args: Arr
             for x, node, summed in zip(results, plan.outputs, totals)
         ]
 
-    general, *special = make_plans(program, varies, totals, native=False)
+    general, *special = make_plans(
+        program, varies, totals, Dialect(not target.cpu, Grain(0, 0), False)
+    )
     if not special:
         return emit(general)
     gaps = jnp.isnan(sum(flat[position].sum() for position in special[0].complete))
