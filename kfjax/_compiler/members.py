@@ -1,16 +1,17 @@
 """Running a function of one member over a whole batch."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
+from jax.interpreters import partial_eval
 
 from kfjax._compiler import primitive, sharding, sizes
 from kfjax._compiler.broadcasting import broadcasting_vmap
-from kfjax._compiler.program import Program, invert, keep, merge, spec
+from kfjax._compiler.fingerprint import is_small_constant
+from kfjax._compiler.program import Mask, Program, invert, keep, merge, spec
 
 
 def map_members(
@@ -35,11 +36,12 @@ def map_members(
             lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), return_shape=True
         )(*specs)
 
-    captured = tuple(not _is_small_constant(value) for value in traced.consts)
+    captured = tuple(not is_small_constant(value) for value in traced.consts)
     closure, constants = keep(traced.consts, captured), keep(traced.consts, invert(captured))
 
     # Without its constants, since the program would leak the tracers among them.
-    jaxpr = traced.jaxpr.replace(constvars=[], invars=traced.jaxpr.constvars + traced.jaxpr.invars)
+    closed_over = traced.jaxpr.constvars
+    jaxpr = traced.jaxpr.replace(constvars=[], invars=closed_over + traced.jaxpr.invars)
     count = len(closure)
 
     def flat(*values: jax.Array) -> list[jax.Array]:
@@ -49,6 +51,8 @@ def map_members(
     size = sizes.LONG if size is None else size
     inputs = [spec(value) for value in closure] + specs
     program = Program(flat, inputs, [spec(value) for value in traced.out_avals], size)
+    if all(_is_unplaced(var.aval) for var in closed_over):
+        program.jaxpr = _close(jaxpr, captured, constants)  # which saves tracing `flat`
     operands = [
         jnp.expand_dims(value, range(rank - own)) if own < rank else value
         for value, own in zip(closure + leaves, [0] * len(closure) + list(ranks))
@@ -60,14 +64,17 @@ def map_members(
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _is_small_constant(value: Any) -> bool:
-    """Such a value stays in the program, where its zeros and ones save arithmetic."""
-    return (
-        not isinstance(value, jax.core.Tracer)
-        and math.prod(value.shape) <= sizes.ENTRIES
-        and not jnp.issubdtype(value.dtype, jax.dtypes.extended)
-        and getattr(value, "is_fully_addressable", True)
+def _is_unplaced(aval: Any) -> bool:
+    return isinstance(aval, jax.core.ShapedArray) and aval.sharding.mesh.empty
+
+
+def _close(jaxpr: Any, captured: Mask, constants: list[Any]) -> ClosedJaxpr:
+    """The live part of a jaxpr whose first inputs are the constants and the captured values."""
+    first, rest = jaxpr.invars[: len(captured)], jaxpr.invars[len(captured) :]
+    jaxpr = jaxpr.replace(
+        constvars=keep(first, invert(captured)), invars=keep(first, captured) + rest
     )
+    return ClosedJaxpr(partial_eval.dce_jaxpr(jaxpr, True, instantiate=True)[0], constants)
 
 
 def _has_effects(traced: ClosedJaxpr) -> bool:
