@@ -11,12 +11,14 @@ from kfjax._calls import checks
 from kfjax._calls.convert import as_array
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
+from kfjax._calls.shortcut import shortcut
 from kfjax._calls.types import ArrayLike, Gaussian
 from kfjax._linalg import chi_square
 from kfjax.filters.methods.method import Innovation, gaussian_operand
 from kfjax.likelihood import distance_and_log_det, observed_block
 
 
+@shortcut()
 def nees(
     truth: Float[ArrayLike, "*batch n"],
     estimate: Gaussian,
@@ -38,7 +40,7 @@ def nees(
     if residual is None:
         return evaluate(_nees, n, operands)
     own = checks.vector_valued("residual", checks.function("residual", residual), n, "truth")
-    return evaluate(partial(_nees, residual=own), n, operands, jit="never")
+    return evaluate(partial(_nees, residual=own), n, operands, functions=True)
 
 
 def _nees(faults: Faults, truth: Array, estimate: Gaussian, residual: Any = jnp.subtract) -> Array:
@@ -47,6 +49,7 @@ def _nees(faults: Faults, truth: Array, estimate: Gaussian, residual: Any = jnp.
     )[0]
 
 
+@shortcut()
 def nis(innovation: Innovation) -> Float[Array, "*batch"]:
     """The normalized innovation squared (...) of the observed entries. It needs no ground truth.
 

@@ -14,6 +14,7 @@ from kfjax._calls import checks
 from kfjax._calls.convert import as_array
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
+from kfjax._calls.shortcut import shortcut
 from kfjax._calls.types import ArrayLike
 from kfjax._linalg import Factor, gram, identity, matmul, semidefinite, solve
 from kfjax.exponential import flow
@@ -54,6 +55,7 @@ class Linearized:
     Fq: Float[Array, "*batch m noises"] | None
 
 
+@shortcut("method")
 def discretize(
     Fc: Float[ArrayLike, "*batch n n"],
     dt: Float[ArrayLike, "*batch"],
@@ -145,7 +147,7 @@ def linearize(
     }
     operands = {name: (points.get(name), 1) for name in "xuq"}
     member = partial(_linearize, f=checks.function("f", f))
-    return evaluate(member, max(v.shape[-1] for v in points.values()), operands, jit="never")
+    return evaluate(member, max(v.shape[-1] for v in points.values()), operands, functions=True)
 
 
 def _linearize(faults: Faults, *points: Array | None, f: Callable[..., ArrayLike]) -> Linearized:
@@ -178,7 +180,9 @@ def rk4_step(
     x = checks.vector("x", x)
     slope = checks.vector_valued("f", checks.function("f", f), x.shape[-1], "x")
     member = partial(_rk4, f=slope, substeps=checks.count("substeps", substeps))
-    return evaluate(member, x.shape[-1], {"x": (x, 1), "dt": (as_array("dt", dt), 0)}, jit="never")
+    return evaluate(
+        member, x.shape[-1], {"x": (x, 1), "dt": (as_array("dt", dt), 0)}, functions=True
+    )
 
 
 def _rk4(faults: Faults, x: Array, dt: Array, f: Callable[[Array], Array], substeps: int) -> Array:

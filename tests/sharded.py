@@ -36,6 +36,18 @@ def particles_and_model_functions(z):
     return [kfjax.run_filter(model, (0, 1), z, np.ones((1, 1)), **options).filtered.mean]
 
 
+def plain_calls(z):
+    """With a number that changes, and a large constant that lives on one device."""
+    table = jax.device_put(np.ones(200, np.float32), jax.devices()[0])
+
+    def filtered(gain):
+        model = kfjax.NonlinearModel(lambda x: gain * x * table.mean(), 1.0, lambda x: x, 1.0)
+        return kfjax.run_filter(model, (0.0, 1.0), z).filtered.mean
+
+    linear = kfjax.run_filter(kfjax.LinearModel(0.9, 1.0, 1.0, 1.0), kfjax.Gaussian(0.0, 1.0), z)
+    return [filtered(0.5), filtered(0.7), linear.filtered.mean]
+
+
 def check(function, z, expected):
     compiled = jax.jit(function).lower(z).compile()
     assert not any(word in compiled.as_text() for word in ("all-gather", "all-to-all"))
@@ -47,12 +59,16 @@ def check(function, z, expected):
 def main():
     jax.config.update("jax_disable_most_optimizations", True)
     expected = jax.jit(everything)(Z), jax.jit(particles_and_model_functions)(Z)
+    plain = plain_calls(Z)
     for kind in (AxisType.Auto, AxisType.Explicit):
         mesh = jax.make_mesh((4,), ("tracks",), (kind,))
         with jax.set_mesh(mesh):
             z = jax.device_put(Z, jax.P("tracks"))
             check(everything, z, expected[0])
             check(particles_and_model_functions, z, expected[1])
+            found = plain_calls(z)
+            assert all(x.addressable_shards[0].data.shape == (2, 12, 1) for x in found)
+            assert_close(found, plain, 1e-5)
         print(kind.name)
     by_hand = jax.shard_map(means, mesh=mesh, in_specs=jax.P("tracks"), out_specs=jax.P("tracks"))
     check(lambda z: [by_hand(z)], z, expected[0][:1])

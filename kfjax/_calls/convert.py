@@ -10,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+FLOATS = np.dtype(np.float32), np.dtype(np.float64)
 _TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def as_array(name: str, value: Any) -> Array:
     """A float array. Integers and Python numbers take the precision of the arrays they meet."""
+    if isinstance(value, Array) and value.dtype in FLOATS:
+        return value
     array = as_numbers(name, value)
     if jnp.issubdtype(array.dtype, jnp.floating) and not _is_python(value):
         return jnp.asarray(array)

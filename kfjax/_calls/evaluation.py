@@ -1,13 +1,17 @@
 """The path that every public function takes, from a batch of arguments to a checked result."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from kfjax._calls import checks
+from kfjax._calls.cache import call_compiled
 from kfjax._calls.faults import Faults
+from kfjax._calls.shortcut import defer
+from kfjax._calls.tracing import is_plain, is_traced
 from kfjax._compiler import map_members
 
 
@@ -20,7 +24,7 @@ class Operand(NamedTuple):
     """
 
     value: Any
-    axes: int | list[int]
+    axes: int | Sequence[int]
     cast: bool = True
 
     def ranks(self) -> list[int]:
@@ -41,7 +45,8 @@ def evaluate(
     size: int | None,
     operands: Mapping[str, tuple[Any, ...]],
     *,
-    jit: Literal["cached", "anew", "never"] = "cached",
+    functions: bool = False,
+    long: bool = False,
     **options: Any,
 ) -> Any:
     """Run `member(faults, *values, **options)` for each member of a batch, and report its faults.
@@ -50,28 +55,26 @@ def evaluate(
         member: The algorithm, for arrays without batch axes.
         size: The rows of the largest matrix that it works on, or None if it holds long arrays.
         operands: For each argument's name, the fields of an `Operand`.
-        jit: A cache would go stale on users' functions. With those, compile "anew" if the work
-            is long, and otherwise "never", which leaves a plain call to run operation by operation.
+        functions: Whether users' functions are among the arguments, so that it is traced anew.
+        long: Whether such work repays compiling under a transformation, where nothing is cached.
         options: Static arguments.
     """
-    named = {name: Operand(*fields) for name, fields in operands.items()}
-    checks.broadcast({name: operand.batch(name) for name, operand in named.items()})
-    ranks = tuple(rank for operand in named.values() for rank in operand.ranks())
-    casts = tuple(operand.cast for operand in named.values())
-    static = member, size, ranks, casts, tuple(options.items())
-    values = [operand.value for operand in named.values()]
-    if jit == "cached":
+    named = [Operand(*fields) for fields in operands.values()]
+    layouts = tuple(
+        (name, axes if isinstance(axes, int) else tuple(axes), cast)
+        for name, (_, axes, cast) in zip(operands, named)
+    )
+    static = member, size, layouts, tuple(options.items())
+    values, plain = [operand.value for operand in named], is_plain()
+    if not functions:
         result, faults = _run_cached(static, values)
-    elif jit == "anew":
-        result, faults = _run_anew(static, values)
+    elif plain:
+        result, faults = call_compiled(partial(_run, static), values)
     else:
-        result, faults = _run(static, values)
-    faults.report(is_traced((values, result, faults)))
+        result, faults = (_run_anew if long else _run)(static, values)
+    if not defer(faults):
+        faults.report(not plain and is_traced((values, result, faults)))
     return result
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def _is_float(x: Any) -> bool:
@@ -79,7 +82,11 @@ def _is_float(x: Any) -> bool:
 
 
 def _run(static: Any, values: list[Any]) -> tuple[Any, Faults]:
-    member, size, ranks, casts, options = static
+    member, size, layouts, options = static
+    named = {name: Operand(value, *layout) for value, (name, *layout) in zip(values, layouts)}
+    checks.broadcast({name: operand.batch(name) for name, operand in named.items()})
+    ranks = [rank for operand in named.values() for rank in operand.ranks()]
+    casts = [operand.cast for operand in named.values()]
     leaves = jax.tree.leaves([value for value, cast in zip(values, casts) if cast])
     dtype = jnp.result_type(float, *filter(_is_float, leaves))
     values = [

@@ -108,13 +108,11 @@ class Faults:
 
     def report(self, traced: bool) -> None:
         """Raise for a batch's first bad member, or arrange for `checked` to."""
-        if not self.messages or self.bits.size == 0:
+        if not self.messages:
             return
-        if checking.value:
+        if checking.value and self.bits.size:
             self._check()
-        elif not traced and (
-            self.bits.any() if _is_remote(self.bits) else np.any(np.asarray(self.bits))
-        ):
+        elif not traced and _any(self.bits):
             bits, index = self._first()
             lowest = (int(bits) & -int(bits)).bit_length() - 1
             raise BadValueError(self._message(lowest).format(*map(int, index)))
@@ -136,8 +134,12 @@ class Faults:
         return f"{cause}, first at batch index {where}." if index else f"{cause}."
 
 
-def _is_remote(x: Array) -> bool:
-    return not x.is_fully_addressable
+def _any(bits: Array) -> bool:
+    """NumPy reads an array several times faster than JAX does, if it is all in this process."""
+    if not bits.is_fully_addressable:
+        return bool(bits.any())
+    local = np.asarray(bits)
+    return bool(local.any() if local.ndim else local)
 
 
 def _floats(leaves: list[Array]) -> list[Array]:

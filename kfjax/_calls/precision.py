@@ -10,9 +10,10 @@ import jax
 import numpy as np
 
 from kfjax._calls.convert import as_numbers
-from kfjax._calls.evaluation import is_traced
+from kfjax._calls.tracing import is_traced
 
 _TOLERATED = 0.01  # of the measurement's standard deviation
+_ROUNDING = 2.0**-24  # the most that float32 loses of a number
 
 
 def warn_if_rounded(z: Any, result: Any, noise: Callable[[], Any]) -> None:
@@ -35,6 +36,19 @@ def warn_if_rounded(z: Any, result: Any, noise: Callable[[], Any]) -> None:
             "jax.config.update('jax_enable_x64', True).",
             stacklevel=_frames_in_kfjax(),
         )
+
+
+def is_surely_exact(z: Any, R: Any) -> bool:
+    """A test in few microseconds that clears nearly every single measurement of that warning."""
+    if type(z) is not np.ndarray:
+        return isinstance(z, jax.Array)
+    if z.dtype == np.float32 or jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        return True
+    single = z.ndim == 1 and getattr(R, "ndim", 0) == 2
+    if not single or z.dtype != np.float64 or isinstance(R, jax.core.Tracer):
+        return False
+    lost = max(map(abs, z.tolist())) * _ROUNDING / _TOLERATED
+    return bool(lost * lost <= min(np.asarray(R).diagonal().tolist()))
 
 
 def _frames_in_kfjax() -> int:

@@ -22,11 +22,17 @@ class _Model:
     def _fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._DYNAMICS + self._MEASUREMENT}
 
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        names = self._DYNAMICS + self._MEASUREMENT
+        values = [getattr(self, name) for name in names]
+        if not any(map(callable, values)):
+            return values, ()
+        static = {k: v for k, v in zip(names, values) if callable(v) and not isinstance(v, Partial)}
+        return [None if k in static else v for k, v in zip(names, values)], tuple(static.items())
+
     def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
-        fields = self._fields()
-        static = {k: v for k, v in fields.items() if callable(v) and not isinstance(v, Partial)}
-        children = [(GetAttrKey(k), None if k in static else v) for k, v in fields.items()]
-        return children, tuple(static.items())
+        children, static = self.tree_flatten()
+        return list(zip(map(GetAttrKey, self._DYNAMICS + self._MEASUREMENT), children)), static
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> Self:
@@ -126,6 +132,12 @@ def as_model(value: Any, name: str = "model", *, half: str | None = None) -> Mod
         )
     dropped = {"dynamics": value._MEASUREMENT, "measurement": value._DYNAMICS, None: ()}[half]
     return type(value)(**value._fields() | dict.fromkeys(dropped))
+
+
+def fixed_noise(model: Model) -> Array | None:
+    """The model's R, unless it lacks one or that depends on the state."""
+    R = model.R
+    return None if R is None or callable(R) else checks.covariance("R", R)
 
 
 def model_operand(model: Model) -> Operand:

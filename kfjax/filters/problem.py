@@ -8,17 +8,25 @@ import jax
 from jax import Array
 
 from kfjax._calls import checks, precision
-from kfjax._calls.convert import as_array
+from kfjax._calls.cache import call_compiled
+from kfjax._calls.convert import as_array, as_numbers
 from kfjax._calls.evaluation import Operand, evaluate
 from kfjax._calls.faults import BadValueError, Faults, checked
-from kfjax._calls.types import Gaussian
+from kfjax._calls.shortcut import shortcut
+from kfjax._calls.tracing import is_plain
 from kfjax.filters.engine.loop import Track
-from kfjax.filters.engine.schedule import Schedule, call_model, inspect_model, schedule_operands
+from kfjax.filters.engine.schedule import (
+    Schedule,
+    call_model,
+    convert_inputs,
+    inspect_model,
+    schedule_operands,
+)
 from kfjax.filters.methods.equations import measurement_size
 from kfjax.filters.methods.extended import Extended
 from kfjax.filters.methods.kalman import Kalman
-from kfjax.filters.methods.method import Method
-from kfjax.filters.models import LinearModel, Model
+from kfjax.filters.methods.method import Method, gaussian_operand
+from kfjax.filters.models import LinearModel, Model, fixed_noise
 
 Task = Callable[[Faults, Track, bool], Any]
 
@@ -35,6 +43,25 @@ def solve(
     parallel: bool,
 ) -> Any:
     """Check the arguments, and run `task(faults, track, parallel)` on each track."""
+    options: Any = {"task": task, "predict_first": bool(predict_first), "parallel": bool(parallel)}
+    result = _solve(model, initial, z, inputs, method, key, **options)
+    precision.warn_if_rounded(z, result, partial(_some_noise, model, initial, z, inputs))
+    return result
+
+
+@shortcut("task", "predict_first", "parallel")
+def _solve(
+    model: Any,
+    initial: Any,
+    z: Any,
+    inputs: Any,
+    method: Any,
+    key: Any,
+    *,
+    task: Task,
+    predict_first: bool,
+    parallel: bool,
+) -> Any:
     measured = as_array("z", z)
     if measured.ndim == 0:
         raise ValueError("z must have shape (..., T, m), but is a scalar. For one step, use [z].")
@@ -65,19 +92,10 @@ def solve(
     batch = _batch_shape(operands)
     operands["key"] = Operand(method._keys(operands["initial"].value, key, batch), 0)
 
-    parallel = bool(parallel) and series.shape[-2] > 0
+    parallel = parallel and series.shape[-2] > 0
     size = None if parallel else method._size(max(n, series.shape[-1]))
-    options = {
-        "task": task,
-        "method": method,
-        "predict_first": bool(predict_first),
-        "parallel": parallel,
-    }
-    result = evaluate_schedule(
-        _run_track, model, size, operands, method._holds_functions(), options
-    )
-    precision.warn_if_rounded(z, result, partial(_some_noise, model, operands))
-    return result
+    options = {"task": task, "method": method, "predict_first": predict_first, "parallel": parallel}
+    return evaluate_schedule(_run_track, model, size, operands, method._holds_functions(), options)
 
 
 def evaluate_schedule(
@@ -92,9 +110,8 @@ def evaluate_schedule(
     function = model if callable(model) else None
     if isinstance(model, LinearModel) and not has_functions:
         return evaluate(member, size, operands, function=None, **options)
-    run = partial(
-        evaluate, partial(member, function=function, **options), size, operands, jit="anew"
-    )
+    member = partial(member, function=function, **options)
+    run = partial(evaluate, member, size, operands, functions=True, long=True)
     try:
         return run()
     except BadValueError as error:
@@ -155,18 +172,21 @@ def _batch_shape(operands: dict[str, Operand]) -> tuple[int, ...]:
     return checks.broadcast(batches)
 
 
-def _some_noise(model: Any, operands: dict[str, Operand]) -> Array | None:
+def _some_noise(model: Any, initial: Any, z: Any, inputs: Any) -> Array | None:
     """R, as far as it is known without a run: at the first track's last input and initial mean."""
-    if callable(model):
-        inputs = operands["inputs"]
-        model = call_model(
-            model, jax.tree.map(lambda x: x[(0,) * inputs.ranks()[0]][-1], inputs.value)
+    if not callable(model) and not callable(model.R):
+        return fixed_noise(model)
+    gaussian = isinstance(initial, tuple) and len(initial) == 2
+    last = (0,) * (as_numbers("z", z).ndim - 2) + (-1,)
+
+    def noise(inputs: Any, means: Array | None) -> Array | None:
+        one = (
+            call_model(model, jax.tree.map(lambda x: x[last], inputs)) if callable(model) else model
         )
-    else:
-        model = operands["model"].value
-    if not callable(model.R):
-        return model.R
-    initial = operands["initial"].value
-    if not isinstance(initial, Gaussian):
-        return None
-    return checks.covariance("R", model.R(initial.mean.reshape(-1, initial.mean.shape[-1])[0]))
+        if not callable(one.R) or means is None:
+            return fixed_noise(one)
+        return checks.covariance("R", one.R(means.reshape(-1, means.shape[-1])[0]))
+
+    means = gaussian_operand("initial", initial).value.mean if gaussian else None
+    arguments = convert_inputs(inputs), means
+    return call_compiled(noise, *arguments) if is_plain() else noise(*arguments)

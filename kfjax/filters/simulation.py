@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -76,11 +77,16 @@ def simulate(
         inspect_model(model, operands, lambda sample: equations.measurement_size(sample, state))
         or 1
     )
-    first, second = jax.random.split(key)
+    first, noise = _draw_noise(key, (*batch, n), (*batch, steps, n + m), dtype)
     operands["initial"] = start
-    operands["first"] = Operand(normal(first, (*batch, n), dtype), 1)
-    operands["noise"] = Operand(normal(second, (*batch, steps, n + m), dtype), 2)
+    operands["first"] = Operand(first, 1)
+    operands["noise"] = Operand(noise, 2)
     return evaluate_schedule(_simulate, model, max(n, m), operands, False, {})
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _draw_noise(key: Array, first: Any, later: Any, dtype: Any) -> list[Array]:
+    return [normal(own, shape, dtype) for own, shape in zip(jax.random.split(key), (first, later))]
 
 
 def _simulate(

@@ -2,11 +2,13 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 from kfjax._calls.convert import as_numbers
 from kfjax._calls.evaluation import Operand
@@ -59,12 +61,14 @@ def schedule_operands(
     }
 
 
-class Schedule(NamedTuple):
+@dataclass(eq=False)
+class Schedule:
     """One member's models. The leaves of `inputs` begin with a time axis of size T or 1."""
 
     fixed: Model | None
     function: Callable[[Any], Model] | None
     inputs: Any
+    _last: tuple[Any, Any, Any] = None, None, None  # a row, the trace that asked, and its model
 
     def sequences(self) -> list[Array | None]:
         """What to scan over: the leaves that change."""
@@ -74,14 +78,15 @@ class Schedule(NamedTuple):
         return [None if x is None else x[step] for x in self.sequences()]
 
     def at(self, row: list[Array | None]) -> Model:
-        """The model for one row of the sequences."""
+        """The model for one row of the sequences. A step that asks again gets the same one."""
         if self.function is None:
             return self.fixed  # type: ignore[return-value]
-        leaves, structure = jax.tree.flatten(self.inputs)
-        given = jax.tree.unflatten(
-            structure, [x[0] if own is None else own for x, own in zip(leaves, row)]
-        )
-        return call_model(self.function, given)
+        trace = get_opaque_trace_state()
+        if self._last[0] is not row or self._last[1] != trace:
+            leaves, structure = jax.tree.flatten(self.inputs)
+            given = [x[0] if own is None else own for x, own in zip(leaves, row)]
+            self._last = row, trace, call_model(self.function, jax.tree.unflatten(structure, given))
+        return self._last[2]
 
 
 def call_model(function: Callable[[Any], Model], one_input: Any) -> Model:

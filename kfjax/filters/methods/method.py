@@ -4,7 +4,7 @@ import abc
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from kfjax._calls import checks, precision
 from kfjax._calls.evaluation import Operand, evaluate
 from kfjax._calls.faults import Faults
+from kfjax._calls.shortcut import shortcut
 from kfjax._calls.types import ArrayLike, Gaussian
-from kfjax.filters.models import LinearModel, Model, as_model, model_operand
+from kfjax.filters.models import LinearModel, Model, as_model, fixed_noise, model_operand
 
 
 @jax.tree_util.register_dataclass
@@ -71,6 +72,7 @@ def checked_initial(faults: Faults, initial: Gaussian) -> Gaussian:
 class Method(abc.ABC):
     """A filter method. A subclass writes its steps for one member, in the underscored functions."""
 
+    @shortcut("batch_shape")
     def init(
         self,
         initial: Any,
@@ -97,6 +99,7 @@ class Method(abc.ABC):
         }
         return self._evaluate(_init, n, operands)
 
+    @shortcut()
     def predict(self, state: Any, model: Model) -> Any:
         """The state one step later, by the model's dynamics.
 
@@ -118,13 +121,12 @@ class Method(abc.ABC):
             >>> Kalman().estimate(state).mean.tolist(), innovation.error.tolist()
             ([2.0], [4.0])
         """
-        model = as_model(model, half="measurement")
-        R: Any = None if callable(model.R) else model.R
-        expected = () if R is None else (R.shape[-1], checks.sized("R", R))
-        result = self._step(_update, state, model, {"z": (checks.vector("z", z, *expected), 1)})
-        precision.warn_if_rounded(z, result, lambda: R)
+        result = self._measure(state, model, z)
+        if not precision.is_surely_exact(z, model.R):
+            precision.warn_if_rounded(z, result, partial(fixed_noise, model))
         return result
 
+    @shortcut()
     def estimate(self, state: Any, model: Model | None = None) -> Gaussian:
         """The state's mean (..., n) and covariance (..., n, n). A model brings `state_residual`.
 
@@ -136,7 +138,15 @@ class Method(abc.ABC):
         operands = {"state": self._own(state)._operand()}
         if own is None:
             return self._evaluate(_estimate, state._shape[-1], operands)
-        return self._evaluate(partial(_estimate, model=model), state._shape[-1], operands, "never")
+        member = partial(_estimate, model=model)
+        return self._evaluate(member, state._shape[-1], operands, functions=True)
+
+    @shortcut()
+    def _measure(self, state: Any, model: Model, z: Any) -> tuple[Any, Innovation]:
+        model = as_model(model, half="measurement")
+        R = fixed_noise(model)
+        expected = () if R is None else (R.shape[-1], checks.sized("R", R))
+        return self._step(_update, state, model, {"z": (checks.vector("z", z, *expected), 1)})
 
     def _step(self, member: Any, state: Any, model: Model, more: dict[str, Any]) -> Any:
         self._check_model(model)
@@ -154,17 +164,11 @@ class Method(abc.ABC):
         operands |= {
             name: x._replace(cast=False) for name, x in operands.items() if name != "state"
         }
-        return self._evaluate(
-            member, size, operands, None if isinstance(model, LinearModel) else "never"
-        )
+        return self._evaluate(member, size, operands, functions=not isinstance(model, LinearModel))
 
-    def _evaluate(
-        self, member: Any, size: int, operands: Any, jit: Literal["never"] | None = None
-    ) -> Any:
-        fresh = jit is not None or self._holds_functions()
-        return evaluate(
-            member, self._size(size), operands, jit="never" if fresh else "cached", method=self
-        )
+    def _evaluate(self, member: Any, size: int, operands: Any, functions: bool = False) -> Any:
+        functions = functions or self._holds_functions()
+        return evaluate(member, self._size(size), operands, functions=functions, method=self)
 
     def _own(self, state: Any) -> State:
         if not self._owns(state):

@@ -1,0 +1,170 @@
+"""Compiled code for calls with users' functions, found again by what their trace computes.
+
+Large constants are arguments of the code. Small ones are written into it, where zeros and ones
+save arithmetic, until a call brings other values: then it is compiled again, with what changed as
+arguments too. The cache holds executables, which keep no jaxpr and so no function alive.
+"""
+
+import functools
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.backend import register_backend_cache
+from jax.extend.core import ClosedJaxpr
+from jax.interpreters import partial_eval
+
+from kfjax._calls.lifting import can_lift, run_lifted
+from kfjax._compiler.fingerprint import (
+    Constant,
+    Fingerprints,
+    UnknownParameterError,
+    is_small_constant,
+)
+
+_STRUCTURES = 128
+_VARIANTS = 4  # of one structure
+_REPORTING = {"jax_log_compiles", "jax_explain_cache_misses", "jax_logging_level"}
+
+_lock = threading.Lock()
+
+
+class _Variant(NamedTuple):
+    """Code for one structure.
+
+    Attributes:
+        written: The bytes of the small constants, of which it holds those marked `kept`.
+    """
+
+    executable: Any
+    written: np.ndarray
+    kept: np.ndarray
+    lifted: list[int]
+
+    def serves(self, data: np.ndarray) -> bool:
+        return not ((data != self.written) & self.kept).any()
+
+
+def call_compiled(function: Callable[..., Any], *args: Any) -> Any:
+    """`jax.jit(function)(*args)` in a plain call. It always traces, and compiles what is new."""
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return function(*args)
+    leaves, structure = jax.tree.flatten(args)
+    # The structure may hold users' functions, which must not become keys of JAX's caches.
+    traced, shapes = jax.make_jaxpr(
+        lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), return_shape=True
+    )(*leaves)
+    live, _ = partial_eval.dce_jaxpr(traced.jaxpr, True, instantiate=True)
+    results = _run(ClosedJaxpr(live, traced.consts), leaves)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _run(closed: ClosedJaxpr, args: list[Any]) -> list[Array]:
+    prints = Fingerprints()
+    try:
+        structure, constants = prints.of(closed)
+    except UnknownParameterError:
+        return _run_once(closed, args)
+    if not all(map(_is_array, constants)):
+        return _run_once(closed, args)
+
+    small = {i: _copy(each) for i, each in enumerate(constants) if is_small_constant(each.value)}
+    large = {i: _operand(each.value, args) for i, each in enumerate(constants) if i not in small}
+    pinned = {i for i, each in enumerate(constants) if not can_lift(each)}
+    if pinned & large.keys():
+        return _run_once(closed, args)
+    fixed = b"".join(small.pop(i).tobytes() for i in sorted(pinned))
+    placements = tuple(map(_placement, [*args, *large.values()]))
+    variants = _variants((structure, fixed, tuple(large), placements, _settings()))
+
+    data = np.frombuffer(b"".join(x.tobytes() for x in small.values()), np.uint8)
+    known = tuple(variants)
+    variant = next((each for each in known if each.serves(data)), None)
+    if variant is None:
+        masks = _kept_entries(small, known[-1] if known else None)
+        lifted = [i for i, mask in masks.items() if not mask.all()]
+
+        def call(args: list[Array], given: dict[int, Array]) -> list[Array]:
+            new: list[Any] = [None] * len(constants)
+            for i, x in given.items():
+                new[i] = functools.partial(_blend, masks.get(i), small.get(i), x)
+            return run_lifted(prints, closed, new, *args)
+
+        executable = jax.jit(call).lower(args, large | {i: small[i] for i in lifted}).compile()
+        kept = b"".join(masks[i].repeat(x.itemsize).tobytes() for i, x in small.items())
+        variant = _Variant(executable, data, np.frombuffer(kept, bool), lifted)
+        with _lock:
+            variants[_VARIANTS - 1 :] = [variant]
+    return variant.executable(args, large | {i: small[i] for i in variant.lifted})
+
+
+def _run_once(closed: ClosedJaxpr, args: list[Any]) -> list[Array]:
+    return jax.jit(lambda args: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *args))(args)
+
+
+@functools.lru_cache(_STRUCTURES)
+def _variants(_: Hashable) -> list[_Variant]:
+    """The code for one key, from the most special to the most general."""
+    return []
+
+
+register_backend_cache(_variants, "kfjax's compiled calls")
+
+
+def _kept_entries(small: dict[int, np.ndarray], last: _Variant | None) -> dict[int, np.ndarray]:
+    """Which entries of each constant new code may hold.
+
+    Of an array that has changed, only the zeros and ones that stayed are kept, and none if it
+    changes again elsewhere. So each constant causes at most two more compilations.
+    """
+    if last is None:
+        return {i: np.ones(x.shape, bool) for i, x in small.items()}
+    masks, start = {}, 0
+    for i, x in small.items():
+        own, shape = slice(start, start + x.nbytes), (*x.shape, x.itemsize)
+        kept = last.kept[own].reshape(shape).all(-1)
+        same = (np.frombuffer(x.tobytes(), np.uint8) == last.written[own]).reshape(shape).all(-1)
+        if (kept & ~same).any():
+            kept = kept.all() & same & ((x == 0) | (abs(x) == 1))
+        masks[i], start = np.asarray(kept), own.stop
+    return masks
+
+
+def _blend(kept: np.ndarray | None, written: Any, given: Array) -> Array:
+    return jnp.where(kept, written, given) if kept is not None and kept.any() else given
+
+
+def _is_array(constant: Constant) -> bool:
+    """Mutable references and leaked tracers are left to `jit`."""
+    leaked = isinstance(constant.value, jax.core.Tracer)
+    return isinstance(constant.aval, jax.core.ShapedArray) and not leaked
+
+
+def _copy(constant: Constant) -> np.ndarray:
+    return np.array(constant.value, constant.aval.dtype)
+
+
+def _operand(value: Any, args: Sequence[Any]) -> Any:
+    """A large constant as an argument that means the same."""
+    if not isinstance(value, Array):
+        return np.array(value)  # Its owner may change it while the code still runs.
+    if value.committed and value.is_fully_addressable:
+        mesh = jax.sharding.get_mesh()
+        others = [x.devices() for x in args if getattr(x, "committed", False)]
+        others += [] if mesh.empty else [set(mesh.devices.flat)]
+        if others and others[0] != value.devices():
+            return jax.device_get(value)  # Unlike an argument, a constant may live anywhere.
+    return value
+
+
+def _placement(x: Any) -> Hashable:
+    return (x.committed, getattr(x, "format", x.sharding)) if isinstance(x, Array) else None
+
+
+def _settings() -> Hashable:
+    options = tuple(item for item in jax.config.values.items() if item[0] not in _REPORTING)
+    return options, jax.sharding.get_mesh()

@@ -1,0 +1,122 @@
+"""Plain calls on arrays that go straight to compiled code.
+
+Conversions and checks of shapes depend only on the types of the arguments. So the whole public
+function is traced, once for each signature, and later calls only dispatch and read the faults.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from contextvars import ContextVar
+from types import FunctionType
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import get_opaque_trace_state
+
+from kfjax._calls.convert import FLOATS
+from kfjax._calls.faults import Faults
+from kfjax._calls.tracing import is_plain
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_deferred: ContextVar[tuple[Any, list[Faults]] | None] = ContextVar("deferred", default=None)
+
+
+def shortcut(*static: str) -> Callable[[Function], Function]:
+    """Decorate a function that needs no values, but those of the named keyword arguments.
+
+    Whatever `jit` would not hand on as it is (lists, integers, pandas objects, users' functions)
+    takes the long way, as does a call that is refused, so that its message names what was given.
+    """
+
+    def decorate(function: Any) -> Any:
+        @functools.wraps(function)
+        def wrapper(*args: Any, **kwargs: Any) -> Any:
+            if is_plain() and (found := _try(function, static, args, kwargs)) is not None:
+                result, faults = found
+                for each in faults:
+                    each.report(traced=False)
+                return result
+            return function(*args, **kwargs)
+
+        return wrapper
+
+    return cast(Callable[[Function], Function], decorate)
+
+
+def defer(faults: Faults) -> bool:
+    """Hand faults to the shortcut that is being traced, unless they arose deeper inside it."""
+    deferred = _deferred.get()
+    if deferred is None or deferred[0] != get_opaque_trace_state():
+        return False
+    deferred[1].append(faults)
+    return True
+
+
+def _try(function: Any, static: tuple[str, ...], args: Any, kwargs: dict[str, Any]) -> Any:
+    options: tuple[tuple[str, Any], ...] = ()
+    if static:
+        options = tuple((name, kwargs[name]) for name in static if name in kwargs)
+        kwargs = {name: value for name, value in kwargs.items() if name not in static}
+        if not all(_is_option(value) for _, value in options):
+            return None
+    leaves, structure = jax.tree.flatten((*args, *kwargs.values()))
+    for leaf in leaves:
+        kind: Any = type(leaf)
+        if not (leaf.dtype in FLOATS if kind is np.ndarray else _passes(kind)):
+            return None
+    try:
+        return _compiled(function, structure, tuple(kwargs), options)(*leaves)
+    except ValueError:
+        return None
+
+
+@functools.lru_cache(512)
+def _compiled(function: Any, structure: Any, names: tuple[str, ...], options: Any) -> Any:
+    if not all(map(_is_own, structure.children())):
+        raise ValueError  # Unlike a result, this leaves no key in the cache.
+
+    def call(*leaves: Array) -> tuple[Any, list[Faults]]:
+        values, faults = jax.tree.unflatten(structure, leaves), list[Faults]()
+        count = len(values) - len(names)
+        token = _deferred.set((get_opaque_trace_state(), faults))
+        try:
+            named = dict(zip(names, values[count:]), **dict(options))
+            return function(*values[:count], **named), faults
+        finally:
+            _deferred.reset(token)
+
+    call.__name__ = function.__name__
+    return jax.jit(call)
+
+
+@functools.lru_cache(256)
+def _passes(kind: type) -> bool:
+    """Whether `jit` converts such a leaf just as `as_array` would."""
+    return issubclass(kind, Array) or kind in (float, np.float32, np.float64)
+
+
+def _is_option(value: Any) -> bool:
+    """Floats are not, since 2.0 would find the code for 2."""
+    if type(value) is tuple:
+        return all(map(_is_option, value))
+    return value is None or type(value) in (bool, int, str, FunctionType)
+
+
+def _is_own(structure: Any) -> bool:
+    """Whether a pytree is made of this package's classes, and holds no function."""
+    if (node := structure.node_data()) is None or node[0] is type(None):
+        return True
+    own = node[0].__module__.startswith("kfjax.") and not _holds_function(node[1])
+    return own and all(map(_is_own, structure.children()))
+
+
+def _holds_function(static: Any) -> bool:
+    if dataclasses.is_dataclass(static) and not callable(static):
+        return _holds_function(tuple(vars(static).values()))
+    if isinstance(static, tuple | list):
+        return any(map(_holds_function, static))
+    return callable(static)
