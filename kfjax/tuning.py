@@ -1,8 +1,8 @@
 """Maximizing a likelihood, and the uncertainty of the parameters found."""
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +11,14 @@ import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int32
-from tqdm.auto import tqdm
 
 from kfjax._calls import checks
+from kfjax._calls.cache import call_compiled
 from kfjax._calls.convert import as_array, split_arrays
-from kfjax._calls.evaluation import evaluate, is_traced
+from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
+from kfjax._calls.progress import Bar, advance_bar
+from kfjax._calls.tracing import is_plain, is_traced
 from kfjax._linalg import definite_ldl, epsilon, identity, solve_unit_lower
 
 _QUIET_STEPS = 3  # in a row that gain next to nothing end a search at a small gradient
@@ -100,26 +102,35 @@ def fit(
     solver = optax.with_extra_args_support(optimizer or optax.lbfgs())
     params, (arrays, loss) = _as_params(params), _as_loss(objective, args)
 
-    with ExitStack() as stack:
-        bar = (
-            stack.enter_context(tqdm(total=max_steps, desc="fit", unit="step"))
-            if progress
-            else None
-        )
+    def search(show: Any, params: Any, arrays: Any) -> FitResult:
+        return _search(_traced_once(loss, params, arrays), params, solver, max_steps, tol, show)
 
-        def search(params: Any, arrays: Any) -> FitResult:
-            return _search(jax.jit(lambda p: loss(p, arrays)), params, solver, max_steps, tol, bar)
+    def search_with_bar(ticket: Array, params: Any, arrays: Any) -> FitResult:
+        return search(partial(advance_bar, ticket), params, arrays)
 
-        result = jax.jit(search)(params, arrays)
-        if is_traced(result):
-            stack.pop_all()  # The search has yet to run, so the bar stays open.
-        elif progress:
-            jax.block_until_ready(result)
-            jax.effects_barrier()
+    if not is_plain():  # The search may have yet to run, so its bar stays open.
+        show = partial(jax.debug.callback, Bar("fit", max_steps).show) if progress else None
+        return jax.jit(partial(search, show))(params, arrays)
+    if not progress:
+        return call_compiled(partial(search, None), params, arrays)
+    with Bar("fit", max_steps).ticket() as ticket:
+        result = jax.block_until_ready(call_compiled(search_with_bar, ticket, params, arrays))
+        jax.effects_barrier()
     return result
 
 
-def _search(loss: Any, params: Any, solver: Any, max_steps: int, tol: Any, bar: Any) -> FitResult:
+def _traced_once(loss: Any, params: Any, arrays: Any) -> Callable[[Any], Array]:
+    """The loss as one function that all its uses share, with its constants as arguments."""
+    traced = jax.make_jaxpr(lambda params: loss(params, arrays))(params)
+
+    @jax.jit
+    def objective(consts: list[Array], params: Any) -> Array:
+        return jax.core.eval_jaxpr(traced.jaxpr, consts, *jax.tree.leaves(params))[0]
+
+    return partial(objective, traced.consts)
+
+
+def _search(loss: Any, params: Any, solver: Any, max_steps: int, tol: Any, show: Any) -> FitResult:
     start = _Point(params, *jax.value_and_grad(loss)(params))
     eps = epsilon(start.loss)
     tol = eps if tol is None else tol
@@ -130,8 +141,8 @@ def _search(loss: Any, params: Any, solver: Any, max_steps: int, tol: Any, bar: 
             old.gradient, search.state, old.params, value=old.loss, grad=old.gradient, value_fn=loss
         )
         new, failed = _arrive(loss, optax.apply_updates(old.params, updates), state, search.best)
-        if bar is not None:
-            jax.debug.callback(lambda *now: _show(bar, *now), search.steps + 1, -new.loss)
+        if show is not None:
+            show(search.steps + 1, -new.loss)
 
         # The gain is predicted from the gradient, since differences of the loss drown in rounding.
         scale = jnp.maximum(abs(new.loss), jnp.minimum(1, abs(start.loss - new.loss)))
@@ -172,11 +183,6 @@ def _arrive(loss: Any, params: Any, state: optax.OptState, best: _Point) -> tupl
     return _Point(params, *jax.value_and_grad(loss)(params)), False
 
 
-def _show(bar: Any, steps: Any, value: Any) -> None:
-    bar.set_postfix_str(f"objective={float(value):.7g}", refresh=False)
-    bar.update(max(int(steps) - bar.n, 0))
-
-
 def standard_errors(objective: Callable[..., Any], params: Any, *, args: Sequence[Any] = ()) -> Any:
     """The standard errors of the `params` that maximize a log-likelihood, shaped as `params`.
 
@@ -189,9 +195,8 @@ def standard_errors(objective: Callable[..., Any], params: Any, *, args: Sequenc
     """
     flat, unflatten = ravel_pytree(_as_params(params))
     arrays, loss = _as_loss(objective, args)
-    curvature = jax.jit(jax.hessian(lambda flat, arrays: loss(unflatten(flat), arrays)))(
-        flat, arrays
-    )
+    hessian = jax.hessian(lambda flat, arrays: loss(unflatten(flat), arrays))
+    curvature = (partial(call_compiled, hessian) if is_plain() else jax.jit(hessian))(flat, arrays)
     return unflatten(evaluate(_deviations, len(flat), {"Hessian": (curvature, 2)}))
 
 

@@ -58,3 +58,24 @@ def test_running_out_of_steps_is_not_convergence():
 def test_standard_errors_refuse_a_saddle():
     with pytest.raises(ValueError, match="isolated maximum"):
         kfjax.standard_errors(lambda p: p[0] * p[1], np.zeros(2))
+
+
+def test_the_bar_says_compiling_until_the_first_step(capsys):
+    def objective(p):
+        assert "compiling" in capsys.readouterr().err
+        return -(p**2)
+
+    kfjax.fit(objective, 1.0, optimizer=optax.sgd(0.1), max_steps=3, progress=True)
+    shown = capsys.readouterr().err
+    assert "3/3" in shown and "compiling" not in shown
+
+
+def test_a_derivative_rule_sees_its_data_change():
+    def objective(p, x):
+        f = jax.custom_jvp(lambda p: -(p**2))
+        f.defjvp(lambda ps, tangents: (f(*ps), jnp.mean(x - ps[0]) * tangents[0]))
+        return f(p) - jax.lax.stop_gradient(f(p))
+
+    for x in np.full((2, 256), [[2], [3]], np.float32):
+        result = kfjax.fit(objective, 0.0, args=(x,), optimizer=optax.sgd(1.0))
+        assert result.params == x[0]
