@@ -180,8 +180,8 @@ def test_nothing_of_the_users_is_kept_alive():
 
 
 def test_a_function_may_close_over_a_tracer():
-    with jax.checking_leaks():
-        assert jax.grad(lambda a: CALLS["linearize"](a)[0, 0])(2.0) == 1
+    slope = jax.jit(jax.grad(lambda a: CALLS["linearize"](a)[0, 0] ** 2))
+    assert slope(2.0) == 4
 
 
 def test_threads_get_their_own_results():
@@ -190,11 +190,15 @@ def test_threads_get_their_own_results():
     assert np.ravel(found).tolist() == [0.5, 0.25] * 4
 
 
-def test_a_step_traces_the_model_function_once():
+def test_a_step_traces_the_model_function_once_and_leaks_nothing():
     calls = []
-    jax.eval_shape(
-        lambda: kfjax.log_likelihood(lambda u: calls.append(u) or UNIT, (0, 1), [1, 2], [1, 2])
-    )
+
+    def model(u):
+        calls.append(None)
+        return kfjax.LinearModel(u, 1, 1, 1)
+
+    with jax.checking_leaks():
+        jax.eval_shape(lambda: kfjax.log_likelihood(model, (0, 1), [1, 2], [1, 2]))
     assert len(calls) == 2  # The other call finds the sizes.
 
 

@@ -2,8 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -61,32 +60,49 @@ def schedule_operands(
     }
 
 
-@dataclass(eq=False)
-class Schedule:
+@jax.tree_util.register_pytree_node_class
+class Row(list[Array | None]):
+    """The inputs that change, with None for the others.
+
+    Attributes:
+        known: The trace that last asked for this row's model, and that model. A loop unflattens a
+            new row for its body, so the model's tracers end with their trace.
+    """
+
+    known: tuple[Any, Model] | None = None
+
+    def tree_flatten(self) -> tuple[list[Array | None], None]:
+        return list(self), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "Row":
+        return cls(children)
+
+
+class Schedule(NamedTuple):
     """One member's models. The leaves of `inputs` begin with a time axis of size T or 1."""
 
     fixed: Model | None
     function: Callable[[Any], Model] | None
     inputs: Any
-    _last: tuple[Any, Any, Any] = None, None, None  # a row, the trace that asked, and its model
 
-    def sequences(self) -> list[Array | None]:
+    def sequences(self) -> Row:
         """What to scan over: the leaves that change."""
-        return [x if len(x) != 1 else None for x in jax.tree.leaves(self.inputs)]
+        return Row(x if len(x) != 1 else None for x in jax.tree.leaves(self.inputs))
 
-    def row(self, step: int) -> list[Array | None]:
-        return [None if x is None else x[step] for x in self.sequences()]
+    def row(self, step: int) -> Row:
+        return Row(None if x is None else x[step] for x in self.sequences())
 
-    def at(self, row: list[Array | None]) -> Model:
+    def at(self, row: Row) -> Model:
         """The model for one row of the sequences. A step that asks again gets the same one."""
         if self.function is None:
             return self.fixed  # type: ignore[return-value]
         trace = get_opaque_trace_state()
-        if self._last[0] is not row or self._last[1] != trace:
+        if row.known is None or row.known[0] != trace:
             leaves, structure = jax.tree.flatten(self.inputs)
             given = [x[0] if own is None else own for x, own in zip(leaves, row)]
-            self._last = row, trace, call_model(self.function, jax.tree.unflatten(structure, given))
-        return self._last[2]
+            row.known = trace, call_model(self.function, jax.tree.unflatten(structure, given))
+        return row.known[1]
 
 
 def call_model(function: Callable[[Any], Model], one_input: Any) -> Model:
