@@ -4,6 +4,7 @@ The weights cut the line from 0 to `num` into one interval for each particle. Ea
 `num` points on that line, and returns for each particle how many lie below its upper edge.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from kfjax._calls.convert import as_key
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike
+from kfjax._compiler import map_members
 from kfjax._linalg import times_power_of_two
 from kfjax._linalg.copies import MOST_COPIES, Copies, expected_copies, running_sum
 
@@ -103,10 +105,14 @@ def ancestors(key: Array, weights: Array, num: int, method: str) -> Array:
     if num == 0:
         return jnp.zeros(0, jnp.int32)
     below = METHODS[method](key, expected_copies(lax.stop_gradient(weights), num), num)
+    return map_members(partial(_owners, num=num), [below, weights > 0], [0, 0], len(weights))
+
+
+def _owners(below: Array, possible: Array, num: int) -> Array:
     # Point j belongs to the particle that follows all those with at most j points below them.
     passed = jnp.zeros(num, jnp.int32).at[below].add(1, mode="drop", indices_are_sorted=True)
     # The edges may end a rounding error short of the last point.
-    last = jnp.where(weights > 0, jnp.arange(len(weights), dtype=jnp.int32), 0).max()
+    last = jnp.where(possible, jnp.arange(len(below), dtype=jnp.int32), 0).max()
     return jnp.minimum(jnp.cumsum(passed, dtype=jnp.int32), last)
 
 

@@ -33,7 +33,7 @@ def test_names_arguments_and_fields_are_as_recorded():
     assert [describe(*item) for item in public()] == RECORD.read_text().splitlines()
 
 
-@pytest.mark.parametrize(("name", "thing"), public())
+@pytest.mark.parametrize(("name", "thing"), list(public()))
 def test_every_public_name_has_an_example(name, thing):
     assert ">>>" in inspect.getdoc(thing)
 

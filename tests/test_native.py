@@ -86,19 +86,21 @@ def test_a_new_batch_size_or_length_reuses_the_machine_code(loaded, n):
     assert loaded[1] == []
 
 
-def test_arrays_past_two_gigabytes():
-    """Both the whole and, for one member, a single series."""
-    for count, steps in (2**9 + 3, 2**20), (1, 2**29 + 2**22):
+@pytest.mark.parametrize("count", [2**10 + 3, 1])
+def test_arrays_past_two_gigabytes(count):
+    """As a batch, and as one member's series and its working memory."""
+    steps = (2**29 + 2**21) // count // 64
 
-        def member(x):
-            return lax.scan(lambda _, row: (row, row + 1), x[0], x)
+    def member(x):
+        return lax.scan(lambda _, row: (row, row + 1), x[0], x)
 
-        def corners(last, count=count, steps=steps, member=member):
-            x = jnp.zeros((count, steps)).at[-1, -1].set(last)
-            final, series = map_members(member, (x,), (1,), 1)
-            return final[-1], series[-1, -2:], series[0, 0]
-
-        assert jax.tree.map(lambda x: x.tolist(), jax.jit(corners)(5.0)) == (5, [1, 6], 1)
+    # JAX takes an aligned array without a copy, and untouched zeros take no memory.
+    memory = np.zeros(count * steps * 64 + 16, np.float32)
+    x = memory[-memory.ctypes.data % 64 // 4 :][: len(memory) - 16].reshape(count, steps, 64)
+    x[-1, -1, -1] = 5
+    final, series = map(np.asarray, jax.jit(lambda x: map_members(member, (x,), (1,), 32))(x))
+    assert x.nbytes > 2**31 and final[-1, -1] == 5
+    assert series[-1, -1, -2:].tolist() == [1, 6] and series[0, 0, 0] == 1
 
 
 def test_running_out_of_working_memory_is_a_clear_error():

@@ -4,10 +4,13 @@ A float32 running sum isn't monotone, and with a million particles it has no dig
 fraction of a copy. Integer sums are exact in any order, and need no 64-bit mode.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+from kfjax._compiler import map_members
 
 MOST_COPIES = 2**29
 
@@ -27,6 +30,10 @@ def _leading(x: Array) -> Array:
 
 def expected_copies(w: Array, num: int) -> Copies:
     """num · w / Σ w, to far less than one copy in all. A zero weight gets exactly 0."""
+    return map_members(partial(_expected_copies, num=num), [w], [0], len(w))
+
+
+def _expected_copies(w: Array, num: int) -> Copies:
     bits = 30 - num.bit_length()  # Count in units of 2^-bits copies, so that the total fits int32.
     total = num << bits
 
@@ -47,6 +54,10 @@ def expected_copies(w: Array, num: int) -> Copies:
 
 def running_sum(copies: Copies) -> Copies:
     """The upper edge of each particle's interval."""
+    return map_members(_running_sum, [copies], [0, 0], len(copies.whole))
+
+
+def _running_sum(copies: Copies) -> Copies:
     fractions = jnp.cumsum(copies.fraction, dtype=jnp.uint32)
     wrapped = fractions < copies.fraction
     return Copies(jnp.cumsum(copies.whole + wrapped, dtype=jnp.int32), fractions)

@@ -41,9 +41,7 @@ def identity(like: Array) -> Array:
 
 
 def diagonal(A: Array) -> Array:
-    if len(A) > sizes.ELEMENTWISE:
-        return A.ravel()[:: len(A) + 1]
-    return jnp.where(jnp.eye(len(A), dtype=bool), A, 0).sum(0)
+    return lax.slice(A.ravel(), [0], [A.size], [len(A) + 1])
 
 
 def with_diagonal(A: Array, values: Array | float) -> Array:
@@ -53,13 +51,6 @@ def with_diagonal(A: Array, values: Array | float) -> Array:
 def mirror(A: Array) -> Array:
     """The symmetric matrix with A's lower triangle. The upper one need never be computed."""
     return jnp.where(jnp.tri(len(A), dtype=bool), A, A.T)
-
-
-def minus_outers(P: Array, *pairs: tuple[Array, Array]) -> Array:
-    """`mirror` of P − a bᵀ − ... for a symmetric P and pairs (a, b), but with no transpose."""
-    lower = reduce(lambda M, pair: M - jnp.outer(*pair), pairs, P)
-    upper = reduce(lambda M, pair: M - jnp.outer(*pair[::-1]), pairs, P)
-    return jnp.where(jnp.tri(len(P), dtype=bool), lower, upper)
 
 
 def sandwich(A: Array, P: Array) -> Array:

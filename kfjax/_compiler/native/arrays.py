@@ -10,7 +10,7 @@ from jax import lax
 from kfjax._compiler.graph import windows
 from kfjax._compiler.graph.entries import REDUCTIONS
 from kfjax._compiler.graph.nodes import Kind, Node, operation
-from kfjax._compiler.native import nests, operations, views
+from kfjax._compiler.native import nests, operations, triangles, views
 from kfjax._compiler.native.indices import Index, Place
 from kfjax._compiler.native.ir import Value, where
 from kfjax._compiler.native.memory import Buffer, row_major
@@ -56,11 +56,40 @@ def _unrolled_axes(part: Part, node: Node) -> int:
     return 0
 
 
+def _has_triangles(part: Part, node: Node) -> bool:
+    name, args = operation(node)
+    if node in part.places.buffers or not operations.is_elementwise(name) or len(node.shape) != 2:
+        return False
+    own = name == "select_n" and triangles.sides(args[0]) is not None
+    return own or any(x.shape == node.shape and _has_triangles(part, x) for x in args)
+
+
+def _each_by_triangles(part: Part, size: int, body: Callable[[Place], None]) -> None:
+    def opposite(i: Value, j: Value) -> None:
+        below, above = (Index.of(i), Index.of(j)), (Index.of(j), Index.of(i))
+        part.sides |= {below: triangles.BELOW, above: triangles.ABOVE}
+        body(below)
+        body(above)
+
+    def diagonal(i: Value) -> None:
+        part.sides[Index.of(i), Index.of(i)] = triangles.ON
+        body((Index.of(i), Index.of(i)))
+
+    part.code.count(size - 1, lambda i: part.code.count(i + 1, partial(opposite, i + 1)))
+    part.code.count(size, diagonal)
+    part.forget()
+
+
 def copy(part: Part, node: Node, target: Buffer, move: Move = lambda place: place) -> None:
     """Put each element of a node at its moved place in the target."""
-    axes = elementwise_axes(part, node, target.lanes, part.axes(node))
-    if node.size:
-        each(part, axes, lambda place: target.store(part, move(place), part.element(node, place)))
+
+    def put(place: Place) -> None:
+        target.store(part, move(place), part.element(node, place))
+
+    if target.lanes > 1 and _has_triangles(part, node) and not _unrolled_axes(part, node):
+        _each_by_triangles(part, node.shape[0], put)
+    elif node.size:
+        each(part, elementwise_axes(part, node, target.lanes, part.axes(node)), put)
 
 
 def write(part: Part, node: Node) -> None:
@@ -68,7 +97,7 @@ def write(part: Part, node: Node) -> None:
     places, (name, args) = part.places, operation(node)
     is_simple = node.kind is not Kind.RESULT or views.is_view(name, node)
     if is_simple or (operations.is_elementwise(name) and _keeps_shape(name, node)):
-        target = places.buffer(node.shape, node.dtype, node.varies, places.steps(node))
+        target = places.room(node)
         copy(part, node, target)
         places.buffers[node] = target
     elif name == "reshape" and node.args[0].detail.params["dimensions"] is None:
@@ -90,7 +119,7 @@ def contiguous(part: Part, node: Node) -> Buffer:
     found = part.places.buffers.get(node)
     if found and found.strides == row_major(node.shape, found.strides[-1] if node.shape else 0):
         return found
-    target = part.places.buffer(node.shape, node.dtype, node.varies, part.places.steps(node))
+    target = part.places.room(node)
     copy(part, node, target)
     return target
 
@@ -111,8 +140,7 @@ def _contract(
         return each(part, axes, lambda place: target.store(part, place, neutral))
     if target.lanes == 1:
         axes, summed = _with_row_lanes(part, node, axes, summed, term)
-    spare = 4 if len(tiled_axes) > 1 else part.places.processor.registers - 5
-    axes = nests.tiled(axes, tiled_axes, part.places.processor.registers - spare)
+    axes = nests.tiled(axes, tiled_axes, part.places.processor.registers if tiled_axes[1:] else 6)
     lanes = max([target.lanes] + [axis.width for axis in axes])
 
     def tile(places: list[Place]) -> None:
@@ -124,7 +152,7 @@ def _contract(
         for place, value in zip(places, sums):
             target.store(part, place, value)
 
-    nests.visit(part.code, axes, tile)
+    nests.visit(part.code, axes, tile, lower=node in part.places.halves)
     part.forget()
 
 
@@ -202,7 +230,7 @@ def _accumulate(
     lanes = max([target.lanes] + [each.width for each in others])
     neutral = part.code.constant(operations.identity(name, node.dtype), node.dtype).splat(lanes)
     if others:  # Several sums at once hide the time that each addition takes.
-        others = nests.tiled(others, [len(others) - 1], 4)
+        others = nests.tiled(others, [len(others) - 1], 5)
 
     def tile(rests: list[Place]) -> None:
         def step(k: Value, *sums: Value) -> list[Value]:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from kfjax._compiler.graph.nodes import Kind, Node, operation
-from kfjax._compiler.native import operations, views
+from kfjax._compiler.native import operations, triangles, views
 
+_IN_CACHE = 2**17  # elements
 _CHEAP = {"add", "and", "mul", "neg", "or", "sub"}
 
 
@@ -25,8 +26,20 @@ class _Use(NamedTuple):
     repeats: bool = False
 
 
-def stored_nodes(nodes: Sequence[Node], outputs: Sequence[Node], lanes: int) -> set[Node]:
-    """Among all the nodes of a program, in order."""
+class Fusion(NamedTuple):
+    """What is in memory.
+
+    Attributes:
+        stored: The nodes that aren't computed where they are read.
+        halves: The matrices of which only the lower triangle is read.
+    """
+
+    stored: set[Node]
+    halves: set[Node]
+
+
+def fuse(nodes: Sequence[Node], outputs: Sequence[Node], lanes: int) -> Fusion:
+    """For all the nodes of a program, in order."""
     uses: dict[Node, set[_Use]] = collections.defaultdict(set)
     for position, node in enumerate(outputs):
         uses[node].add(_Use(position, 0, node.varies))
@@ -41,15 +54,21 @@ def stored_nodes(nodes: Sequence[Node], outputs: Sequence[Node], lanes: int) -> 
         x.following for node in nodes if node.kind is Kind.LOOP for x in node.detail.carry.values()
     }
 
-    stored = set()
+    stored, wholes = set(), set(uses) | carried
     for node in reversed(nodes):
         if node.kind in (Kind.CALL, Kind.LOOP, Kind.FINAL, Kind.RECORD, Kind.INPUT, Kind.CONSTANT):
             continue
-        name, args = operation(node)
-        own = uses[node]
+        (name, args), own = operation(node), uses[node]
+        if not own and node not in carried:  # the transpose in a mirror
+            continue
         if (node.shape and node in carried) or not _can_wait(node, name, own, lanes):
             stored.add(node)
             own = {_Use(node, node.depth, node.varies or node.kind is Kind.TOTAL)}
+        if (half := triangles.mirrored(node)) is None:
+            wholes.update(args)
+        else:  # With lanes along the rows, both triangles are read across each other.
+            across = not (node.varies and lanes > 1)
+            args, own = (half,), {x._replace(repeats=x.repeats or across) for x in own}
         moves = not operations.is_elementwise(name) and node.kind is not Kind.TOTAL
         rereads = name in ("dot_general", "gather") or node.kind is Kind.ENTRY
         for arg in args:
@@ -58,7 +77,7 @@ def stored_nodes(nodes: Sequence[Node], outputs: Sequence[Node], lanes: int) -> 
             uses[arg].update(
                 x._replace(path=path or x.path, repeats=repeats or x.repeats) for x in own
             )
-    return stored
+    return Fusion(stored, stored - wholes)
 
 
 def _can_wait(node: Node, name: str, uses: set[_Use], lanes: int) -> bool:
@@ -77,6 +96,17 @@ def _can_wait(node: Node, name: str, uses: set[_Use], lanes: int) -> bool:
         return False
     if any(x.repeats or (x.depth, x.varies) != (node.depth, node.varies) for x in uses):
         return False
-    return len(uses) <= 1 or (
-        name in _CHEAP and all(x.size < node.size for x in operation(node)[1])
+    # Computing an element again can take less than storing it.
+    if node.size > _IN_CACHE and name in operations.OPERATIONS and len(uses) <= 4:
+        return True
+    loads = sum(x.size == node.size and not _is_outer_product(x) for x in operation(node)[1])
+    return (
+        len(uses) <= 1
+        or _is_outer_product(node)
+        or (len(uses) == 2 and name in _CHEAP and loads < 2)
     )
+
+
+def _is_outer_product(node: Node) -> bool:
+    name, args = operation(node)
+    return name in _CHEAP and all(x.size < node.size for x in args)

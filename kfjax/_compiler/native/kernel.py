@@ -21,7 +21,7 @@ from kfjax._compiler.native.schedule import Blocks, Item, Repeat, Statement, sch
 from kfjax._compiler.native.statements import Statements
 from kfjax._compiler.program import Mask
 
-_PART = 1000  # instructions
+_PART = 3000  # instructions
 _MOST_ROWS_IN_LANES = 48  # A block of larger matrices would leave the cache.
 
 
@@ -143,13 +143,15 @@ class _Writer:
 
     def __init__(self, name: str, plan: Plan, flow: Flow, totals: Mask, places: Places) -> None:
         self.name, self.plan, self.places = name, plan, places
-        places.stored = fusion.stored_nodes(flow.nodes, plan.outputs, places.lanes)
+        stored, places.halves = fusion.fuse(flow.nodes, plan.outputs, places.lanes)
         for position, node in enumerate(plan.inputs):
             places.buffers[node] = places.operand(position, node, node.varies)
         results = [
             places.operand(position, node, not summed)
             for position, (node, summed) in enumerate(zip(plan.outputs, totals), len(plan.inputs))
         ]
+        if not any(node.varies for node in plan.inputs):
+            places.destinations = {x: own for x, own in zip(plan.outputs, results) if x.shape}
         self.statements = Statements(places, plan.outputs, results)
         self.results = collections.defaultdict(list)
         for node in flow.nodes:
@@ -159,7 +161,7 @@ class _Writer:
         self.main = Part(name, places)
         self.parts = [self.main]
         self.turns = 0
-        self._items(schedule(plan.outputs, totals, places.stored))
+        self._items(schedule(plan.outputs, totals, stored))
         shared, own = places.memory.settle(len(plan.inputs) + len(plan.outputs))
         places.memory.table.numbers.update(
             {(self, "shared"): shared, (self, "own"): own * (self.turns > 1)}

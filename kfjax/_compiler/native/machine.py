@@ -3,7 +3,6 @@
 import ctypes
 import ctypes.util
 import functools
-import os
 import re
 import sys
 from collections.abc import Iterable, Mapping
@@ -104,7 +103,7 @@ def module_text(functions: Iterable[str], processor: Processor) -> str:
 def _prepare(text: str, processor: Processor) -> tuple[Any, Any]:
     llvm = _llvm()
     machine = llvm.Target.from_triple(processor.triple).create_target_machine(
-        processor.name, processor.features, int(os.environ.get("OPT", 2)), jit=True
+        processor.name, processor.features, opt=2, jit=True
     )
     module = llvm.parse_assembly(text, llvm.create_context())
     module.triple, module.data_layout = processor.triple, str(machine.target_data)

@@ -49,8 +49,10 @@ class Axis(NamedTuple):
         return Index(stride=int(self.width > 1), width=self.width).plus(position)
 
 
-def visit(code: Code, axes: Sequence[Axis], body: Callable[[list[Place]], None]) -> None:
-    """Call `body` with the places of a tile, in loops that cover the axes."""
+def visit(
+    code: Code, axes: Sequence[Axis], body: Callable[[list[Place]], None], lower: bool = False
+) -> None:
+    """Call `body` with the places of each tile of the axes, or of their `lower` triangle."""
 
     def descend(chosen: list[list[Index]]) -> None:
         if len(chosen) == len(axes):
@@ -66,7 +68,8 @@ def visit(code: Code, axes: Sequence[Axis], body: Callable[[list[Place]], None])
                 start = intrinsic("smin", start, axis.stop - span)
             descend([*chosen, [axis.at(start).plus(k * axis.width) for k in range(axis.tile)]])
 
-        code.count(axis.stop, tile, step=span)
+        last_row = chosen[0][-1].value(code).lane(axes[0].width - 1) if lower and chosen else None
+        code.count(axis.stop if last_row is None else last_row + 1, tile, step=span)
         return None
 
     descend([])
@@ -117,7 +120,7 @@ def across_lanes(name: str, x: Value) -> Value:
     return operations.combine(name, [x.lane(lane) for lane in range(x.width)])
 
 
-def tiled(axes: Sequence[Axis], tiled_axes: Sequence[int], accumulators: int) -> list[Axis]:
+def tiled(axes: Sequence[Axis], tiled_axes: Sequence[int], registers: int) -> list[Axis]:
     """With the tiles that cost the fewest cycles for a product, on one or two of the axes."""
 
     def cost(tiles: tuple[int, ...]) -> tuple[float, int]:
@@ -125,10 +128,14 @@ def tiled(axes: Sequence[Axis], tiled_axes: Sequence[int], accumulators: int) ->
         # A pass waits for its products, for its loads, or for the last pass's sums.
         return passes * (max(math.prod(tiles), sum(tiles), 4) + 1), math.prod(tiles)
 
+    def fits(tiles: tuple[int, ...]) -> bool:
+        """The sums, a row of one factor, and an element of the other."""
+        return math.prod(tiles) + (tiles[1] if tiles[1:] else 0) + 1 <= registers
+
     ranges = [
-        range(1, (min(axes[k].vectors, accumulators) if axes[k].runtime is None else 1) + 1)
+        range(1, (min(axes[k].vectors, registers) if axes[k].runtime is None else 1) + 1)
         for k in tiled_axes
     ]
-    fitting = (tiles for tiles in itertools.product(*ranges) if math.prod(tiles) <= accumulators)
+    fitting = (tiles for tiles in itertools.product(*ranges) if fits(tiles))
     chosen = dict(zip(tiled_axes, min(fitting, key=cost)))
     return [axis._replace(tile=chosen.get(k, 1)) for k, axis in enumerate(axes)]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kfjax._compiler.graph.nodes import Kind, Loop, Node, operation
-from kfjax._compiler.native import operations, views
+from kfjax._compiler.native import operations, triangles, views
 from kfjax._compiler.native.indices import Index, Place
 from kfjax._compiler.native.ir import INDEX, POINTER, Code, Value
 from kfjax._compiler.native.machine import Processor
@@ -32,7 +32,8 @@ class Places:
     Attributes:
         lanes: The members in a block.
         lengths: Those of its time series, which stay out of the code.
-        stored: The nodes that aren't computed where they are read.
+        halves: The matrices of which only the lower triangle is read.
+        destinations: For outputs that can be computed in place, that place.
         scalars: For each scalar, its value in the part that computes it, and room to store it.
         owners: For each row, its loop.
         times: For each loop, its current step.
@@ -42,8 +43,9 @@ class Places:
 
     def __init__(self, memory: Memory, processor: Processor, lanes: int, lengths: set[int]) -> None:
         self.memory, self.processor, self.lanes, self.lengths = memory, processor, lanes, lengths
-        self.stored: set[Node] = set()
+        self.halves: set[Node] = set()
         self.buffers: dict[Node, Buffer] = {}
+        self.destinations: dict[Node, Buffer] = {}
         self.scalars: dict[Node, tuple[Part, Value, Any]] = {}
         self.owners: dict[Node, Loop] = {}
         self.times: dict[Loop, Buffer] = {}
@@ -69,8 +71,13 @@ class Places:
         region = self.memory.region(varies, element * math.prod(shape[bool(steps) :]), steps)
         return Buffer(region, dtype, stored, lanes, row_major(shape, element))
 
+    def room(self, node: Node) -> Buffer:
+        if node in self.destinations:
+            return self.destinations.pop(node)
+        return self.buffer(node.shape, node.dtype, node.varies, self.steps(node))
+
     def allocate(self, node: Node) -> Buffer:
-        self.buffers[node] = self.buffer(node.shape, node.dtype, node.varies, self.steps(node))
+        self.buffers[node] = self.room(node)
         return self.buffers[node]
 
     def operand(self, position: int, node: Node, varies: bool) -> Buffer:
@@ -93,7 +100,7 @@ class Part(Frames):
 
     Attributes:
         known: The elements already at hand.
-        strided: How many of those took a load for each lane.
+        sides: The places that are known to lie below, on or above the diagonal.
     """
 
     def __init__(self, name: str, places: Places) -> None:
@@ -101,6 +108,7 @@ class Part(Frames):
         self.places = places
         self.scalars: dict[Node, Value] = {}
         self.known: dict[tuple[Node, Place], Value] = {}
+        self.sides: dict[Place, int] = {}
 
     def axes(self, node: Node) -> list[Axis]:
         axes = [Axis(size) for size in node.shape]
@@ -127,7 +135,7 @@ class Part(Frames):
 
     def forget(self) -> None:
         """Start anew, after a loop has ended or memory has changed."""
-        self.known = {}
+        self.known, self.sides = {}, {}
         self.code.forget()
 
     def _element(self, node: Node, place: Place) -> Value:
@@ -162,6 +170,8 @@ class Part(Frames):
         name, args = operation(node)
         if views.is_view(name, node):
             return views.element(self, node, place)
+        if name == "select_n" and place in self.sides and (known := triangles.sides(args[0])):
+            return self.element(args[1 + known[self.sides[place]]], place)
         values = [
             self.element(x, tuple(k if size > 1 else Index() for k, size in zip(place, x.shape)))
             for x in args

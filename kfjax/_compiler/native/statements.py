@@ -146,6 +146,8 @@ class Statements:
 
     def _result(self, part: Part, node: Node, target: Buffer) -> None:
         places = self.places
+        if places.buffers.get(node) is target:
+            return
         if target.lanes == 1:
             arrays.copy(part, node, target)
         elif node.size == 0:

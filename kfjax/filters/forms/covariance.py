@@ -8,7 +8,7 @@ from kfjax._linalg import (
     diagonal,
     ldl,
     matmul,
-    minus_outers,
+    mirror,
     sandwich,
     with_diagonal,
 )
@@ -41,25 +41,23 @@ def moments(P: Array, h: Array) -> tuple[Array, Array]:
 
 
 def condition(P: Array, h: Array, r: Array, weight: Array) -> Array:
-    """Joseph's (I − k hᵀ) P (I − k hᵀ)ᵀ + r k kᵀ, as two corrections of rank one."""
+    """Joseph's (I − k hᵀ) P (I − k hᵀ)ᵀ + r k kᵀ, as two corrections of rank one.
+
+    Rounding can leave a variance that this cancels too small for its covariances, or negative.
+    Adding the size of that `error` keeps P a covariance, and is lost in rounding elsewhere. An
+    exact measurement leaves the states that it determines with no variance at all.
+    """
     g = matmul(P, h)
     k = g * weight
-    left_over = ((P - jnp.outer(k, g)) * h).sum(1) - r * k
-    P = minus_outers(P, (k, g), (left_over, k))
+    once = P - jnp.outer(k, g)
+    left_over = (once * h).sum(1) - r * k
+    twice, variances = once - jnp.outer(left_over, k), diagonal(P) - k * g - left_over * k
+
     removed, share = lax.stop_gradient((rounding(P) * k * g, k * h))
     error = removed * ((1 - share) ** 2 + abs((share**2).sum() - share**2))
-    return _settle(P, removed, error, r == 0)
-
-
-def _settle(P: Array, removed: Array, error: Array, exact: Array) -> Array:
-    """Mend the variances that an update has cancelled. `removed` is the rounding of their change.
-
-    Rounding can leave one too small for its covariances, or negative. Adding the size of that
-    `error` keeps P a covariance, and is lost in rounding elsewhere. An `exact` measurement leaves
-    the states that it determines with no variance at all.
-    """
-    known = exact & (diagonal(P) < error + rounding(P) * removed)
-    return jnp.where(known | known[:, None], 0, with_diagonal(P, diagonal(P) + error))
+    known = (r == 0) & (variances < error + rounding(P) * removed)
+    covariances = mirror(jnp.where(known | known[:, None], 0, twice))
+    return with_diagonal(covariances, jnp.where(known, 0, variances + error))
 
 
 def resolution(P: Array) -> float:
