@@ -1,6 +1,8 @@
 """Settings for the tests, and the names that examples in docstrings may use without importing."""
 
+import contextlib
 import gc
+import itertools
 import os
 
 import jax
@@ -17,10 +19,7 @@ os.environ.setdefault("KFJAX_BACKEND", "native")  # Falling back must not go unn
 matplotlib.use("Agg")
 gc.set_threshold(50_000)  # Tracing makes millions of objects, and collecting them often is slow.
 
-
-@pytest.fixture(autouse=True, scope="module")
-def _forget_compiled_code():
-    jax.clear_caches()
+GENERATION, NUMBERS = jax.make_user_context(0), itertools.count(1)
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +31,14 @@ def _namespace(doctest_namespace):
 
 
 @pytest.fixture
-def use_backend(monkeypatch):
+def lower_anew():
+    """After a call of it, JAX finds nothing that it has cached, but keeps that for other tests."""
+    with contextlib.ExitStack() as stack:
+        yield lambda: stack.enter_context(GENERATION(next(NUMBERS)))
+
+
+@pytest.fixture
+def use_backend(monkeypatch, lower_anew):
     """Call it with "native", "portable", "" for the default, or "gpu" to run a GPU's code here."""
     target = portable.Target
 
@@ -41,10 +47,14 @@ def use_backend(monkeypatch):
         monkeypatch.setattr(
             portable, "Target", lambda cpu, *rest: target(cpu and name != "gpu", *rest)
         )
-        jax.clear_caches()
+        lower_anew()
 
-    yield use
-    jax.clear_caches()
+    return use
+
+
+@pytest.fixture
+def may_fall_back(monkeypatch):
+    monkeypatch.delenv("KFJAX_BACKEND")
 
 
 @pytest.fixture

@@ -28,6 +28,8 @@ ROWS = {
     "one track, gradient": (1.2, partial(linear.likelihood, (), 20_000, gradient=True)),
     "9 states": (12, partial(linear.likelihood, (1000,), 100, 9, 3)),
     "15 states": (6, partial(linear.likelihood, (500,), 100, 15, 3)),
+    "15 states, form ud": (1, partial(linear.likelihood, (500,), 100, 15, 3, form="ud")),
+    "15 states, smoother": (1, partial(linear.smoother, 500, 40, 15, 3)),
     "32 states": (1.5, partial(linear.likelihood, (200,), 50, 32, 8)),
     "one seasonal track": (3, partial(linear.seasonal, 5000)),
     "expm 4×4": (20, partial(toolbox.expm, 10_000, 4)),

@@ -8,7 +8,7 @@ import jax
 
 from benchmarks import linear
 
-REPEATS = 3
+REPEATS = 2
 TARGETS = {(4, 2): 1.2, (9, 3): 2, (15, 3): 2}  # by states and measurements, over dynamax's time
 LIKELIHOODS = {"kfjax": linear.our_likelihood, "dynamax": jax.vmap(linear.LIKELIHOODS["dynamax"])}
 

@@ -1,5 +1,7 @@
 """Races on linear models: dense, with a correlated R, in float32."""
 
+from functools import partial
+
 import cuthbert
 import jax
 import jax.numpy as jnp
@@ -28,12 +30,12 @@ def problem(tracks, steps, n=4, m=2, shared=False):
     return jax.tree.map(np.float32, (model, rng.normal(size=(*tracks, steps, m))))
 
 
-def ours(function, model, z):
-    return function(kfjax.LinearModel(*model[:4]), kfjax.Gaussian(*model[4:]), z)
+def ours(function, model, z, **options):
+    return function(kfjax.LinearModel(*model[:4]), kfjax.Gaussian(*model[4:]), z, **options)
 
 
-def our_likelihood(model, z):
-    return ours(kfjax.log_likelihood, model, z)
+def our_likelihood(model, z, form="covariance"):
+    return ours(kfjax.log_likelihood, model, z, method=kfjax.Kalman(form=form))
 
 
 def our_own_scan(model, z):
@@ -83,11 +85,15 @@ def gradient_of(likelihood):
     return gradient
 
 
-def likelihood(tracks, steps, n=4, m=2, *, shared=False, gradient=False, own_scan=False):
+def likelihood(
+    tracks, steps, n=4, m=2, *, shared=False, gradient=False, own_scan=False, form="covariance"
+):
     def batched(function):
         return jax.vmap(function, (None if shared else 0, 0)) if tracks else function
 
-    contenders = {"kfjax": batched(our_own_scan) if own_scan else our_likelihood}
+    contenders = {
+        "kfjax": batched(our_own_scan) if own_scan else partial(our_likelihood, form=form)
+    }
     contenders |= {name: batched(peer) for name, peer in LIKELIHOODS.items()}
     if n > 4:  # There it deadlocks in the batched LAPACK calls of jax 0.10.
         del contenders["cuthbert"]
@@ -146,7 +152,7 @@ def all_outputs(tracks, steps):
     return race
 
 
-def smoother(tracks, steps):
+def smoother(tracks, steps, n=4, m=2):
     def dynamax_smoother(model, z):
         result = with_dynamax(dynamax.lgssm_smoother, model, z)
         return result.smoothed_means, result.smoothed_covariances
@@ -160,4 +166,4 @@ def smoother(tracks, steps):
         "dynamax": jax.vmap(dynamax_smoother),
         "kalman-py": jax.vmap(kalman_py_smoother),
     }
-    return Race(tracks * steps, problem((tracks,), steps), contenders)
+    return Race(tracks * steps, problem((tracks,), steps, n, m), contenders)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._calls import checks
@@ -16,6 +15,7 @@ from kfjax._calls.types import ArrayLike
 from kfjax._linalg import definite_ldl, identity, solve_unit_lower
 
 LOG_TWO_PI = math.log(2 * math.pi)
+_GAMMA_STEPS = 16
 
 
 def mahalanobis_squared(
@@ -116,13 +116,13 @@ def _student_t(faults: Faults, error: Array, scale: Array, dof: Array) -> Array:
 
 
 def _log_gamma_ratio(a: Array, h: float) -> Array:
-    """log(Γ(a + h) / (Γ(a) aʰ)). For large a the gammas cancel, so Stirling's series takes over."""
+    """log(Γ(a + h) / (Γ(a) aʰ)), by Stirling's series some steps further on, where it is exact."""
 
     def stirling(x: Array) -> Array:
         r = 1 / x
         return r / 12 - r**3 / 360 + r**5 / 1260 - r**7 / 1680
 
-    small, large = jnp.where(a < 16, a, 16), jnp.where(a < 16, 16, a)
-    direct = lax.lgamma(small + h) - lax.lgamma(small) - h * jnp.log(small)
-    series = (large + h - 0.5) * jnp.log1p(h / large) - h + stirling(large + h) - stirling(large)
-    return jnp.where(a < 16, direct, series)
+    far = a + _GAMMA_STEPS
+    series = (far + h - 0.5) * jnp.log1p(h / far) - h + stirling(far + h) - stirling(far)
+    steps = jnp.log1p(h / (a + jnp.arange(_GAMMA_STEPS, dtype=a.dtype))).sum()
+    return series + h * jnp.log1p(_GAMMA_STEPS / a) - steps

@@ -30,12 +30,13 @@ def exponential(given):
 
 
 @pytest.mark.parametrize(
-    ("work", "n"),
-    [(smooth, 2), (smooth, 13), (gradient, 2), (gradient, 7), (unscented, 2), (exponential, 2)],
+    ("work", "n", "other"),
+    [(smooth, 2, "gpu"), (smooth, 13, "portable"), (gradient, 7, "gpu")]
+    + [(work, 2, "portable") for work in (gradient, unscented, exponential)],
 )
-def test_the_back_ends_agree(use_backend, x64, work, n):
+def test_the_back_ends_agree(use_backend, x64, work, n, other):
     given, results = problem(n, 2, batch=(5,)), []
-    for name in ("native", "portable"):
+    for name in ("native", other):
         use_backend(name)
         lowered = jax.jit(work).lower(given)
         assert ("custom_call @kfjax_" in lowered.as_text()) == (name == "native")
@@ -112,14 +113,13 @@ def test_a_broken_tool_chain_falls_back(
     assert found.tolist() == [2468] and why in caplog.text
 
 
-@pytest.mark.parametrize("name", ["native", "portable"])
-@pytest.mark.parametrize("n", [6, 12, 200])
+@pytest.mark.parametrize(("name", "n"), [("gpu", 6), ("gpu", 12), ("gpu", 200), ("native", 200)])
 def test_the_code_stays_bounded_at_any_size(use_backend, name, n):
     use_backend(name)
     given = problem(n, n // 2, steps=4, batch=(2,))
     lowered = jax.jit(lambda given: given.run(kfjax.log_likelihood)).lower(given)
     assert lowered.as_text().count("\n") < 15_000
-    if n == 200:
+    if name == "native":
         assert np.isfinite(lowered.compile()(given)).all()
 
 

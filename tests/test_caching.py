@@ -124,7 +124,7 @@ INSIDE = {
 
 
 @pytest.mark.parametrize("name", INSIDE)
-def test_a_value_may_change_inside_control_flow(name):
+def test_a_value_may_change_inside_control_flow(may_fall_back, name):
     follows(lambda a: value(lambda x: INSIDE[name](a, 0 * x)), lambda a: a)
 
 
@@ -143,7 +143,7 @@ def test_other_operations_and_parameters_are_other_code():
         assert kfjax.linearize(jnp.negative, 2.0).F.dtype == np.float64
 
 
-def test_derivative_rules_are_never_stale():
+def test_derivative_rules_are_never_stale(may_fall_back):
     def forward(a):
         f = jax.custom_jvp(lambda x: x)
         f.defjvp(lambda primals, tangents: (primals[0], a * tangents[0]))
@@ -159,7 +159,7 @@ def test_derivative_rules_are_never_stale():
     np.testing.assert_allclose([backward(2.0), backward(3.0)], [[2], [3]])
 
 
-def test_callbacks_are_never_stale():
+def test_callbacks_are_never_stale(may_fall_back):
     for a in np.float32([2, 3]):
         assert value(lambda x, a=a: jax.pure_callback(lambda: a, x[0])) == a
 

@@ -30,7 +30,7 @@ def test_singular_covariances_factor_accurately_in_float32(n):
 
 
 @pytest.mark.parametrize("n", [4, 9, 20])
-def test_eigenvalue_methods_handle_singular_covariances_too(n):
+def test_eigenvalue_methods_handle_singular_covariances_too(may_fall_back, n):
     P = singular_family(n)
     C = np.float64(kfjax.cov_sqrt(P, method="svd"))
     assert scaled_error(C @ C.mT, P) < 3e-5

@@ -44,12 +44,12 @@ def check(count, steps):
 
 
 @pytest.fixture
-def loaded(monkeypatch):
+def loaded(monkeypatch, lower_anew):
     """The IR of each kernel that is asked for, and of each that is compiled."""
     asked, compiled, target, load = [], [], library.target, machine.load
     monkeypatch.setattr(library, "target", lambda k, p: asked.append(k.text) or target(k, p))
     monkeypatch.setattr(machine, "load", lambda text, *a: compiled.append(text) or load(text, *a))
-    jax.clear_caches()
+    lower_anew()
     return asked, compiled
 
 
@@ -126,7 +126,7 @@ def test_calls_from_several_python_threads():
         list(pool.map(check, [700, 701, 1, 700] * 5, [150, 150, 40, 160] * 5))
 
 
-def test_results_are_bit_equal_whatever_the_thread_count(monkeypatch):
+def test_results_are_bit_equal_whatever_the_thread_count(monkeypatch, lower_anew):
     given = problem(2, 1, 40)._replace(z=problem(2, 1, 40, (3000,), gaps=False).z)
     given.z[17, 3] = np.nan
     tiny = np.full((50_000, 1), 1e-20, np.float32)
@@ -138,7 +138,7 @@ def test_results_are_bit_equal_whatever_the_thread_count(monkeypatch):
     results = []
     for threads in 1, 2, 7:
         monkeypatch.setattr(batch, "available_threads", lambda threads=threads: threads)
-        jax.clear_caches()
+        lower_anew()
         results.append(
             [np.asarray(x).tobytes() for x in jax.tree.leaves(jax.jit(work)(given, tiny))]
         )
@@ -167,14 +167,14 @@ print(run(jax.numpy.full((20, 1, 1), 3.0)), any(hits))
 @pytest.mark.parametrize(
     ("name", "features"), [AVX2, SSE, (AVX2[0], "")], ids=["AVX2", "SSE", "twice as wide"]
 )
-def test_code_for_other_x86_processors_is_right(monkeypatch, name, features):
+def test_code_for_other_x86_processors_is_right(monkeypatch, lower_anew, name, features):
     host = machine.host()
     if "+avx2" not in host.features.split(","):
         pytest.skip("needs AVX2")
     if not features:  # LLVM splits the vectors of AVX-512, so any host can try their lanes.
         monkeypatch.setattr(Processor, "vector_bytes", 64)
     monkeypatch.setattr(machine, "host", lambda: Processor(host.triple, name, features))
-    jax.clear_caches()
+    lower_anew()
     check(37, 21)
     for n, tracks in (2, (19,)), (17, ()):
         given = problem(n, 1, batch=tracks)
@@ -182,7 +182,6 @@ def test_code_for_other_x86_processors_is_right(monkeypatch, name, features):
         if tracks:
             found, given = jax.tree.map(lambda x: x[-1], found), given.member(-1)
         assert_close(found, with_statsmodels(given), 1e-4)
-    jax.clear_caches()
 
 
 @pytest.mark.parametrize(
@@ -193,14 +192,15 @@ def test_code_for_other_x86_processors_is_right(monkeypatch, name, features):
     ],
     ids=["AArch64", "AVX-512"],
 )
-def test_code_compiles_for_processors_that_may_not_be_here(monkeypatch, processor, instruction):
+def test_code_compiles_for_processors_that_may_not_be_here(
+    monkeypatch, lower_anew, processor, instruction
+):
     texts = []
     monkeypatch.setattr(machine, "host", lambda: processor)
     monkeypatch.setattr(library, "target", lambda kernel, _: texts.append(kernel.text) or "unused")
-    jax.clear_caches()
+    lower_anew()
     for n in 2, 7:
         jax.jit(lambda given: given.run(kfjax.run_filter)).lower(problem(n, 1, batch=(9,)))
-    jax.clear_caches()
     assert len(texts) == 2
     assert all(re.search(instruction, machine.assembly(text, processor)) for text in texts)
     moves = [transposes.function(to, 4, processor.vector_bytes // 4) for to in (False, True)]

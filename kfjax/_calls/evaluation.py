@@ -53,7 +53,7 @@ def evaluate(
 
     Args:
         member: The algorithm, for arrays without batch axes.
-        size: The rows of the largest matrix that it works on, or None if it holds long arrays.
+        size: The rows of the largest matrix that it works on, or None to leave it to XLA.
         operands: For each argument's name, the fields of an `Operand`.
         functions: Whether users' functions are among the arguments, so that it is traced anew.
         long: Whether such work repays compiling under a transformation, where nothing is cached.

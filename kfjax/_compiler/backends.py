@@ -47,8 +47,8 @@ def _choose(
         try:
             run = native.prepare(program, totals, rank, context.avals_in).run
             return devices.partition(context, run, rank, totals) if partitioned else (context, run)
-        except (UnsupportedError, ImportError, OSError, RuntimeError) as error:
-            why = str(error) if isinstance(error, UnsupportedError) else f"LLVM failed: {error}"
+        except Exception as error:  # Whatever went wrong, the portable back end can do the work.
+            why = str(error) if isinstance(error, UnsupportedError) else f"it met {error!r}"
             if setting == "native":
                 message = f"KFJAX_BACKEND=native, but a program has no native code, since {why}."
                 raise RuntimeError(message) from error

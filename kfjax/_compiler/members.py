@@ -24,8 +24,9 @@ def map_members(
             close over tracers.
         args: Its arguments, with batch axes that broadcast against each other.
         ranks: The number of batch axes of each leaf of `args`.
-        size: The rows of the largest matrix that `function` works on. None for a member that
-            holds long arrays, such as particles, and calls this again for the work on their rows.
+        size: The rows of the largest matrix that `function` works on. None leaves it to XLA: for
+            a member that needs XLA's special functions, or that holds long arrays, such as
+            particles, and calls this again for the work on their rows.
     """
     leaves, structure = jax.tree.flatten(tuple(args))
     rank = max(ranks, default=0)

@@ -11,7 +11,7 @@ SCALAR_AMONG_ARRAYS = 4
 # a call into BLAS or LAPACK is worth its overhead.
 ELEMENTWISE = 12
 
-# The size of a member that holds long arrays.
+# The size of a member that is left to XLA, such as one of long arrays.
 LONG = 2**62
 
 # The most entries that one array is split into: enough for a smoother's joint factor.

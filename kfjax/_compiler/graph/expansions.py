@@ -11,6 +11,8 @@ from jax.extend.core import jaxpr_as_fun
 
 from kfjax._compiler.loops import sweep
 
+_LONGEST_SORT = 64
+
 
 def _on_matrices(function: Callable[..., Any], *args: Array, axes: int = 2) -> Any:
     for _ in range(args[0].ndim - axes):
@@ -133,3 +135,9 @@ RULES: dict[str, Callable[..., Any]] = {
         partial(_triangular_solve, **params), *args
     ),
 }
+
+
+def applies(eqn: Any) -> bool:
+    if eqn.primitive is lax.sort_p:
+        return bool(eqn.invars[0].aval.shape[eqn.params["dimension"]] <= _LONGEST_SORT)
+    return eqn.primitive.name in RULES

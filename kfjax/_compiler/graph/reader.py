@@ -100,7 +100,7 @@ class Reader(control.ControlReader):
                 return program.jaxpr
             if self.expand or all(self.values.is_small(x.aval) for x in eqn.invars + eqn.outvars):
                 return _trace(broadcasting_vmap(program, rank, eqn.params["totals"]), eqn)
-        if self.expand and name in expansions.RULES:
+        if self.expand and expansions.applies(eqn):
             return _trace(partial(expansions.RULES[name], **eqn.params), eqn)
         return None
 

@@ -1,7 +1,6 @@
 """Writes a whole program as a module: its parts, and the function that runs them for a group."""
 
 import collections
-import math
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,15 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from kfjax._compiler.graph.flow import Flow
-from kfjax._compiler.graph.nodes import Kind, Loop, Node, ancestors, operation
+from kfjax._compiler.graph.nodes import Kind
 from kfjax._compiler.graph.plan import Plan
 from kfjax._compiler.native import fusion, machine, operations, runtime
 from kfjax._compiler.native.ir import Value, byte_array, intrinsic
 from kfjax._compiler.native.machine import Processor
-from kfjax._compiler.native.mathematics import FUNCTIONS
 from kfjax._compiler.native.memory import Memory, Table
 from kfjax._compiler.native.parts import Part, Places
-from kfjax._compiler.native.schedule import Blocks, Item, Repeat, Statement, schedule
+from kfjax._compiler.native.schedule import Blocks, Item, Repeat, Statement, schedule, work
 from kfjax._compiler.native.statements import Statements
 from kfjax._compiler.program import Mask
 
@@ -90,14 +88,11 @@ def write_kernel(plans: Sequence[Plan], totals: Mask, size: int, processor: Proc
 
 def _lengths(plan: Plan, flow: Flow) -> set[int]:
     """Those of the loops over time: the outermost ones that step through an input."""
-
-    def is_input(node: Node) -> bool:
-        return node in plan.inputs
-
     return {
         node.detail.length
         for node in flow.loops
-        if node.detail.depth == 1 and any(is_input(x.sequence) for x in node.detail.rows.values())
+        if node.detail.depth == 1
+        and any(x.sequence in plan.inputs for x in node.detail.rows.values())
     }
 
 
@@ -175,7 +170,7 @@ class _Writer:
             )
             for part in self.parts
         ]
-        self.needs = Needs(shared, own, self.turns > 1, *_work(plan.outputs))
+        self.needs = Needs(shared, own, self.turns > 1, *work(plan.outputs))
 
     def _items(self, items: Sequence[Item]) -> None:
         main, memory, part = self.main, self.places.memory, None
@@ -232,20 +227,3 @@ class _Writer:
             length = main.length(loop.length) if is_time else loop.length
             main.code.count(length, step)
         self.statements.close(loop, self.results[loop])
-
-
-def _work(outputs: Sequence[Node], loop: Loop | None = None) -> tuple[int, int]:
-    """About the operations for each member, and those that the members share."""
-    work = [0, 0]
-    for node in ancestors(outputs, lambda node: node.depth < (loop.depth if loop else 0)):
-        if loop and node.depth < loop.depth:
-            continue
-        name, args = operation(node)
-        if node.kind is Kind.LOOP:
-            inner = _work(node.detail.ends(), node.detail)
-            work = [a + b * (node.detail.length or 4) for a, b in zip(work, inner)]
-        elif name == "dot_general":
-            work[not node.varies] += math.isqrt(node.size * args[0].size * args[1].size)
-        elif node.kind is not Kind.CALL:
-            work[not node.varies] += node.size * (20 if name in FUNCTIONS else 1)
-    return work[0], work[1]

@@ -60,7 +60,7 @@ def library_call(name: str, *args: Value) -> Value:
     first, *rest = code.alike(*args)
     return vector(
         [
-            code.call(_PREFIX + name, *(x.lane(k) for x in (first, *rest)), result=first.dtype)
+            code.call(c_name(name), *(x.lane(k) for x in (first, *rest)), result=first.dtype)
             for k in range(first.width)
         ]
     )
@@ -129,7 +129,10 @@ def load(
         llvm.add_symbol(_PREFIX + name, _c_address(name))
     for name, address in symbols.items():
         llvm.add_symbol(name, address)
-    engine = llvm.create_mcjit_compiler(*_prepare(text, processor))
+    module, machine = _prepare(text, processor)
+    engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()
+    addresses = [engine.get_function_address(name) for name in names]
+    engine.remove_module(module)  # The IR takes far more memory than its code.
     _engines.append(engine)
-    return [engine.get_function_address(name) for name in names]
+    return addresses

@@ -7,12 +7,14 @@ takes each step together: the shared work once, and then the rest for each block
 
 import enum
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from kfjax._compiler.graph.flow import everything
-from kfjax._compiler.graph.nodes import Kind, Loop, Node, ancestors
+from kfjax._compiler.graph.nodes import Kind, Loop, Node, ancestors, operation
 from kfjax._compiler.graph.plan import step_work
+from kfjax._compiler.native.mathematics import FUNCTIONS
 
 
 class Do(enum.Enum):
@@ -149,3 +151,20 @@ class _Scheduler(NamedTuple):
 
 def _changing(loop: Loop) -> list[Node]:
     return [node for node in loop.body() if node.depth == loop.depth]
+
+
+def work(outputs: Sequence[Node], loop: Loop | None = None) -> tuple[int, int]:
+    """About the operations for each member, and those that the members share."""
+    counts = [0, 0]
+    for node in ancestors(outputs, lambda node: node.depth < (loop.depth if loop else 0)):
+        if loop and node.depth < loop.depth:
+            continue
+        name, args = operation(node)
+        if node.kind is Kind.LOOP:
+            inner = work(node.detail.ends(), node.detail)
+            counts = [a + b * (node.detail.length or 4) for a, b in zip(counts, inner)]
+        elif name == "dot_general":
+            counts[not node.varies] += math.isqrt(node.size * args[0].size * args[1].size)
+        elif node.kind is not Kind.CALL:
+            counts[not node.varies] += node.size * (20 if name in FUNCTIONS else 1)
+    return counts[0], counts[1]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from kfjax._compiler.graph.nodes import Kind, Loop, Node
-from kfjax._compiler.native import arrays, nests, transposes
+from kfjax._compiler.native import arrays, copying, nests, transposes
 from kfjax._compiler.native.indices import Index, Place
 from kfjax._compiler.native.ir import INDEX, Value, intrinsic, where
 from kfjax._compiler.native.memory import Buffer, Home, row_major, stored_type
@@ -50,7 +50,7 @@ class Statements:
                 self._result(part, self.outputs[subject], self.results[subject])
             case Do.ENTER:
                 for node in _half(subject.carry, varying):
-                    arrays.copy(part, subject.carry[node].start, self.places.allocate(node))
+                    copying.copy(part, subject.carry[node].start, self.places.allocate(node))
             case Do.FETCH:
                 self._fetch(part, subject)
             case Do.ADVANCE:
@@ -149,7 +149,7 @@ class Statements:
         if places.buffers.get(node) is target:
             return
         if target.lanes == 1:
-            arrays.copy(part, node, target)
+            copying.copy(part, node, target)
         elif node.size == 0:
             return
         elif not target.region.steps:
@@ -161,7 +161,7 @@ class Statements:
                 or lanes[2:5] != (target.stored, target.lanes, wanted)
             ):
                 lanes = places.buffer(node.shape, node.dtype, True, packed=True)
-                arrays.copy(part, node, lanes)
+                copying.copy(part, node, lanes)
             self._move(part, False, lanes, target, 0, node.size)
         else:
             steps, (time, *rest) = _window_steps(node), part.axes(node)
@@ -169,7 +169,7 @@ class Statements:
 
             def hand_over(start: Value) -> None:
                 taken = intrinsic("smin", time.stop - start, steps)
-                axes = arrays.elementwise_axes(
+                axes = copying.elementwise_axes(
                     part, node, target.lanes, [time._replace(runtime=taken), *rest]
                 )
 
@@ -178,7 +178,7 @@ class Statements:
                         part, place, part.element(node, (place[0].plus(start), *place[1:]))
                     )
 
-                arrays.each(part, axes, put)
+                copying.each(part, axes, put)
                 count = taken * math.prod(node.shape[1:])
                 self._move(part, False, window, target, start * target.strides[0], count)
 
@@ -188,7 +188,7 @@ class Statements:
         places = self.places
         for node in _half(loop.recorded, varying):
             time = Index.of(part.time(loop))
-            arrays.copy(part, node, self._records[loop, node], lambda at, time=time: (time, *at))  # type: ignore[misc]
+            copying.copy(part, node, self._records[loop, node], lambda at, time=time: (time, *at))  # type: ignore[misc]
 
         # Read all before writing any, since one carry may follow another.
         carry = {x: loop.carry[x].following for x in _half(loop.carry, varying)}
@@ -199,13 +199,13 @@ class Statements:
         for x, new in wholes.items():
             if new in places.buffers and places.buffers[new].region in carried:
                 spares[x] = places.buffer(x.shape, x.dtype, x.varies)
-                arrays.copy(part, new, spares[x])
+                copying.copy(part, new, spares[x])
         for x, new in wholes.items():
             if x not in spares and not self._takes_place(loop, new, x):
-                arrays.copy(part, new, places.buffers[x])
+                copying.copy(part, new, places.buffers[x])
         for x, spare in spares.items():
             target, places.buffers[x] = places.buffers[x], spare
-            arrays.copy(part, x, target)
+            copying.copy(part, x, target)
             places.buffers[x] = target
         for x, value in scalars.items():
             places.buffers[x].store(part, (), value)
@@ -238,7 +238,7 @@ class Statements:
             term = where(counts, part.element(node.args[0], place), 0)
             sums.store(part, place, where(begun, sums.load(part, place, fresh=True), 0) + term)
 
-        arrays.each(part, arrays.elementwise_axes(part, node.args[0], 2, part.axes(node)), add)
+        copying.each(part, copying.elementwise_axes(part, node.args[0], 2, part.axes(node)), add)
 
     def _total(self, part: Part, node: Node) -> None:
         sums, target = self._sums[node], self.places.allocate(node)
@@ -246,7 +246,7 @@ class Statements:
         def put(place: Place) -> None:
             target.store(part, place, nests.across_lanes("add", sums.load(part, place)))
 
-        arrays.each(part, part.axes(node), put)
+        copying.each(part, part.axes(node), put)
 
 
 def _half(nodes: Iterable[Node], varying: bool | None) -> list[Node]:
