@@ -16,6 +16,7 @@ from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.shortcut import shortcut
 from kfjax._calls.types import ArrayLike
+from kfjax._compiler import verbatim
 from kfjax._linalg import Factor, gram, identity, matmul, semidefinite, solve
 from kfjax.exponential import flow
 
@@ -188,6 +189,7 @@ def rk4_step(
 def _rk4(faults: Faults, x: Array, dt: Array, f: Callable[[Array], Array], substeps: int) -> Array:
     h = faults.finite("dt", dt) / substeps
 
+    @verbatim()  # Nothing checks the slopes.
     def advance(x: Array) -> Array:
         k1 = f(x)
         k2 = f(x + h / 2 * k1)

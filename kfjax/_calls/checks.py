@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from kfjax._calls.convert import as_array
+from kfjax._compiler import verbatim
 
 SIGMAS_HINT = "For standard deviations, use kfjax.diagonal_covariance(sigmas)."
 
@@ -141,7 +142,8 @@ def vector_valued(
     """A user's function, made to return one vector in the precision of its first argument."""
 
     def converted(x: Array, *rest: Array) -> Array:
-        value = vector(f"The result of {name}", f(x, *rest), size, match)
+        with verbatim():
+            value = vector(f"The result of {name}", f(x, *rest), size, match)
         if value.ndim > 1:
             raise ValueError(f"{name} must return one vector, but returned shape {value.shape}.")
         return value.astype(x.dtype)

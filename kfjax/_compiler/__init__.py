@@ -8,5 +8,6 @@ from kfjax._compiler.loops import scan, sweep
 from kfjax._compiler.members import map_members
 from kfjax._compiler.random import normal
 from kfjax._compiler.repetition import repeat
+from kfjax._compiler.verbatim import verbatim
 
-__all__ = ["map_members", "normal", "repeat", "scan", "sweep"]
+__all__ = ["map_members", "normal", "repeat", "scan", "sweep", "verbatim"]

@@ -108,7 +108,9 @@ def _elementwise(graph: Graph, op: Primitive, aval: Any, *args: Entries, **param
 
 
 def _reduce(graph: Graph, op: Primitive, aval: Any, x: Entries, axes: Any) -> Entries:
-    terms = np.moveaxis(x, axes, range(len(axes))).reshape(-1, *aval.shape)
+    terms: Any = np.moveaxis(x, axes, range(len(axes))).reshape(-1, *aval.shape)
+    if graph.verbatim and op is lax.add_p:  # A sum of negative zeros is a positive one.
+        terms = [np.array(graph.constant(0, aval.dtype), object), *terms]
     return reduce(partial(_elementwise, graph, op, aval), terms)
 
 
@@ -205,7 +207,7 @@ def _gather(graph: Graph, eqn: Any, x: Entries, indices: Entries) -> Entries | N
 
 
 def _scatter(graph: Graph, eqn: Any, x: Entries, indices: Entries, new: Entries) -> Entries | None:
-    if windows.applies_function(eqn) or (targets := _targets(eqn, indices, new.shape)) is None:
+    if (targets := _targets(eqn, indices, new.shape)) is None:
         return None
     x, adds = x.copy(), eqn.primitive is lax.scatter_add_p
     for target, update in zip(targets, new.flat):

@@ -1,7 +1,8 @@
 """The graph that a program is read into, and the algebra that keeps it small.
 
 Equal scalar operations are one node, so the two triangles of a symmetric matrix share their work.
-Arithmetic with a known 0 or 1 makes no node, so sparse and triangular matrices cost less.
+Arithmetic with a known 0 or 1 makes no node, so sparse and triangular matrices cost less. In
+verbatim code that holds only where it is exact.
 """
 
 import enum
@@ -39,6 +40,7 @@ class Node:
         varies: It differs between members. The batch shares all other values.
         depth: The innermost loop in which it changes. It is computed outside all deeper ones.
         complete: It is known to hold no NaN.
+        vanishes: It is a zero of either sign, unless something that it is made from isn't finite.
         order: Later than that of all its arguments.
     """
 
@@ -50,6 +52,7 @@ class Node:
     varies: bool
     depth: int
     complete: bool = False
+    vanishes: bool = False
     order: int = field(default_factory=itertools.count().__next__)
 
     @property
@@ -131,7 +134,7 @@ def ancestors(outputs: Iterable[Node], known: Any) -> list[Node]:
 
 
 _COMMUTATIVE = {lax.add_p, lax.mul_p, lax.and_p, lax.or_p, lax.max_p, lax.min_p}
-ON_CONSTANTS: dict[Primitive, Any] = {
+_ON_CONSTANTS: dict[Primitive, Any] = {
     lax.add_p: np.add,
     lax.sub_p: np.subtract,
     lax.mul_p: np.multiply,
@@ -153,14 +156,33 @@ ON_CONSTANTS: dict[Primitive, Any] = {
 }
 
 
+def folded(op: Primitive, args: Sequence[Node], dtype: Any) -> np.ndarray | None:
+    """The result of an elementwise primitive on constants, where NumPy gives what XLA does."""
+    if op not in _ON_CONSTANTS or any(arg.kind is not Kind.CONSTANT for arg in args):
+        return None
+    if args[0].dtype.kind == "f" and op in (lax.max_p, lax.min_p):
+        return None  # NumPy doesn't order the two zeros.
+    if args[0].dtype.kind == "f" and np.dtype(dtype).kind in "iu":
+        x, limits = np.nan_to_num(args[0].detail), np.iinfo(dtype)
+        inside = np.where((x > limits.min) & (x < limits.max), x, 0).astype(dtype)
+        return np.where(x >= limits.max, limits.max, np.where(x <= limits.min, limits.min, inside))
+    with np.errstate(all="ignore"):
+        return _ON_CONSTANTS[op](*(arg.detail for arg in args))
+
+
 def _is(node: Node, value: float) -> bool:
     return node.kind is Kind.CONSTANT and node.detail.item() == value
 
 
 class Graph:
-    """Makes nodes, and returns the existing one for a value that it has made before."""
+    """Makes nodes, and returns the existing one for a value that it has made before.
+
+    Attributes:
+        verbatim: The code being read is a user's.
+    """
 
     def __init__(self) -> None:
+        self.verbatim = False
         self._known: dict[Any, Node] = {}
 
     def node(
@@ -178,7 +200,9 @@ class Graph:
 
     def constant(self, value: Any, dtype: Any) -> Node:
         value = np.asarray(value).astype(dtype)
-        return self.node(Kind.CONSTANT, (), value, value.shape, value.dtype, key=value.tobytes())
+        node = self.node(Kind.CONSTANT, (), value, value.shape, value.dtype, key=value.tobytes())
+        node.vanishes = not value.shape and value.item() == 0
+        return node
 
     def call(self, eqn: Any, args: Sequence[Node]) -> list[Node]:
         """The results of an equation on whole arrays."""
@@ -198,36 +222,57 @@ class Graph:
 
     def scalar(self, op: Primitive, args: Sequence[Node], dtype: Any, params: Any = ()) -> Node:
         """The result of an elementwise primitive, whose parameters are a tuple of items."""
-        if op in ON_CONSTANTS and all(arg.kind is Kind.CONSTANT for arg in args):
-            with np.errstate(all="ignore"):
-                return self.constant(ON_CONSTANTS[op](*(arg.detail for arg in args)), dtype)
+        if (known := folded(op, args, dtype)) is not None:
+            return self.constant(known, dtype)
         if op in _COMMUTATIVE:
             args = sorted(args, key=lambda arg: (arg.kind is Kind.CONSTANT, arg.order))
-        simpler = self._simplify(op, args, dtype)
-        return simpler or self.node(Kind.SCALAR, args, (op, params), (), dtype)
+        if simpler := self._exact_shortcut(op, args, dtype):
+            return simpler
+        if not self.verbatim and (simpler := self._without_zeros(op, args, dtype)):
+            return simpler
+        node = self.node(Kind.SCALAR, args, (op, params), (), dtype)
+        node.vanishes = _vanishes(op, args)
+        return node
 
-    def _simplify(self, op: Primitive, args: Sequence[Node], dtype: Any) -> Node | None:
+    def _exact_shortcut(self, op: Primitive, args: Sequence[Node], dtype: Any) -> Node | None:
         a, b = args[0], args[-1]
         if op is lax.select_n_p:
-            if a.kind is Kind.CONSTANT:
+            if a.kind is Kind.CONSTANT and 0 <= int(a.detail) < len(args) - 1:
                 return args[1 + int(a.detail)]
             return b if all(case is b for case in args[1:]) else None
         if op is lax.ne_p and a is b and a.complete:
             return self.constant(False, bool)
-        if op is lax.convert_element_type_p and a.dtype == dtype:
-            return a
         if a.dtype != dtype:
             return None
-        if op in (lax.add_p, lax.sub_p, lax.or_p) and _is(b, 0):
+        if op is lax.convert_element_type_p or (op in (lax.mul_p, lax.div_p) and _is(b, 1)):
             return a
-        if op in (lax.mul_p, lax.div_p) and _is(b, 1):
+        if op in (lax.add_p, lax.sub_p) and _is(b, 0) and np.signbit(b.detail) == (op is lax.add_p):
             return a
-        if op in (lax.mul_p, lax.and_p) and _is(b, 0):
+        if op is lax.or_p and _is(b, 0):
+            return a
+        if op is lax.and_p and _is(b, 0):
             return b
-        if op is lax.div_p and _is(a, 0) and not _is(b, 0):
-            return a
-        if op is lax.sub_p and _is(a, 0):
-            return self.scalar(lax.neg_p, [b], dtype)
         if op in (lax.and_p, lax.or_p) and dtype == np.bool_ and (a is b or _is(b, 1)):
             return a if op is lax.and_p else b
         return None
+
+    def _without_zeros(self, op: Primitive, args: Sequence[Node], dtype: Any) -> Node | None:
+        a, b = args[0], args[-1]
+        if not (a.vanishes or b.vanishes) or a.dtype != dtype:
+            return None
+        if _vanishes(op, args):
+            return self.constant(0, dtype)
+        if op in (lax.add_p, lax.sub_p) and b.vanishes:
+            return a
+        if op is lax.add_p:
+            return b
+        return self.scalar(lax.neg_p, [b], dtype) if op is lax.sub_p else None
+
+
+def _vanishes(op: Primitive, args: Sequence[Node]) -> bool:
+    a, b = args[0], args[-1]
+    if op is lax.mul_p:
+        return a.vanishes or b.vanishes
+    if op is lax.div_p:
+        return a.vanishes and not b.vanishes and a.dtype.kind == "f"
+    return op in (lax.add_p, lax.sub_p, lax.neg_p) and a.vanishes and b.vanishes

@@ -11,10 +11,11 @@ from jax.extend.core import Literal
 
 from kfjax._compiler import sizes
 from kfjax._compiler.broadcasting import broadcasting_vmap
-from kfjax._compiler.graph import control, entries, expansions
-from kfjax._compiler.graph.nodes import ON_CONSTANTS, Kind, Node, operation
+from kfjax._compiler.graph import control, entries, expansions, parameters
+from kfjax._compiler.graph.nodes import Kind, Node, folded, operation
 from kfjax._compiler.graph.values import Grain, Value, Values
 from kfjax._compiler.sharding import without_mesh
+from kfjax._compiler.verbatim import is_verbatim
 
 _CALLS = {
     "checkpoint": "jaxpr",
@@ -57,9 +58,14 @@ class Reader(control.ControlReader):
         def look_up(var: Any) -> Value:
             return constant(var.val, var.aval) if isinstance(var, Literal) else found[var]
 
+        graph = self.values.graph
+        inside = graph.verbatim
         for eqn in jaxpr.eqns:
+            # A user's function may call kfjax's, which check their input again.
+            graph.verbatim = (inside or is_verbatim(eqn)) and eqn.primitive.name != "kfjax_members"
             found.update(zip(eqn.outvars, self._equation(eqn, list(map(look_up, eqn.invars)))))
-        if len(self.values.graph) > self.budget:
+        graph.verbatim = inside
+        if len(graph) > self.budget:
             raise TooLongError
         return list(map(look_up, jaxpr.outvars))
 
@@ -76,6 +82,8 @@ class Reader(control.ControlReader):
             results = self.while_loop(eqn, args)
         elif name == "cond" and self.expand:
             results = self.cond(eqn, args)
+        elif parameters.unknown(eqn):
+            return values.graph.call(eqn, list(map(values.whole, args)))
         elif self._works_on_entries(eqn, args):
             results = entries.apply(values.graph, eqn, list(map(values.split, args)))
         if results is not None:
@@ -92,6 +100,8 @@ class Reader(control.ControlReader):
         name = eqn.primitive.name
         if name in _CALLS:
             return eqn.params[_CALLS[name]]
+        if name == "call_hi_primitive":
+            return _trace(partial(_expanded, eqn.params["_prim"]), eqn)
         if name == "kfjax_members":
             program, rank = eqn.params["program"], eqn.params["rank"]
             if not self.expand and program.size < self.size > sizes.ELEMENTWISE:
@@ -100,7 +110,7 @@ class Reader(control.ControlReader):
                 return program.jaxpr
             if self.expand or all(self.values.is_small(x.aval) for x in eqn.invars + eqn.outvars):
                 return _trace(broadcasting_vmap(program, rank, eqn.params["totals"]), eqn)
-        if self.expand and expansions.applies(eqn):
+        if self.expand and expansions.applies(eqn) and not parameters.unknown(eqn):
             return _trace(partial(expansions.RULES[name], **eqn.params), eqn)
         return None
 
@@ -110,6 +120,11 @@ class Reader(control.ControlReader):
             and entries.supports(eqn)
             and not any(isinstance(arg, Node) and _is_sequence(arg) for arg in args)
         )
+
+
+def _expanded(primitive: Any, *args: Any) -> list[Any]:
+    """JAX expands its higher primitives before it lowers, but can't find those in a program."""
+    return jax.tree.leaves(primitive.expand(*jax.tree.unflatten(primitive.in_tree, args)))
 
 
 def _trace(function: Any, eqn: Any) -> Any:
@@ -135,10 +150,7 @@ def _known_result(eqn: Any, args: list[Node]) -> np.ndarray | None:
         return np.indices(aval.shape)[eqn.params["dimension"]]
     if op.name in entries.REARRANGEMENTS:
         return entries.REARRANGEMENTS[op.name](*(x.detail for x in args), **eqn.params)
-    if op in ON_CONSTANTS:
-        with np.errstate(all="ignore"):
-            return ON_CONSTANTS[op](*(x.detail for x in args))
-    return None
+    return folded(op, args, aval.dtype)
 
 
 def _is_sequence(node: Node) -> bool:

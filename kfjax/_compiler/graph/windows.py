@@ -17,11 +17,6 @@ class Axis(NamedTuple):
     offset: Any
 
 
-def applies_function(scatter: Any) -> bool:
-    """Whether this is `x.at[i].apply(f)`, and not `set`."""
-    return scatter.primitive.name == "scatter" and scatter.params["update_jaxpr"] is not None
-
-
 def locate(eqn: Any, place: Sequence[Any], index: Callable[[tuple[Any, ...]], Any]) -> list[Axis]:
     """The operand's element for a `place` of a gather's result or of a scatter's update.
 

@@ -6,7 +6,6 @@ from typing import Any
 
 from jax import lax
 
-from kfjax._compiler.graph import windows
 from kfjax._compiler.graph.entries import REDUCTIONS
 from kfjax._compiler.graph.nodes import Kind, Node, operation
 from kfjax._compiler.native import operations, sums, views
@@ -93,9 +92,6 @@ def _scatter(
     new: Node,
     **params: Any,
 ) -> None:
-    if windows.applies_function(node.args[0].detail):
-        raise UnsupportedError("it uses .at[...].apply")
-
     def put(place: Place) -> None:
         nearest, inside = views.indexed(part, node.args[0], place)
         old, value = target.load(part, nearest, fresh=True), part.element(new, place)

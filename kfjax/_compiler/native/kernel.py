@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kfjax._compiler.graph import parameters
 from kfjax._compiler.graph.flow import Flow
 from kfjax._compiler.graph.nodes import Kind
 from kfjax._compiler.graph.plan import Plan
@@ -14,6 +15,7 @@ from kfjax._compiler.native import fusion, machine, operations, runtime
 from kfjax._compiler.native.ir import Value, byte_array, intrinsic
 from kfjax._compiler.native.machine import Processor
 from kfjax._compiler.native.memory import Memory, Table
+from kfjax._compiler.native.operations import UnsupportedError
 from kfjax._compiler.native.parts import Part, Places
 from kfjax._compiler.native.schedule import Blocks, Item, Repeat, Statement, schedule, work
 from kfjax._compiler.native.statements import Statements
@@ -63,6 +65,9 @@ def write_kernel(plans: Sequence[Plan], totals: Mask, size: int, processor: Proc
     values = [x for x in flows[0].nodes if x.kind not in (Kind.CALL, Kind.LOOP)]
     for dtype in dict.fromkeys(x.dtype for x in [*inputs, *values]):
         operations.check_dtype(dtype)
+    for eqn in (node.detail for node in flows[0].nodes if node.kind is Kind.CALL):
+        if unknown := parameters.unknown(eqn):
+            raise UnsupportedError(f"it uses {eqn.primitive.name} with {unknown}")
     widest = 8 if any(x.dtype == np.float64 for x in values) else 4
     batched = any(x.varies for x in inputs) and size <= _MOST_ROWS_IN_LANES
     lanes = processor.vector_bytes // widest if batched else 1

@@ -26,8 +26,19 @@ def _is_float(x: Value) -> bool:
     return bool(x.dtype.kind == "f")
 
 
-def _extreme(beats: Callable[[Value, Value], Value]) -> Callable[[Value, Value], Value]:
-    return lambda a, b: where(beats(a, b) | a.differs(a) if _is_float(a) else beats(a, b), a, b)
+def _extreme(beats: Callable[[Value, Value], Value], tie: Any) -> Callable[[Value, Value], Value]:
+    """NaN beats any number, and the bits of two zeros combine by `tie`."""
+
+    def extreme(a: Value, b: Value) -> Value:
+        if not _is_float(a):
+            return where(beats(a, b), a, b)
+        chosen = where(beats(a, b) | a.differs(a), a, b)
+        if a.number or b.number:
+            return chosen
+        bits = f"i{a.dtype.itemsize}"
+        return where(a.equals(b), tie(a.view(bits), b.view(bits)).view(a.dtype), chosen)
+
+    return extreme
 
 
 def _safe_divisor(a: Value, b: Value) -> Value:
@@ -115,7 +126,7 @@ def _fewer_digits(x: Value, exponent_bits: int, mantissa_bits: int) -> Value:
     return where(x.differs(x), x, rounded.view(x.dtype))
 
 
-maximum, minimum = _extreme(operator.gt), _extreme(operator.lt)
+maximum, minimum = _extreme(operator.gt, operator.and_), _extreme(operator.lt, operator.or_)
 
 OPERATIONS: dict[str, Callable[..., Value]] = {
     "abs": abs,
@@ -162,10 +173,7 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "xor": operator.xor,
 }
 
-# Parameters that change nothing here, and those that do so when they are None.
-_IGNORED = {"accuracy", "sharding", "weak_type"}
-_OPTIONAL = {"out_dtype"}
-_KNOWN = {"new_dtype", "y", "rounding_method", "exponent_bits", "mantissa_bits"}
+_OPTIONS = "new_dtype", "y", "rounding_method", "exponent_bits", "mantissa_bits"
 
 
 def is_elementwise(name: str) -> bool:
@@ -174,15 +182,8 @@ def is_elementwise(name: str) -> bool:
 
 def apply(name: str, args: Sequence[Value], params: Any) -> Value:
     """The result of a primitive, whose parameters are a mapping or its items."""
-    options = params and {
-        key: value
-        for key, value in dict(params).items()
-        if key not in _IGNORED and not (key in _OPTIONAL and value is None)
-    }
-    if options and (unknown := options.keys() - _KNOWN):
-        raise UnsupportedError(f"it uses {name} with {', '.join(sorted(unknown))}")
     if name in OPERATIONS:
-        return OPERATIONS[name](*args, **(options or {}))
+        return OPERATIONS[name](*args, **{k: x for k, x in dict(params).items() if k in _OPTIONS})
     if name not in FUNCTIONS:
         raise UnsupportedError(f"it uses {name}")
     return FUNCTIONS[name](*args[0].code.alike(*(x.astype(args[0].dtype) for x in args)))

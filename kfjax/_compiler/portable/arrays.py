@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax._compiler import sizes
+from kfjax._compiler.graph import parameters
 from kfjax._compiler.graph.entries import ELEMENTWISE, REDUCTIONS, outer_products
 from kfjax._compiler.program import invert, keep, merge
 
@@ -39,7 +40,7 @@ def call(
         return _bind(eqn, *args)
     axes = [lane_axis if own else None for own in varies]
     together = jax.vmap(partial(_bind, eqn), axes, lane_axis)
-    if eqn.primitive is lax.dot_general_p and _has_small_matrices(eqn):
+    if eqn.primitive is lax.dot_general_p and _is_plain(eqn) and _has_small_matrices(eqn):
         product = jax.vmap(lambda a, b: _dot(eqn, a, b, ()) or _bind(eqn, a, b), axes, lane_axis)
         return product(*args)
     if eqn.primitive.name not in _LAPACK or lane_axis != 0 or partitioned:
@@ -61,7 +62,8 @@ def _has_small_matrices(product: Any) -> bool:
 
 def _is_plain(eqn: Any) -> bool:
     avals = [var.aval for var in (*eqn.invars, *eqn.outvars)]
-    return all(a.size and not jnp.issubdtype(a.dtype, jax.dtypes.extended) for a in avals)
+    plain = all(a.size and not jnp.issubdtype(a.dtype, jax.dtypes.extended) for a in avals)
+    return plain and not parameters.unknown(eqn)
 
 
 def _bind(eqn: Any, *args: Array) -> list[Array]:

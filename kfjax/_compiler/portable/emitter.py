@@ -135,7 +135,9 @@ def _read(x: Array, kept: int, place: tuple[Any, ...]) -> Array:
 
 
 def _scalar(node: Node, args: list[Any]) -> Array:
-    op, params = node.detail
+    (op, params), last = node.detail, node.args[-1]
+    if op in (lax.add_p, lax.sub_p) and last.kind is Kind.CONSTANT and last.vanishes:
+        return jnp.where(args[0] == 0, 0, args[0])  # XLA would drop it, and keep a zero's sign.
     if op is lax.select_n_p or op is lax.clamp_p:
         shape = max((x.shape for x in args), key=len)
         args = [x if x.shape == shape else lax.broadcast(x, shape) for x in args]

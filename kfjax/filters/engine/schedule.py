@@ -11,6 +11,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from kfjax._calls.convert import as_numbers
 from kfjax._calls.evaluation import Operand
+from kfjax._compiler import verbatim
 from kfjax.filters.models import Model, as_model, model_operand
 
 
@@ -106,7 +107,8 @@ class Schedule(NamedTuple):
 
 
 def call_model(function: Callable[[Any], Model], one_input: Any) -> Model:
-    model = as_model(function(one_input), "The result of the model function")
+    with verbatim():
+        model = as_model(function(one_input), "The result of the model function")
     if batch := model_operand(model).batch("model"):
         raise ValueError(
             f"The model function must return one track's model, but returned batch shape {batch}. "

@@ -9,6 +9,7 @@ from jax import Array
 
 from kfjax._calls import checks
 from kfjax._calls.faults import Faults
+from kfjax._compiler import verbatim
 from kfjax._linalg import matvec
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.models import LinearModel, Model
@@ -82,7 +83,8 @@ def _equation(
         )
 
     def noise(faults: Faults, x: Array) -> Array:
-        P = checks.covariance(noise_name, cov(x) if callable(cov) else cov, size, match)
+        with verbatim():
+            P = checks.covariance(noise_name, cov(x) if callable(cov) else cov, size, match)
         if P.ndim > 2:
             raise ValueError(f"{noise_name} must return one matrix, but returned shape {P.shape}.")
         return faults.covariance(noise_name, P.astype(x.dtype))

@@ -15,7 +15,7 @@ from kfjax._calls.convert import as_array, as_key
 from kfjax._calls.evaluation import Operand
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
-from kfjax._compiler import normal
+from kfjax._compiler import normal, verbatim
 from kfjax._linalg import Factor, gram, matmul, matvec
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.methods import equations
@@ -169,7 +169,8 @@ class Particle(Method):
         def own(_: Faults, x: Array) -> Array:
             assert self.log_density is not None
             given = jnp.where(observed.any(), z, 0)
-            value = as_array("log_density", self.log_density(model, given, x))
+            with verbatim():
+                value = as_array("log_density", self.log_density(model, given, x))
             if value.size != 1:
                 raise ValueError(
                     f"log_density must return a scalar, but returned shape {value.shape}."

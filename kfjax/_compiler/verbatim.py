@@ -1,0 +1,20 @@
+"""Marks users' code in a trace, so that it means exactly what it means in plain JAX.
+
+In kfjax's own algebra, whose inputs are checked, the compiler takes 0 × x to be 0 and x + 0 to be
+x. IEEE arithmetic allows neither.
+"""
+
+from typing import Any
+
+import jax
+
+_SCOPE = "kfjax_verbatim"
+
+
+def verbatim() -> Any:
+    """A context in which to call a user's function."""
+    return jax.named_scope(_SCOPE)
+
+
+def is_verbatim(eqn: Any) -> bool:
+    return any(scope.name == _SCOPE for scope in eqn.source_info.name_stack.stack)
