@@ -99,11 +99,10 @@ def fit(
         raise ValueError(f"tol must not be negative, but is {tol}.")
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(f"optimizer must be from optax, as optax.adam(0.1), but is {optimizer!r}.")
-    solver = optax.with_extra_args_support(optimizer or optax.lbfgs())
     params, (arrays, loss) = _as_params(params), _as_loss(objective, args)
 
     def search(show: Any, params: Any, arrays: Any) -> FitResult:
-        return _search(_traced_once(loss, params, arrays), params, solver, max_steps, tol, show)
+        return _search(_traced_once(loss, params, arrays), params, optimizer, max_steps, tol, show)
 
     def search_with_bar(ticket: Array, params: Any, arrays: Any) -> FitResult:
         return search(partial(advance_bar, ticket), params, arrays)
@@ -130,17 +129,30 @@ def _traced_once(loss: Any, params: Any, arrays: Any) -> Callable[[Any], Array]:
     return partial(objective, traced.consts)
 
 
-def _search(loss: Any, params: Any, solver: Any, max_steps: int, tol: Any, show: Any) -> FitResult:
+def _search(
+    loss: Any, params: Any, optimizer: Any, max_steps: int, tol: Any, show: Any
+) -> FitResult:
+    solver = optax.with_extra_args_support(optimizer or optax.lbfgs())
     start = _Point(params, *jax.value_and_grad(loss)(params))
     eps = epsilon(start.loss)
     tol = eps if tol is None else tol
+    small = jnp.maximum(tol, eps) ** (1 / 3)  # for a gradient, relative to the objective
 
     def advance(search: _Search) -> _Search:
         old = search.point
         updates, state = solver.update(
             old.gradient, search.state, old.params, value=old.loss, grad=old.gradient, value_fn=loss
         )
-        new, failed = _arrive(loss, optax.apply_updates(old.params, updates), state, search.best)
+        moved, line = optax.apply_updates(old.params, updates), _line_search(state)
+        if optimizer is None:
+            new = _Point(moved, line.value, line.grad)
+        else:  # Something may have changed the step after a line search.
+            new = _Point(moved, *jax.value_and_grad(loss)(moved))
+        failed = line is not None and (
+            (line.info.decrease_error > 0)
+            | (line.info.curvature_error > 0)
+            | (new.loss > search.best.loss)
+        )
         if show is not None:
             show(search.steps + 1, -new.loss)
 
@@ -150,8 +162,11 @@ def _search(loss: Any, params: Any, solver: Any, max_steps: int, tol: Any, show:
         quiet = jnp.where(gain <= tol * scale, search.quiet + 1, 0)
         position, gradient = ravel_pytree(new.params)[0], ravel_pytree(new.gradient)[0]
         slope = (abs(gradient) * jnp.maximum(abs(position), 1)).max()
-        level = slope <= jnp.maximum(tol, eps) ** (1 / 3) * jnp.maximum(scale, 1)
+        level = slope <= small * jnp.maximum(scale, 1)
         level &= jnp.isfinite(position**2).all()  # So far out, a gradient may merely underflow.
+        if line is None:  # Then steps may be small anywhere, so the gradient must have shrunk too.
+            shrunk = optax.tree.norm(new.gradient) <= small * optax.tree.norm(start.gradient)
+            level &= shrunk | (slope <= small)
         # Of points that rounding can't tell apart, the later is nearer the maximum.
         better = new.is_finite() & (new.loss <= search.best.loss + 4 * eps * abs(search.best.loss))
         return _Search(
@@ -174,13 +189,13 @@ def _search(loss: Any, params: Any, solver: Any, max_steps: int, tol: Any, show:
     return FitResult(last.best.params, -last.best.loss, last.converged, last.steps)
 
 
-def _arrive(loss: Any, params: Any, state: optax.OptState, best: _Point) -> tuple[_Point, Any]:
-    """The new point, and whether a line search failed on the way. It may know the loss there."""
-    info = optax.tree.get(state, "info")
-    if isinstance(info, optax.ZoomLinesearchInfo):
-        new = _Point(params, optax.tree.get(state, "value"), optax.tree.get(state, "grad"))
-        return new, (info.decrease_error > 0) | (info.curvature_error > 0) | (new.loss > best.loss)
-    return _Point(params, *jax.value_and_grad(loss)(params)), False
+def _line_search(state: optax.OptState) -> Any:
+    """The state of the optimizer's line search, if it has one."""
+
+    def is_search(node: Any) -> bool:
+        return isinstance(node, optax.ScaleByZoomLinesearchState)
+
+    return next(filter(is_search, jax.tree.leaves(state, is_search)), None)
 
 
 def standard_errors(objective: Callable[..., Any], params: Any, *, args: Sequence[Any] = ()) -> Any:

@@ -79,3 +79,37 @@ def test_a_derivative_rule_sees_its_data_change():
     for x in np.full((2, 256), [[2], [3]], np.float32):
         result = kfjax.fit(objective, 0.0, args=(x,), optimizer=optax.sgd(1.0))
         assert result.params == x[0]
+
+
+def hill(p):
+    return -((p - jnp.array([3.0, -1.0])) ** 2).sum()
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()])
+def test_any_name_serves_for_a_parameter(optimizer):
+    def objective(p):
+        return hill(jnp.array([p["value"], p["grad"]])) - (p["info"] - 2) ** 2
+
+    result = kfjax.fit(objective, {"value": 0, "grad": 0, "info": 0}, optimizer=optimizer)
+    assert result.converged
+    np.testing.assert_allclose(jax.tree.leaves(result.params), [-1, 2, 3], rtol=1e-4)
+
+
+def test_the_value_is_that_of_the_parameters():
+    optimizer = optax.chain(optax.lbfgs(), optax.keep_params_nonnegative())
+    result = kfjax.fit(hill, np.ones(2), optimizer=optimizer)
+    np.testing.assert_allclose([*result.params, result.value], [3, 0, -1], atol=1e-3)
+
+
+@pytest.mark.parametrize("offset", [1e4, 1e7])
+def test_a_small_step_is_not_convergence(offset):
+    slow = optax.adam(optax.warmup_constant_schedule(0, 0.1, 2000))
+    result = kfjax.fit(lambda p: hill(p) - offset, np.zeros(2), optimizer=slow, max_steps=50)
+    assert not result.converged
+
+
+@pytest.mark.parametrize("start", [[0.0, 0.0], [3.0, -1.0]])
+def test_an_optimizer_without_a_line_search_converges(start):
+    result = kfjax.fit(lambda p: hill(p) - 1e4, np.array(start), optimizer=optax.sgd(0.25))
+    assert result.converged
+    np.testing.assert_allclose(result.params, [3, -1], atol=0.02)
