@@ -116,3 +116,32 @@ SLIPS = {
 def test_a_slip_is_named_with_the_way_out(message):
     with pytest.raises(ValueError, match=message):
         SLIPS[message]()
+
+
+@pytest.mark.parametrize(
+    "z",
+    [
+        [4, None, 3],
+        [4, pd.NA, 3],
+        [[4], [None], np.array([3])],
+        np.array([4, None, 3]),
+        pd.DataFrame({"z": pd.array([4, None, 3], "Int64")}).to_numpy(object),
+        pd.Series([4, None, 3], dtype="Float64"),
+    ],
+)
+def test_none_and_na_are_missing(z):
+    means = kfjax.run_filter(kfjax.LinearModel(1, 1, 1, 1), (0, 1), z).filtered.mean
+    np.testing.assert_allclose(means.ravel(), [8 / 3, 8 / 3, 32 / 11], rtol=1e-6)
+    assert np.isnan(kfjax.stack_tracks([z]).z.ravel()).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("given", [[5_000_000_000], np.array([5_000_000_000], np.uint64)])
+def test_no_integer_wraps(given):
+    def model(nanoseconds):
+        return kfjax.LinearModel(1, nanoseconds * 1e-9, 1, 1)
+
+    result = kfjax.run_filter(model, (0, 1), [np.nan], given)
+    shifted = jax.tree_util.Partial(lambda far, x: x + far * 1e-9, np.array(given))
+    moved = kfjax.run_filter(kfjax.NonlinearModel(shifted, 1, abs, 1), (0, 1), [np.nan])
+    found = result.filtered.cov.item(), moved.filtered.mean.item()
+    np.testing.assert_allclose(found, [6, 5], rtol=1e-6)

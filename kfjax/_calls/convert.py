@@ -28,7 +28,7 @@ def as_array(name: str, value: Any) -> Array:
 
 
 def as_numbers(name: str, value: Any) -> Any:
-    """A JAX or NumPy array of real numbers, in the dtype they came in. Masked means NaN."""
+    """A JAX or NumPy array of real numbers, in the dtype they came in. Masked or NA means NaN."""
     if value is None:
         raise ValueError(f"{name} is missing: give an array of numbers.")
     array = value if isinstance(value, Array) else _gather(name, value)
@@ -70,18 +70,38 @@ def split_arrays(tree: Any) -> tuple[dict[int, Array], Callable[[dict[int, Array
     )
 
 
+def as_jax(array: Any) -> Array:
+    """`jnp.asarray`, but integers that JAX's precision would wrap become floats."""
+    if isinstance(array, np.ndarray | np.generic) and array.dtype.kind in "iu":
+        narrow = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+        array = array if (narrow == array).all() else array.astype(float)
+    return jnp.asarray(array)
+
+
+def is_missing(value: Any) -> bool:
+    """None, or pandas' NA."""
+    return value is None or type(value).__name__ == "NAType"
+
+
+def _part(name: str, value: Any) -> Any:
+    """One of a list's items. A Python number stays one, to take the others' precision."""
+    if is_missing(value):
+        return np.nan
+    return value if type(value) in (int, float, bool) else as_numbers(name, value)
+
+
 def _is_python(value: Any) -> bool:
     if isinstance(value, list | tuple | range):
         return all(map(_is_python, value))
-    return type(value) in (int, float, bool)
+    return type(value) in (int, float, bool) or is_missing(value)
 
 
 def _gather(name: str, value: Any) -> Any:
     if isinstance(value, list | tuple):
         try:
             if _is_python(value):
-                return np.array(value)
-            parts = [x if _is_python(x) else as_numbers(name, x) for x in value]
+                return _gather(name, np.array(value))
+            parts = [_part(name, x) for x in value]
             traced = any(isinstance(part, Array) for part in parts)
             return jnp.array(parts) if traced else np.array(parts)
         except (ValueError, TypeError) as error:
@@ -100,8 +120,8 @@ def _gather(name: str, value: Any) -> Any:
             f"{name} holds dates or durations, but must hold numbers. Convert time steps to your "
             "model's unit, as in np.diff(times) / np.timedelta64(1, 's')."
         )
-    if objects and hasattr(value, "to_numpy"):  # pandas, with its own missing value
-        array = np.where(np.asarray(value.isna()), np.nan, array)
+    if objects:
+        array = np.where(np.vectorize(is_missing, [bool])(array), np.nan, array)
     if objects and all(isinstance(x, numbers.Real) for x in array.flat):
         array = array.astype(float)
     if np.ma.is_masked(value):

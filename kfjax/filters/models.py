@@ -9,6 +9,7 @@ from jax.tree_util import GetAttrKey, Partial
 from jaxtyping import Array, Float
 
 from kfjax._calls import checks
+from kfjax._calls.convert import as_jax
 from kfjax._calls.evaluation import Operand
 from kfjax._calls.types import ArrayLike
 
@@ -142,7 +143,7 @@ def fixed_noise(model: Model) -> Array | None:
 
 def model_operand(model: Model) -> Operand:
     """The arrays of a `Partial` have no batch axes."""
-    model = jax.tree.map(jax.numpy.asarray, model)
+    model = jax.tree.map(as_jax, model)
     axes = [
         leaf.ndim if callable(value) else 1 if name.endswith("offset") else 2
         for name, value in model._fields().items()

@@ -5,22 +5,22 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from kfjax._calls.convert import as_numbers
+from kfjax._calls.convert import as_jax, as_numbers, is_missing
 from kfjax._calls.evaluation import Operand
 from kfjax._compiler import verbatim
 from kfjax.filters.models import Model, as_model, model_operand
 
 
-def convert_inputs(inputs: Any, convert: Callable[[Any], Any] = jnp.asarray) -> Any:
-    """A pytree of arrays. Nested lists of numbers are arrays, and integers stay integers."""
+def convert_inputs(inputs: Any, convert: Callable[[Any], Any] = as_jax) -> Any:
+    """A pytree of arrays. Nested lists of numbers are arrays, and integers stay if they fit."""
 
     def is_array(node: Any) -> bool:
         if isinstance(node, list):
-            return all(map(is_array, node))
+            given = [x for x in node if not is_missing(x)]
+            return all(map(is_array, given)) and bool(given or not node)
         return isinstance(node, numbers.Number) or getattr(node, "shape", None) == ()
 
     def is_leaf(node: Any) -> bool:
