@@ -24,7 +24,10 @@ def write(part: Part, node: Node) -> None:
     is_simple = node.kind is not Kind.RESULT or views.is_view(name, node)
     if is_simple or (operations.is_elementwise(name) and _keeps_shape(name, node)):
         target = places.room(node)
-        copy(part, node, target)
+        part.forget()
+        crossed = copy(part, node, target)
+        if target.lanes > 1:  # Lanes along a row overlap, and would read what they have written.
+            target.region.crossed = crossed
         places.buffers[node] = target
     elif name == "reshape" and node.args[0].detail.params["dimensions"] is None:
         source = contiguous(part, args[0])

@@ -7,7 +7,7 @@ from kfjax._compiler.graph.nodes import Kind, Node, operation
 from kfjax._compiler.native import nests, operations, triangles
 from kfjax._compiler.native.indices import Index, Place
 from kfjax._compiler.native.ir import Value
-from kfjax._compiler.native.memory import Buffer, row_major
+from kfjax._compiler.native.memory import Buffer, Region, row_major
 from kfjax._compiler.native.nests import Axis
 from kfjax._compiler.native.parts import Part
 
@@ -57,12 +57,11 @@ def _has_triangles(part: Part, node: Node) -> bool:
     return own or any(x.shape == node.shape and _has_triangles(part, x) for x in args)
 
 
-def _each_by_triangles(part: Part, size: int, body: Callable[[Place], None]) -> None:
+def _each_by_triangles(part: Part, size: int, body: Callable[..., None]) -> None:
     def opposite(i: Value, j: Value) -> None:
         below, above = (Index.of(i), Index.of(j)), (Index.of(j), Index.of(i))
         part.sides |= {below: triangles.BELOW, above: triangles.ABOVE}
-        body(below)
-        body(above)
+        body(below, above)
 
     def diagonal(i: Value) -> None:
         part.sides[Index.of(i), Index.of(i)] = triangles.ON
@@ -73,16 +72,25 @@ def _each_by_triangles(part: Part, size: int, body: Callable[[Place], None]) -> 
     part.forget()
 
 
-def copy(part: Part, node: Node, target: Buffer, move: Move = lambda place: place) -> None:
-    """Put each element of a node at its moved place in the target."""
+def copy(part: Part, node: Node, target: Buffer, move: Move = lambda place: place) -> set[Region]:
+    """Put each element of a node at its moved place in the target.
 
-    def put(place: Place) -> None:
-        target.store(part, move(place), part.element(node, place))
+    Returns the regions that it reads elsewhere than at the places being written.
+    """
+    crossed: set[Region] = set()
+
+    def put(*places: Place) -> None:
+        part.loads.clear()
+        values = [part.element(node, place) for place in places]
+        crossed.update(x.region for x, at in part.loads if at not in places or x[3:] != target[3:])
+        for place, value in zip(places, values):
+            target.store(part, move(place), value)
 
     if target.lanes > 1 and _has_triangles(part, node) and not _unrolled_axes(part, node):
         _each_by_triangles(part, node.shape[0], put)
     elif node.size:
         each(part, elementwise_axes(part, node, target.lanes, part.axes(node)), put)
+    return crossed
 
 
 def contiguous(part: Part, node: Node) -> Buffer:

@@ -37,6 +37,8 @@ class Region:
         name: The position of an operand, or the symbol of a constant.
         first: The time of its first use, counted in statements.
         host: The region whose place it takes.
+        crossed: If one loop fills it, element by element: the regions that this reads elsewhere
+            than at the place being written. Any other it may overwrite.
     """
 
     home: Home
@@ -46,6 +48,7 @@ class Region:
     first: float = math.inf
     last: float = -math.inf
     host: "Region | None" = None
+    crossed: "set[Region] | None" = None
     offset: int = 0
 
     def touch(self, time: float) -> None:
@@ -138,10 +141,12 @@ class Frames:
     Attributes:
         first: The first member of the block, counted from that of the group.
         valid: How many lanes hold members. The others repeat the last member.
+        loads: What it has read.
     """
 
     def __init__(self, code: Code, memory: Memory) -> None:
         self.code, self.memory = code, memory
+        self.loads: list[tuple[Buffer, Place]] = []
         self.table, self.shared, self.own, self.first, self.valid = code.parameters[:5]
 
     def number(self, key: Any, number: int = 0) -> Value:
@@ -196,6 +201,7 @@ class Buffer(NamedTuple):
     offset: int = 0
 
     def load(self, frames: Frames, place: Place, **options: bool) -> Value:
+        frames.loads.append((self, place))
         pointers, width = self._pointers(frames, place)
         x = vector([frames.code.load(p, self.stored, width, **options) for p in pointers])
         if self.dtype != BOOL or self.stored != MASK:

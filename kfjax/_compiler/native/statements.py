@@ -219,7 +219,11 @@ class Statements:
         region, host = fresh.region, carry.region
         if region.host or (region.home, region.size) != (host.home, host.size):
             return False
-        if not host.last < region.first or region.first < self.places.times[loop].region.first:
+        in_place = region.crossed is not None and host not in region.crossed
+        if (
+            host.last >= region.first + in_place
+            or region.first < self.places.times[loop].region.first
+        ):
             return False
         region.host = host
         host.touch(self.places.memory.clock)
