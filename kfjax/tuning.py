@@ -1,5 +1,6 @@
 """Maximizing a likelihood, and the uncertainty of the parameters found."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int32
 from kfjax._calls import checks
 from kfjax._calls.cache import call_compiled
 from kfjax._calls.convert import as_array, split_arrays
+from kfjax._calls.deferral import collecting
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.progress import Bar, advance_bar
@@ -104,17 +106,20 @@ def fit(
     def search(show: Any, params: Any, arrays: Any) -> FitResult:
         return _search(_traced_once(loss, params, arrays), params, optimizer, max_steps, tol, show)
 
-    def search_with_bar(ticket: Array, params: Any, arrays: Any) -> FitResult:
-        return search(partial(advance_bar, ticket), params, arrays)
+    def audited(ticket: Array | None, params: Any, arrays: Any) -> tuple[FitResult, list[Faults]]:
+        result = search(None if ticket is None else partial(advance_bar, ticket), params, arrays)
+        with collecting() as found:
+            loss(result.params, arrays)
+        return result, [faults for faults in found if faults.remedy]
 
     if not is_plain():  # The search may have yet to run, so its bar stays open.
         show = partial(jax.debug.callback, Bar("fit", max_steps).show) if progress else None
         return jax.jit(partial(search, show))(params, arrays)
-    if not progress:
-        return call_compiled(partial(search, None), params, arrays)
-    with Bar("fit", max_steps).ticket() as ticket:
-        result = jax.block_until_ready(call_compiled(search_with_bar, ticket, params, arrays))
+    with Bar("fit", max_steps).ticket() if progress else contextlib.nullcontext() as ticket:
+        result, doubts = jax.block_until_ready(call_compiled(audited, ticket, params, arrays))
         jax.effects_barrier()
+    for faults in doubts:
+        faults.report_doubt()
     return result
 
 

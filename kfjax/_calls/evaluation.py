@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from kfjax._calls import checks
 from kfjax._calls.cache import call_compiled
+from kfjax._calls.deferral import collector
 from kfjax._calls.faults import Faults
-from kfjax._calls.shortcut import defer
 from kfjax._calls.tracing import is_plain, is_traced
 from kfjax._compiler import map_members
 
@@ -72,7 +72,9 @@ def evaluate(
         result, faults = call_compiled(partial(_run, static), values)
     else:
         result, faults = (_run_anew if long else _run)(static, values)
-    if not defer(faults):
+    if (deferred := collector()) is not None:
+        deferred.append(faults)
+    else:
         faults.report(not plain and is_traced((values, result, faults)))
     return result
 

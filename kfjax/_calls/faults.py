@@ -1,7 +1,8 @@
 """Bad values: found inside compiled code, and reported in whatever way is open.
 
 A plain call raises. Under a transformation the bad member becomes NaN, and `checked` raises there
-too. Each member carries one bit for each check that it failed.
+too. Each member carries one bit for each check that it failed, and one for a doubt about its
+accuracy, which only warns.
 """
 
 import functools
@@ -16,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.experimental import checkify
 
 from kfjax._calls.convert import split_arrays
+from kfjax._calls.precision import INACCURATE, warn
 from kfjax._compiler import map_members
 from kfjax._linalg import semidefinite
 
@@ -23,9 +25,16 @@ Args = ParamSpec("Args")
 Result = TypeVar("Result")
 
 # Part of the key of jit's cache, so that code traced without checks is never reused with them.
-checking = jax.make_user_context(False)
+checking = jax.make_user_context("")
+_FAULTS, _DOUBTS_TOO = "faults", "faults and doubts"
 
-_LAST_BIT = 30
+_NONE = np.int32(0)
+_LAST_BIT = 29
+_DOUBT = 1 << 30
+
+NOT_FINITE = "{} must be finite, but holds NaN or infinity"
+NOT_SYMMETRIC = "{} is not symmetric"
+INDEFINITE = "{} is indefinite, not positive semidefinite (see kfjax.repair_covariance)"
 
 
 class BadValueError(ValueError):
@@ -36,16 +45,15 @@ class BadValueError(ValueError):
 class Faults:
     """The checks that one member has failed so far."""
 
-    def __init__(self, messages: Sequence[str] = (), bits: Any = np.int32(0)) -> None:  # noqa: B008
-        self.messages = list(messages)
-        self.bits = bits
+    def __init__(self, messages: Sequence[str] = (), bits: Any = _NONE, remedy: str = "") -> None:
+        self.messages, self.bits, self.remedy = list(messages), bits, remedy
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
-        return [self.bits], tuple(self.messages)
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        return [self.bits], (tuple(self.messages), self.remedy)
 
     @classmethod
-    def tree_unflatten(cls, messages: tuple[str, ...], bits: Sequence[Any]) -> "Faults":
-        return cls(messages, *bits)
+    def tree_unflatten(cls, static: Any, bits: Sequence[Any]) -> "Faults":
+        return cls(static[0], bits[0], static[1])
 
     def nested(self) -> "Faults":
         """A record for a loop's body, whose bits mean the same as this one's."""
@@ -68,14 +76,21 @@ class Faults:
         self.bits = self.bits | bits.max(initial=0)
         return result
 
-    def require(self, holds: Array, message: str) -> None:
+    def code(self, holds: Array, message: str) -> Array:
+        """For each entry: 0 where it holds, and the message's bit elsewhere."""
         if message not in self.messages:
             self.messages.append(message)
-        bit = np.int32(1 << min(self.messages.index(message), _LAST_BIT))
-        self.bits = self.bits | jnp.where(holds.all(), np.int32(0), bit)
+        return jnp.where(holds, _NONE, np.int32(1 << min(self.messages.index(message), _LAST_BIT)))
+
+    def require(self, holds: Array, message: str) -> None:
+        self.bits = self.bits | self.code(holds.all(), message)
+
+    def doubt(self, inaccurate: Array, remedy: str) -> None:
+        """Have a warning given. Call it outside any loop."""
+        self.bits, self.remedy = self.bits | jnp.where(inaccurate, np.int32(_DOUBT), _NONE), remedy
 
     def finite(self, name: str, x: Array) -> Array:
-        self.require(jnp.isfinite(x), f"{name} must be finite, but holds NaN or infinity")
+        self.require(jnp.isfinite(x), NOT_FINITE.format(name))
         return x
 
     def nonnegative(self, name: str, x: Array) -> Array:
@@ -88,14 +103,13 @@ class Faults:
 
     def covariance(self, name: str, P: Array, *, definite: bool = False) -> Array:
         """Returns P exactly symmetric."""
-        self.require(semidefinite.is_symmetric(self.finite(name, P)), f"{name} is not symmetric")
+        self.require(semidefinite.is_symmetric(self.finite(name, P)), NOT_SYMMETRIC.format(name))
         P = semidefinite.symmetrize(P)
         if definite:
             problem = "is not positive definite: it is singular or indefinite"
             self.require(semidefinite.is_definite(P), f"{name} {problem}")
         else:
-            problem = "is indefinite, not positive semidefinite (see kfjax.repair_covariance)"
-            self.require(semidefinite.is_semidefinite(P), f"{name} {problem}")
+            self.require(semidefinite.is_semidefinite(P), INDEFINITE.format(name))
         return P
 
     def spoil(self, result: Result, inputs: Any) -> Result:
@@ -103,35 +117,52 @@ class Faults:
         if not self.messages:
             return result
         leaves, structure = jax.tree.flatten(result)
-        spoiled = iter(_spoil(self.bits == 0, _floats(leaves), _floats(jax.tree.leaves(inputs))))
+        ok = (self.bits & ~_DOUBT if self.remedy else self.bits) == 0
+        spoiled = iter(_spoil(ok, _floats(leaves), _floats(jax.tree.leaves(inputs))))
         return jax.tree.unflatten(structure, [next(spoiled) if _floats([x]) else x for x in leaves])
 
     def report(self, traced: bool) -> None:
-        """Raise for a batch's first bad member, or arrange for `checked` to."""
+        """Raise for a batch's first bad member or else warn, or arrange for `checked` to."""
         if not self.messages:
             return
         if checking.value and self.bits.size:
             self._check()
         elif not traced and _any(self.bits):
-            bits, index = self._first()
-            lowest = (int(bits) & -int(bits)).bit_length() - 1
-            raise BadValueError(self._message(lowest).format(*map(int, index)))
+            if _any(bad := self.bits & ~_DOUBT):
+                bits, index = _first(bad)
+                lowest = (int(bits) & -int(bits)).bit_length() - 1
+                raise BadValueError(self._message(lowest).format(*map(int, index)))
+            self.report_doubt()
 
-    def _first(self) -> tuple[Array, tuple[Array, ...]]:
-        position = jnp.argmax(self.bits.ravel() != 0)
-        return self.bits.ravel()[position], jnp.unravel_index(position, self.bits.shape)
+    def report_doubt(self) -> None:
+        if self.remedy and _any(doubted := self.bits == _DOUBT):
+            warn(self._warning().format(*map(int, _first(doubted)[1])))
 
     def _check(self) -> None:
-        bits, index = self._first()
+        bits, index = _first(self.bits & ~_DOUBT)
         for bit in range(min(len(self.messages), _LAST_BIT + 1)):
             checkify.check(bits & (1 << bit) == 0, self._message(bit), *index)
+        if self.remedy and checking.value == _DOUBTS_TOO:
+            doubted, index = _first(self.bits == _DOUBT)
+            checkify.check(~doubted, self._warning(), *index)
 
     def _message(self, bit: int) -> str:
-        """A format string for the batch index."""
         cause = ", or ".join(self.messages[bit : bit + 1 if bit < _LAST_BIT else None])
+        return self._located(cause)
+
+    def _warning(self) -> str:
+        return f"{self._located(INACCURATE)} {self.remedy}"
+
+    def _located(self, cause: str) -> str:
+        """A format string for the batch index."""
         index = ", ".join(["{}"] * self.bits.ndim)
         where = f"({index})" if self.bits.ndim > 1 else index
         return f"{cause}, first at batch index {where}." if index else f"{cause}."
+
+
+def _first(bits: Array) -> tuple[Array, tuple[Array, ...]]:
+    position = jnp.argmax(bits.ravel() != 0)
+    return bits.ravel()[position], jnp.unravel_index(position, bits.shape)
 
 
 def _any(bits: Array) -> bool:
@@ -165,7 +196,7 @@ def _spoil_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
 
 
 def checked(f: Callable[Args, Result]) -> Callable[Args, Result]:
-    """Compile `f` so that bad values raise `ValueError` inside transformations too.
+    """Compile `f` so that bad values raise, and lost accuracy warns, inside transformations too.
 
     Make it the outermost wrapper while you look for the cause of a NaN. It compiles at every call
     and runs slower. It can't see into `fit`, nor into a scan of your own that is differentiated:
@@ -185,10 +216,16 @@ def checked(f: Callable[Args, Result]) -> Callable[Args, Result]:
             args, kwargs = restore(arrays)
             return f(*args, **kwargs)
 
-        with checking(True):
-            error, result = jax.jit(checkify.checkify(call))(arrays)
-        if (message := error.get()) is not None:
-            raise ValueError(message.removesuffix(" (`check` failed)"))
+        # Only the first failed check is kept, so a doubt may hide a fault.
+        for checks in _DOUBTS_TOO, _FAULTS:
+            with checking(checks):
+                error, result = jax.jit(checkify.checkify(call))(arrays)
+            if (message := error.get()) is None:
+                break
+            message = message.replace(" (`check` failed)", "")
+            if INACCURATE not in message:
+                raise ValueError(message)
+            warn(message)
         return result
 
     return wrapper

@@ -1,4 +1,4 @@
-"""The warning for measurements that float32 can't hold."""
+"""The warnings for what rounding takes from measurements and from results."""
 
 import inspect
 import warnings
@@ -11,6 +11,8 @@ import numpy as np
 
 from kfjax._calls.convert import as_numbers
 from kfjax._calls.tracing import is_traced
+
+INACCURATE = "Rounding may have cost this result its accuracy"
 
 _TOLERATED = 0.01  # of the measurement's standard deviation
 _ROUNDING = 2.0**-24  # the most that float32 loses of a number
@@ -30,11 +32,10 @@ def warn_if_rounded(z: Any, result: Any, noise: Callable[[], Any]) -> None:
     sigmas = np.sqrt(np.diagonal(np.asarray(R), 0, -2, -1)).reshape(-1, m)
     worst = (lost.reshape(-1, m).max(0) / np.where(sigmas > 0, sigmas, np.inf)).max(initial=0)
     if worst > _TOLERATED:
-        warnings.warn(
+        warn(
             f"Rounding z to float32 moves it by up to {worst:.2g} standard deviations of R. "
             "Subtract a nearby origin from z and the initial mean, or use float64 with "
-            "jax.config.update('jax_enable_x64', True).",
-            stacklevel=_frames_in_kfjax(),
+            "jax.config.update('jax_enable_x64', True)."
         )
 
 
@@ -51,9 +52,9 @@ def is_surely_exact(z: Any, R: Any) -> bool:
     return bool(lost * lost <= min(np.asarray(R).diagonal().tolist()))
 
 
-def _frames_in_kfjax() -> int:
-    """The stack level of the user's call."""
-    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 0
+def warn(message: str) -> None:
+    """Warn at the line of the user's call."""
+    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    return level
+    warnings.warn(message, stacklevel=level)

@@ -7,22 +7,19 @@ function is traced, once for each signature, and later calls only dispatch and r
 import dataclasses
 import functools
 from collections.abc import Callable
-from contextvars import ContextVar
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import get_opaque_trace_state
 
 from kfjax._calls.convert import FLOATS
+from kfjax._calls.deferral import collecting
 from kfjax._calls.faults import Faults
 from kfjax._calls.tracing import is_plain
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-_deferred: ContextVar[tuple[Any, list[Faults]] | None] = ContextVar("deferred", default=None)
 
 
 def shortcut(*static: str) -> Callable[[Function], Function]:
@@ -45,15 +42,6 @@ def shortcut(*static: str) -> Callable[[Function], Function]:
         return wrapper
 
     return cast(Callable[[Function], Function], decorate)
-
-
-def defer(faults: Faults) -> bool:
-    """Hand faults to the shortcut that is being traced, unless they arose deeper inside it."""
-    deferred = _deferred.get()
-    if deferred is None or deferred[0] != get_opaque_trace_state():
-        return False
-    deferred[1].append(faults)
-    return True
 
 
 def _try(function: Any, static: tuple[str, ...], args: Any, kwargs: dict[str, Any]) -> Any:
@@ -80,14 +68,11 @@ def _compiled(function: Any, structure: Any, names: tuple[str, ...], options: An
         raise ValueError  # Unlike a result, this leaves no key in the cache.
 
     def call(*leaves: Array) -> tuple[Any, list[Faults]]:
-        values, faults = jax.tree.unflatten(structure, leaves), list[Faults]()
+        values = jax.tree.unflatten(structure, leaves)
         count = len(values) - len(names)
-        token = _deferred.set((get_opaque_trace_state(), faults))
-        try:
-            named = dict(zip(names, values[count:]), **dict(options))
+        named = dict(zip(names, values[count:]), **dict(options))
+        with collecting() as faults:
             return function(*values[:count], **named), faults
-        finally:
-            _deferred.reset(token)
 
     call.__name__ = function.__name__
     return jax.jit(call)

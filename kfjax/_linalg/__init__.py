@@ -1,7 +1,18 @@
 """Algorithms for one small matrix."""
 
+from kfjax._linalg.derivatives import derivative_only, from_inside
 from kfjax._linalg.eigen import eigh
-from kfjax._linalg.floats import cancel, epsilon, flush, reciprocal, root, times_power_of_two
+from kfjax._linalg.floats import (
+    cancel,
+    epsilon,
+    faint,
+    flush,
+    ratio,
+    reciprocal,
+    root,
+    times_power_of_two,
+    zeroed,
+)
 from kfjax._linalg.matrices import (
     Factor,
     definite_ldl,
@@ -24,17 +35,21 @@ __all__ = [
     "Factor",
     "cancel",
     "definite_ldl",
+    "derivative_only",
     "diagonal",
     "divide_by_unit_lower",
     "eigh",
     "epsilon",
+    "faint",
     "flush",
+    "from_inside",
     "gram",
     "identity",
     "ldl",
     "matmul",
     "matvec",
     "mirror",
+    "ratio",
     "reciprocal",
     "root",
     "sandwich",
@@ -43,4 +58,5 @@ __all__ = [
     "times_power_of_two",
     "triangularize",
     "with_diagonal",
+    "zeroed",
 ]

@@ -1,12 +1,34 @@
 """Elementwise arithmetic that stays exact, or finite, where the obvious formula doesn't."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 
+@jax.custom_jvp
 def reciprocal(x: Array) -> Array:
     """1 / x where x is positive, else 0. The derivative is finite too."""
     return 1 / jnp.where(x > 0, x, jnp.inf)
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    r = reciprocal(*primals)
+    return r, -(tangents[0] * r) * r  # r² alone would overflow for a tiny variance.
+
+
+@jax.custom_jvp
+def ratio(a: Array, b: Array) -> Array:
+    """a / b where b is positive, else 0. It holds for the tiniest b, and for a huge a and b."""
+    return a * reciprocal(b) if a.size > b.size else a / jnp.where(b > 0, b, jnp.inf)
+
+
+@ratio.defjvp
+def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    q = ratio(*primals)
+    return q, (tangents[0] - q * tangents[1]) * reciprocal(primals[1])
 
 
 def root(x: Array) -> Array:
@@ -14,9 +36,20 @@ def root(x: Array) -> Array:
     return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
-def flush(x: Array, noise: Array) -> Array:
-    """x, but 0 where it is no larger than its rounding noise. The derivative stays that of x."""
-    return x - lax.stop_gradient(jnp.where(abs(x) <= noise, x, 0))
+@jax.custom_jvp
+def zeroed(x: Array, where: Array) -> Array:
+    """x, but 0 where it is known to be mere rounding. The derivative stays that of x."""
+    return jnp.where(where, 0, x)
+
+
+@zeroed.defjvp
+def _zeroed_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return zeroed(*primals), tangents[0]
+
+
+def flush(x: Array, noise: Any) -> Array:
+    """x, but `zeroed` where it is no larger than its rounding noise."""
+    return zeroed(x, abs(x) <= noise)
 
 
 def cancel(a: Array, b: Array) -> Array:
@@ -27,6 +60,11 @@ def cancel(a: Array, b: Array) -> Array:
 def epsilon(like: Array) -> float:
     """The gap between 1 and the next number of the array's dtype."""
     return float(jnp.finfo(like.dtype).eps)
+
+
+def faint(like: Array) -> float:
+    """The size below which a sum of products loses digits to underflow."""
+    return float(jnp.finfo(like.dtype).tiny) / epsilon(like)
 
 
 def times_power_of_two(x: Array, exponent: Array) -> Array:

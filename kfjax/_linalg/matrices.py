@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 
 from kfjax._compiler import sizes
 from kfjax._compiler.loops import sweep
-from kfjax._linalg.floats import cancel, reciprocal
+from kfjax._linalg.floats import cancel, faint, flush, ratio
 
 
 class Factor(NamedTuple):
@@ -71,7 +71,7 @@ def ldl(A: Array, floors: Array | None = None) -> Factor:
     def eliminate(rest: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
         column = rest[:, j]
         pivot = column[j] if floors is None else jnp.where(column[j] > floors[j], column[j], 0)
-        below = jnp.where(index > j, column * reciprocal(pivot), 0)
+        below = jnp.where(index > j, ratio(column, pivot), 0)
         return rest - jnp.outer(below, column), (below, column[j])
 
     _, (columns, pivots) = sweep(eliminate, A, len(A))
@@ -129,13 +129,15 @@ def triangularize(factor: Factor, count: int) -> tuple[Factor, Factor]:
     """Orthogonalize against the first `count` rows, by modified weighted Gram-Schmidt.
 
     Returns two factors whose matrices add up to the given one: a unit lower triangular one with
-    `count` columns, and the rest, in which those rows have become zero.
+    `count` columns, and the rest, in which those rows have become zero. A row is not
+    orthogonalized against if its variance is `faint`.
     """
     index = jnp.arange(len(factor.columns))
 
     def project(W: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
         products = matmul(W, W[j] * factor.weights)
-        along = jnp.where(index > j, products * reciprocal(products[j]), 0)
+        pivot = flush(products[j], faint(W))
+        along = jnp.where(index > j, ratio(products, pivot), 0)
         rest = jnp.where((index > j)[:, None], cancel(W, jnp.outer(along, W[j])), 0)
         return rest, (jnp.where(index == j, 1, along), products[j])
 

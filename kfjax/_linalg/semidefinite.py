@@ -23,19 +23,31 @@ def underflow(P: Array) -> float:
 
 
 def inflate(P: Array, amount: Array | float) -> Array:
-    """P with its variances times 1 + amount."""
-    return with_diagonal(P, diagonal(P) * (1 + amount))
+    """P with its variances times 1 + amount, but for those that would overflow."""
+    inflated = diagonal(P) * (1 + amount)
+    return with_diagonal(P, jnp.where(inflated < jnp.inf, inflated, diagonal(P)))
 
 
 def symmetrize(P: Array) -> Array:
     return with_diagonal(P / 2 + P.T / 2, diagonal(P))
 
 
-def is_symmetric(P: Array) -> Array:
-    """Whether P is finite, and symmetric to well within what a typing error would leave."""
+def symmetric_entries(P: Array) -> Array:
+    """False below the diagonal where an entry is far from its mirror image, as by a typo."""
     sigmas = jnp.sqrt(abs(diagonal(P)) + underflow(P))
     close = abs(P - P.T) <= jnp.outer(sigmas, sigmas) * epsilon(P) ** 0.4
-    return jnp.isfinite(diagonal(P)).all() & (close | ~jnp.tri(len(P), k=-1, dtype=bool)).all()
+    return close | ~jnp.tri(len(P), k=-1, dtype=bool)
+
+
+def is_symmetric(P: Array) -> Array:
+    """Whether P is finite and symmetric."""
+    return jnp.isfinite(diagonal(P)).all() & symmetric_entries(P).all()
+
+
+def possible_pairs(P: Array) -> Array:
+    """Where the correlation of two states is at most 1, to rounding."""
+    sigmas = jnp.sqrt(abs(diagonal(P)) + underflow(P))
+    return abs(P) <= jnp.outer(sigmas, sigmas) * (1 + rounding(P))
 
 
 def _has_positive_pivots(P: Array) -> Array:
@@ -63,8 +75,8 @@ def needed_inflation(P: Array) -> Array:
 def factor(P: Array) -> Factor:
     """P = L diag(d) Lᵀ with L unit lower triangular. A zero variance has d = 0."""
     variances = diagonal(P)
-    inflated = with_diagonal(P, variances * (1 + needed_inflation(P)) + underflow(P))
-    L, d = definite_ldl(with_diagonal(P, jnp.where(variances > 0, diagonal(inflated), 1)))
+    inflated = diagonal(inflate(P, needed_inflation(P))) + underflow(P)
+    L, d = definite_ldl(with_diagonal(P, jnp.where(variances > 0, inflated, 1)))
     return Factor(L, jnp.where(variances > 0, d, variances))
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from kfjax._calls import checks, precision
 from kfjax._calls.cache import call_compiled
 from kfjax._calls.convert import as_array, as_numbers
+from kfjax._calls.deferral import is_heard
 from kfjax._calls.evaluation import Operand, evaluate
 from kfjax._calls.faults import BadValueError, Faults, checked
 from kfjax._calls.shortcut import shortcut
@@ -95,6 +96,7 @@ def _solve(
     parallel = parallel and series.shape[-2] > 0
     size = None if parallel else method._size(max(n, series.shape[-1]))
     options = {"task": task, "method": method, "predict_first": predict_first, "parallel": parallel}
+    options |= {"audited": is_heard(), "plain": is_plain() and callable(model)}
     return evaluate_schedule(_run_track, model, size, operands, method._holds_functions(), options)
 
 
@@ -137,11 +139,13 @@ def _run_track(
     method: Method,
     predict_first: bool,
     parallel: bool,
+    audited: bool,
+    plain: bool,
 ) -> Any:
-    start = method._start(faults, initial, key)
-    return task(
-        faults, Track(method, Schedule(model, function, inputs), start, z, predict_first), parallel
-    )
+    start, schedule = method._start(faults, initial, key), Schedule(model, function, inputs)
+    if audited:
+        start = method._begin_audit(start, initial)
+    return task(faults, Track(method, schedule, start, z, predict_first, initial, plain), parallel)
 
 
 def _check_measurements(shape: tuple[int, ...], width: int, m: int | None) -> None:

@@ -1,10 +1,12 @@
 """Filtering and smoothing whole sequences."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from kfjax._calls.faults import Faults
@@ -144,22 +146,41 @@ def _outputs(track: Track, step: Step) -> tuple[Gaussian, Gaussian, Innovation]:
     return filtered, predicted, step.innovation
 
 
+def _record(track: Track, _: None, step: Step) -> tuple[None, Any]:
+    return None, _outputs(track, step)
+
+
 def _likelihood(faults: Faults, track: Track, parallel: bool) -> Array:
-    return (associative if parallel else loop).filter_track(faults, track, lambda *_: None)[1]
+    forward = (associative if parallel else loop).filter_track
+    state, total, *_ = forward(faults, track, lambda *_: (None, None))
+    track.method._end_audit(faults, state, estimates=False)
+    return total
 
 
 def _filter(faults: Faults, track: Track, parallel: bool) -> FilterResult:
     forward = (associative if parallel else loop).filter_track
-    state, total, outputs = forward(faults, track, lambda _, step: _outputs(track, step))
+    state, total, outputs, _ = forward(faults, track, partial(_record, track))
+    state = track.method._end_audit(faults, state, estimates=True)
     return FilterResult(*outputs, log_likelihood=total, state=state)  # type: ignore[misc]
 
 
 def _smooth(faults: Faults, track: Track, parallel: bool) -> SmootherResult:
-    def record(faults: Faults, step: Step) -> Any:
-        # The prediction has already reported this transition's faults, where it was used.
-        return _outputs(track, step), smoother.backward(faults.nested(), track.method, step)  # type: ignore[arg-type]
+    if parallel:
+        state, total, outputs, audits = associative.filter_track(
+            faults, track, partial(_record, track)
+        )
+        smoothed = associative.smooth_track(faults, track, outputs[0], audits)
+        return SmootherResult(*outputs, log_likelihood=total, state=state, smoothed=smoothed)  # type: ignore[misc]
 
-    forward = (associative if parallel else loop).filter_track
-    state, total, (outputs, links) = forward(faults, track, record)
-    smoothed = (associative if parallel else smoother).smooth_track(track, state, links)
+    def record(chain: smoother.Chain, step: Step) -> tuple[smoother.Chain, Any]:
+        chain, link = smoother.extend(track, chain, step)
+        return chain, (_outputs(track, step), link)
+
+    first = smoother.begin(track)
+    state, total, (outputs, links), last = loop.filter_track(faults, track, record, first)
+    smoothed, error = smoother.smooth_track(last, links)
+    if state.audit is not None:
+        states = jnp.maximum(state.audit.states, error)
+        state = replace(state, audit=state.audit._replace(states=states))
+    state = track.method._end_audit(faults, state, estimates=True)
     return SmootherResult(*outputs, log_likelihood=total, state=state, smoothed=smoothed)  # type: ignore[misc]

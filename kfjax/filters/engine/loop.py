@@ -1,6 +1,7 @@
 """The time loop that serves every method, for one track."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array, lax
 
 from kfjax._calls.faults import Faults
 from kfjax._compiler import scan
+from kfjax.filters.engine import gaps
 from kfjax.filters.engine.schedule import Schedule
 from kfjax.filters.methods.method import Innovation, Method
 from kfjax.filters.models import Model
@@ -17,7 +19,10 @@ from kfjax.filters.models import Model
 class Step(NamedTuple):
     """All that happened at one time, from which a caller records what it needs."""
 
+    first: Array
     dynamics: Model
+    sensor: Model
+    z: Array
     before: Any
     predicted: Any
     filtered: Any
@@ -25,13 +30,20 @@ class Step(NamedTuple):
 
 
 class Track(NamedTuple):
-    """One member's problem."""
+    """One member's problem.
+
+    Attributes:
+        initial: What `start` was made from.
+        plain: Whether it is sure that no derivative is taken.
+    """
 
     method: Method
     schedule: Schedule
     start: Any
     z: Array
     predict_first: bool
+    initial: Any = None
+    plain: bool = False
 
     def dynamics(self, first: Array, row: Any) -> Model:
         """The model that leads to a step. An input that is never used may hold NaN."""
@@ -51,11 +63,18 @@ class Track(NamedTuple):
 
     def step(self, faults: Faults, state: Any, first: Array, z: Array, row: Any) -> Step:
         predicted = self.predict(faults, state, first, row)
-        filtered, innovation = self.method._update(faults, predicted, self.schedule.at(row), z)
-        return Step(self.dynamics(first, row), state, predicted, filtered, innovation)
+        sensor, void = self.schedule.at(row), None
+        if not self.plain and self.schedule.function is not None:
+            sensor, z, void = gaps.mend(self.schedule, row, predicted._point, z)
+        filtered, innovation = self.method._update(faults, predicted, sensor, z)
+        if void is not None:
+            innovation = replace(innovation, cov=innovation.cov + void)
+        dynamics = self.dynamics(first, row)
+        return Step(first, dynamics, sensor, z, state, predicted, filtered, innovation)
 
 
-Record = Callable[[Faults, Step], Any]
+# From what it remembers and a step, to what it remembers next and that step's record.
+Record = Callable[[Any, Step], tuple[Any, Any]]
 
 
 class Sum(NamedTuple):
@@ -71,20 +90,22 @@ class Sum(NamedTuple):
         return Sum(total, lax.stop_gradient(excess))
 
 
-def filter_track(faults: Faults, track: Track, record: Record) -> tuple[Any, Array, Any]:
-    """The final state, the log-likelihood, and the record of each step."""
+def filter_track(
+    faults: Faults, track: Track, record: Record, memory: Any = None
+) -> tuple[Any, Array, Any, Any]:
+    """The final state, the log-likelihood, the record of each step, and the final memory."""
 
     def advance(carry: Any, given: Any) -> tuple[Any, Any]:
-        state, log_likelihood, bits, first = carry
+        state, total, memory, bits, first = carry
         inner = faults.nested()
         step = track.step(inner, state, first, *given)
-        recorded = record(inner, step)
-        log_likelihood = log_likelihood.add(step.innovation.log_likelihood)
-        return (step.filtered, log_likelihood, inner.after(bits), jnp.bool_(False)), recorded
+        memory, recorded = record(memory, step)
+        total = total.add(step.innovation.log_likelihood)
+        return (step.filtered, total, memory, inner.after(bits), jnp.bool_(False)), recorded
 
     zero = jnp.zeros((), track.z.dtype)
-    start = track.start, Sum(zero, zero), faults.bits, jnp.bool_(True)
-    (state, log_likelihood, faults.bits, _), records = scan(
+    start = track.start, Sum(zero, zero), memory, faults.bits, jnp.bool_(True)
+    (state, log_likelihood, memory, faults.bits, _), records = scan(
         advance, start, (track.z, track.schedule.sequences())
     )
-    return state, log_likelihood.total, records
+    return state, log_likelihood.total, records, memory

@@ -1,6 +1,7 @@
-"""The Kalman filter and smoother as associative scans (Särkkä and García-Fernández)."""
+"""The Kalman filter and smoother as associative scans."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,100 +10,104 @@ from jax import Array, lax
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
 from kfjax._linalg import (
-    Factor,
-    gram,
-    identity,
-    ldl,
+    diagonal,
+    from_inside,
     matmul,
+    ratio,
     reciprocal,
     sandwich,
     semidefinite,
-    solve,
     solve_unit_lower,
 )
+from kfjax.filters.engine import spans
 from kfjax.filters.engine.loop import Record, Track
-from kfjax.filters.engine.smoother import Backward
-from kfjax.filters.methods import equations
+from kfjax.filters.engine.spans import Span
+from kfjax.filters.forms import ud
+from kfjax.filters.forms.audit import Audit, Audited, is_too_large
+from kfjax.filters.methods.correction import Measurement, correct
 from kfjax.filters.methods.gaussian import GaussianState
-from kfjax.likelihood import observed_block
+
+_REMEDY = 'The parallel scan keeps too few digits for it. Use parallel=False and Kalman(form="ud").'
 
 
-class Span(NamedTuple):
-    """Some steps, given the state x before them.
+def filter_track(faults: Faults, track: Track, record: Record) -> tuple[Any, Array, Any, Any]:
+    """As `loop.filter_track`. Once each step's starting state is known, all steps run at once.
 
-    The state after them is N(A x + b, C). Their measurements' likelihood has the logarithm
-    ηᵀx − xᵀJx / 2, up to a constant.
+    It has no memory, and returns each step's `Audit` in its place, if the track has one.
     """
-
-    A: Array
-    b: Array
-    C: Array
-    eta: Array
-    J: Array
-
-
-def filter_track(faults: Faults, track: Track, record: Record) -> tuple[Any, Array, Any]:
-    """As `loop.filter_track`. Once each step's starting state is known, all steps run at once."""
-    size = max(len(track.start.mean), track.z.shape[1])
-    given = jnp.arange(len(track.z)) == 0, track.z, track.schedule.sequences()
-    spans = faults.vmap(size, lambda faults, *given: _span(faults, track, *given), *given)
-    _, means, covs, _, _ = lax.associative_scan(jax.vmap(_join), spans)
-    after = GaussianState(means, covs, track.start.form)
+    audited, track = track.start.audit is not None, _without_audit(track)
+    joined: Span = lax.associative_scan(
+        jax.vmap(spans.join), _each_step(faults, track, spans.one_step)
+    )
+    after = GaussianState(joined.b, joined.C, track.start.form)
     before = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs[:-1]]), track.start, after)
 
-    def run(faults: Faults, *given: Any) -> Any:
-        step = track.step(faults, *given)
-        return step.filtered, step.innovation.log_likelihood, record(faults, step)
+    def run(faults: Faults, track: Track, first: Array, z: Array, row: Any, *ends: Any) -> Any:
+        before, after = ends
+        begun = track.method._begin_audit(before) if audited else before
+        step = track.step(faults, begun, first, z, row)
+        state = replace(step.filtered, audit=None)
+        own = (spans.of_step(step).A, _compared(step.filtered, after)) if audited else None
+        return state, step.innovation.log_likelihood, record(None, step)[1], own
 
-    filtered, log_likelihoods, records = faults.vmap(size, run, before, *given)
-    return jax.tree.map(lambda xs: xs[-1], filtered), log_likelihoods.sum(), records
-
-
-def _span(faults: Faults, track: Track, first: Array, z: Array, row: Any) -> Span:
-    """One step, filtered from a state known to be zero. The first starts from the initial one."""
-    origin = jax.tree.map(lambda x: jnp.where(first, x, 0), track.start)
-    step = track.step(faults, origin, first, z, row)
-    F = jnp.where(first, 0, equations.dynamics(faults.nested(), step.dynamics, origin.mean).matrix)  # type: ignore[arg-type]
-    H = equations.measurement(faults, track.schedule.at(row), origin.mean, len(z)).matrix
-    observed = step.innovation.observed
-    error, S = observed_block(step.innovation.error, step.innovation.cov, observed)
-    faults.require(
-        first | semidefinite.is_definite(S),
-        "parallel=True needs H Q Hᵀ + R to be positive definite",
-    )
-    L, d = ldl(S)
-    rows = solve_unit_lower(L, jnp.where(observed[:, None], H, 0))  # type: ignore[arg-type]
-    seen = matmul(rows, F)
-    A = F - matmul(step.predicted.spread, rows.T * reciprocal(d), seen)
-    eta = matmul(solve_unit_lower(L, error) * reciprocal(d), seen)
-    return Span(
-        A, step.filtered.mean, step.filtered.spread, eta, gram(Factor(seen.T, reciprocal(d)))
-    )
+    filtered, log_likelihoods, records, own = _each_step(faults, track, run, before, after)
+    audits = _inherited(*own) if audited else None
+    if audits is not None:
+        errors = jax.vmap(lambda audit, P: audit.relative(diagonal(P)))(audits, filtered.spread)
+        faults.doubt(is_too_large(jnp.maximum(errors, audits.innovations).max()), _REMEDY)
+    return jax.tree.map(lambda xs: xs[-1], filtered), log_likelihoods.sum(), records, audits
 
 
-def _join(early: Span, late: Span) -> Span:
-    given = jnp.column_stack([early.A, early.b + matmul(early.C, late.eta), early.C])
-    solved = solve(identity(early.C) + matmul(early.C, late.J), given)
-    n = len(solved)
-    A, b, C = solved[:, :n], solved[:, n], solved[:, n + 1 :]
-    return Span(
-        matmul(late.A, A),
-        matmul(late.A, b) + late.b,
-        semidefinite.symmetrize(matmul(late.A, C, late.A.T)) + late.C,
-        matmul(late.eta - matmul(late.J, early.b), A) + early.eta,
-        semidefinite.symmetrize(matmul(A.T, late.J, early.A)) + early.J,
-    )
+def smooth_track(faults: Faults, track: Track, filtered: Gaussian, audits: Any) -> Gaussian:
+    """Update each filtered estimate with the likelihood of all later measurements."""
+    steps = _each_step(Faults(), _without_audit(track), spans.one_step)
+    joined = lax.associative_scan(jax.vmap(lambda b, a: spans.join(a, b)), steps, reverse=True)
+    later = [jnp.concatenate([x[1:], jnp.zeros_like(x[:1])]) for x in (joined.eta, joined.J)]
+    smoothed, errors = faults.vmap(len(track.start.mean), _fuse, filtered, audits, *later)
+    if errors is not None:
+        faults.doubt(is_too_large(errors.max()), _REMEDY)
+    return smoothed
 
 
-def smooth_track(_: Track, last: GaussianState, links: Backward) -> Gaussian:
-    """As `smoother.smooth_track`: the backward links compose, and the last state ends them."""
-    end = Backward(last.mean, last.mean, jnp.zeros_like(last.spread), last.spread)
-    links = jax.tree.map(lambda xs, x: jnp.concatenate([xs[1:], x[None]]), links, end)
+def _fuse(_: Faults, filtered: Gaussian, audit: Audit | None, eta: Array, J: Array) -> Any:
+    """The estimate and its relative error. J = L D Lᵀ is a measurement of Lᵀ x with noise D⁻¹."""
+    (mean, P), (L, d) = filtered, semidefinite.factor(J)
+    error = ratio(solve_unit_lower(L, eta - matmul(J, mean)), d)
+    given = Measurement(L.T, jnp.diag(reciprocal(d)), error, d > 0)
+    if audit is None:
+        done = correct(ud, mean, ud.store(from_inside(P)), given)
+        return Gaussian(mean + done.shift, ud.cov(done.spread)), None
+    form = Audited(ud)
+    spread, own = form.store(P)
+    done = correct(form, mean, (spread, audit._replace(error=audit.error + own.error)), given)
+    lost = semidefinite.rounding(J) * matmul(diagonal(J), form.variances(done.spread))
+    worst = jnp.maximum(done.spread[1].states, lost)
+    return Gaussian(mean + done.shift, form.cov(done.spread)), worst
 
-    def compose(late: Backward, early: Backward) -> Backward:
-        mean = early.mean + matmul(early.gain, late.mean - early.predicted)
-        cov = early.cov + sandwich(early.gain, late.cov)
-        return Backward(mean, late.predicted, matmul(early.gain, late.gain), cov)
 
-    smoothed = lax.associative_scan(jax.vmap(compose), links, reverse=True)
-    return Gaussian(smoothed.mean, smoothed.cov)
+def _each_step(faults: Faults, track: Track, function: Any, *more: Any) -> Any:
+    size = max(len(track.start.mean), track.z.shape[1])
+    given = jnp.arange(len(track.z)) == 0, track.z, track.schedule.sequences(), *more
+    return faults.vmap(size, lambda faults, *given: function(faults, track, *given), *given)
+
+
+def _without_audit(track: Track) -> Track:
+    return track._replace(start=replace(track.start, audit=None))
+
+
+def _compared(filtered: GaussianState, scanned: GaussianState) -> Audit:
+    """A step's audit, in which what the scan made of the step counts as an error too."""
+    assert filtered.audit is not None
+    sigmas = jnp.sqrt(abs(diagonal(filtered.spread)))
+    covs = sigmas * matmul(abs(filtered.spread - scanned.spread), reciprocal(sigmas))
+    means = jnp.square(filtered.mean - scanned.mean)
+    return filtered.audit._replace(error=filtered.audit.error + jnp.diag(covs + means))
+
+
+def _inherited(A: Array, audits: Audit) -> Audit:
+    """The steps' audits with the errors of earlier steps, which A hands on."""
+
+    def compose(early: Any, late: Any) -> tuple[Array, Array]:
+        return matmul(late[0], early[0]), sandwich(late[0], early[1]) + late[1]
+
+    return audits._replace(error=lax.associative_scan(jax.vmap(compose), (A, audits.error))[1])

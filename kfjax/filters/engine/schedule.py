@@ -100,10 +100,17 @@ class Schedule(NamedTuple):
             return self.fixed  # type: ignore[return-value]
         trace = get_opaque_trace_state()
         if row.known is None or row.known[0] != trace:
-            leaves, structure = jax.tree.flatten(self.inputs)
-            given = [x[0] if own is None else own for x, own in zip(leaves, row)]
-            row.known = trace, call_model(self.function, jax.tree.unflatten(structure, given))
+            row.known = trace, self.call(self.input(row))
         return row.known[1]
+
+    def input(self, row: Row) -> Any:
+        leaves, structure = jax.tree.flatten(self.inputs)
+        given = [x[0] if own is None else own for x, own in zip(leaves, row)]
+        return jax.tree.unflatten(structure, given)
+
+    def call(self, one_input: Any) -> Model:
+        assert self.function is not None
+        return call_model(self.function, one_input)
 
 
 def call_model(function: Callable[[Any], Model], one_input: Any) -> Model:

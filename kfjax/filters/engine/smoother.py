@@ -1,52 +1,129 @@
-"""The Rauch-Tung-Striebel smoother, for one track and every Gaussian method and form."""
+"""The smoother, for one track and every Gaussian method and form.
+
+It is that of Rauch, Tung and Striebel, in the coordinates u of a factor: x = mean + L u. In x their
+gain runs the dynamics backwards, and magnifies rounding in every mode that decays. In u it falls
+out of the orthogonalization that makes the next factor: nothing is inverted, and no error grows.
+
+So it needs an unbroken chain of factors. Beside the method's filter it runs one of its own, in the
+form "ud", on the equations as the method has linearized them.
+"""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
 from kfjax._compiler import scan
-from kfjax._linalg import Factor, divide_by_unit_lower, gram, matmul, semidefinite, triangularize
+from kfjax._linalg import (
+    Factor,
+    diagonal,
+    faint,
+    from_inside,
+    gram,
+    identity,
+    matmul,
+    semidefinite,
+    triangularize,
+)
 from kfjax.filters.engine.loop import Step, Track
-from kfjax.filters.forms import FORMS
-from kfjax.filters.methods import equations
+from kfjax.filters.forms import ud
+from kfjax.filters.forms.audit import Audit, blur
+from kfjax.filters.methods.correction import correct
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
+from kfjax.filters.methods.screening import Screen
+
+
+class Chain(NamedTuple):
+    """The smoother's own estimate: x = the method's mean + offset + L u, with u ~ N(0, diag d).
+
+    Attributes:
+        blur: What is left of the variances that factoring has added to singular covariances.
+    """
+
+    offset: Array
+    spread: Factor
+    blur: Array
 
 
 class Backward(NamedTuple):
-    """The state before a step, given the state x after it: N(mean + gain (x − predicted), cov)."""
+    """After a step, x = mean + L u. Before it, u was shift + gain u + N(0, rest).
+
+    Attributes:
+        audit: The method's, if it has one, but with the errors of this step of the chain.
+    """
 
     mean: Array
-    predicted: Array
+    L: Array
+    shift: Array
     gain: Array
-    cov: Array
+    rest: Factor
+    audit: Audit | None
 
 
-def backward(faults: Faults, method: GaussianMethod, step: Step) -> Backward:
-    """Triangularize the joint factor [[F L, L_Q], [L, 0]] of the states after and before.
-
-    Nothing is subtracted from a covariance, and a singular prediction needs no inverse.
-    """
-    predicted, F, Q = method._transition(faults, step.before, step.dynamics)
-    (L, d), (L_Q, d_Q) = FORMS[method.form].factor(step.before.spread), semidefinite.factor(Q)
-    n = len(F)
-    joint = jnp.block([[matmul(F, L), L_Q], [L, jnp.zeros_like(L)]])
-    (T, _), rest = triangularize(Factor(joint, jnp.hstack([d, d_Q])), n)
-    cov = gram(Factor(rest.columns[n:], rest.weights))
-    return Backward(step.before.mean, predicted, divide_by_unit_lower(T[n:], T[:n]), cov)
+def begin(track: Track) -> Chain:
+    zeros = jnp.zeros_like(track.start.mean)
+    if isinstance(track.initial, GaussianState) and track.initial.form != "covariance":
+        form, spread = track.initial._open()
+        return Chain(zeros, form.factor(spread), zeros)
+    given = track.initial.spread if isinstance(track.initial, GaussianState) else track.initial.cov
+    P = semidefinite.symmetrize(given)
+    return Chain(zeros, ud.store(from_inside(P)), zeros if track.start.audit is None else blur(P))
 
 
-def smooth_track(track: Track, last: GaussianState, links: Backward) -> Gaussian:
-    """Walk back from the last filtered state, predicting with each step's backward link."""
-    form = FORMS[last.form]
+def extend(track: Track, chain: Chain, step: Step) -> tuple[Chain, Backward]:
+    """One step of the chain, on the joint factor of the new x and the old u."""
+    method, n = track.method, len(chain.offset)
+    assert isinstance(method, GaussianMethod)
+    # The filter has already reported the faults of both equations.
+    _, F, Q = method._transition(Faults(), step.before, step.dynamics)
+    given = method._observe(Screen(Faults(), step.z), step.predicted, step.sensor, step.z)
 
-    def retreat(state: GaussianState, given: Any) -> tuple[GaussianState, Gaussian]:
-        link, row = given
-        residual = equations.residual(track.schedule.at(row), "state_residual")
-        mean = link.mean + matmul(link.gain, residual(state.mean, link.predicted))
-        spread = form.predict(state.spread, link.gain, link.cov)
-        return GaussianState(mean, spread, state.form), Gaussian(state.mean, form.cov(state.spread))
+    (L, d), (L_Q, d_Q) = chain.spread, ud.store(from_inside(Q))
+    joint = jnp.block([[matmul(F, L), L_Q], [identity(L), jnp.zeros_like(L)]])
+    spread, rest = triangularize(Factor(joint, jnp.hstack([d, d_Q])), n)
+    unmoved = step.first & (not track.predict_first)
+    offset, spread = jax.tree.map(
+        lambda a, b: jnp.where(unmoved, a, b),
+        (chain.offset, Factor(jnp.vstack([L, identity(L)]), d)),
+        (matmul(F, chain.offset), spread),
+    )
 
-    return scan(retreat, last, (links, track.schedule.sequences()), reverse=True)[1]
+    error = jnp.where(given.observed, given.error - matmul(given.H, offset), 0)
+    given = given._replace(H=jnp.pad(given.H, [(0, 0), (0, n)]), error=error)
+    done = correct(ud, jnp.pad(step.predicted.mean, (0, n)), spread, given)
+    shift, (joint, d) = done.shift, done.spread
+    offset += shift[:n] - (step.filtered.mean - step.predicted.mean)
+    L, rest = jnp.tril(joint[:n], -1) + identity(L), Factor(rest.columns[n:], rest.weights)
+    audit, left = step.filtered.audit, chain.blur
+    if audit is not None:
+        left = jnp.where(unmoved, left, matmul(F * F, left) + blur(Q))
+        left = jnp.minimum(left, abs(diagonal(audit.error)))
+        # Each exact entry leaves one weight of zero. Any further one has underflowed.
+        exact = ((done.noise.weights == 0) & (done.weights > 0)).sum()
+        lost = ((d == 0) & (spread.weights > faint(d))).sum() > exact
+        audit = audit._replace(error=jnp.diag(left), states=lost.astype(d.dtype))
+    link = Backward(step.filtered.mean + offset, L, shift[n:], joint[n:], rest, audit)
+    return Chain(offset, Factor(L, d), left), link
+
+
+def smooth_track(last: Chain, links: Backward) -> tuple[Gaussian, Array]:
+    """Walk back with the mean and a factor of u. Returns the estimates, and their worst error."""
+    n = len(last.offset)
+
+    def retreat(carry: tuple[Array, Factor, Array], link: Backward) -> tuple[Any, Gaussian]:
+        u, (C, weights), worst = carry
+        smoothed = Gaussian(link.mean + matmul(link.L, u), gram(Factor(matmul(link.L, C), weights)))
+        columns = jnp.hstack([matmul(link.gain, C), link.rest.columns])
+        spread, _ = triangularize(Factor(columns, jnp.hstack([weights, link.rest.weights])), n)
+        if link.audit is not None:
+            error = link.audit.relative(diagonal(smoothed.cov))
+            worst = jnp.maximum(worst, jnp.maximum(error, link.audit.states))
+        return (link.shift + matmul(link.gain, u), spread, worst), smoothed
+
+    zeros = jnp.zeros_like(last.offset)
+    end = zeros, Factor(identity(zeros), last.spread.weights), zeros[0]
+    (_, _, worst), smoothed = scan(retreat, end, links, reverse=True)
+    return smoothed, worst

@@ -1,11 +1,15 @@
 """The form that carries P itself."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from kfjax._linalg import (
     Factor,
     diagonal,
+    epsilon,
     ldl,
     matmul,
     mirror,
@@ -21,6 +25,10 @@ def store(P: Array) -> Array:
 
 def cov(P: Array) -> Array:
     return P
+
+
+def variances(P: Array) -> Array:
+    return diagonal(P)
 
 
 def factor(P: Array) -> Factor:
@@ -40,8 +48,17 @@ def moments(P: Array, h: Array) -> tuple[Array, Array]:
     return g, matmul(h, g)
 
 
+def joseph(P: Array, h: Array, r: Array | float, k: Array) -> tuple[Array, Array]:
+    """(I − k hᵀ) P (I − k hᵀ)ᵀ + r k kᵀ, as two corrections of rank one, and its diagonal."""
+    g = matmul(P, h)
+    once = P - jnp.outer(k, g)
+    left_over = (once * h).sum(1) - r * k
+    return once - jnp.outer(left_over, k), diagonal(P) - k * g - left_over * k
+
+
+@jax.custom_jvp
 def condition(P: Array, h: Array, r: Array, weight: Array) -> Array:
-    """Joseph's (I − k hᵀ) P (I − k hᵀ)ᵀ + r k kᵀ, as two corrections of rank one.
+    """Joseph's update.
 
     Rounding can leave a variance that this cancels too small for its covariances, or negative.
     Adding the size of that `error` keeps P a covariance, and is lost in rounding elsewhere. An
@@ -49,16 +66,31 @@ def condition(P: Array, h: Array, r: Array, weight: Array) -> Array:
     """
     g = matmul(P, h)
     k = g * weight
-    once = P - jnp.outer(k, g)
-    left_over = (once * h).sum(1) - r * k
-    twice, variances = once - jnp.outer(left_over, k), diagonal(P) - k * g - left_over * k
+    after, left = joseph(P, h, r, k)
 
-    removed, share = lax.stop_gradient((rounding(P) * k * g, k * h))
+    removed, share = noise(P) * k * g, k * h
     error = removed * ((1 - share) ** 2 + abs((share**2).sum() - share**2))
-    known = (r == 0) & (variances < error + rounding(P) * removed)
-    covariances = mirror(jnp.where(known | known[:, None], 0, twice))
-    return with_diagonal(covariances, jnp.where(known, 0, variances + error))
+    known = (r == 0) & (left < error + rounding(P) * removed)
+    covariances = mirror(jnp.where(known | known[:, None], 0, after))
+    return with_diagonal(covariances, jnp.where(known, 0, left + error))
 
 
-def resolution(P: Array) -> float:
-    return 8 * rounding(P)
+@condition.defjvp
+def _condition_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The gain minimizes the result, so its own change counts for nothing."""
+    (P, h, _, weight), (dP, dh, dr, _) = primals, tangents
+    after, k = condition(*primals), matmul(P, h) * weight
+    turn = matmul(after, dh)
+    return after, mirror(joseph(dP, h, dr, k)[0] - jnp.outer(k, turn) - jnp.outer(turn, k))
+
+
+def perturb(P: Array, change: Array) -> Array:
+    return P + change
+
+
+def noise(like: Array) -> float:
+    return (1 + len(like) ** 0.5) * epsilon(like)
+
+
+def resolution(like: Array) -> float:
+    return 8 * rounding(like)

@@ -7,7 +7,7 @@ closed form of the Givens rotations that triangularize [[√r, hᵀC], [0, C]] (
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax._linalg import Factor, diagonal, reciprocal, root, with_diagonal
+from kfjax._linalg import Factor, diagonal, ratio, root, with_diagonal
 from kfjax.filters.forms import ud
 
 
@@ -27,8 +27,12 @@ def cov(C: Array) -> Array:
     return ud.cov(_weighted(C))
 
 
+def variances(C: Array) -> Array:
+    return ud.variances(_weighted(C))
+
+
 def factor(C: Array) -> Factor:
-    return Factor(with_diagonal(C * reciprocal(diagonal(C)), 1), diagonal(C) ** 2)
+    return Factor(with_diagonal(ratio(C, diagonal(C)), 1), diagonal(C) ** 2)
 
 
 def project(C: Array, H: Array) -> Array:
@@ -47,4 +51,4 @@ def condition(C: Array, h: Array, r: Array, weight: Array) -> Array:
     return _scaled(ud.condition(_weighted(C), h, r, weight))
 
 
-resolution = ud.resolution
+noise, resolution = ud.noise, ud.resolution

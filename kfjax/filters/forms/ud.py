@@ -7,7 +7,7 @@ Cholesky factor, and all forms have the same sigma points.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._linalg import Factor, cancel, gram, matmul, reciprocal, semidefinite, triangularize
+from kfjax._linalg import Factor, cancel, epsilon, gram, matmul, ratio, semidefinite, triangularize
 
 
 def store(P: Array) -> Factor:
@@ -16,6 +16,10 @@ def store(P: Array) -> Factor:
 
 def cov(spread: Factor) -> Array:
     return gram(spread)
+
+
+def variances(spread: Factor) -> Array:
+    return matmul(spread.columns**2, spread.weights)
 
 
 def factor(spread: Factor) -> Factor:
@@ -44,8 +48,8 @@ def condition(spread: Factor, h: Array, r: Array, weight: Array) -> Factor:
     f = jnp.where(weight > 0, matmul(h, L), 0)
     before = r + _sum_after(d * f * f)
     after = before + d * f * f
-    L = cancel(L, _sum_after(L * (d * f)) * (f * reciprocal(before)))
-    return Factor(L, jnp.where(after > 0, d * (before * reciprocal(after)), d))
+    L = cancel(L, _sum_after(L * (d * f)) * ratio(f, before))
+    return Factor(L, jnp.where(after > 0, d * ratio(before, after), d))
 
 
 def _sum_after(x: Array) -> Array:
@@ -54,5 +58,9 @@ def _sum_after(x: Array) -> Array:
     return lax.cumsum(later, x.ndim - 1, reverse=True)
 
 
-def resolution(P: Array) -> float:
-    return (2 * semidefinite.rounding(P)) ** 2
+def noise(like: Array) -> float:
+    return epsilon(like) ** 2
+
+
+def resolution(like: Array) -> float:
+    return (2 * semidefinite.rounding(like)) ** 2

@@ -8,16 +8,21 @@ from jax import Array
 from kfjax._compiler import sweep
 from kfjax._linalg import (
     Factor,
+    derivative_only,
     diagonal,
     epsilon,
     flush,
+    gram,
     ldl,
     matmul,
+    reciprocal,
+    sandwich,
     semidefinite,
     solve_unit_lower,
+    zeroed,
 )
-from kfjax.filters.forms import Form
-from kfjax.likelihood import LOG_TWO_PI
+from kfjax.filters.forms import Steps
+from kfjax.likelihood import LOG_TWO_PI, observed_block
 
 
 class Measurement(NamedTuple):
@@ -29,36 +34,68 @@ class Measurement(NamedTuple):
     observed: Array
 
 
-def correct(form: Form, mean: Array, spread: Any, given: Measurement) -> tuple[Array, Any, Array]:
-    """The shift of the mean, the new spread and the log-likelihood.
+class Correction(NamedTuple):
+    """What an update does.
 
-    It takes one entry at a time, and so never forms H P Hᵀ + R, in which a vague prior drowns R.
+    Attributes:
+        change: Zero, with the derivatives of the new covariance that `spread` lacks.
+        noise: The factor of R's observed block.
+        weights: For each independent entry: 1 over its predicted variance, or 0 if it was skipped.
+        errors: Theirs, but 0 where rounding explains them.
     """
+
+    shift: Array
+    spread: Any
+    log_likelihood: Array
+    change: Array
+    noise: Factor
+    weights: Array
+    errors: Array
+
+
+class _Entry(NamedTuple):
+    """One entry of z, once it is independent of the others and they have been taken."""
+
+    gain: Array
+    error: Array
+    weight: Array
+    log_density: Array
+
+
+def correct(form: Steps, mean: Array, spread: Any, given: Measurement) -> Correction:
+    """Take one entry at a time, and so never form H P Hᵀ + R, in which a vague prior drowns R."""
     H, R, error, observed = given
-    P = form.cov(spread)
     # What rounding can leave of a predicted variance, and of an error, that should be zero.
-    residue = form.resolution(P) * (matmul(H * H, diagonal(P)) + diagonal(R))
-    slack = 16 * epsilon(P) * matmul(abs(H), abs(mean))
-    L, variances = _decorrelate(R, observed)
+    residue = form.resolution(mean) * (matmul(H * H, form.variances(spread)) + diagonal(R))
+    slack = 16 * epsilon(mean) * matmul(abs(H), abs(mean))
+    L, variances = noise = _decorrelate(given)
     rows, errors = solve_unit_lower(L, H), solve_unit_lower(L, error)
 
-    def take(carry: tuple[Array, Any], j: Any) -> tuple[tuple[Array, Any], Array]:
+    def take(carry: tuple[Array, Any], j: Any) -> tuple[tuple[Array, Any], _Entry]:
         shift, spread = carry
         h, r, e = rows[j], variances[j], errors[j] - matmul(rows[j], shift)
         g, s = form.moments(spread, h)
         weight, log_density = _weigh(e, s, r, observed[j], residue[j], slack[j])
-        return (shift + g * weight * e, form.condition(spread, h, r, weight)), log_density
+        entry = _Entry(g * weight, e, weight, log_density)
+        return (shift + entry.gain * e, form.condition(spread, h, r, weight)), entry
 
-    (shift, spread), log_densities = sweep(take, (jnp.zeros_like(mean), spread), len(rows))
-    return shift, spread, log_densities.sum()
+    (shift, spread), entries = sweep(take, (jnp.zeros_like(mean), spread), len(rows))
+    log_likelihood, change = entries.log_density.sum(), jnp.zeros(2 * mean.shape, mean.dtype)
+    if len(rows) > 1:
+        like = shift, log_likelihood, change
+        moved, gained, change = derivative_only(like, _correlation, given, noise, rows, entries)
+        shift, log_likelihood = shift + moved, log_likelihood + gained
+    errors = flush(entries.error, slack)
+    return Correction(shift, spread, log_likelihood, change, noise, entries.weight, errors)
 
 
-def _decorrelate(R: Array, observed: Array) -> Factor:
+def _decorrelate(given: Measurement) -> Factor:
     """L diag(r) Lᵀ of R's observed block. Missing entries are left uncorrelated with the rest."""
-    inflation = semidefinite.needed_inflation(R)
-    kept = (observed & observed[:, None]) | jnp.eye(len(R), dtype=bool)
-    L, r = ldl(jnp.where(kept, semidefinite.inflate(R, inflation), 0))
-    return Factor(L, flush(r, 4 * inflation * diagonal(R)))
+    inflation = semidefinite.needed_inflation(given.R)
+    _, R = observed_block(given.error, semidefinite.inflate(given.R, inflation), given.observed)
+    floors = 4 * inflation * diagonal(given.R)
+    L, r = ldl(R, floors)
+    return Factor(L, flush(r, floors))
 
 
 def _weigh(
@@ -66,8 +103,25 @@ def _weigh(
 ) -> tuple[Array, Array]:
     """1 / (s + r) and the log-density of one error. What is known exactly gets 0, and 0 or −inf."""
     used = observed & ((r > 0) | (s > residue))
-    variance = jnp.where(used, jnp.where(s < 0, 0, s) + r, 1)
-    weight = jnp.where(used, 1 / variance, 0)
+    variance = jnp.where(used, zeroed(s, s < 0) + r, 1)
+    weight = jnp.where(used, reciprocal(variance), 0)
     impossible = observed & (error**2 > 16 * residue + slack**2)
     log_density = -(error * weight * error + jnp.log(variance) + LOG_TWO_PI) / 2
     return weight, jnp.where(used, log_density, jnp.where(impossible, -jnp.inf, 0))
+
+
+def _correlation(
+    given: Measurement, noise: Factor, rows: Array, entries: _Entry
+) -> tuple[Array, Array, Array]:
+    """The first-order effect of a covariance between an exact entry and a later one.
+
+    No L can express it. Returns what it adds to the shift, the log-likelihood and P.
+    """
+    (L, r), (_, R) = noise, observed_block(given.error, given.R, given.observed)
+    C = solve_unit_lower(L, solve_unit_lower(L, R).T)
+    C = jnp.where(r == 0, jnp.tril(zeroed(C, r == r), -1), 0)
+    C += C.T
+    W = solve_unit_lower(matmul(rows, entries.gain.T), jnp.eye(len(r), dtype=r.dtype))
+    K, u = matmul(entries.gain.T, W), matmul(entries.error * entries.weight, W)
+    information = gram(Factor(W.T, entries.weight))
+    return -matmul(K, matmul(C, u)), ((jnp.outer(u, u) - information) * C).sum() / 2, sandwich(K, C)

@@ -12,7 +12,10 @@ from kfjax._calls.faults import Faults
 from kfjax._compiler import verbatim
 from kfjax._linalg import matvec
 from kfjax._linalg.semidefinite import cholesky
+from kfjax.filters.methods.screening import Screen
 from kfjax.filters.models import LinearModel, Model
+
+Checks = Faults | Screen
 
 
 class Equation(NamedTuple):
@@ -27,7 +30,7 @@ class Equation(NamedTuple):
     name: str
     function: Callable[[Array], Array]
     matrix: Array | None
-    noise: Callable[[Faults, Array], Array]
+    noise: Callable[[Checks, Array], Array]
     residual: Callable[[Array, Array], Array]
 
     def draw(self, faults: Faults, x: Array, standard: Array) -> Array:
@@ -49,7 +52,7 @@ def dynamics(faults: Faults, model: Model, x: Array) -> Equation:
     return _equation(faults, model, model._DYNAMICS, x, len(x), "the state")
 
 
-def measurement(faults: Faults, model: Model, x: Array, m: int) -> Equation:
+def measurement(faults: Checks, model: Model, x: Array, m: int) -> Equation:
     """The equation of m measurements, for states like x."""
     return _equation(faults, model, model._MEASUREMENT, x, m, "z")
 
@@ -72,7 +75,7 @@ def residual(model: Model | None, name: str) -> Callable[[Array, Array], Array]:
 
 
 def _equation(
-    faults: Faults, model: Model, names: tuple[str, ...], x: Array, size: int, match: str
+    faults: Checks, model: Model, names: tuple[str, ...], x: Array, size: int, match: str
 ) -> Equation:
     name, noise_name, extra_name = names
     given, cov, extra = (getattr(model, each) for each in names)
@@ -82,7 +85,7 @@ def _equation(
             f"The model has no {lacking}, but this step needs {name} and {noise_name}."
         )
 
-    def noise(faults: Faults, x: Array) -> Array:
+    def noise(faults: Checks, x: Array) -> Array:
         with verbatim():
             P = checks.covariance(noise_name, cov(x) if callable(cov) else cov, size, match)
         if P.ndim > 2:

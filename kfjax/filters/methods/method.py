@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from kfjax._calls import checks, precision
+from kfjax._calls.deferral import is_heard
 from kfjax._calls.evaluation import Operand, evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.shortcut import shortcut
@@ -48,6 +49,11 @@ class State(abc.ABC):
     @abc.abstractmethod
     def _shape(self) -> tuple[int, ...]:
         """The batch shape, followed by the number of states."""
+
+    @property
+    @abc.abstractmethod
+    def _point(self) -> Array:
+        """One member's typical state vector."""
 
     def _operand(self) -> Operand:
         return Operand(self, [x.ndim - len(self._shape) + 1 for x in jax.tree.leaves(self)])
@@ -146,7 +152,8 @@ class Method(abc.ABC):
         model = as_model(model, half="measurement")
         R = fixed_noise(model)
         expected = () if R is None else (R.shape[-1], checks.sized("R", R))
-        return self._step(_update, state, model, {"z": (checks.vector("z", z, *expected), 1)})
+        member = _audited_update if is_heard() else _update
+        return self._step(member, state, model, {"z": (checks.vector("z", z, *expected), 1)})
 
     def _step(self, member: Any, state: Any, model: Model, more: dict[str, Any]) -> Any:
         self._check_model(model)
@@ -199,6 +206,14 @@ class Method(abc.ABC):
     def _check_model(self, model: Model) -> None:  # noqa: B027
         """Raise for a model that the method can't filter."""
 
+    def _begin_audit(self, state: Any, initial: Any = None) -> Any:
+        """The state, made to follow its rounding errors if the method can."""
+        return state
+
+    def _end_audit(self, faults: Faults, state: Any, estimates: bool) -> Any:
+        """The plain state. It notes any doubt of the likelihood, or of the `estimates` too."""
+        return state
+
     @abc.abstractmethod
     def _owns(self, state: Any) -> bool: ...
 
@@ -217,11 +232,6 @@ class Method(abc.ABC):
     def _estimate(self, state: Any, model: Model | None) -> Gaussian: ...
 
 
-def observed_entries(faults: Faults, z: Array) -> Array:
-    faults.require(~jnp.isinf(z), "z must not be infinite (NaN marks a missing measurement)")
-    return ~jnp.isnan(z)
-
-
 def _init(faults: Faults, initial: Any, key: Any, _: Array, method: Method) -> State:
     return method._start(faults, initial, key)
 
@@ -234,6 +244,13 @@ def _update(
     faults: Faults, state: Any, model: Model, z: Array, method: Method
 ) -> tuple[State, Innovation]:
     return method._update(faults, state, model, z.astype(jax.tree.leaves(state)[0].dtype))
+
+
+def _audited_update(
+    faults: Faults, state: Any, model: Model, z: Array, method: Method
+) -> tuple[State, Innovation]:
+    state, innovation = _update(faults, method._begin_audit(state), model, z, method)
+    return method._end_audit(faults, state, estimates=True), innovation
 
 
 def _estimate(_: Faults, state: State, method: Method, model: Model | None = None) -> Gaussian:

@@ -19,13 +19,8 @@ from kfjax._compiler import normal, verbatim
 from kfjax._linalg import Factor, gram, matmul, matvec
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.methods import equations
-from kfjax.filters.methods.method import (
-    Innovation,
-    Method,
-    State,
-    checked_initial,
-    observed_entries,
-)
+from kfjax.filters.methods.method import Innovation, Method, State, checked_initial
+from kfjax.filters.methods.screening import Screen
 from kfjax.filters.models import Model
 from kfjax.likelihood import LOG_TWO_PI, distance_and_log_det, observed_block
 
@@ -43,6 +38,10 @@ class ParticleState(State):
     @property
     def _shape(self) -> tuple[int, ...]:
         return self.particles.shape[:-2] + self.particles.shape[-1:]
+
+    @property
+    def _point(self) -> Array:
+        return self.particles[0]
 
 
 @jax.tree_util.register_static
@@ -145,15 +144,26 @@ class Particle(Method):
     def _update(
         self, faults: Faults, state: ParticleState, model: Model, z: Array
     ) -> tuple[ParticleState, Innovation]:
-        observed, size = observed_entries(faults, z), max(len(z), state.particles.shape[1])
+        screen, size = Screen(faults, z), max(len(z), state.particles.shape[1])
         described = self.log_density is None or model.R is not None
         if described:
-            equation = equations.measurement(faults, model, state.particles[0], len(z))
+            equation = equations.measurement(screen, model, state._point, len(z))
+            R = equation.noise(screen, state._point)
+        observed = screen.close()
+
+        def noise(faults: Faults, x: Array) -> Array:
+            if not callable(model.R):
+                return R
+            own = equation.noise(screen := Screen(faults, z), x)
+            faults.require(screen.close() == observed, "R is infinite for only some particles")
+            return own
+
+        if described:
             values = jax.vmap(equation.function)(state.particles)
-            noises = faults.vmap(size, equation.noise, state.particles)
             weights = jnp.exp(state.log_weights)
             expected, S = _moments(values, weights, equation.residual)
-            S += (weights[:, None, None] * noises).sum(0) if callable(model.R) else noises[0]
+            noises = faults.vmap(size, noise, state.particles) if callable(model.R) else None
+            S += screen.void + (R if noises is None else (weights[:, None, None] * noises).sum(0))
             filled = jnp.where(observed, z, expected)
             error = jnp.where(observed, equation.residual(filled, expected), jnp.nan)
         else:
@@ -162,13 +172,13 @@ class Particle(Method):
         def gaussian(faults: Faults, x: Array) -> Array:
             value = equation.function(x)
             error = equation.residual(jnp.where(observed, z, value), value)
-            error, R = observed_block(error, equation.noise(faults, x), observed)
+            error, R = observed_block(error, noise(faults, x), observed)
             distance, log_det = distance_and_log_det(faults, error, "R", R)
             return -(distance + log_det + observed.sum() * LOG_TWO_PI).astype(x.dtype) / 2
 
         def own(_: Faults, x: Array) -> Array:
             assert self.log_density is not None
-            given = jnp.where(observed.any(), z, 0)
+            given = jnp.where(observed.any(), jnp.where(observed, z, jnp.nan), 0)
             with verbatim():
                 value = as_array("log_density", self.log_density(model, given, x))
             if value.size != 1:

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from kfjax._calls import checks
-from kfjax._linalg import Factor, divide_by_unit_lower, epsilon, flush, gram, reciprocal, root
-from kfjax.filters.forms import FORMS
+from kfjax._linalg import Factor, divide_by_unit_lower, epsilon, flush, gram, ratio, root, zeroed
 from kfjax.filters.methods.equations import Affine, Equation
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
 
@@ -63,19 +62,27 @@ class Unscented(GaussianMethod):
         the bends shift the mean and add to the noise.
         """
         gamma, stretch = self._scales(len(state.mean))
-        L, d = FORMS[self.form].factor(state.spread)
-        centre = equation.function(state.mean)
+        form, spread = state._open()
+        (L, d), centre = form.factor(spread), equation.function(state.mean)
+        # A state that is known exactly is still probed, for the derivative by its variance.
+        known, probe = d <= 0, epsilon(d) ** 0.25 * jnp.where(state.mean == 0, 1, abs(state.mean))
+        sigmas = jnp.where(known, lax.stop_gradient(probe), root(d))
+
+        def offset(x: Array) -> Array:
+            return equation.residual(equation.function(x), centre)
 
         def offsets(points: Array) -> Array:
-            return jax.vmap(lambda x: equation.residual(equation.function(x), centre), 1, 1)(points)
+            found = jax.vmap(offset, 1, 1)(points)
+            return jnp.where(known & ~jnp.isfinite(found), 0, found)
 
-        steps = gamma * L * root(d)
+        steps = gamma * L * sigmas
         ahead, behind = offsets(state.mean[:, None] + steps), offsets(state.mean[:, None] - steps)
         slopes = (ahead - behind) / (2 * gamma)
         rounding = 4 * epsilon(centre) * (abs(centre)[:, None] + abs(ahead))
-        bends = flush(ahead + behind, rounding) / (2 * gamma)
+        share = jnp.where(known, ratio(zeroed(d, known), sigmas**2), 1)
+        bends = flush(ahead + behind, rounding) * (share / (2 * gamma))
 
-        jacobian = divide_by_unit_lower(slopes * reciprocal(root(d)), L)
+        jacobian = divide_by_unit_lower(ratio(slopes, sigmas), L)
         scatter = bends + (stretch - 1) * bends.mean(1, keepdims=True)
         return Affine(
             centre + bends.sum(1) / gamma, jacobian, noise + gram(Factor(scatter, jnp.ones_like(d)))

@@ -1,0 +1,43 @@
+"""Quantities that exist only in a derivative, and cost nothing where none is taken."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._linalg.matrices import diagonal, with_diagonal
+
+Tree = TypeVar("Tree")
+
+
+def derivative_only(like: Tree, function: Callable[..., Tree], *args: Any) -> Tree:
+    """Zeros shaped as `like`, with all derivatives of `function`, which closes over no tracer."""
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
+
+    @jax.custom_jvp
+    def zeros(*_: Any) -> Tree:
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+    @zeros.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Tree, Tree]:
+        return zeros(*primals), jax.jvp(function, primals, tangents)[1]
+
+    return zeros(*args)
+
+
+@jax.custom_jvp
+def from_inside(P: Array) -> Array:
+    """The covariance P. Derivatives by it are taken where its zero variances are barely positive.
+
+    That makes them the one-sided limits, which a factor with a pivot of zero can't hold.
+    """
+    return P
+
+
+@from_inside.defjvp
+def _from_inside_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (P,) = primals
+    barely = float(jnp.finfo(P.dtype).tiny) ** (2 / 3)
+    return with_diagonal(P, diagonal(P) + jnp.where(diagonal(P) == 0, barely, 0)), tangents[0]

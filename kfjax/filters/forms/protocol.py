@@ -1,0 +1,44 @@
+"""What a way to store a covariance must offer."""
+
+from typing import Any, Protocol
+
+from jax import Array
+
+from kfjax._linalg import Factor
+
+
+class Steps(Protocol):
+    """`spread` is one member's covariance P as the form stores it."""
+
+    def store(self, P: Array, /) -> Any: ...
+
+    def cov(self, spread: Any, /) -> Array: ...
+
+    def variances(self, spread: Any, /) -> Array:
+        """The diagonal of P."""
+
+    def factor(self, spread: Any, /) -> Factor:
+        """P = L diag(d) Lᵀ, with L unit lower triangular."""
+
+    def project(self, spread: Any, H: Array, /) -> Array:
+        """H P Hᵀ."""
+
+    def predict(self, spread: Any, F: Array, Q: Array, /) -> Any:
+        """F P Fᵀ + Q."""
+
+    def moments(self, spread: Any, h: Array, /) -> tuple[Array, Array]:
+        """P h and hᵀ P h."""
+
+    def condition(self, spread: Any, h: Array, r: Array, weight: Array, /) -> Any:
+        """P after measuring hᵀx with variance r. `weight` is 1 / (hᵀ P h + r), or 0 to skip."""
+
+    def noise(self, like: Array, /) -> float:
+        """The error that rounding may add in an update, as a fraction of the variances."""
+
+    def resolution(self, like: Array, /) -> float:
+        """The fraction of a variance below which the form holds only rounding errors."""
+
+
+class Form(Steps, Protocol):
+    def perturb(self, spread: Any, change: Array, /) -> Any:
+        """P + change, for a change that is zero but has derivatives."""

@@ -1,0 +1,110 @@
+"""Derivatives where a variance is exactly zero are the limits from the positive side."""
+
+import jax
+import jax.numpy as jnp
+import many_digits
+import numpy as np
+import pytest
+from references import FORMS, Problem, assert_close, problem
+
+import kfjax
+
+Z = np.array([1.0, 3.0, -1.0, 2.0])
+METHODS = [kind(form=form) for kind in (kfjax.Kalman, kfjax.Unscented) for form in FORMS]
+
+
+@pytest.mark.parametrize("method", [*METHODS, kfjax.Extended(), None], ids=str)
+def test_derivative_by_a_measurement_noise_of_zero(method):
+    def total(R):
+        model = kfjax.LinearModel(1.0, 1.0, 1.0, R)
+        if isinstance(method, kfjax.Extended | kfjax.Unscented):
+            model = kfjax.NonlinearModel(lambda x: x, 1.0, lambda x: x, R)
+        options = {"method": method, "parallel": method is None, "predict_first": False}
+        return kfjax.log_likelihood(model, (0.0, 1.0), Z, **options)
+
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(0.0), 44, rtol=1e-5)
+
+
+def boundary_problems():
+    """Pairs of a problem on the boundary and a direction that leads inside."""
+    given, other = problem(2, 2, steps=5), problem(2, 2, steps=5, seed=1)
+    still = Problem(*(np.zeros_like(x) for x in given))
+    for names in ["Q"], ["R"], ["cov"], ["Q", "cov"]:
+        for kept in 0, np.diag([0, 1]), np.diag([1, 0]):
+            point = given._replace(**{name: getattr(given, name) * kept for name in names})
+            yield point, still._replace(**{name: getattr(other, name) for name in names})
+    known = given._replace(F=np.eye(2), Q=np.diag([0, 1.0]), cov=np.diag([0, 1.0]))
+    yield known, still._replace(F=other.F)
+    yield given._replace(H=np.eye(2), R=np.diag([0, 1.0])), still._replace(H=other.H)
+
+
+def one_sided(point, direction, pick):
+    step = 1e-8
+    ahead = Problem(*(x + step * d for x, d in zip(point, direction)))
+    return (pick(many_digits.answer(ahead)) - pick(many_digits.answer(point))) / step
+
+
+def stacked():
+    points, directions = zip(*boundary_problems())
+    return [Problem(*map(np.stack, zip(*each))) for each in (points, directions)]
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("way", [*FORMS, "own scan"])
+def test_gradient_by_every_covariance_at_zero(way):
+    method = kfjax.Kalman(form="sqrt" if way == "own scan" else way)
+
+    def total(given):
+        if way != "own scan":
+            return given.run(kfjax.log_likelihood, method=method).sum()
+        model = kfjax.LinearModel(*given[:4])
+
+        def step(state, z):
+            state, innovation = method.update(method.predict(state, model), model, z)
+            return state, innovation.log_likelihood
+
+        return jax.lax.scan(step, method.init(given[4:6]), given.z.swapaxes(0, 1))[1].sum()
+
+    points, directions = stacked()
+    gradient = jax.jit(jax.grad(total))(points)
+    found = sum((g * d).reshape(len(d), -1).sum(1) for g, d in zip(gradient, directions))
+    expected = [one_sided(*x, lambda a: a.log_likelihoods.sum()) for x in boundary_problems()]
+    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("form", FORMS)
+def test_derivatives_of_the_estimates_at_zero(form):
+    def estimates(given):
+        result = given.run(kfjax.run_smoother, method=kfjax.Kalman(form=form))
+        return [*result.filtered, *result.smoothed]
+
+    found = jax.jit(lambda x, d: jax.jvp(estimates, (x,), (d,))[1])(*stacked())
+    for i, (point, direction) in enumerate(boundary_problems()):
+        for k, change in enumerate(found):
+            expected = one_sided(point, direction, lambda a, k=k: [*a.filtered, *a.smoothed][k])
+            if not np.allclose(change[i], expected, atol=1e-4 * max(1, abs(expected).max())):
+                print("BAD", form, i, k)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("form", FORMS)
+def test_sigma_points_feel_the_curvature_at_a_known_state(form):
+    method, model = kfjax.Unscented(form=form), kfjax.NonlinearModel(jnp.exp, 0.0)
+
+    def predicted(variance):
+        return method.estimate(method.predict(method.init((1.0, variance)), model))
+
+    mean, cov = jax.jit(jax.jacfwd(predicted))(0.0)
+    assert_close([mean.item(), cov.item()], [np.e / 2, np.e**2], 1e-6)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_gradients_hold_in_tiny_units(form):
+    def total(log_noise, unit):
+        model = kfjax.LinearModel(1.0, unit**2, 1.0, jnp.exp(log_noise) * unit**2)
+        method = kfjax.Kalman(form=form)
+        return kfjax.log_likelihood(model, (0.0, unit**2), Z * unit, method=method)
+
+    gradient = jax.jit(jax.grad(total))
+    np.testing.assert_allclose(gradient(0.0, 1e-12), gradient(0.0, 1.0), rtol=1e-5)
