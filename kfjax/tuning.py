@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jax.interpreters import partial_eval
 from jaxtyping import Array, Bool, Float, Int32
 
 from kfjax._calls import checks
@@ -103,35 +104,53 @@ def fit(
         raise ValueError(f"optimizer must be from optax, as optax.adam(0.1), but is {optimizer!r}.")
     params, (arrays, loss) = _as_params(params), _as_loss(objective, args)
 
-    def search(show: Any, params: Any, arrays: Any) -> FitResult:
-        return _search(_traced_once(loss, params, arrays), params, optimizer, max_steps, tol, show)
+    plain = is_plain()
 
-    def audited(ticket: Array | None, params: Any, arrays: Any) -> tuple[FitResult, list[Faults]]:
-        result = search(None if ticket is None else partial(advance_bar, ticket), params, arrays)
-        with collecting() as found:
-            loss(result.params, arrays)
-        return result, [faults for faults in found if faults.remedy]
+    def search(show: Any, params: Any, arrays: Any) -> tuple[FitResult, list[Faults]]:
+        value, doubts = _traced_once(loss, params, arrays, plain)
+        result = _search(value, params, optimizer, max_steps, tol, show)
+        return result, doubts(result.params)
 
-    if not is_plain():  # The search may have yet to run, so its bar stays open.
+    def search_with_bar(ticket: Array | None, params: Any, arrays: Any) -> Any:
+        return search(None if ticket is None else partial(advance_bar, ticket), params, arrays)
+
+    if not plain:  # The search may have yet to run, so its bar stays open.
         show = partial(jax.debug.callback, Bar("fit", max_steps).show) if progress else None
-        return jax.jit(partial(search, show))(params, arrays)
+        return jax.jit(partial(search, show))(params, arrays)[0]
     with Bar("fit", max_steps).ticket() if progress else contextlib.nullcontext() as ticket:
-        result, doubts = jax.block_until_ready(call_compiled(audited, ticket, params, arrays))
+        result, found = jax.block_until_ready(
+            call_compiled(search_with_bar, ticket, params, arrays)
+        )
         jax.effects_barrier()
-    for faults in doubts:
+    for faults in found:
         faults.report_doubt()
     return result
 
 
-def _traced_once(loss: Any, params: Any, arrays: Any) -> Callable[[Any], Array]:
-    """The loss as one function that all its uses share, with its constants as arguments."""
-    traced = jax.make_jaxpr(lambda params: loss(params, arrays))(params)
+def _traced_once(loss: Any, params: Any, arrays: Any, audited: bool) -> tuple[Any, Any]:
+    """Two functions of the params: the loss, and the faults of its calls that can have doubts.
 
-    @jax.jit
-    def objective(consts: list[Array], params: Any) -> Array:
-        return jax.core.eval_jaxpr(traced.jaxpr, consts, *jax.tree.leaves(params))[0]
+    All uses of each share one trace, with its constants as arguments.
+    """
 
-    return partial(objective, traced.consts)
+    def both(params: Any) -> tuple[Array, list[Faults]]:
+        with collecting() if audited else contextlib.nullcontext([]) as found:
+            return loss(params, arrays), [faults for faults in found if faults.remedy]
+
+    traced, shapes = jax.make_jaxpr(both, return_shape=True)(params)
+
+    def part(index: int) -> Callable[[Any], Any]:
+        used = [k == index for k, x in enumerate(shapes) for _ in jax.tree.leaves(x)]
+        jaxpr, _ = partial_eval.dce_jaxpr(traced.jaxpr, used, instantiate=True)
+
+        @jax.jit
+        def objective(consts: list[Array], params: Any) -> Any:
+            results = jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(params))
+            return jax.tree.unflatten(jax.tree.structure(shapes[index]), results)
+
+        return partial(objective, traced.consts)
+
+    return part(0), part(1) if shapes[1] else lambda _: []
 
 
 def _search(

@@ -136,6 +136,16 @@ def test_portable_code_equals_plain_jax(use_backend, function, name, size):
     compare(function, 3, size, [(2, 1), (4,)])
 
 
+def test_a_loop_may_carry_one_entry_of_a_product():
+    def carried(A, x):
+        def step(carry, row):
+            return (A[:2] @ jnp.sin(row * carry))[1] / 4, None
+
+        return lax.scan(step, x[0], A)[0]
+
+    compare(carried, 9, 9, [(3,), (3,)])
+
+
 def test_a_branch_not_taken_may_hold_an_endless_loop():
     def halvings(x):
         def count():

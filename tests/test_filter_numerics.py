@@ -8,6 +8,8 @@ from references import FORMS, UNIT, assert_close, problem, scaled_error, with_st
 
 import kfjax
 
+# These cases are hard on purpose. test_hard_cases.py holds the warnings.
+pytestmark = pytest.mark.filterwarnings("ignore:Rounding may have cost")
 each_form = pytest.mark.parametrize("form", FORMS)
 RAMP = np.array([[1.0, 1.0], [0.0, 1.0]])
 
@@ -26,6 +28,7 @@ def test_random_models_stay_accurate_over_many_steps(form):
 @each_form
 @pytest.mark.parametrize("padding", [0, 11])
 @pytest.mark.optimized
+@pytest.mark.filterwarnings("error:.*The form .(ud|sqrt)")
 def test_vague_prior_meets_precise_sensor(form, padding):
     """Without process noise, the filter is the least squares line through the points so far."""
     n, z = 2 + padding, 3 + 0.5 * np.arange(6.0)
@@ -99,8 +102,7 @@ def test_smoother_after_a_vague_prior(form, dtype):
     mean, cov = kfjax.run_smoother(model, ([0, 0], 1e8 * np.eye(2)), [0, 1], **options).smoothed
     assert_close(mean[0], np.array([0, 1]), 1e-6)
     assert kfjax.is_positive_semidefinite(cov).all() and (np.diagonal(cov, 0, 1, 2) > 0).all()
-    if form != "covariance" or dtype == np.float64:  # P + 1 rounds to P in float32.
-        assert_close(cov[0], np.array([[1, -1], [-1, 2]]), 1e-6)
+    assert_close(cov[0], np.array([[1, -1], [-1, 2]]), 1e-6)
 
 
 @each_form

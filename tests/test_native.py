@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from jax import lax
 from references import assert_close, comparable, problem, with_statsmodels
+from scipy import special
 
 import kfjax
 from kfjax._compiler import map_members, normal
@@ -225,4 +226,7 @@ def test_the_offsets_are_those_of_the_header_that_jaxlib_ships(tmp_path):
 def test_many_normal_numbers_are_those_of_jax():
     key, shape = jax.random.key(3), (11_111, 3)
     found = jax.jit(lambda key: normal(key, shape, jnp.float32))(key)
-    np.testing.assert_allclose(found, jax.random.normal(key, shape), rtol=1e-6)
+    # In some versions, JAX's own erf_inv loses digits in the tails.
+    uniform = jax.random.uniform(key, shape, minval=np.nextafter(np.float32(-1), 0), maxval=1)
+    np.testing.assert_allclose(found, 2**0.5 * special.erfinv(np.float64(uniform)), rtol=1e-6)
+    np.testing.assert_allclose(found, jax.random.normal(key, shape), rtol=1e-4)

@@ -4,7 +4,6 @@ import ctypes
 import functools
 import itertools
 
-import jax
 import mpmath
 import numpy as np
 import pytest
@@ -25,7 +24,7 @@ PLAIN_X86 = machine.Processor(machine.host().triple, "x86-64", "")
 REFERENCES = {
     "erf": special.erf,
     "erfc": special.erfc,
-    "erf_inv": special.erfinv,
+    "erf_inv": lambda x: np.copysign(special.erfinv(x), x),  # SciPy loses -0.
     "lgamma": lambda x: np.where(np.isinf(x), np.inf, special.gammaln(x)),
     "logistic": special.expit,
     "rem": np.fmod,
@@ -162,27 +161,9 @@ def errors(actual, expected):
 @functools.cache
 def case(name, dtype, count=COUNT):
     with np.errstate(all="ignore"):
-        if name != "erf_inv":
-            args = arguments(name, dtype, count)
-            return args, reference(name, args)
-        (x,) = arguments(name, dtype, count if dtype == np.float32 else count // 40)
-        return [x], erf_inv_of_rounded_square(x)
-
-
-def erf_inv_of_rounded_square(x):
-    """x g(x²), where erf_inv(x) = x g(x²) exactly, but with the square rounded as in XLA."""
-    expected = np.copysign(special.erfinv(flushed(x).astype(float)), x)  # SciPy loses -0.
-    square = (x * x).astype(float)
-    inside = (square > 0) & (square < 1)
-    if x.dtype == np.float32:
-        root = np.sqrt(square[inside])
-        expected[inside] = x[inside] * special.erfinv(root) / root
-    else:
-        with mpmath.workprec(120):
-            for i in np.flatnonzero(inside):
-                root = mpmath.sqrt(square[i])
-                expected[i] = mpmath.erfinv(root) / root * x[i]
-    return flushed(expected.astype(x.dtype)) if x.dtype == np.float64 else expected
+        slow = name == "erf_inv" and dtype == np.float64  # It needs mpmath.
+        args = arguments(name, dtype, count // 40 if slow else count)
+        return args, reference(name, args)
 
 
 def check(name, dtype, width, processor=None):
@@ -234,14 +215,11 @@ def precise_or_special(name, x):
 
 
 @pytest.mark.optimized
-def test_erf_inv_agrees_with_jax(dtype):
-    rng = np.random.default_rng(0)
-    near_one = 1 - 2 ** -rng.uniform(0, np.finfo(dtype).nmant + 1, COUNT)
-    x = np.concatenate([rng.uniform(-1, 1, COUNT), near_one, -near_one, [1, -1]]).astype(dtype)
-    if dtype == np.float64:  # XLA's log1p(-x²) is over 100 ulp off here. mpmath covers this band.
-        x = x[(abs(x) < 0.6) | (abs(x) > 0.65)]
+def test_erf_inv_holds_next_to_one(dtype):
+    near_one = 1 - 2 ** -np.random.default_rng(0).uniform(0, np.finfo(dtype).nmant + 1, 100)
+    x = np.concatenate([near_one, -near_one, [1, -1]]).astype(dtype)
     with np.errstate(all="ignore"):
-        assert errors(evaluate("erf_inv", [x]), np.asarray(jax.lax.erf_inv(x))).max() <= 5
+        assert errors(evaluate("erf_inv", [x]), reference("erf_inv", [x])).max() <= ULPS
 
 
 @pytest.mark.parametrize("name", ["sin", "cos", "tan", "rem", "erf_inv"])

@@ -55,6 +55,7 @@ def test_every_covariance_that_the_toolbox_returns_is_accepted(seed, scales, dt)
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.filterwarnings("ignore:Rounding may have cost")
 @quick
 @given(seeds, st.floats(-4, 4), st.floats(-4, 4))
 def test_forms_agree_and_their_covariances_are_accepted(form, seed, vague, noisy):

@@ -33,6 +33,7 @@ def boundary_problems():
         for kept in 0, np.diag([0, 1]), np.diag([1, 0]):
             point = given._replace(**{name: getattr(given, name) * kept for name in names})
             yield point, still._replace(**{name: getattr(other, name) for name in names})
+    yield given._replace(R=0 * given.R), still._replace(R=np.diag([1.0, 2.0]))
     known = given._replace(F=np.eye(2), Q=np.diag([0, 1.0]), cov=np.diag([0, 1.0]))
     yield known, still._replace(F=other.F)
     yield given._replace(H=np.eye(2), R=np.diag([0, 1.0])), still._replace(H=other.H)
@@ -81,10 +82,11 @@ def test_derivatives_of_the_estimates_at_zero(form):
 
     found = jax.jit(lambda x, d: jax.jvp(estimates, (x,), (d,))[1])(*stacked())
     for i, (point, direction) in enumerate(boundary_problems()):
-        for k, change in enumerate(found):
+        # docs/limits.md: the smoother has no derivative by an exact entry's covariances.
+        limited = point.R[0, 0] == 0 and direction.R[0, 1] != 0
+        for k, change in enumerate(found[: 2 if limited else 4]):
             expected = one_sided(point, direction, lambda a, k=k: [*a.filtered, *a.smoothed][k])
-            if not np.allclose(change[i], expected, atol=1e-4 * max(1, abs(expected).max())):
-                print("BAD", form, i, k)
+            assert_close(change[i], expected, 1e-4)
 
 
 @pytest.mark.usefixtures("x64")
@@ -97,6 +99,15 @@ def test_sigma_points_feel_the_curvature_at_a_known_state(form):
 
     mean, cov = jax.jit(jax.jacfwd(predicted))(0.0)
     assert_close([mean.item(), cov.item()], [np.e / 2, np.e**2], 1e-6)
+
+
+def test_discretization_is_linear_in_a_density_of_zero():
+    def noise(density):
+        Fc = np.eye(2, k=1)
+        by_hand = kfjax.discretize(Fc, 2.0, density=jnp.diag(jnp.array([0.0, density]))).Q
+        return by_hand, kfjax.kinematic(2.0, density=density).Q
+
+    assert_close(jax.jit(jax.jacrev(noise))(0.0), [np.array([[8 / 3, 2], [2, 2]])] * 2, 1e-6)
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -47,6 +47,7 @@ class Faults:
 
     def __init__(self, messages: Sequence[str] = (), bits: Any = _NONE, remedy: str = "") -> None:
         self.messages, self.bits, self.remedy = list(messages), bits, remedy
+        self.doubted: Any = False
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
         return [self.bits], (tuple(self.messages), self.remedy)
@@ -87,7 +88,7 @@ class Faults:
 
     def doubt(self, inaccurate: Array, remedy: str) -> None:
         """Have a warning given. Call it outside any loop."""
-        self.bits, self.remedy = self.bits | jnp.where(inaccurate, np.int32(_DOUBT), _NONE), remedy
+        self.doubted, self.remedy = self.doubted | inaccurate, remedy
 
     def finite(self, name: str, x: Array) -> Array:
         self.require(jnp.isfinite(x), NOT_FINITE.format(name))
@@ -113,11 +114,16 @@ class Faults:
         return P
 
     def spoil(self, result: Result, inputs: Any) -> Result:
-        """The result, but NaN if any check failed, as are its derivatives by the inputs."""
+        """The result, but NaN if any check failed, as are its derivatives by the inputs.
+
+        It ends the record. A doubt joins the bits only now, so that the result doesn't need it.
+        """
         if not self.messages:
             return result
+        ok = self.bits == 0
+        if self.remedy:
+            self.bits = self.bits | jnp.where(self.doubted, np.int32(_DOUBT), _NONE)
         leaves, structure = jax.tree.flatten(result)
-        ok = (self.bits & ~_DOUBT if self.remedy else self.bits) == 0
         spoiled = iter(_spoil(ok, _floats(leaves), _floats(jax.tree.leaves(inputs))))
         return jax.tree.unflatten(structure, [next(spoiled) if _floats([x]) else x for x in leaves])
 
@@ -167,9 +173,10 @@ def _first(bits: Array) -> tuple[Array, tuple[Array, ...]]:
 
 def _any(bits: Array) -> bool:
     """NumPy reads an array several times faster than JAX does, if it is all in this process."""
-    if not bits.is_fully_addressable:
+    try:
+        local = np.asarray(bits)
+    except RuntimeError:
         return bool(bits.any())
-    local = np.asarray(bits)
     return bool(local.any() if local.ndim else local)
 
 

@@ -8,15 +8,20 @@ from jax import Array, lax
 
 
 @jax.custom_jvp
+def inverse(x: Array) -> Array:
+    """1 / x, with a derivative that holds for a tiny x, whose square would underflow."""
+    return 1 / x
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    r = inverse(*primals)
+    return r, -(tangents[0] * r) * r
+
+
 def reciprocal(x: Array) -> Array:
     """1 / x where x is positive, else 0. The derivative is finite too."""
-    return 1 / jnp.where(x > 0, x, jnp.inf)
-
-
-@reciprocal.defjvp
-def _reciprocal_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    r = reciprocal(*primals)
-    return r, -(tangents[0] * r) * r  # r² alone would overflow for a tiny variance.
+    return inverse(jnp.where(x > 0, x, jnp.inf))
 
 
 @jax.custom_jvp

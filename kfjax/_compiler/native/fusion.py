@@ -44,8 +44,10 @@ def fuse(nodes: Sequence[Node], outputs: Sequence[Node], lanes: int) -> Fusion:
     for position, node in enumerate(outputs):
         uses[node].add(_Use(position, 0, node.varies))
     for loop in (node.detail for node in nodes if node.kind is Kind.LOOP):
-        for carry, (start, _) in loop.carry.items():
+        for carry, (start, following) in loop.carry.items():
             uses[start].add(_Use(carry, loop.depth - 1, carry.varies))
+            if not following.shape:
+                uses[following].add(_Use(loop, loop.depth, carry.varies))
         for node in loop.recorded:
             uses[node].add(_Use(loop, loop.depth, node.varies))
         for sequence, _ in loop.rows.values():

@@ -25,13 +25,14 @@ from kfjax._linalg import (
     gram,
     identity,
     matmul,
+    mirror,
     semidefinite,
     triangularize,
 )
 from kfjax.filters.engine.loop import Step, Track
 from kfjax.filters.forms import ud
 from kfjax.filters.forms.audit import Audit, blur
-from kfjax.filters.methods.correction import correct
+from kfjax.filters.methods.correction import Measurement, correct
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
 from kfjax.filters.methods.screening import Screen
 
@@ -92,7 +93,9 @@ def extend(track: Track, chain: Chain, step: Step) -> tuple[Chain, Backward]:
     )
 
     error = jnp.where(given.observed, given.error - matmul(given.H, offset), 0)
-    given = given._replace(H=jnp.pad(given.H, [(0, 0), (0, n)]), error=error)
+    # A derivative by an exact entry's covariance with a later one would be all rounding.
+    R = from_inside(mirror(jnp.where(diagonal(given.R) == 0, jnp.diag(diagonal(given.R)), given.R)))
+    given = Measurement(jnp.pad(given.H, [(0, 0), (0, n)]), R, error, given.observed)
     done = correct(ud, jnp.pad(step.predicted.mean, (0, n)), spread, given)
     shift, (joint, d) = done.shift, done.spread
     offset += shift[:n] - (step.filtered.mean - step.predicted.mean)

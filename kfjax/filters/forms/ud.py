@@ -48,7 +48,7 @@ def condition(spread: Factor, h: Array, r: Array, weight: Array) -> Factor:
     f = jnp.where(weight > 0, matmul(h, L), 0)
     before = r + _sum_after(d * f * f)
     after = before + d * f * f
-    L = cancel(L, _sum_after(L * (d * f)) * ratio(f, before))
+    L = cancel(L, ratio(_sum_after(L * (d * f)), before) * f)
     return Factor(L, jnp.where(after > 0, d * ratio(before, after), d))
 
 

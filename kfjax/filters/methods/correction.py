@@ -13,9 +13,9 @@ from kfjax._linalg import (
     epsilon,
     flush,
     gram,
+    inverse,
     ldl,
     matmul,
-    reciprocal,
     sandwich,
     semidefinite,
     solve_unit_lower,
@@ -104,7 +104,7 @@ def _weigh(
     """1 / (s + r) and the log-density of one error. What is known exactly gets 0, and 0 or −inf."""
     used = observed & ((r > 0) | (s > residue))
     variance = jnp.where(used, zeroed(s, s < 0) + r, 1)
-    weight = jnp.where(used, reciprocal(variance), 0)
+    weight = jnp.where(used, inverse(variance), 0)
     impossible = observed & (error**2 > 16 * residue + slack**2)
     log_density = -(error * weight * error + jnp.log(variance) + LOG_TWO_PI) / 2
     return weight, jnp.where(used, log_density, jnp.where(impossible, -jnp.inf, 0))

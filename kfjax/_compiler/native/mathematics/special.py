@@ -47,11 +47,7 @@ _TAIL_64 = (
 
 
 def erf_inv(x: Value) -> Value:
-    """Rounds x² first, as XLA does, so that a key gives the same normal draws with either.
-
-    Near ±1 that costs accuracy, though less than an error of one ulp in x would.
-    """
-    u = 1 - x.like(f"fmul {x}, {x.text}")  # Unlike x * x, this never fuses.
+    u = (1 - x) * (1 + x)
     minus_w = log_of_positive(u)
 
     def tail() -> Value:
