@@ -7,7 +7,17 @@ from functools import partial
 
 import jax
 
-from benchmarks import by_hand, compiling, linear, nonlinear, online, scaling, timing, toolbox
+from benchmarks import (
+    by_hand,
+    compiling,
+    linear,
+    navigation,
+    nonlinear,
+    online,
+    scaling,
+    timing,
+    toolbox,
+)
 
 # For each row: how many times as fast as the fastest peer kfjax aims to be, and the race.
 ROWS = {
@@ -32,6 +42,8 @@ ROWS = {
     "15 states, smoother": (1, partial(linear.smoother, 500, 40, 15, 3)),
     "32 states": (1.5, partial(linear.likelihood, (200,), 50, 32, 8)),
     "one seasonal track": (3, partial(linear.seasonal, 5000)),
+    "inertial, 1,000 tracks": (5, partial(navigation.inertial, (1000,), 100)),
+    "inertial, one track": (3, partial(navigation.inertial, (), 10_000)),
     "expm 4×4": (20, partial(toolbox.expm, 10_000, 4)),
     "expm 9×9": (2, partial(toolbox.expm, 10_000, 9)),
     "gaussian_logpdf": (30, partial(toolbox.logpdf, 100_000, 3)),

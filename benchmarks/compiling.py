@@ -3,37 +3,46 @@
 import subprocess
 import sys
 import time
+from functools import partial
 
 import jax
 
-from benchmarks import linear
+from benchmarks import linear, navigation
 
 REPEATS = 2
-TARGETS = {(4, 2): 1.2, (9, 3): 2, (15, 3): 2}  # by states and measurements, over dynamax's time
-LIKELIHOODS = {"kfjax": linear.our_likelihood, "dynamax": jax.vmap(linear.LIKELIHOODS["dynamax"])}
+
+# For each row: the most that kfjax may take, over its peer's time; that peer; and the race.
+ROWS = {
+    f"{work}, {n} states": (
+        target,
+        "dynamax",
+        partial(linear.likelihood, (2000,), 200, n, m, gradient=work == "gradient"),
+    )
+    for (n, m), target in {(4, 2): 1.2, (9, 3): 2, (15, 3): 2}.items()
+    for work in ("likelihood", "gradient")
+} | {"inertial filter": (3, "jax", partial(navigation.inertial, (1000,), 100))}
 
 
-def seconds(who, work, n, m):
-    function = LIKELIHOODS[who] if work == "likelihood" else linear.gradient_of(LIKELIHOODS[who])
-    args = jax.device_put(linear.problem((2000,), 200, int(n), int(m)))
+def seconds(row, who):
+    race = ROWS[row][2]()
+    args = jax.device_put(race.args)
     jax.jit(lambda x: x + 1)(1.0)  # XLA's own start is nobody's time.
     start = time.perf_counter()
-    jax.jit(function).lower(*args).compile()
+    jax.jit(race.contenders[who]).lower(*args).compile()
     return time.perf_counter() - start
 
 
 def report():
-    print("| compiling | kfjax, s | dynamax, s | ratio | target |\n|---|---|---|---|---|")
-    for (n, m), target in TARGETS.items():
-        for work in "likelihood", "gradient":
-            best = dict.fromkeys(LIKELIHOODS, float("inf"))
-            for who in list(best) * REPEATS:
-                command = [sys.executable, "-m", __name__, who, work, str(n), str(m)]
-                best[who] = min(best[who], float(subprocess.check_output(command)))
-            ours, theirs = best.values()
-            verdict = "" if ours / theirs <= target else ", missed"
-            figures = f"{ours:.2f} | {theirs:.2f} | {ours / theirs:.2f} | {target}{verdict}"
-            print(f"| {work}, {n} states | {figures} |", flush=True)
+    print("| compiling | kfjax, s | peer, s | ratio | target |\n|---|---|---|---|---|")
+    for row, (target, peer, _) in ROWS.items():
+        best = dict.fromkeys(["kfjax", peer], float("inf"))
+        for who in list(best) * REPEATS:
+            command = [sys.executable, "-m", __name__, row, who]
+            best[who] = min(best[who], float(subprocess.check_output(command)))
+        ours, theirs = best.values()
+        verdict = "" if ours / theirs <= target else ", missed"
+        figures = f"{ours:.2f} | {peer} {theirs:.2f} | {ours / theirs:.2f} | {target}{verdict}"
+        print(f"| {row} | {figures} |", flush=True)
     print()
 
 

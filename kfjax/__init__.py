@@ -1,6 +1,6 @@
 """A toolbox for building Kalman and particle filters in JAX, with ready filters on top."""
 
-from kfjax import _aliases, plot
+from kfjax import _aliases, plot, quaternion, spaces
 from kfjax._calls.faults import checked
 from kfjax._calls.types import Gaussian
 from kfjax.covariance import (
@@ -88,6 +88,7 @@ __all__ = [
     "params_from_cov",
     "plot",
     "process_noise",
+    "quaternion",
     "random_covariance",
     "repair_covariance",
     "resample",
@@ -95,6 +96,7 @@ __all__ = [
     "run_filter",
     "run_smoother",
     "simulate",
+    "spaces",
     "stack_tracks",
     "standard_errors",
     "student_t_logpdf",

@@ -9,12 +9,12 @@ from jaxtyping import Array, Float
 
 from kfjax._calls import checks
 from kfjax._calls.convert import as_array
-from kfjax._calls.evaluation import evaluate
+from kfjax._calls.evaluation import Operand, evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.shortcut import shortcut
 from kfjax._calls.types import ArrayLike, Gaussian
 from kfjax._linalg import chi_square
-from kfjax.filters.methods.method import Innovation, gaussian_operand
+from kfjax.filters.methods.method import Innovation, as_pair, gaussian_operand
 from kfjax.likelihood import distance_and_log_det, observed_block
 
 
@@ -28,18 +28,23 @@ def nees(
     """The normalized estimation error squared (...) of an estimate of the true states (..., n).
 
     For a consistent filter it is chi-square with n degrees of freedom. `residual(a, b)` replaces
-    a − b for one state vector that holds angles.
+    a − b for one state vector that holds angles. For a filter with a space, give `space.residual`.
 
     Example:
         >>> float(nees([3.0], Gaussian([1.0], [[4.0]])))
         1.0
     """
-    operand = gaussian_operand("estimate", estimate)
-    n = operand.value.mean.shape[-1]
+    if residual is None:
+        mean, cov = gaussian_operand("estimate", estimate).value
+    else:
+        mean, cov = as_pair("estimate", estimate)
+        mean, cov = checks.vector("estimate.mean", mean), checks.covariance("estimate.cov", cov)
+    n, operand = mean.shape[-1], Operand(Gaussian(mean, cov), [1, 2])
     operands = {"truth": (checks.vector("truth", truth, n, "estimate"), 1), "estimate": operand}
     if residual is None:
         return evaluate(_nees, n, operands)
-    own = checks.vector_valued("residual", checks.function("residual", residual), n, "truth")
+    function, match = checks.function("residual", residual), checks.sized("estimate.cov", cov)
+    own = checks.vector_valued("residual", function, cov.shape[-1], match)
     return evaluate(partial(_nees, residual=own), n, operands, functions=True)
 
 

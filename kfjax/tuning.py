@@ -134,7 +134,8 @@ def _traced_once(loss: Any, params: Any, arrays: Any, audited: bool) -> tuple[An
     """
 
     def both(params: Any) -> tuple[Array, list[Faults]]:
-        with collecting() if audited else contextlib.nullcontext([]) as found:
+        context: Any = collecting() if audited else contextlib.nullcontext([])
+        with context as found:
             return loss(params, arrays), [faults for faults in found if faults.remedy]
 
     traced, shapes = jax.make_jaxpr(both, return_shape=True)(params)

@@ -52,6 +52,17 @@ def nonlinear(Q):
     return kfjax.NonlinearModel(jnp.sin, Q, jnp.exp, 1)
 
 
+def rotations(v):
+    module, q = kfjax.quaternion, kfjax.quaternion.from_rotvec(v)
+    other = module.from_matrix(module.to_matrix(module.multiply(q, q)))
+    return module.to_rotvec(module.inverse(other)), module.rotate(q, [1, 0, 0])
+
+
+def moves(delta):
+    space, x = kfjax.spaces.Product(kfjax.spaces.Rotation(), kfjax.spaces.Angle()), [0, 0, 0, 1, 3]
+    return space.residual(x, space.add(x, delta))
+
+
 def curvature(scale):
     return kfjax.standard_errors(lambda p: -jnp.cosh(p * jnp.asarray(scale)), 0.0)
 
@@ -94,6 +105,8 @@ TABLE = {
     "student_t_logpdf": Case(kfjax.student_t_logpdf, (X, P, 4)),
     "resample": Case(lambda w: kfjax.resample(KEY, w), ([1, 2, 4],), random=True, smooth=False),
     "effective_sample_size": Case(kfjax.effective_sample_size, (X,)),
+    "quaternion": Case(rotations, ([1, -1, 2],)),
+    "spaces": Case(moves, ([1, -1, 2, 1],)),
     "Kalman": stepping(kfjax.Kalman(), linear),
     "Extended": stepping(kfjax.Extended(form="sqrt"), nonlinear),
     "Unscented": stepping(kfjax.Unscented(form="ud"), nonlinear),

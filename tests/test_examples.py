@@ -1,4 +1,5 @@
 import bouncing_ball
+import inertial_navigation
 import jax
 import nile
 import numpy as np
@@ -35,6 +36,11 @@ def test_the_demo_reaches_the_reference_fit(tmp_path):
     np.testing.assert_allclose(found, [0.09741, 4.022, 2.732, 0.05761], rtol=0.01)
     np.testing.assert_allclose([early, late], [-11862.39, -3044.37], atol=0.1)
     assert (tmp_path / "storms.png").exists()
+
+
+def test_inertial_navigation_bridges_outages(tmp_path):
+    filtered, smoothed, coasting = inertial_navigation.main(tmp_path / "drive.png")
+    assert smoothed < filtered < coasting / 5
 
 
 def test_nile_has_the_published_variances(tmp_path):

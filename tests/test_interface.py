@@ -11,14 +11,16 @@ import pytest
 import kfjax
 
 RECORD = Path(__file__).with_name("interface.txt")
+MODULES = {name: getattr(kfjax, name) for name in ("plot", "quaternion", "spaces")}
 
 
 def public():
     for name in kfjax.__all__:
-        if name != "plot":
+        if name not in MODULES:
             yield name, getattr(kfjax, name)
-    for name in kfjax.plot.__all__:
-        yield f"plot.{name}", getattr(kfjax.plot, name)
+    for title, module in MODULES.items():
+        for name in module.__all__:
+            yield f"{title}.{name}", getattr(module, name)
     for method in ("Kalman", "Extended", "Unscented", "Particle"):
         for step in ("init", "predict", "update", "estimate"):
             yield f"{method}.{step}", getattr(getattr(kfjax, method), step)

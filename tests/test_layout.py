@@ -11,7 +11,8 @@ MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in ROOT.rglob("*.py")
 }
-TOOLBOX = "draws ellipses discretization covariance likelihood resampling factors exponential"
+TOOLBOX = """draws ellipses discretization covariance likelihood resampling factors exponential
+    spaces quaternion"""
 LAYERS = [
     "__init__ _aliases",
     "plot tuning diagnostics",

@@ -29,6 +29,8 @@ def warn_if_rounded(z: Any, result: Any, noise: Callable[[], Any]) -> None:
     if not lost.any() or (R := noise()) is None:
         return
     m = R.shape[-1]
+    if m != (exact.shape[-1] if exact.ndim > 1 or m > 1 else 1):  # R is that of a residual.
+        return
     sigmas = np.sqrt(np.diagonal(np.asarray(R), 0, -2, -1)).reshape(-1, m)
     worst = (lost.reshape(-1, m).max(0) / np.where(sigmas > 0, sigmas, np.inf)).max(initial=0)
     if worst > _TOLERATED:

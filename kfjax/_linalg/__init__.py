@@ -29,6 +29,7 @@ from kfjax._linalg.matrices import (
     solve,
     solve_unit_lower,
     triangularize,
+    turn_rows,
     with_diagonal,
 )
 
@@ -59,6 +60,7 @@ __all__ = [
     "solve_unit_lower",
     "times_power_of_two",
     "triangularize",
+    "turn_rows",
     "with_diagonal",
     "zeroed",
 ]

@@ -58,6 +58,12 @@ def sandwich(A: Array, P: Array) -> Array:
     return mirror(matmul(A, P, A.T))
 
 
+def turn_rows(A: Array, start: int, J: Array) -> Array:
+    """A with its rows from `start` on multiplied by the square J."""
+    stop = start + len(J)
+    return jnp.concatenate([A[:start], matmul(J, A[start:stop]), A[stop:]])
+
+
 def gram(factor: Factor) -> Array:
     """The matrix that a factor stands for, exactly symmetric."""
     return mirror(matmul(factor.columns * factor.weights, factor.columns.T))

@@ -19,6 +19,10 @@ class _Model:
 
     _DYNAMICS: ClassVar[tuple[str, ...]]
     _MEASUREMENT: ClassVar[tuple[str, ...]]
+    _FLAGS: ClassVar[tuple[str, ...]] = ()
+
+    def _flags(self) -> dict[str, bool]:
+        return {name: True for name in self._FLAGS if getattr(self, name)}
 
     def _fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._DYNAMICS + self._MEASUREMENT}
@@ -29,7 +33,8 @@ class _Model:
         if not any(map(callable, values)):
             return values, ()
         static = {k: v for k, v in zip(names, values) if callable(v) and not isinstance(v, Partial)}
-        return [None if k in static else v for k, v in zip(names, values)], tuple(static.items())
+        children = [None if k in static else v for k, v in zip(names, values)]
+        return children, tuple((static | self._flags()).items())
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
         children, static = self.tree_flatten()
@@ -96,7 +101,11 @@ class NonlinearModel(_Model):
 
     `f` and `h` take one state vector (n,) and return (n,) and (m,). `Q` is (..., n, n) and `R` is
     (..., m, m), or either is a function from the state to one such matrix. A residual(a, b)
-    replaces a − b for states or measurements that hold angles.
+    replaces a − b for states or measurements that hold angles. `measurement_residual` may return
+    fewer numbers than z has, as for a measured attitude, and R then has its size.
+
+    With `f_takes_noise`, x ← f(x, q) for q ~ N(0, Q), and with `h_takes_noise`, z = h(x, r) for
+    r ~ N(0, R). Such noise may have any size.
 
     Example:
         >>> model = NonlinearModel(jnp.sin, 0.01, jnp.square, lambda x: 0.1 + x[0] ** 2)
@@ -104,18 +113,24 @@ class NonlinearModel(_Model):
         (2, 1)
     """
 
-    f: Callable[[Array], ArrayLike] | None = None
+    f: Callable[..., ArrayLike] | None = None
     Q: Float[ArrayLike, "*batch n n"] | Callable[[Array], ArrayLike] | None = None
-    h: Callable[[Array], ArrayLike] | None = None
+    h: Callable[..., ArrayLike] | None = None
     R: Float[ArrayLike, "*batch m m"] | Callable[[Array], ArrayLike] | None = None
     _: KW_ONLY
     state_residual: Callable[[Array, Array], ArrayLike] | None = None
     measurement_residual: Callable[[Array, Array], ArrayLike] | None = None
+    f_takes_noise: bool = False
+    h_takes_noise: bool = False
 
     _DYNAMICS = ("f", "Q", "state_residual")
     _MEASUREMENT = ("h", "R", "measurement_residual")
+    _FLAGS = ("f_takes_noise", "h_takes_noise")
 
     def __post_init__(self) -> None:
+        for name in self._FLAGS:
+            if (flag := getattr(self, name)) not in (True, False):
+                raise ValueError(f"{name} must be True or False, but is {flag!r}.")
         for name, value in self._fields().items():
             if value is not None and not callable(value):
                 check = checks.covariance if name in ("Q", "R") else checks.function
@@ -132,12 +147,13 @@ def as_model(value: Any, name: str = "model", *, half: str | None = None) -> Mod
             f"{name} must be a LinearModel or a NonlinearModel, but is {type(value).__name__}."
         )
     dropped = {"dynamics": value._MEASUREMENT, "measurement": value._DYNAMICS, None: ()}[half]
-    return type(value)(**value._fields() | dict.fromkeys(dropped))
+    fields: dict[str, Any] = value._fields() | value._flags() | dict.fromkeys(dropped)
+    return type(value)(**fields)
 
 
 def fixed_noise(model: Model) -> Array | None:
-    """The model's R, unless it lacks one or that depends on the state."""
-    R = model.R
+    """The model's R, unless it lacks one, or that depends on the state or passes through h."""
+    R = None if "h_takes_noise" in model._flags() else model.R
     return None if R is None or callable(R) else checks.covariance("R", R)
 
 

@@ -26,7 +26,7 @@ from kfjax.filters.engine.schedule import (
 from kfjax.filters.methods.equations import measurement_size
 from kfjax.filters.methods.extended import Extended
 from kfjax.filters.methods.kalman import Kalman
-from kfjax.filters.methods.method import Method, gaussian_operand
+from kfjax.filters.methods.method import Method
 from kfjax.filters.models import LinearModel, Model, fixed_noise
 
 Task = Callable[[Faults, Track, bool], Any]
@@ -187,10 +187,10 @@ def _some_noise(model: Any, initial: Any, z: Any, inputs: Any) -> Array | None:
         one = (
             call_model(model, jax.tree.map(lambda x: x[last], inputs)) if callable(model) else model
         )
-        if not callable(one.R) or means is None:
+        if not callable(one.R) or means is None or "h_takes_noise" in one._flags():
             return fixed_noise(one)
         return checks.covariance("R", one.R(means.reshape(-1, means.shape[-1])[0]))
 
-    means = gaussian_operand("initial", initial).value.mean if gaussian else None
+    means = checks.vector("initial.mean", initial[0]) if gaussian else None
     arguments = convert_inputs(inputs), means
     return call_compiled(noise, *arguments) if is_plain() else noise(*arguments)

@@ -178,7 +178,7 @@ def _smooth(faults: Faults, track: Track, parallel: bool) -> SmootherResult:
 
     first = smoother.begin(track)
     state, total, (outputs, links), last = loop.filter_track(faults, track, record, first)
-    smoothed, error = smoother.smooth_track(last, links)
+    smoothed, error = smoother.smooth_track(track.method._geometry(state), last, links)
     if state.audit is not None:
         states = jnp.maximum(state.audit.states, error)
         state = replace(state, audit=state.audit._replace(states=states))

@@ -22,6 +22,7 @@ from kfjax.filters.methods import equations
 from kfjax.filters.methods.method import checked_initial, gaussian_operand
 from kfjax.filters.models import Model
 from kfjax.filters.problem import evaluate_schedule
+from kfjax.spaces import Space, Vector, as_space
 
 
 @jax.tree_util.register_dataclass
@@ -47,12 +48,13 @@ def simulate(
     inputs: Any = None,
     *,
     batch_shape: int | Sequence[int] = (),
+    space: Any = None,
 ) -> Simulation:
     """Draw independent tracks of `steps` steps, timed as `run_filter` expects them.
 
     Each draws a state from `initial`, and then in each step moves and is measured. The batch is
     `batch_shape` broadcast with the batch axes of `model` and `initial`, and the leaves of `inputs`
-    begin with those axes and then one for time.
+    begin with those axes and then one for time. `space` is as for `Extended`.
 
     Example:
         >>> walk = LinearModel(1.0, 1.0, 1.0, 1.0)
@@ -60,7 +62,8 @@ def simulate(
         (8, 50, 1)
     """
     key, steps = as_key(key), checks.count("steps", steps, least=0)
-    start = gaussian_operand("initial", initial)
+    space = None if space is None else as_space(space)
+    start = gaussian_operand("initial", initial, space)
     wanted = {
         "initial": start.batch("initial"),
         "batch_shape": checks.shape("batch_shape", batch_shape),
@@ -73,15 +76,22 @@ def simulate(
     n = start.value.mean.shape[-1]
     dtype = jnp.result_type(float, *jax.tree.leaves((start.value, operands["model"].value)))
     state = jax.ShapeDtypeStruct((n,), dtype)
-    m = (
-        inspect_model(model, operands, lambda sample: equations.measurement_size(sample, state))
-        or 1
-    )
-    first, noise = _draw_noise(key, (*batch, n), (*batch, steps, n + m), dtype)
+    m, q, r = inspect_model(model, operands, partial(_sizes, state, space))
+    dim = start.value.cov.shape[-1]
+    first, noise = _draw_noise(key, (*batch, dim), (*batch, steps, q + r), dtype)
     operands["initial"] = start
     operands["first"] = Operand(first, 1)
     operands["noise"] = Operand(noise, 2)
-    return evaluate_schedule(_simulate, model, max(n, m), operands, False, {})
+    options = {"space": space, "m": m, "q": q}
+    return evaluate_schedule(_simulate, model, max(n, m, q, r), operands, False, options)
+
+
+def _sizes(x: Any, space: Space | None, model: Model) -> tuple[int, int, int]:
+    """The sizes of z, and of the noise of the two equations."""
+    m = equations.measurement_size(model, x) or 1
+    q = equations.taken_noise(model, "f", x) or (space or Vector(len(x))).dim
+    r = equations.taken_noise(model, "h", x) or equations.error_size(model, m, x.dtype)
+    return m, q, r
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3))
@@ -97,17 +107,20 @@ def _simulate(
     first: Array,
     noise: Array,
     function: Any,
+    space: Space | None,
+    m: int,
+    q: int,
 ) -> Simulation:
-    schedule, n = Schedule(model, function, inputs), len(first)
+    schedule = Schedule(model, function, inputs)
 
     def advance(carry: Any, given: Any) -> tuple[Any, Simulation]:
         (x, bits), (noise, row) = carry, given
         model, inner = schedule.at(row), faults.nested()
-        x = equations.dynamics(inner, model, x).draw(inner, x, noise[:n])
-        z = equations.measurement(inner, model, x, len(noise) - n).draw(inner, x, noise[n:])
+        x = equations.dynamics(inner, model, x, space).draw(inner, x, noise[:q])
+        z = equations.measurement(inner, model, x, m, space).draw(inner, x, noise[q:])
         return (x, inner.after(bits)), Simulation(x, z)
 
-    mean, P = checked_initial(faults, initial)
-    start = mean + matvec(cholesky(P), first), faults.bits
+    mean, P = checked_initial(faults, initial, space)
+    start = (space or Vector(len(P)))._add(mean, matvec(cholesky(P), first)), faults.bits
     (_, faults.bits), result = scan(advance, start, (noise, schedule.sequences()))
     return result

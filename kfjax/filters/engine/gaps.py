@@ -14,9 +14,12 @@ from kfjax.filters.engine.schedule import Row, Schedule
 from kfjax.filters.methods import equations
 from kfjax.filters.methods.screening import Screen
 from kfjax.filters.models import Model
+from kfjax.spaces import Space
 
 
-def mend(schedule: Schedule, row: Row, x: Array, z: Array) -> tuple[Model, Array, Array]:
+def mend(
+    schedule: Schedule, row: Row, x: Array, z: Array, space: Space | None
+) -> tuple[Model, Array, Array]:
     """The model and z for an update of states like x, and what to add to the innovation's cov."""
     model, given = schedule.at(row), schedule.input(row)
     if model.R is None or not any(map(_is_float, jax.tree.leaves(given))):
@@ -28,11 +31,17 @@ def mend(schedule: Schedule, row: Row, x: Array, z: Array) -> tuple[Model, Array
 
         return schedule.call(jax.tree.map(fill, given))
 
-    screen = Screen(faults := Faults(), z)
-    (rows, R), observed = _parts(screen, model, x, len(z)), screen.close()
-    other_rows, other_R = _parts(Screen(Faults(), z), filled(True), x, len(z))
-    differs = (rows != other_rows).any(1) | ((other_R != R) & observed).any(1)
-    same = (faults.bits == 0) & ~(differs & observed).any()
+    screen, rows, R = _parts(model, x, z, space)
+    _, other_rows, other_R = _parts(filled(True), x, z, space)
+    observed, changed = screen.close(), (rows != other_rows).any(1)
+    if "h_takes_noise" in model._flags():
+        differs = (other_R != R).any()
+    else:
+        differs = ((other_R != R) & observed).any(1)
+    differs |= changed if len(changed) == len(observed) else changed.any()
+    same = (screen.faults.bits == 0) & ~(differs & observed).any()
+    if len(observed) != len(z):  # Then z can't say which entry an infinite variance has removed.
+        return filled(same & (observed == screen.present[0]).all()), z, screen.void
     return filled(same), jnp.where(same & ~observed, jnp.nan, z), screen.void
 
 
@@ -40,11 +49,12 @@ def _is_float(u: Array) -> bool:
     return bool(jnp.issubdtype(u.dtype, jnp.floating))
 
 
-def _parts(screen: Screen, model: Model, x: Array, m: int) -> tuple[Array, Array]:
-    """A row of numbers that tell each entry's equation from another, and R."""
-    equation = equations.measurement(screen, model, x, m)
+def _parts(model: Model, x: Array, z: Array, space: Space | None) -> tuple[Screen, Array, Array]:
+    """The checks, a row of numbers that tell each entry's equation from another, and R."""
+    screen = equations.screen(Faults(), model, z)
+    equation = equations.measurement(screen, model, x, len(z), space)
     if equation.matrix is None:
-        rows = screen.finite("h", equation.function(x)[:, None])
+        rows = screen.finite("h", equation.noiseless(x)[:, None])
     else:
         rows = jnp.column_stack([equation.matrix, equation.function(jnp.zeros_like(x))])
-    return lax.stop_gradient((rows, equation.noise(screen, x)))
+    return screen, *lax.stop_gradient((rows, equation.noise(screen, x)))

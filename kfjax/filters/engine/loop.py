@@ -65,7 +65,7 @@ class Track(NamedTuple):
         predicted = self.predict(faults, state, first, row)
         sensor, void = self.schedule.at(row), None
         if not self.plain and self.schedule.function is not None:
-            sensor, z, void = gaps.mend(self.schedule, row, predicted._point, z)
+            sensor, z, void = gaps.mend(self.schedule, row, predicted._point, z, self.method._space)
         filtered, innovation = self.method._update(faults, predicted, sensor, z)
         if void is not None:
             innovation = replace(innovation, cov=innovation.cov + void)

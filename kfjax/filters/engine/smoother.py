@@ -28,17 +28,19 @@ from kfjax._linalg import (
     mirror,
     semidefinite,
     triangularize,
+    turn_rows,
 )
 from kfjax.filters.engine.loop import Step, Track
 from kfjax.filters.forms import ud
 from kfjax.filters.forms.audit import Audit, blur
+from kfjax.filters.methods import equations
 from kfjax.filters.methods.correction import Measurement, correct
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
-from kfjax.filters.methods.screening import Screen
+from kfjax.spaces import Space
 
 
 class Chain(NamedTuple):
-    """The smoother's own estimate: x = the method's mean + offset + L u, with u ~ N(0, diag d).
+    """The smoother's own estimate: the method's mean, moved by offset + L u, with u ~ N(0, diag d).
 
     Attributes:
         blur: What is left of the variances that factoring has added to singular covariances.
@@ -50,13 +52,14 @@ class Chain(NamedTuple):
 
 
 class Backward(NamedTuple):
-    """After a step, x = mean + L u. Before it, u was shift + gain u + N(0, rest).
+    """After a step, x is `mean` moved by offset + L u. The u before is shift + gain u + `rest`.
 
     Attributes:
         audit: The method's, if it has one, but with the errors of this step of the chain.
     """
 
     mean: Array
+    offset: Array
     L: Array
     shift: Array
     gain: Array
@@ -65,7 +68,7 @@ class Backward(NamedTuple):
 
 
 def begin(track: Track) -> Chain:
-    zeros = jnp.zeros_like(track.start.mean)
+    zeros = jnp.zeros(track.method._geometry(track.start).dim, track.start.mean.dtype)
     if isinstance(track.initial, GaussianState) and track.initial.form != "covariance":
         form, spread = track.initial._open()
         return Chain(zeros, form.factor(spread), zeros)
@@ -80,7 +83,8 @@ def extend(track: Track, chain: Chain, step: Step) -> tuple[Chain, Backward]:
     assert isinstance(method, GaussianMethod)
     # The filter has already reported the faults of both equations.
     _, F, Q = method._transition(Faults(), step.before, step.dynamics)
-    given = method._observe(Screen(Faults(), step.z), step.predicted, step.sensor, step.z)
+    screen = equations.screen(Faults(), step.sensor, step.z)
+    given = method._observe(screen, step.predicted, step.sensor, step.z)
 
     (L, d), (L_Q, d_Q) = chain.spread, ud.store(from_inside(Q))
     joint = jnp.block([[matmul(F, L), L_Q], [identity(L), jnp.zeros_like(L)]])
@@ -96,10 +100,13 @@ def extend(track: Track, chain: Chain, step: Step) -> tuple[Chain, Backward]:
     # A derivative by an exact entry's covariance with a later one would be all rounding.
     R = from_inside(mirror(jnp.where(diagonal(given.R) == 0, jnp.diag(diagonal(given.R)), given.R)))
     given = Measurement(jnp.pad(given.H, [(0, 0), (0, n)]), R, error, given.observed)
-    done = correct(ud, jnp.pad(step.predicted.mean, (0, n)), spread, given)
+    done = correct(ud, jnp.pad(method._magnitudes(step.predicted), (0, n)), spread, given)
     shift, (joint, d) = done.shift, done.spread
-    offset += shift[:n] - (step.filtered.mean - step.predicted.mean)
+    space = method._geometry(step.predicted)
+    taken = space._residual(step.filtered.mean, step.predicted.mean)
+    offset += shift[:n] - taken
     L, rest = jnp.tril(joint[:n], -1) + identity(L), Factor(rest.columns[n:], rest.weights)
+    offset, L = _turned(space, step.predicted.mean, taken, offset, L)
     audit, left = step.filtered.audit, chain.blur
     if audit is not None:
         left = jnp.where(unmoved, left, matmul(F * F, left) + blur(Q))
@@ -108,23 +115,32 @@ def extend(track: Track, chain: Chain, step: Step) -> tuple[Chain, Backward]:
         exact = ((done.noise.weights == 0) & (done.weights > 0)).sum()
         lost = ((d == 0) & (spread.weights > faint(d))).sum() > exact
         audit = audit._replace(error=jnp.diag(left), states=lost.astype(d.dtype))
-    link = Backward(step.filtered.mean + offset, L, shift[n:], joint[n:], rest, audit)
+    link = Backward(step.filtered.mean, offset, L, shift[n:], joint[n:], rest, audit)
     return Chain(offset, Factor(L, d), left), link
 
 
-def smooth_track(last: Chain, links: Backward) -> tuple[Gaussian, Array]:
+def _turned(space: Space, x: Array, delta: Array, *changes: Array) -> tuple[Array, ...]:
+    """Small changes of delta, as they look from the point that it leads to."""
+    for start, J in space._turns(x, delta):
+        changes = tuple(turn_rows(each, start, J) for each in changes)
+    return changes
+
+
+def smooth_track(space: Space, last: Chain, links: Backward) -> tuple[Gaussian, Array]:
     """Walk back with the mean and a factor of u. Returns the estimates, and their worst error."""
     n = len(last.offset)
 
     def retreat(carry: tuple[Array, Factor, Array], link: Backward) -> tuple[Any, Gaussian]:
         u, (C, weights), worst = carry
-        smoothed = Gaussian(link.mean + matmul(link.L, u), gram(Factor(matmul(link.L, C), weights)))
+        delta = link.offset + matmul(link.L, u)
+        (spread,) = _turned(space, link.mean, delta, matmul(link.L, C))
+        smoothed = Gaussian(space._add(link.mean, delta), gram(Factor(spread, weights)))
         columns = jnp.hstack([matmul(link.gain, C), link.rest.columns])
-        spread, _ = triangularize(Factor(columns, jnp.hstack([weights, link.rest.weights])), n)
+        earlier, _ = triangularize(Factor(columns, jnp.hstack([weights, link.rest.weights])), n)
         if link.audit is not None:
             error = link.audit.relative(diagonal(smoothed.cov))
             worst = jnp.maximum(worst, jnp.maximum(error, link.audit.states))
-        return (link.shift + matmul(link.gain, u), spread, worst), smoothed
+        return (link.shift + matmul(link.gain, u), earlier, worst), smoothed
 
     zeros = jnp.zeros_like(last.offset)
     end = zeros, Factor(identity(zeros), last.spread.weights), zeros[0]

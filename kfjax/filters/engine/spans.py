@@ -54,7 +54,9 @@ def of_step(step: Step) -> Span:
     """How a step depends on a shift x of the mean before it."""
     x, innovation = step.before.mean, step.innovation
     F = equations.dynamics(Faults(), step.dynamics, x).matrix
-    H = equations.measurement(Screen(Faults(), step.z), step.sensor, x, len(step.z)).matrix
+    H = equations.measurement(
+        Screen(Faults(), step.z, len(step.z)), step.sensor, x, len(step.z)
+    ).matrix
     assert F is not None and H is not None
     F = jnp.where(step.first, 0, F)
     error, S = observed_block(innovation.error, innovation.cov, innovation.observed)

@@ -26,6 +26,7 @@ from kfjax._linalg import (
     with_diagonal,
 )
 from kfjax.filters.forms import covariance
+from kfjax.filters.forms.protocol import turn_by_predicting
 
 
 class Audit(NamedTuple):
@@ -166,6 +167,8 @@ class Audited:
 
     def perturb(self, spread: Spread, change: Array) -> Spread:
         return self.form.perturb(spread[0], change), spread[1]
+
+    turn = turn_by_predicting
 
     def noise(self, like: Array) -> float:
         return self.form.noise(like)

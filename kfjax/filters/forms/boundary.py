@@ -22,7 +22,7 @@ from kfjax._linalg import (
     solve_unit_lower,
 )
 from kfjax.filters.forms import covariance
-from kfjax.filters.forms.protocol import Steps
+from kfjax.filters.forms.protocol import Steps, turn_by_predicting
 
 Spread = tuple[Any, Array]
 
@@ -75,6 +75,8 @@ class WithBoundary:
 
     def perturb(self, spread: Spread, change: Array) -> Spread:
         return spread[0], spread[1] + change
+
+    turn = turn_by_predicting
 
     def noise(self, like: Array) -> float:
         return self.form.noise(like)

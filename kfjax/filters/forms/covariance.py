@@ -14,6 +14,7 @@ from kfjax._linalg import (
     matmul,
     mirror,
     sandwich,
+    turn_rows,
     with_diagonal,
 )
 from kfjax._linalg.semidefinite import inflate, rounding
@@ -86,6 +87,10 @@ def _condition_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def perturb(P: Array, change: Array) -> Array:
     return P + change
+
+
+def turn(P: Array, start: int, J: Array) -> Array:
+    return mirror(turn_rows(turn_rows(P, start, J).T, start, J))
 
 
 def noise(like: Array) -> float:

@@ -2,9 +2,10 @@
 
 from typing import Any, Protocol
 
+import jax.numpy as jnp
 from jax import Array
 
-from kfjax._linalg import Factor
+from kfjax._linalg import Factor, identity, turn_rows
 
 
 class Steps(Protocol):
@@ -42,3 +43,11 @@ class Steps(Protocol):
 class Form(Steps, Protocol):
     def perturb(self, spread: Any, change: Array, /) -> Any:
         """P + change, for a change that is zero but has derivatives."""
+
+    def turn(self, spread: Any, start: int, J: Array, /) -> Any:
+        """P after the states from `start` on are multiplied by the small square J."""
+
+
+def turn_by_predicting(form: Form, spread: Any, start: int, J: Array) -> Any:
+    eye = identity(form.variances(spread))
+    return form.predict(spread, turn_rows(eye, start, J), jnp.zeros_like(eye))

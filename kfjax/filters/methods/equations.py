@@ -14,56 +14,139 @@ from kfjax._linalg import matvec
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.methods.screening import Screen
 from kfjax.filters.models import LinearModel, Model
+from kfjax.spaces import Space, as_space, is_space
 
 Checks = Faults | Screen
 
 
 class Equation(NamedTuple):
-    """y = function(x) + N(0, noise(x)).
+    """y = function(x) + N(0, noise(x)), or function(x, N(0, noise(x))) if it `takes_noise`.
 
     Attributes:
         name: What messages call the function.
-        matrix: Its Jacobian, if the model is linear.
-        residual: The difference of two values of y.
+        matrix: Its Jacobian, if the model is linear and the state a plain vector.
+        residual: The difference of two values of y, which has `dim` numbers.
+        taken: The size of the noise that the function takes, or 0.
+        curved: Whether slopes and means of y must be taken through the residual.
+        source: The space of x, unless it is a plain vector.
+        target: That of y, if it is known.
     """
 
     name: str
-    function: Callable[[Array], Array]
+    function: Callable[..., Array]
     matrix: Array | None
     noise: Callable[[Checks, Array], Array]
     residual: Callable[[Array, Array], Array]
+    dim: int
+    taken: int = 0
+    curved: bool = False
+    source: Space | None = None
+    target: Space | None = None
+
+    def noiseless(self, x: Array) -> Array:
+        return self.function(x, *[jnp.zeros(self.taken, x.dtype)] * self.takes_noise)
+
+    def magnitudes(self, y: Array) -> Array:
+        """For each number of a residual, that to which the rounding of y is relative."""
+        if self.target is not None:
+            return self.target._magnitudes(y)
+        return y if len(y) == self.dim else jnp.zeros(self.dim, y.dtype)
+
+    def add(self, faults: Faults, y: Array, change: Array) -> Array:
+        """A result of the function, checked and moved."""
+        if self.target is None:
+            return y + change
+        return self.target._add(self.target._checked(faults, self.result, y), change)
 
     def draw(self, faults: Faults, x: Array, standard: Array) -> Array:
         """A draw of y, from standard normal numbers."""
-        value = faults.finite(f"The result of {self.name}", self.function(x))
-        return value + matvec(cholesky(self.noise(faults, x)), standard)
+        noise = matvec(cholesky(self.noise(faults, x)), standard)
+        y = faults.finite(self.result, self.function(x, *[noise] * self.takes_noise))
+        if not self.takes_noise and self.target is None and self.dim != len(y):
+            raise ValueError(
+                "Noise can't be added to a z that has more numbers than measurement_residual "
+                "returns. Give a space's own, such as Rotation().residual, or use h_takes_noise."
+            )
+        if self.takes_noise and self.target is None:
+            return y
+        return self.add(faults, y, jnp.zeros(self.dim, y.dtype) if self.takes_noise else noise)
+
+    @property
+    def takes_noise(self) -> bool:
+        return self.taken > 0
+
+    @property
+    def result(self) -> str:
+        return f"The result of {self.name}"
 
 
 class Affine(NamedTuple):
-    """An equation near an estimate x̂: y = value + jacobian (x − x̂) + N(0, noise)."""
+    """An equation near an estimate: y is `value`, moved by bias + jacobian δ + N(0, noise)."""
 
     value: Array
     jacobian: Array
     noise: Array
+    bias: Array
 
 
-def dynamics(faults: Faults, model: Model, x: Array) -> Equation:
+def dynamics(faults: Faults, model: Model, x: Any, space: Space | None = None) -> Equation:
     """The equation of the next state, for states like x."""
-    return _equation(faults, model, model._DYNAMICS, x, len(x), "the state")
+    if space is None:
+        difference, dim, match = residual(model, "state_residual"), len(x), "the state"
+    else:
+        refuse_state_residual(model)
+        difference, dim, match = space._residual, space.dim, f"the dim of {space!r}"
+    parts = _parts(faults, model, model._DYNAMICS, x, (len(x), "the state"), (dim, match))
+    return _placed(Equation(*parts, difference, dim, taken_noise(model, "f", x)), space, space)
 
 
-def measurement(faults: Checks, model: Model, x: Array, m: int) -> Equation:
+def measurement(
+    faults: Checks, model: Model, x: Any, m: int, space: Space | None = None
+) -> Equation:
     """The equation of m measurements, for states like x."""
-    return _equation(faults, model, model._MEASUREMENT, x, m, "z")
+    dim, own = error_size(model, m, x.dtype), getattr(model, "measurement_residual", None)
+    match = "z" if dim == m else "the result of measurement_residual"
+    parts = _parts(faults, model, model._MEASUREMENT, x, (m, "z"), (dim, match))
+    difference = jnp.subtract if own is None else checks.vector_valued("measurement_residual", own)
+    equation = Equation(*parts, difference, dim, taken_noise(model, "h", x), curved=dim != m)
+    owner = getattr(own, "__self__", None)
+    return _placed(equation, space, as_space(owner) if is_space(owner) else None)
+
+
+def screen(faults: Faults, model: Model, z: Array) -> Screen:
+    return Screen(faults, z, error_size(model, len(z), z.dtype))
 
 
 def measurement_size(model: Model, x: Any) -> int | None:
     """The number of measurements of a model, for one state like x, if it says."""
     if isinstance(model, LinearModel):
         return None if model.H is None else model.H.shape[-2]
-    if model.h is None:
+    if model.h is None or (model.h_takes_noise and model.R is None):
         return None
-    return jax.eval_shape(checks.vector_valued("h", model.h), x).shape[0]
+    noise = [jax.ShapeDtypeStruct((r,), x.dtype)] if (r := taken_noise(model, "h", x)) else []
+    return jax.eval_shape(checks.vector_valued("h", model.h), x, *noise).shape[0]
+
+
+def taken_noise(model: Model, name: str, x: Any) -> int:
+    """The size of the noise that the function "f" or "h" takes, or 0."""
+    noise_name = {"f": "Q", "h": "R"}[name]
+    if not _takes_noise(model, name) or (cov := getattr(model, noise_name)) is None:
+        return 0
+    return jax.eval_shape(lambda x: _evaluated(noise_name, cov, x), x).shape[-1]
+
+
+def error_size(model: Model, m: int, dtype: Any) -> int:
+    """The size of the difference of two measurements of m numbers."""
+    if (own := getattr(model, "measurement_residual", None)) is None:
+        return m
+    z = jax.ShapeDtypeStruct((m,), dtype)
+    size = len(jax.eval_shape(checks.vector_valued("measurement_residual", own), z, z))
+    if size > m:
+        raise ValueError(
+            f"The result of measurement_residual must have at most the {m} numbers of its "
+            f"arguments, but has {size}."
+        )
+    return size
 
 
 def residual(model: Model | None, name: str) -> Callable[[Array, Array], Array]:
@@ -74,11 +157,40 @@ def residual(model: Model | None, name: str) -> Callable[[Array, Array], Array]:
     return lambda a, b: checks.vector_valued(name, own, len(a), "its arguments")(a, b)
 
 
-def _equation(
-    faults: Checks, model: Model, names: tuple[str, ...], x: Array, size: int, match: str
-) -> Equation:
-    name, noise_name, extra_name = names
-    given, cov, extra = (getattr(model, each) for each in names)
+def refuse_state_residual(model: Model | None) -> None:
+    if getattr(model, "state_residual", None) is not None:
+        raise ValueError(
+            "A space was given together with the model's state_residual. The space has a residual "
+            "of its own, so drop state_residual."
+        )
+
+
+def _takes_noise(model: Model, name: str) -> bool:
+    return f"{name}_takes_noise" in model._flags()
+
+
+def _placed(equation: Equation, source: Space | None, target: Space | None) -> Equation:
+    if source is not None:
+        equation = equation._replace(matrix=None, curved=True, source=source)
+    return equation._replace(target=target)
+
+
+def _evaluated(name: str, cov: Any, x: Array, *expected: Any) -> Array:
+    with verbatim():
+        return checks.covariance(name, cov(x) if callable(cov) else cov, *expected)
+
+
+def _parts(
+    faults: Checks,
+    model: Model,
+    names: tuple[str, ...],
+    x: Any,
+    result: tuple[int, str],
+    dim: tuple[int, str],
+) -> tuple[str, Any, Array | None, Any]:
+    """An equation's name, function, matrix and noise. Each size comes with what fixes it."""
+    name, noise_name, offset_name = names
+    given, cov, offset = (getattr(model, each) for each in names)
     if given is None or cov is None:
         lacking = name if given is None else noise_name
         raise ValueError(
@@ -86,16 +198,18 @@ def _equation(
         )
 
     def noise(faults: Checks, x: Array) -> Array:
-        with verbatim():
-            P = checks.covariance(noise_name, cov(x) if callable(cov) else cov, size, match)
+        inside = _takes_noise(model, name)
+        P = _evaluated(noise_name, cov, x, *() if inside else dim).astype(x.dtype)
         if P.ndim > 2:
             raise ValueError(f"{noise_name} must return one matrix, but returned shape {P.shape}.")
-        return faults.covariance(noise_name, P.astype(x.dtype))
+        if inside and isinstance(faults, Screen):
+            return faults.shared_covariance(noise_name, P)
+        return faults.covariance(noise_name, P)
 
     if not isinstance(model, LinearModel):
-        function = checks.vector_valued(name, given, size, match)
-        return Equation(name, function, None, noise, residual(model, extra_name))
+        return name, checks.vector_valued(name, given, *result), None, noise
+    size, match = result
     match = "the state" if match == "the state" else "z and the state"
     A = faults.finite(name, checks.matrix(name, given, size, len(x), match).astype(x.dtype))
-    offset = 0 if extra is None else faults.finite(extra_name, extra.astype(x.dtype))
-    return Equation(name, lambda x: matvec(A, x) + offset, A, noise, jnp.subtract)
+    offset = 0 if offset is None else faults.finite(offset_name, offset.astype(x.dtype))
+    return name, lambda x: matvec(A, x) + offset, A, noise

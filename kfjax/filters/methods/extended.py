@@ -3,20 +3,23 @@
 from dataclasses import dataclass
 
 import jax
-from jax import Array
+import jax.numpy as jnp
 
 from kfjax.discretization import value_and_jacobians
 from kfjax.filters.methods.equations import Affine, Equation
-from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
+from kfjax.filters.methods.linearizing import Linearizing, Local
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
-class Extended(GaussianMethod):
+class Extended(Linearizing):
     """The extended Kalman filter. It takes the Jacobians at the mean, by autodiff.
 
     Args:
         form: How the covariance (..., n, n) is stored: "covariance", "sqrt" or "ud".
+        space: From `kfjax.spaces`, if the state is no plain vector. Means then have `space.size`
+            entries, and covariances `space.dim` rows.
+        iterations: How often to update, each time linearizing about the last result: Gauss-Newton.
 
     Example:
         >>> model = NonlinearModel(lambda x: x**2, 0.0, lambda x: x, 1.0)
@@ -25,6 +28,12 @@ class Extended(GaussianMethod):
         [[[36.0]]]
     """
 
-    def _approximate(self, equation: Equation, state: GaussianState, noise: Array) -> Affine:
-        value, (jacobian,) = value_and_jacobians(equation.function, state.mean)
-        return Affine(value, jacobian, noise)
+    def _approximate(self, equation: Equation, local: Local) -> Affine:
+        value, (slopes,) = value_and_jacobians(local.function, local.centre)
+
+        def seen(slope: jax.Array) -> jax.Array:
+            return jax.jvp(lambda y: equation.residual(y, value), (value,), (slope,))[1]
+
+        zeros = jnp.zeros((equation.dim,) * 2, value.dtype)
+        slopes = jax.vmap(seen, 1, 1)(slopes) if equation.curved else slopes
+        return Affine(value, slopes, zeros, zeros[0])

@@ -68,6 +68,15 @@ def _complete(name: str) -> Form:
     return covariance if name == "covariance" else WithBoundary(FORMS[name])
 
 
+def measured(screen: Screen, equation: Equation, affine: Affine, z: Array) -> Measurement:
+    """What z says, by a linearized equation."""
+    (value, H, R, bias), observed = affine, screen.close()
+    if not equation.curved:
+        return Measurement(H, R, screen.error(equation.residual, z, value + bias), observed)
+    error = screen.error(equation.residual, z, value) - jnp.where(observed, bias, 0)
+    return Measurement(H, R, error, observed)
+
+
 def _judge_entries(audit: Audit, given: Measurement, done: Correction) -> Audit:
     """Whether rounding in R, or in a prediction, made an entry seem exact or not."""
     L, r = done.noise
@@ -83,36 +92,35 @@ class GaussianMethod(Method):
     def __post_init__(self) -> None:
         checks.option("form", self.form, FORMS)
 
-    def _approximate(self, equation: Equation, state: GaussianState, noise: Array) -> Affine:
-        """Linearize a nonlinear equation about an estimate, if the method takes such models."""
-        raise NotImplementedError
-
     def _linearize(self, faults: Checks, equation: Equation, state: GaussianState) -> Affine:
-        noise = equation.noise(faults, state.mean)
-        if equation.matrix is not None:
-            return Affine(equation.function(state.mean), equation.matrix, noise)
-        value, jacobian, noise = self._approximate(equation, state, noise)
-        value = faults.finite(f"The result of {equation.name}", value)
-        return Affine(value, faults.finite(f"The Jacobian of {equation.name}", jacobian), noise)
+        """The equation near an estimate. Here it must be linear."""
+        assert equation.matrix is not None
+        noise, value = equation.noise(faults, state.mean), equation.function(state.mean)
+        return Affine(value, equation.matrix, noise, jnp.zeros_like(value))
 
-    def _transition(self, faults: Faults, state: GaussianState, model: Model) -> Affine:
-        return self._linearize(faults, equations.dynamics(faults, model, state.mean), state)
+    def _transition(self, faults: Faults, state: GaussianState, model: Model) -> tuple[Array, ...]:
+        """The next mean, F and Q."""
+        equation = equations.dynamics(faults, model, state.mean, self._space)
+        value, F, Q, bias = self._linearize(faults, equation, state)
+        return equation.add(faults, value, bias), F, Q
 
     def _observe(self, screen: Screen, state: GaussianState, model: Model, z: Array) -> Measurement:
-        equation = equations.measurement(screen, model, state.mean, len(z))
-        expected, H, R = self._linearize(screen, equation, state)
-        observed = screen.close()
-        # NaN must go before any arithmetic, or it would reach the gradient.
-        error = equation.residual(jnp.where(observed, z, expected), expected)
-        return Measurement(H, R, jnp.where(observed, error, 0), observed)
+        equation = equations.measurement(screen, model, state.mean, len(z), self._space)
+        return measured(screen, equation, self._linearize(screen, equation, state), z)
+
+    def _magnitudes(self, state: GaussianState) -> Array:
+        return self._geometry(state)._magnitudes(state.mean)
 
     def _owns(self, state: Any) -> bool:
-        return isinstance(state, GaussianState) and state.form == self.form
+        if not (isinstance(state, GaussianState) and state.form == self.form):
+            return False
+        space, dim = self._geometry(state), jax.tree.leaves(state.spread)[0].shape[-1]
+        return (state.mean.shape[-1], dim) == (space.size, space.dim)
 
     def _start(self, faults: Faults, initial: Any, key: Any) -> GaussianState:
         if isinstance(initial, GaussianState):
             return initial
-        mean, P = checked_initial(faults, initial)
+        mean, P = checked_initial(faults, initial, self._space)
         return GaussianState(mean, None, self.form)._with(mean, _complete(self.form).store(P))
 
     def _predict(self, faults: Faults, state: GaussianState, model: Model) -> GaussianState:
@@ -122,14 +130,17 @@ class GaussianMethod(Method):
     def _update(
         self, faults: Faults, state: GaussianState, model: Model, z: Array
     ) -> tuple[GaussianState, Innovation]:
-        (form, spread), screen = state._open(), Screen(faults, z)
+        (form, before), screen = state._open(), equations.screen(faults, model, z)
         H, R, error, observed = given = self._observe(screen, state, model, z)
-        done = correct(form, state.mean, spread, given)
-        state = state._with(state.mean + done.shift, form.perturb(done.spread, done.change))
+        done = correct(form, self._magnitudes(state), before, given)
+        space, spread = self._geometry(state), form.perturb(done.spread, done.change)
+        for start, J in space._turns(state.mean, done.shift):
+            spread = form.turn(spread, start, J)
+        state = state._with(space._add(state.mean, done.shift), spread)
         if state.audit is not None:
-            audit = state.audit.with_mean(state.mean, form.variances(done.spread))
+            audit = state.audit.with_mean(self._magnitudes(state), form.variances(spread))
             state = replace(state, audit=_judge_entries(audit, given, done))
-        S = form.project(spread, H) + (R + screen.void)
+        S = form.project(before, H) + (R + screen.void)
         error = jnp.where(observed, error, jnp.nan)
         return state, Innovation(error, S, observed, done.log_likelihood)
 
@@ -138,10 +149,11 @@ class GaussianMethod(Method):
         return Gaussian(state.mean, form.cov(spread))
 
     def _begin_audit(self, state: GaussianState, initial: Any = None) -> GaussianState:
-        error = jnp.zeros(2 * state.mean.shape, state.mean.dtype)
+        mean = self._magnitudes(state)
+        error = jnp.zeros(2 * mean.shape, mean.dtype)
         if isinstance(initial, Gaussian):
             error = factoring_error(initial.cov)
-        return replace(state, audit=Audit.start(state.mean, error))
+        return replace(state, audit=Audit.start(mean, error))
 
     def _end_audit(self, faults: Faults, state: GaussianState, estimates: bool) -> GaussianState:
         if (audit := state.audit) is not None:

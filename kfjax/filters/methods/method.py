@@ -16,7 +16,9 @@ from kfjax._calls.evaluation import Operand, evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.shortcut import shortcut
 from kfjax._calls.types import ArrayLike, Gaussian
+from kfjax.filters.methods.equations import refuse_state_residual
 from kfjax.filters.models import LinearModel, Model, as_model, fixed_noise, model_operand
+from kfjax.spaces import Space, Vector, as_space
 
 
 @jax.tree_util.register_dataclass
@@ -59,20 +61,31 @@ class State(abc.ABC):
         return Operand(self, [x.ndim - len(self._shape) + 1 for x in jax.tree.leaves(self)])
 
 
-def gaussian_operand(name: str, value: Any) -> Operand:
+def gaussian_operand(name: str, value: Any, space: Space | None = None) -> Operand:
     """A Gaussian, or a pair of mean and covariance, converted and checked."""
+    mean, cov = as_pair(name, value)
+    if space is None:
+        cov = checks.covariance(f"{name}.cov", cov)
+        mean = checks.vector(f"{name}.mean", mean, cov.shape[-1], checks.sized(f"{name}.cov", cov))
+    else:
+        mean = space._points(f"{name}.mean", mean)
+        cov = checks.covariance(f"{name}.cov", cov, space.dim, f"the dim of {space!r}")
+    return Operand(Gaussian(mean, cov), [1, 2])
+
+
+def as_pair(name: str, value: Any) -> tuple[Any, Any]:
     if not (isinstance(value, tuple) and len(value) == 2):
         raise ValueError(
             f"{name} must be a kfjax.Gaussian(mean, cov), but is {type(value).__name__}."
         )
-    cov = checks.covariance(f"{name}.cov", value[1])
-    mean = checks.vector(f"{name}.mean", value[0], cov.shape[-1], checks.sized(f"{name}.cov", cov))
-    return Operand(Gaussian(mean, cov), [1, 2])
+    return value
 
 
-def checked_initial(faults: Faults, initial: Gaussian) -> Gaussian:
-    mean, cov = initial
-    return Gaussian(faults.finite("initial.mean", mean), faults.covariance("initial.cov", cov))
+def checked_initial(faults: Faults, initial: Gaussian, space: Space | None = None) -> Gaussian:
+    mean, cov = faults.finite("initial.mean", initial.mean), initial.cov
+    if space is not None:
+        mean = space._add(space._checked(faults, "initial.mean", mean), jnp.zeros_like(cov[0]))
+    return Gaussian(mean, faults.covariance("initial.cov", cov))
 
 
 class Method(abc.ABC):
@@ -144,6 +157,8 @@ class Method(abc.ABC):
         operands = {"state": self._own(state)._operand()}
         if own is None:
             return self._evaluate(_estimate, state._shape[-1], operands)
+        if self._space is not None:
+            refuse_state_residual(model)
         member = partial(_estimate, model=model)
         return self._evaluate(member, state._shape[-1], operands, functions=True)
 
@@ -151,7 +166,8 @@ class Method(abc.ABC):
     def _measure(self, state: Any, model: Model, z: Any) -> tuple[Any, Innovation]:
         model = as_model(model, half="measurement")
         R = fixed_noise(model)
-        expected = () if R is None else (R.shape[-1], checks.sized("R", R))
+        free = R is None or getattr(model, "measurement_residual", None) is not None
+        expected = () if R is None or free else (R.shape[-1], checks.sized("R", R))
         member = _audited_update if is_heard() else _update
         return self._step(member, state, model, {"z": (checks.vector("z", z, *expected), 1)})
 
@@ -189,8 +205,17 @@ class Method(abc.ABC):
         """What a run starts from, and its number of states."""
         if isinstance(initial, State):
             return self._own(initial)._operand(), initial._shape[-1]
-        operand = gaussian_operand("initial", initial)
+        operand = gaussian_operand("initial", initial, self._space)
         return operand, operand.value.mean.shape[-1]
+
+    @property
+    def _space(self) -> Space | None:
+        space = getattr(self, "space", None)
+        return None if space is None else as_space(space)
+
+    def _geometry(self, state: State) -> Space:
+        """The space, also if the state is a plain vector."""
+        return self._space or Vector(state._shape[-1])
 
     def _keys(self, initial: Any, key: Any, batch: tuple[int, ...]) -> Array | None:
         """A random key for each member, if the method needs them."""
@@ -203,8 +228,10 @@ class Method(abc.ABC):
     def _holds_functions(self) -> bool:
         return False
 
-    def _check_model(self, model: Model) -> None:  # noqa: B027
+    def _check_model(self, model: Model) -> None:
         """Raise for a model that the method can't filter."""
+        if self._space is not None:
+            refuse_state_residual(model)
 
     def _begin_audit(self, state: Any, initial: Any = None) -> Any:
         """The state, made to follow its rounding errors if the method can."""

@@ -20,9 +20,11 @@ from kfjax._linalg import Factor, gram, matmul, matvec
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.methods import equations
 from kfjax.filters.methods.method import Innovation, Method, State, checked_initial
-from kfjax.filters.methods.screening import Screen
 from kfjax.filters.models import Model
 from kfjax.likelihood import LOG_TWO_PI, distance_and_log_det, observed_block
+from kfjax.spaces import Vector, as_space
+
+_RECENTRINGS = 3  # Moments in a curved space are exact only about the mean.
 
 
 @jax.tree_util.register_dataclass
@@ -58,6 +60,9 @@ class Particle(Method):
         threshold: A prediction first resamples if the effective size is under threshold · num.
         log_density: log_density(model, z, x) is log p(z | x) for one particle. By default it is
             the model's Gaussian. If only some entries of z are missing, it gets them as NaN.
+            A model whose h takes noise needs one.
+        space: From `kfjax.spaces`, if the state is no plain vector. Means then have `space.size`
+            entries, and covariances `space.dim` rows.
 
     Example:
         >>> unit = LinearModel(1.0, 1.0, 1.0, 1.0)
@@ -72,6 +77,7 @@ class Particle(Method):
     resampling: str = "systematic"
     threshold: float = 0.5
     log_density: Callable[[Any, Array, Array], Any] | None = None
+    space: Any = None
 
     def __post_init__(self) -> None:
         vars(self)["num"] = checks.count("num", self.num)
@@ -81,11 +87,15 @@ class Particle(Method):
             raise ValueError(f"threshold must be a fraction from 0 to 1, but is {self.threshold}.")
         if self.log_density is not None:
             checks.function("log_density", self.log_density)
+        if self.space is not None:
+            as_space(self.space)
 
     def _initial(self, initial: Any) -> tuple[Operand, int]:
         if isinstance(initial, State) or (isinstance(initial, tuple) and len(initial) == 2):
             return super()._initial(initial)
-        samples = checks.matrix("initial", initial, self.num, None, "num, as samples")
+        size = None if self._space is None else self._space.size
+        match = "num, as samples" + " in the space" * bool(size)
+        samples = checks.matrix("initial", initial, self.num, size, match)
         return Operand(samples, 2), samples.shape[-1]
 
     def _keys(self, initial: Any, key: Any, batch: tuple[int, ...]) -> Array | None:
@@ -100,7 +110,17 @@ class Particle(Method):
         return self.log_density is not None
 
     def _owns(self, state: Any) -> bool:
-        return isinstance(state, ParticleState) and state.particles.shape[-2] == self.num
+        if not isinstance(state, ParticleState):
+            return False
+        return state.particles.shape[-2:] == (self.num, self._geometry(state).size)
+
+    def _check_model(self, model: Model) -> None:
+        super()._check_model(model)
+        if self.log_density is None and model.R is not None and "h_takes_noise" in model._flags():
+            raise ValueError(
+                "Particle needs a log_density for a model with h_takes_noise: h alone doesn't "
+                "give the density of z."
+            )
 
     def _start(self, faults: Faults, initial: Any, key: Any) -> ParticleState:
         if key is None:
@@ -110,8 +130,11 @@ class Particle(Method):
             particles, log_weights = initial.particles, initial.log_weights
         else:
             if isinstance(initial, Gaussian):
-                mean, P = checked_initial(faults, initial)
-                initial = mean + matvec(cholesky(P), normal(draw, (self.num, len(P)), P.dtype))
+                mean, P = checked_initial(faults, initial, self._space)
+                offsets = matvec(cholesky(P), normal(draw, (self.num, len(P)), P.dtype))
+                initial = jax.vmap((self._space or Vector(len(P)))._add, (None, 0))(mean, offsets)
+            elif (space := self._space) is not None:
+                faults.vmap(space.size, lambda f, x: space._checked(f, "initial", x), initial)
             particles = faults.finite("initial", initial)
             log_weights = jnp.full(self.num, -math.log(self.num), particles.dtype)
         return ParticleState(
@@ -123,9 +146,9 @@ class Particle(Method):
             jax.random.wrap_key_data(state.key_data, impl=state.key_impl), 3
         )
         state = self._resample(choice, state)
-        equation = equations.dynamics(faults, model, state.particles[0])
-        noise = normal(draw, state.particles.shape, state.particles.dtype)
-        moved = faults.vmap(noise.shape[1], equation.draw, state.particles, noise)
+        equation = equations.dynamics(faults, model, x := state._point, self._space)
+        noise = normal(draw, (self.num, equation.taken or equation.dim), x.dtype)
+        moved = faults.vmap(max(len(x), noise.shape[1]), equation.draw, state.particles, noise)
         return replace(state, particles=moved, key_data=jax.random.key_data(key))
 
     def _resample(self, key: Array, state: ParticleState) -> ParticleState:
@@ -144,41 +167,47 @@ class Particle(Method):
     def _update(
         self, faults: Faults, state: ParticleState, model: Model, z: Array
     ) -> tuple[ParticleState, Innovation]:
-        screen, size = Screen(faults, z), max(len(z), state.particles.shape[1])
+        screen, size = equations.screen(faults, model, z), max(len(z), state.particles.shape[1])
         described = self.log_density is None or model.R is not None
+        described &= "h_takes_noise" not in model._flags()
         if described:
-            equation = equations.measurement(screen, model, state._point, len(z))
+            equation = equations.measurement(screen, model, state._point, len(z), self._space)
             R = equation.noise(screen, state._point)
         observed = screen.close()
 
         def noise(faults: Faults, x: Array) -> Array:
             if not callable(model.R):
                 return R
-            own = equation.noise(screen := Screen(faults, z), x)
+            own = equation.noise(screen := equations.screen(faults, model, z), x)
             faults.require(screen.close() == observed, "R is infinite for only some particles")
             return own
 
         if described:
             values = jax.vmap(equation.function)(state.particles)
             weights = jnp.exp(state.log_weights)
-            expected, S = _moments(values, weights, equation.residual)
+            centre, bias, S = _moments(values, weights, equation.residual)
             noises = faults.vmap(size, noise, state.particles) if callable(model.R) else None
             S += screen.void + (R if noises is None else (weights[:, None, None] * noises).sum(0))
-            filled = jnp.where(observed, z, expected)
-            error = jnp.where(observed, equation.residual(filled, expected), jnp.nan)
+            expected, bias = (
+                (centre, bias) if equation.curved else (centre + bias, jnp.zeros_like(bias))
+            )
+            error = jnp.where(
+                observed, screen.error(equation.residual, z, expected) - bias, jnp.nan
+            )
         else:
-            error, S = jnp.full_like(z, jnp.nan), jnp.full((len(z),) * 2, jnp.nan, z.dtype)
+            error, S = screen.void[0] + jnp.nan, screen.void + jnp.nan
 
         def gaussian(faults: Faults, x: Array) -> Array:
             value = equation.function(x)
-            error = equation.residual(jnp.where(observed, z, value), value)
+            error = equation.residual(jnp.where(screen.present, z, value), value)
             error, R = observed_block(error, noise(faults, x), observed)
             distance, log_det = distance_and_log_det(faults, error, "R", R)
             return -(distance + log_det + observed.sum() * LOG_TWO_PI).astype(x.dtype) / 2
 
         def own(_: Faults, x: Array) -> Array:
             assert self.log_density is not None
-            given = jnp.where(observed.any(), jnp.where(observed, z, jnp.nan), 0)
+            counted = observed if len(observed) == len(z) else screen.present
+            given = jnp.where(observed.any(), jnp.where(counted, z, jnp.nan), 0)
             with verbatim():
                 value = as_array("log_density", self.log_density(model, given, x))
             if value.size != 1:
@@ -201,8 +230,17 @@ class Particle(Method):
         )
 
     def _estimate(self, state: ParticleState, model: Model | None) -> Gaussian:
-        residual = equations.residual(model, "state_residual")
-        return _moments(state.particles, jnp.exp(state.log_weights), residual)
+        points, weights = state.particles, jnp.exp(state.log_weights)
+        if (space := self._space) is None:
+            centre, shift, cov = _moments(
+                points, weights, equations.residual(model, "state_residual")
+            )
+            return Gaussian(centre + shift, cov)
+        mean = None
+        for _ in range(_RECENTRINGS):
+            centre, shift, cov = _moments(points, weights, space._residual, mean)
+            mean = space._add(centre, shift)
+        return Gaussian(mean, cov)  # type: ignore[arg-type]
 
 
 def _reweigh(log_weights: Array, densities: Array) -> tuple[Array, Array]:
@@ -215,10 +253,15 @@ def _reweigh(log_weights: Array, densities: Array) -> tuple[Array, Array]:
     return relative - log_total, peak + log_total
 
 
-def _moments(points: Array, weights: Array, residual: Callable[[Array, Array], Array]) -> Gaussian:
-    """Taken about the heaviest point, so that angles average correctly."""
+def _moments(
+    points: Array, weights: Array, residual: Callable[[Array, Array], Array], centre: Any = None
+) -> tuple[Array, Array, Array]:
+    """A centre, the mean's residual from it, and the covariance.
+
+    By default the centre is the heaviest point, so that angles average correctly.
+    """
     weights /= weights.sum()
-    centre = points[weights.argmax()]
+    centre = points[weights.argmax()] if centre is None else centre
     offsets = jax.vmap(residual, (0, None))(points, centre)
     shift = matmul(weights, offsets)
-    return Gaussian(centre + shift, gram(Factor((offsets - shift).T, weights)))
+    return centre, shift, gram(Factor((offsets - shift).T, weights))

@@ -1,5 +1,7 @@
 """The checks of a measurement, to which the model of a missing entry doesn't matter."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,27 +15,42 @@ class Screen:
     Each part is judged entry by entry, which a fixed model needs only once. `close` then counts the
     faults of the entries that are observed.
 
+    Args:
+        size: That of an error of z. If z has more numbers, it is missing if any of them is.
+
     Attributes:
-        void: What to add to a covariance of all of z: NaN or infinity where the model has them.
+        present: Which numbers of z count.
+        void: What to add to a covariance of the errors: NaN or infinity where the model has them.
     """
 
-    def __init__(self, faults: Faults, z: Array) -> None:
+    def __init__(self, faults: Faults, z: Array, size: int) -> None:
         faults.require(~jnp.isinf(z), "z must not be infinite (NaN marks a missing measurement)")
-        self._faults, self._observed = faults, ~jnp.isnan(z)
-        self._rows, self._pairs = jnp.zeros(len(z), "int32"), jnp.zeros((len(z),) * 2, "int32")
-        self.void = jnp.zeros((len(z),) * 2, z.dtype)
+        self.faults, self.present = faults, ~jnp.isnan(z)
+        if size != len(z):
+            self.present = jnp.broadcast_to(self.present.all(), z.shape)
+        self._observed = self.present[:size]
+        self._rows, self._pairs = jnp.zeros(size, "int32"), jnp.zeros((size, size), "int32")
+        self.void = jnp.zeros((size, size), z.dtype)
 
     def finite(self, name: str, x: Array) -> Array:
-        """For a vector or matrix with a row for each entry of z."""
+        """For an array with a row for each number of z, or of an error."""
         sound = jnp.isfinite(x).reshape(len(x), -1).all(1)
-        self._rows |= self._faults.code(sound, NOT_FINITE.format(name))
+        if len(x) != len(self._rows):
+            sound = jnp.broadcast_to(sound.all(), self._rows.shape)
+        self._rows |= self.faults.code(sound, NOT_FINITE.format(name))
         if x.ndim == 2:
             self.void += jnp.where(sound & sound[:, None], 0, jnp.nan)
         return jnp.where(jnp.isfinite(x), x, 0)
 
+    def shared_covariance(self, name: str, R: Array) -> Array:
+        """For noise that belongs to no single entry. It matters if any is observed."""
+        unused = ~self._observed.any() & ~jnp.isfinite(R).all()
+        self.void += jnp.where(unused, jnp.nan, 0)
+        return self.faults.covariance(name, jnp.where(unused, 0, R))
+
     def covariance(self, name: str, R: Array) -> Array:
         """An infinite variance makes its entry a missing one."""
-        sound, code = jnp.isfinite(R), self._faults.code
+        sound, code = jnp.isfinite(R), self.faults.code
         self._observed &= diagonal(R) != jnp.inf
         self.void += lax.stop_gradient(jnp.where(sound, 0, R))
         R = jnp.where(sound, R, 0)
@@ -45,12 +62,21 @@ class Screen:
         self._pairs |= code(semidefinite.possible_pairs(R), INDEFINITE.format(name))
         if len(R) > 2:  # Entries can be possible in pairs, and yet not together.
             block = jnp.where(self._observed & self._observed[:, None], R, identity(R))
-            self._faults.require(semidefinite.is_semidefinite(block), INDEFINITE.format(name))
+            self.faults.require(semidefinite.is_semidefinite(block), INDEFINITE.format(name))
         return R
 
     def close(self) -> Array:
-        """Returns which entries are observed."""
+        """Count the faults so far. Returns which entries of an error are observed."""
         observed = self._observed
         pairs = jnp.where(jnp.tril(observed & observed[:, None], -1), self._pairs, 0)
-        self._faults.bits |= jnp.where(observed, self._rows, 0).max() | pairs.max()
+        self.faults.bits |= jnp.where(observed, self._rows, 0).max() | pairs.max()
         return observed
+
+    def error(self, residual: Callable[[Array, Array], Array], z: Array, expected: Array) -> Array:
+        """residual(z, expected) where z is observed, and 0 elsewhere."""
+        # NaN must go before any arithmetic, or it would reach the gradient.
+        error = residual(jnp.where(self.present, z, expected), expected)
+        error = jnp.where(self._observed, error, 0)
+        if residual is not jnp.subtract:
+            self.faults.finite("The result of measurement_residual", error)
+        return error

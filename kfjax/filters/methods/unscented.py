@@ -10,16 +10,21 @@ from jax import Array, lax
 from kfjax._calls import checks
 from kfjax._linalg import Factor, divide_by_unit_lower, epsilon, flush, gram, ratio, root, zeroed
 from kfjax.filters.methods.equations import Affine, Equation
-from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
+from kfjax.filters.methods.linearizing import Linearizing, Local
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
-class Unscented(GaussianMethod):
+class Unscented(Linearizing):
     """The unscented Kalman filter, on 2n + 1 scaled sigma points. It needs no derivatives.
+
+    n counts the degrees of freedom, and any noise that the function takes.
 
     Args:
         form: How the covariance (..., n, n) is stored: "covariance", "sqrt" or "ud".
+        space: From `kfjax.spaces`, if the state is no plain vector. Means then have `space.size`
+            entries, and covariances `space.dim` rows.
+        iterations: How often to update, each time with the sigma points of the last result.
         alpha: The points lie alpha √(n + kappa) deviations out. By default min(1, √(3/n)).
             Float32 can't resolve curvature at the often quoted 1e-3.
         beta: The weight of the mean's shift in the covariance; 2 suits Gaussian errors.
@@ -55,35 +60,33 @@ class Unscented(GaussianMethod):
         gamma = alpha * math.sqrt(n + self.kappa)
         return gamma, math.sqrt(centre) / gamma
 
-    def _approximate(self, equation: Equation, state: GaussianState, noise: Array) -> Affine:
+    def _approximate(self, equation: Equation, local: Local) -> Affine:
         """The affine map with the mean, covariance and cross-covariance of the sigma points.
 
         Each pair of opposite points gives a slope and a bend. The slopes make the Jacobian, and
         the bends shift the mean and add to the noise.
         """
-        gamma, stretch = self._scales(len(state.mean))
-        form, spread = state._open()
-        (L, d), centre = form.factor(spread), equation.function(state.mean)
+        (L, d), mean = local.factor(), local.centre
+        (gamma, stretch), centre = self._scales(len(d)), local.function(mean)
         # A state that is known exactly is still probed, for the derivative by its variance.
-        known, probe = d <= 0, epsilon(d) ** 0.25 * jnp.where(state.mean == 0, 1, abs(state.mean))
+        known, probe = d <= 0, epsilon(d) ** 0.25 * jnp.where(mean == 0, 1, abs(mean))
         sigmas = jnp.where(known, lax.stop_gradient(probe), root(d))
 
         def offset(x: Array) -> Array:
-            return equation.residual(equation.function(x), centre)
+            return equation.residual(local.function(x), centre)
 
         def offsets(points: Array) -> Array:
             found = jax.vmap(offset, 1, 1)(points)
             return jnp.where(known & ~jnp.isfinite(found), 0, found)
 
         steps = gamma * L * sigmas
-        ahead, behind = offsets(state.mean[:, None] + steps), offsets(state.mean[:, None] - steps)
+        ahead, behind = offsets(mean[:, None] + steps), offsets(mean[:, None] - steps)
         slopes = (ahead - behind) / (2 * gamma)
-        rounding = 4 * epsilon(centre) * (abs(centre)[:, None] + abs(ahead))
+        rounding = 4 * epsilon(centre) * (abs(equation.magnitudes(centre))[:, None] + abs(ahead))
         share = jnp.where(known, ratio(zeroed(d, known), sigmas**2), 1)
         bends = flush(ahead + behind, rounding) * (share / (2 * gamma))
 
         jacobian = divide_by_unit_lower(ratio(slopes, sigmas), L)
         scatter = bends + (stretch - 1) * bends.mean(1, keepdims=True)
-        return Affine(
-            centre + bends.sum(1) / gamma, jacobian, noise + gram(Factor(scatter, jnp.ones_like(d)))
-        )
+        missed = gram(Factor(scatter, jnp.ones_like(d)))
+        return Affine(centre, jacobian, missed, bends.sum(1) / gamma)

@@ -1,0 +1,121 @@
+"""What the Gaussian methods for nonlinear models share: spaces, noise inputs and iteration."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import block_diag
+
+from kfjax._calls import checks
+from kfjax._linalg import Factor, matmul, sandwich, semidefinite
+from kfjax.filters.methods import equations
+from kfjax.filters.methods.correction import Measurement, correct
+from kfjax.filters.methods.equations import Affine, Checks, Equation
+from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState, measured
+from kfjax.filters.methods.screening import Screen
+from kfjax.filters.models import Model
+from kfjax.spaces import as_space
+
+
+class Local(NamedTuple):
+    """An equation as a function of one plain vector: the state's coordinates, then any noise.
+
+    Attributes:
+        centre: The mean of that vector.
+        factor: Gives the factor of its covariance.
+    """
+
+    function: Callable[[Array], Array]
+    centre: Array
+    factor: Callable[[], Factor]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Linearizing(GaussianMethod):
+    space: Any = None
+    iterations: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self)["iterations"] = checks.count("iterations", self.iterations)
+        if self.space is not None:
+            as_space(self.space)
+
+    @abc.abstractmethod
+    def _approximate(self, equation: Equation, local: Local) -> Affine:
+        """An affine map like the local function. Its noise is what it misses of that."""
+
+    def _linearize(
+        self, faults: Checks, equation: Equation, state: GaussianState, shift: Any = 0
+    ) -> Affine:
+        """About the mean moved by `shift`, but in the coordinates of the mean itself."""
+        if equation.matrix is not None:
+            return super()._linearize(faults, equation, state)
+        noise, n = equation.noise(faults, state.mean), self._geometry(state).dim
+        value, slopes, missed, bias = self._approximate(
+            equation, _local(equation, state, shift, noise)
+        )
+        value = faults.finite(equation.result, value)
+        slopes = faults.finite(f"The Jacobian of {equation.name}", slopes)
+        if equation.takes_noise:
+            noise = sandwich(slopes[:, n:], noise)
+        return Affine(value, slopes[:, :n], noise + missed, bias)
+
+    def _observe(self, screen: Screen, state: GaussianState, model: Model, z: Array) -> Measurement:
+        """Each iteration updates the same prediction, linearized about the last one's result."""
+        if self.iterations == 1:
+            return super()._observe(screen, state, model, z)
+        state, magnitudes = replace(state, audit=None), self._magnitudes(state)
+        form, prior = state._open()
+
+        def observe(screen: Screen, shift: Array, spread: Any) -> Measurement:
+            equation = equations.measurement(screen, model, state.mean, len(z), self._space)
+            seen_from_z = _seen_from(equation, z, screen.present) if equation.curved else equation
+            affine = self._linearize(screen, seen_from_z, state._with(state.mean, spread), shift)
+            given = measured(screen, equation, affine, z)
+            if equation.matrix is not None:
+                return given
+            return given._replace(error=given.error + given.observed * matmul(given.H, shift))
+
+        def iterate(carry: tuple[Array, Any, Array], _: None) -> tuple[Any, None]:
+            shift, spread, bits = carry
+            inner = screen.faults.nested()
+            given = observe(equations.screen(inner, model, z), shift, spread)
+            done = correct(form, magnitudes, prior, given)
+            return (done.shift, form.perturb(done.spread, done.change), inner.after(bits)), None
+
+        start = jnp.zeros_like(magnitudes), prior, screen.faults.bits
+        shift, spread, screen.faults.bits = lax.scan(iterate, start, length=self.iterations - 1)[0]
+        return observe(screen, shift, spread)
+
+
+def _local(equation: Equation, state: GaussianState, shift: Any, noise: Array) -> Local:
+    space, x = equation.source, state.mean
+    centre = (x if space is None else jnp.zeros(space.dim, x.dtype)) + shift
+    n = len(centre)
+
+    def function(u: Array) -> Array:
+        point = u[:n] if space is None else space._add(x, u[:n])
+        return equation.function(point, *[u[n:]] * equation.takes_noise)
+
+    def factor() -> Factor:
+        form, spread = state._open()
+        if not equation.takes_noise:
+            return form.factor(spread)
+        (L, d), (L_noise, d_noise) = form.factor(spread), semidefinite.factor(noise)
+        return Factor(block_diag(L, L_noise), jnp.append(d, d_noise))
+
+    return Local(function, jnp.pad(centre, (0, equation.taken)), factor)
+
+
+def _seen_from(equation: Equation, z: Array, present: Array) -> Equation:
+    """The equation, with differences as they change the error of z: what an optimum depends on."""
+
+    def residual(a: Array, b: Array) -> Array:
+        given = jnp.where(present, z, b)
+        return equation.residual(given, b) - equation.residual(given, a)
+
+    return equation._replace(residual=residual)
