@@ -58,6 +58,14 @@ def may_fall_back(monkeypatch):
 
 
 @pytest.fixture
+def quick_collections():
+    """For `jax.checking_leaks`, which collects garbage after every trace."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64():
         yield

@@ -1,5 +1,6 @@
 """The wait for the first answer: tracing and compiling, each time in a new process."""
 
+import gc
 import subprocess
 import sys
 import time
@@ -27,6 +28,7 @@ def seconds(row, who):
     race = ROWS[row][2]()
     args = jax.device_put(race.args)
     jax.jit(lambda x: x + 1)(1.0)  # XLA's own start is nobody's time.
+    gc.collect()  # Nor is collecting what the imports left.
     start = time.perf_counter()
     jax.jit(race.contenders[who]).lower(*args).compile()
     return time.perf_counter() - start

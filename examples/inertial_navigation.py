@@ -21,24 +21,27 @@ STATE = spaces.Product(spaces.Rotation(), *[spaces.Vector(3)] * 4)
 METHOD = kfjax.Extended(space=STATE)
 GRAVITY = np.array([0, 0, -9.81])
 POSITION, POSITION_ERROR = slice(4, 7), slice(3, 6)  # in a mean, and in a covariance
-# The densities of four noises, in SI units for a second, and the deviation of a fix in metres.
+# The densities of the noises, in SI units for a second, and the deviation of a fix in metres.
 GUESS = {"gyro": 2e-3, "accel": 0.05, "accel bias": 1e-3, "gyro bias": 1e-5, "gps": 0.1}
+GUESS |= {"gyro in holes": 0.02, "accel in holes": 0.5}
 PERIOD, OUTAGE = 30, 10  # fixes, which come once a second
 
 
 def load():
-    """The IMU's samples (dt, acceleration, rate), and for each a fix or NaN."""
+    """The IMU's samples (dt, acceleration, rate, whether it is made up), and a fix or NaN."""
     folder = importlib.metadata.distribution("gtsam").locate_file("gtsam/Data")
     imu = np.loadtxt(folder / "KittiEquivBiasedImu.txt", skiprows=1)
     gps = np.loadtxt(folder / "KittiGps_converted.txt", skiprows=1, delimiter=",")[1:]
     imu = imu[imu[:, 0] >= gps[0, 0]]
     z = np.full((len(imu), 3), np.nan)
-    z[abs(imu[:, :1] - gps[:, 0]).argmin(0)] = gps[:, 1:]
-    return np.float32(imu[:, 1:]), np.float32(z)
+    z[abs(imu[:, :1] - gps[:, 0]).argmin(0)] = gps[:, 1:] - gps[:, 1:].mean(0)  # for float32
+    # Where the recording has a hole, the file has straight lines.
+    straight = np.pad(abs(np.diff(imu[:, 2:], 2, axis=0)).max(1) < 1e-4, 1)
+    return np.float32(np.column_stack([imu[:, 1:], straight])), np.float32(z)
 
 
 def inertial(noise, sample):
-    dt, acceleration, rate = sample[0], sample[1:4], sample[4:]
+    dt, acceleration, rate, made_up = sample[0], sample[1:4], sample[4:7], sample[7]
 
     def move(x):
         q, r, v, accel_bias, gyro_bias = STATE.split(x)
@@ -46,7 +49,8 @@ def inertial(noise, sample):
         q = quaternion.multiply(q, quaternion.from_rotvec((rate - gyro_bias) * dt))
         return STATE.join(q, r + v * dt + a * dt**2 / 2, v + a * dt, accel_bias, gyro_bias)
 
-    densities = [noise["gyro"], 0, noise["accel"], noise["accel bias"], noise["gyro bias"]]
+    gyro, accel = (jnp.where(made_up, noise[f"{x} in holes"], noise[x]) for x in ("gyro", "accel"))
+    densities = [gyro, 0, accel, noise["accel bias"], noise["gyro bias"]]
     Q = jnp.diag(jnp.repeat(jnp.array(densities), 3) ** 2 * dt)
     return kfjax.NonlinearModel(move, Q, lambda x: x[POSITION], noise["gps"] ** 2 * jnp.eye(3))
 
@@ -67,7 +71,7 @@ def tuned(model, guess, initial, z, inputs, **options):
         return kfjax.log_likelihood(own, initial, z, inputs, **options)
 
     args = jnp.asarray(z), jnp.asarray(inputs)
-    best = noise(kfjax.fit(objective, np.zeros(len(guess)), args=args, tol=1e-4).params)
+    best = noise(kfjax.fit(objective, np.zeros(len(guess)), args=args, tol=1e-3).params)
     print(f"{model.__name__}:", ", ".join(f"{name} {x:.2g}" for name, x in best.items()))
     return partial(model, best)
 
@@ -105,7 +109,7 @@ def main(picture="inertial_navigation.png"):
     guess = {"accel": 1.0, "gps": 0.1}
     alone = tuned(constant_velocity, guess, coasting, z[fixes[:half]], dt[:half])
 
-    starts = np.arange(half, len(fixes) - OUTAGE, PERIOD)
+    starts = np.arange(half + PERIOD - OUTAGE, len(fixes) - OUTAGE, PERIOD)
     withheld = starts[:, None] + np.arange(OUTAGE)
     given = z.copy()
     given[fixes[withheld]] = np.nan

@@ -81,13 +81,17 @@ class Program:
             assert self.adjoint is not None
             return self.adjoint(primals, merge(used, cotangents, [None] * len(used)))
 
-        return self._derive(
+        selected = self._derive(
             ("select", used),
             lambda *args: keep(self.function(*args), used),
             self.inputs,
             keep(self.outputs, used),
             adjoint if self.adjoint else None,
         )
+        if "jaxpr" in vars(self) and "jaxpr" not in vars(selected):  # Pruning saves tracing.
+            live, _ = partial_eval.dce_jaxpr(self.jaxpr.jaxpr, used, instantiate=True)
+            selected.jaxpr = ClosedJaxpr(live, self.jaxpr.consts)
+        return selected
 
     def tangent(self, active: Mask) -> "Program":
         """(inputs, tangents of the active inputs) -> tangents of the floating outputs."""

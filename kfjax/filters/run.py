@@ -124,7 +124,7 @@ def run_smoother(
     predict_first: bool = True,
     parallel: bool = False,
 ) -> SmootherResult:
-    """`run_filter` for z (..., T, m), followed by the Rauch-Tung-Striebel smoother.
+    """`run_filter` for z (..., T, m), followed by a square-root Rauch-Tung-Striebel smoother.
 
     Example:
         >>> level = LinearModel(F=1.0, Q=0.0, H=1.0, R=1.0)

@@ -1,8 +1,10 @@
 """Lays a batch out as rows and groups, and calls a kernel on it."""
 
+import contextlib
+import gc
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -84,10 +86,24 @@ def prepare(program: Program, totals: Mask, rank: int, args: Sequence[Any]) -> C
     processor = library.processor()
     key = "native", varies, totals, processor
     if key not in program.compiled:
-        plans = make_plans(program, varies, totals, _DIALECT)
-        kernel = write_kernel(plans, totals, program.size, processor)
+        with _collector_paused():
+            kernel = write_kernel(
+                make_plans(program, varies, totals, _DIALECT), totals, program.size, processor
+            )
         program.compiled[key] = kernel._replace(text=""), library.target(kernel, processor)
     return Call(program, totals, rank, outer, varies, *program.compiled[key])
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A graph is many objects that all stay alive, and each collection would visit them."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _outer_axes(args: Sequence[Any], rank: int) -> int:

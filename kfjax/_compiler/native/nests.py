@@ -96,7 +96,8 @@ def fold(
             ]
         axis = axes[len(place)]
         last = axis.stop - axis.width
-        if axis.runtime is None and axis.size // axis.width * count <= _UNROLLED_TERMS:
+        passes = math.prod(each.size // each.width for each in axes[len(place) :])
+        if axis.runtime is None and passes * count <= _UNROLLED_TERMS:
             for start in range(0, axis.size - axis.width + 1, axis.width):
                 sums = descend((*place, axis.at(start)), sums)
         else:

@@ -37,7 +37,8 @@ class Audit(NamedTuple):
         exact: Whether there has been an exact measurement. Since then, variances may well be zero.
         scale: The variance that process noise gives each state, when it first gets there.
         drift: A sample of the error in the mean. It can grow where P, being zero, doesn't.
-        size: The largest that each state's mean has been.
+        mean: The last one.
+        size: The largest that each of its entries has been.
         innovations: The worst relative error that reaches the innovations.
         states: The worst relative error of a state's variance.
     """
@@ -46,6 +47,7 @@ class Audit(NamedTuple):
     exact: Array
     scale: Array
     drift: Array
+    mean: Array
     size: Array
     innovations: Array
     states: Array
@@ -53,7 +55,7 @@ class Audit(NamedTuple):
     @classmethod
     def start(cls, mean: Array, error: Array) -> "Audit":
         zeros = jnp.zeros_like(mean)
-        new = cls(error, jnp.bool_(False), zeros, zeros, zeros, zeros[0], zeros[0])
+        new = cls(error, jnp.bool_(False), zeros, zeros, zeros, zeros, zeros[0], zeros[0])
         return new.with_mean(mean, zeros)
 
     def relative(self, variances: Array) -> Array:
@@ -70,10 +72,12 @@ class Audit(NamedTuple):
     def with_mean(self, mean: Array, variances: Array) -> "Audit":
         """Add the rounding of a new mean, and judge what earlier ones have grown to."""
         eps, size = epsilon(mean), jnp.maximum(self.size, abs(mean))
-        stored = eps * jnp.where(jnp.arange(len(mean)) % 2 == 0, mean, -mean)
-        drift = jnp.where(abs(self.drift) < abs(stored), stored, self.drift)
-        grown = jnp.maximum(abs(drift) - 64 * eps * size, 0)
-        return self._replace(drift=drift, size=size).noting(ratio(grown, root(variances) + grown))
+        # The last bit serves as a random sign. A mean that stays as it is isn't rounded again.
+        odd = lax.bitcast_convert_type(mean, f"int{8 * mean.itemsize}") & 1 == 1
+        drift = self.drift + jnp.where(mean == self.mean, 0, jnp.where(odd, mean, -mean) * eps / 2)
+        grown = jnp.maximum(abs(drift) - 32 * eps * size, 0)
+        new = self._replace(drift=drift, mean=mean, size=size)
+        return new.noting(ratio(grown, root(variances) + grown))
 
     def with_contradictions(self, H: Array, errors: Array) -> "Audit":
         """Judge the errors of entries that seemed to have no variance: did rounding make them?"""
@@ -140,7 +144,8 @@ class Audited:
 
     def predict(self, spread: Spread, F: Array, Q: Array) -> Spread:
         new, audit = self.form.predict(spread[0], F, Q), spread[1]
-        fresh = min(self.form.noise(F), epsilon(F)) * matmul(F * F, self.variances(spread))
+        # A prediction adds no margin, and its errors take either sign.
+        fresh = min(self.form.noise(F), epsilon(F) / 3) * matmul(F * F, self.variances(spread))
         error = sandwich(F, audit.error) + jnp.diag(fresh) + factoring_error(Q)
         drift = matmul(F, audit.drift)
         arrived = jnp.where(audit.scale > 0, audit.scale, matmul(F * F, audit.scale))
@@ -152,7 +157,7 @@ class Audited:
         used, before, (g, s) = weight > 0, self.variances(spread), self.moments(spread, h)
         k, own = jnp.where(used, g / (s + r), 0), self.form.noise(h) * before
         seen = abs(matmul(h, audit.error, h)) + matmul(h * h, own) + faint(h)
-        moved = matmul(abs(h), abs(audit.drift)) / 4
+        moved = epsilon(h) / 4 * matmul(abs(h), abs(audit.mean))
 
         # The diagonal of (I − k hᵀ) diag(own) (I − k hᵀ)ᵀ, and what cancelling leaves at best.
         fresh = own * (1 - k * h) ** 2 + k * (k * abs(matmul(h * h, own) - h * h * own))
