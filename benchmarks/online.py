@@ -1,4 +1,6 @@
-"""A plain `predict` and `update` of one track, frame by frame, beside FilterPy's."""
+"""Plain calls: a `predict` and `update` of one track beside FilterPy's, and a run beside `jit`."""
+
+from functools import partial
 
 import filterpy.kalman
 import jax
@@ -11,6 +13,14 @@ FRAMES, TARGET = 200, 4
 
 
 def report():
+    frames()
+    args, jitted = jax.device_put(linear.problem((2000,), 200)), jax.jit(linear.our_likelihood)
+    calls = {"plain": partial(linear.our_likelihood, *args), "jit": partial(jitted, *args)}
+    plain, jit = timing.best_seconds(calls).values()
+    print(f"A plain likelihood of 2,000 tracks takes {plain / jit:.1f} times as long as by jit.\n")
+
+
+def frames():
     (F, Q, H, R, mean, cov), z = jax.tree.map(np.float64, linear.problem((), FRAMES))
     kalman, model = kfjax.Kalman(), kfjax.LinearModel(F, Q, H, R)
     start = kalman.init(kfjax.Gaussian(mean, cov))

@@ -30,13 +30,18 @@ def test_released_module_paths_import(path):
     assert found is eval(f"kfjax.{path}")
 
 
+@pytest.fixture(scope="module", params=[1, 2])
+def stored(request):
+    path = Path(make.__file__).with_name(f"format_{request.param}.pickle")
+    return pickle.loads(path.read_bytes())
+
+
 @pytest.fixture(scope="module")
-def stored():
-    return pickle.loads(Path(make.__file__).with_name("format_1.pickle").read_bytes())
+def fresh():
+    return make.stored()
 
 
-def test_old_pickles_open_whole(stored):
-    fresh = make.stored()
+def test_old_pickles_open_whole(stored, fresh):
     assert jax.tree.structure(stored) == jax.tree.structure(fresh)
     for name in ("model", "initial", "smoothed", "others"):
         assert_close(stored[name], fresh[name], 1e-5)
