@@ -24,6 +24,7 @@ POSITION, POSITION_ERROR = slice(4, 7), slice(3, 6)  # in a mean, and in a covar
 # The densities of the noises, in SI units for a second, and the deviation of a fix in metres.
 GUESS = {"gyro": 2e-3, "accel": 0.05, "accel bias": 1e-3, "gyro bias": 1e-5, "gps": 0.1}
 GUESS |= {"gyro in holes": 0.02, "accel in holes": 0.5}
+FINEST = 0.05  # metres. Trusting a fix further would take more digits than float32 has.
 PERIOD, OUTAGE = 30, 10  # fixes, which come once a second
 
 
@@ -52,7 +53,8 @@ def inertial(noise, sample):
     gyro, accel = (jnp.where(made_up, noise[f"{x} in holes"], noise[x]) for x in ("gyro", "accel"))
     densities = [gyro, 0, accel, noise["accel bias"], noise["gyro bias"]]
     Q = jnp.diag(jnp.repeat(jnp.array(densities), 3) ** 2 * dt)
-    return kfjax.NonlinearModel(move, Q, lambda x: x[POSITION], noise["gps"] ** 2 * jnp.eye(3))
+    R = (FINEST**2 + noise["gps"] ** 2) * jnp.eye(3)
+    return kfjax.NonlinearModel(move, Q, lambda x: x[POSITION], R)
 
 
 def constant_velocity(noise, dt):
