@@ -24,6 +24,10 @@ class _Model:
     def _flags(self) -> dict[str, bool]:
         return {name: True for name in self._FLAGS if getattr(self, name)}
 
+    def _takes_noise(self, name: str) -> bool:
+        """Whether the function of that name does."""
+        return f"{name}_takes_noise" in self._flags()
+
     def _fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._DYNAMICS + self._MEASUREMENT}
 
@@ -153,7 +157,7 @@ def as_model(value: Any, name: str = "model", *, half: str | None = None) -> Mod
 
 def fixed_noise(model: Model) -> Array | None:
     """The model's R, unless it lacks one, or that depends on the state or passes through h."""
-    R = None if "h_takes_noise" in model._flags() else model.R
+    R = None if model._takes_noise("h") else model.R
     return None if R is None or callable(R) else checks.covariance("R", R)
 
 

@@ -187,7 +187,7 @@ def _some_noise(model: Any, initial: Any, z: Any, inputs: Any) -> Array | None:
         one = (
             call_model(model, jax.tree.map(lambda x: x[last], inputs)) if callable(model) else model
         )
-        if not callable(one.R) or means is None or "h_takes_noise" in one._flags():
+        if not callable(one.R) or means is None or one._takes_noise("h"):
             return fixed_noise(one)
         return checks.covariance("R", one.R(means.reshape(-1, means.shape[-1])[0]))
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax._calls.faults import Faults
+from kfjax._compiler.program import is_float
 from kfjax.filters.engine.schedule import Row, Schedule
 from kfjax.filters.methods import equations
 from kfjax.filters.methods.screening import Screen
@@ -22,19 +23,19 @@ def mend(
 ) -> tuple[Model, Array, Array]:
     """The model and z for an update of states like x, and what to add to the innovation's cov."""
     model, given = schedule.at(row), schedule.input(row)
-    if model.R is None or not any(map(_is_float, jax.tree.leaves(given))):
+    if model.R is None or not any(map(is_float, jax.tree.leaves(given))):
         return model, z, jnp.zeros((), z.dtype)
 
     def filled(where: Array | bool) -> Model:
         def fill(u: Array) -> Array:
-            return jnp.where(where & ~jnp.isfinite(u), 1, u) if _is_float(u) else u
+            return jnp.where(where & ~jnp.isfinite(u), 1, u) if is_float(u) else u
 
         return schedule.call(jax.tree.map(fill, given))
 
     screen, rows, R = _parts(model, x, z, space)
     _, other_rows, other_R = _parts(filled(True), x, z, space)
     observed, changed = screen.close(), (rows != other_rows).any(1)
-    if "h_takes_noise" in model._flags():
+    if model._takes_noise("h"):
         differs = (other_R != R).any()
     else:
         differs = ((other_R != R) & observed).any(1)
@@ -43,10 +44,6 @@ def mend(
     if len(observed) != len(z):  # Then z can't say which entry an infinite variance has removed.
         return filled(same & (observed == screen.present[0]).all()), z, screen.void
     return filled(same), jnp.where(same & ~observed, jnp.nan, z), screen.void
-
-
-def _is_float(u: Array) -> bool:
-    return bool(jnp.issubdtype(u.dtype, jnp.floating))
 
 
 def _parts(model: Model, x: Array, z: Array, space: Space | None) -> tuple[Screen, Array, Array]:

@@ -20,7 +20,6 @@ from kfjax._linalg import (
 )
 from kfjax.filters.engine.loop import Step, Track
 from kfjax.filters.methods import equations
-from kfjax.filters.methods.screening import Screen
 from kfjax.likelihood import observed_block
 
 
@@ -54,9 +53,8 @@ def of_step(step: Step) -> Span:
     """How a step depends on a shift x of the mean before it."""
     x, innovation = step.before.mean, step.innovation
     F = equations.dynamics(Faults(), step.dynamics, x).matrix
-    H = equations.measurement(
-        Screen(Faults(), step.z, len(step.z)), step.sensor, x, len(step.z)
-    ).matrix
+    screen = equations.screen(Faults(), step.sensor, step.z)
+    H = equations.measurement(screen, step.sensor, x, len(step.z)).matrix
     assert F is not None and H is not None
     F = jnp.where(step.first, 0, F)
     error, S = observed_block(innovation.error, innovation.cov, innovation.observed)

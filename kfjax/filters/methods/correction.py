@@ -13,6 +13,7 @@ from kfjax._linalg import (
     epsilon,
     flush,
     gram,
+    identity,
     inverse,
     ldl,
     matmul,
@@ -121,7 +122,7 @@ def _correlation(
     C = solve_unit_lower(L, solve_unit_lower(L, R).T)
     C = jnp.where(r == 0, jnp.tril(zeroed(C, r == r), -1), 0)
     C += C.T
-    W = solve_unit_lower(matmul(rows, entries.gain.T), jnp.eye(len(r), dtype=r.dtype))
+    W = solve_unit_lower(matmul(rows, entries.gain.T), identity(r))
     K, u = matmul(entries.gain.T, W), matmul(entries.error * entries.weight, W)
     information = gram(Factor(W.T, entries.weight))
     return -matmul(K, matmul(C, u)), ((jnp.outer(u, u) - information) * C).sum() / 2, sandwich(K, C)

@@ -58,6 +58,12 @@ class Equation(NamedTuple):
             return y + change
         return self.target._add(self.target._checked(faults, self.result, y), change)
 
+    def error(self, screen: Screen, z: Array, value: Array, bias: Array) -> Array:
+        """The residual of z from `value` moved by `bias`. Only its observed entries count."""
+        if self.curved:
+            return screen.error(self.residual, z, value, bias)
+        return screen.error(self.residual, z, value + bias)
+
     def draw(self, faults: Faults, x: Array, standard: Array) -> Array:
         """A draw of y, from standard normal numbers."""
         noise = matvec(cholesky(self.noise(faults, x)), standard)
@@ -130,7 +136,7 @@ def measurement_size(model: Model, x: Any) -> int | None:
 def taken_noise(model: Model, name: str, x: Any) -> int:
     """The size of the noise that the function "f" or "h" takes, or 0."""
     noise_name = {"f": "Q", "h": "R"}[name]
-    if not _takes_noise(model, name) or (cov := getattr(model, noise_name)) is None:
+    if not model._takes_noise(name) or (cov := getattr(model, noise_name)) is None:
         return 0
     return jax.eval_shape(lambda x: _evaluated(noise_name, cov, x), x).shape[-1]
 
@@ -165,10 +171,6 @@ def refuse_state_residual(model: Model | None) -> None:
         )
 
 
-def _takes_noise(model: Model, name: str) -> bool:
-    return f"{name}_takes_noise" in model._flags()
-
-
 def _placed(equation: Equation, source: Space | None, target: Space | None) -> Equation:
     if source is not None:
         equation = equation._replace(matrix=None, curved=True, source=source)
@@ -198,7 +200,7 @@ def _parts(
         )
 
     def noise(faults: Checks, x: Array) -> Array:
-        inside = _takes_noise(model, name)
+        inside = model._takes_noise(name)
         P = _evaluated(noise_name, cov, x, *() if inside else dim).astype(x.dtype)
         if P.ndim > 2:
             raise ValueError(f"{noise_name} must return one matrix, but returned shape {P.shape}.")

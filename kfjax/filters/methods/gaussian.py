@@ -71,10 +71,7 @@ def _complete(name: str) -> Form:
 def measured(screen: Screen, equation: Equation, affine: Affine, z: Array) -> Measurement:
     """What z says, by a linearized equation."""
     (value, H, R, bias), observed = affine, screen.close()
-    if not equation.curved:
-        return Measurement(H, R, screen.error(equation.residual, z, value + bias), observed)
-    error = screen.error(equation.residual, z, value) - jnp.where(observed, bias, 0)
-    return Measurement(H, R, error, observed)
+    return Measurement(H, R, equation.error(screen, z, value, bias), observed)
 
 
 def _judge_entries(audit: Audit, given: Measurement, done: Correction) -> Audit:

@@ -166,7 +166,7 @@ class Method(abc.ABC):
     def _measure(self, state: Any, model: Model, z: Any) -> tuple[Any, Innovation]:
         model = as_model(model, half="measurement")
         R = fixed_noise(model)
-        free = R is None or getattr(model, "measurement_residual", None) is not None
+        free = getattr(model, "measurement_residual", None) is not None
         expected = () if R is None or free else (R.shape[-1], checks.sized("R", R))
         member = _audited_update if is_heard() else _update
         return self._step(member, state, model, {"z": (checks.vector("z", z, *expected), 1)})

@@ -116,7 +116,7 @@ class Particle(Method):
 
     def _check_model(self, model: Model) -> None:
         super()._check_model(model)
-        if self.log_density is None and model.R is not None and "h_takes_noise" in model._flags():
+        if self.log_density is None and model.R is not None and model._takes_noise("h"):
             raise ValueError(
                 "Particle needs a log_density for a model with h_takes_noise: h alone doesn't "
                 "give the density of z."
@@ -169,7 +169,7 @@ class Particle(Method):
     ) -> tuple[ParticleState, Innovation]:
         screen, size = equations.screen(faults, model, z), max(len(z), state.particles.shape[1])
         described = self.log_density is None or model.R is not None
-        described &= "h_takes_noise" not in model._flags()
+        described &= not model._takes_noise("h")
         if described:
             equation = equations.measurement(screen, model, state._point, len(z), self._space)
             R = equation.noise(screen, state._point)
@@ -188,12 +188,7 @@ class Particle(Method):
             centre, bias, S = _moments(values, weights, equation.residual)
             noises = faults.vmap(size, noise, state.particles) if callable(model.R) else None
             S += screen.void + (R if noises is None else (weights[:, None, None] * noises).sum(0))
-            expected, bias = (
-                (centre, bias) if equation.curved else (centre + bias, jnp.zeros_like(bias))
-            )
-            error = jnp.where(
-                observed, screen.error(equation.residual, z, expected) - bias, jnp.nan
-            )
+            error = jnp.where(observed, equation.error(screen, z, centre, bias), jnp.nan)
         else:
             error, S = screen.void[0] + jnp.nan, screen.void + jnp.nan
 

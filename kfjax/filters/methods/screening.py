@@ -1,6 +1,7 @@
 """The checks of a measurement, to which the model of a missing entry doesn't matter."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -72,11 +73,13 @@ class Screen:
         self.faults.bits |= jnp.where(observed, self._rows, 0).max() | pairs.max()
         return observed
 
-    def error(self, residual: Callable[[Array, Array], Array], z: Array, expected: Array) -> Array:
-        """residual(z, expected) where z is observed, and 0 elsewhere."""
+    def error(
+        self, residual: Callable[[Array, Array], Array], z: Array, expected: Array, bias: Any = None
+    ) -> Array:
+        """residual(z, expected), less any bias, where z is observed, and 0 elsewhere."""
         # NaN must go before any arithmetic, or it would reach the gradient.
         error = residual(jnp.where(self.present, z, expected), expected)
         error = jnp.where(self._observed, error, 0)
         if residual is not jnp.subtract:
             self.faults.finite("The result of measurement_residual", error)
-        return error
+        return error if bias is None else error - jnp.where(self._observed, bias, 0)
