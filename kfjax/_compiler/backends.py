@@ -13,12 +13,12 @@ from jax.interpreters import mlir
 
 from kfjax._compiler import sharding, sizes
 from kfjax._compiler.broadcasting import batch_shape
-from kfjax._compiler.native import batch as native
-from kfjax._compiler.native import devices
+from kfjax._compiler.native.code.operations import UnsupportedError
+from kfjax._compiler.native.cpu import batch as native
+from kfjax._compiler.native.cpu import devices
 from kfjax._compiler.native.gpu import batch as gpu
 from kfjax._compiler.native.gpu import emulation, ptx, trial
 from kfjax._compiler.native.gpu.kernel import Load
-from kfjax._compiler.native.operations import UnsupportedError
 from kfjax._compiler.portable import batch as portable
 from kfjax._compiler.program import Mask, Program
 

@@ -12,14 +12,14 @@ from kfjax._compiler import sizes
 from kfjax._compiler.broadcasting import batch_shape
 from kfjax._compiler.graph.plan import Dialect, make_plans
 from kfjax._compiler.graph.values import Grain
-from kfjax._compiler.native.batch import collector_paused
+from kfjax._compiler.native.code.operations import UnsupportedError
+from kfjax._compiler.native.cpu.batch import collector_paused
 from kfjax._compiler.native.gpu.kernel import Launch, Load
 from kfjax._compiler.native.gpu.layout import WARP
 from kfjax._compiler.native.gpu.members import Members, write_members
 from kfjax._compiler.native.gpu.moves import write_move
 from kfjax._compiler.native.gpu.totals import THREADS, write_totals
-from kfjax._compiler.native.memory import round_up
-from kfjax._compiler.native.operations import UnsupportedError
+from kfjax._compiler.native.loops.memory import round_up
 from kfjax._compiler.program import Mask, Program, Spec, invert, keep, merge
 
 _DIALECT = Dialect(True, Grain(sizes.SCALAR_AMONG_ARRAYS, sizes.SCALAR_AMONG_ARRAYS**2), True)

@@ -12,10 +12,11 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from kfjax._compiler.native import machine, runtime
+from kfjax._compiler.native.code import machine
+from kfjax._compiler.native.code.ir import INDEX, POINTER, Code, Value
+from kfjax._compiler.native.cpu import runtime
 from kfjax._compiler.native.gpu import ptx
 from kfjax._compiler.native.gpu.kernel import THREAD, Kernel, Launch
-from kfjax._compiler.native.ir import INDEX, POINTER, Code, Value
 
 _GUARD = 4096  # bytes on each side of a result
 _UNWRITTEN = 0xFF  # As a float, it is NaN.

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from kfjax._compiler.native.ir import INDEX, POINTER, Code
+from kfjax._compiler.native.code.ir import INDEX, POINTER, Code
 
 THREAD = "thread"
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from kfjax._compiler.graph.nodes import Node
-from kfjax._compiler.native.ir import Value, where
-from kfjax._compiler.native.machine import Processor
-from kfjax._compiler.native.mathematics import FUNCTIONS
-from kfjax._compiler.native.mathematics.floats import limits, sign_bit
-from kfjax._compiler.native.memory import Buffer, Home, Memory, Table
-from kfjax._compiler.native.parts import Places
+from kfjax._compiler.native.code.ir import Value, where
+from kfjax._compiler.native.code.machine import Processor
+from kfjax._compiler.native.code.mathematics import FUNCTIONS
+from kfjax._compiler.native.code.mathematics.floats import limits, sign_bit
+from kfjax._compiler.native.loops.memory import Buffer, Home, Memory, Table
+from kfjax._compiler.native.loops.parts import Places
 
 WARP = 32  # threads
 PROCESSOR = Processor("nvptx64-nvidia-cuda", "sm_70", "")  # The driver compiles it for newer ones.

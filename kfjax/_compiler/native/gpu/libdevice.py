@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 from typing import Any
 
-from kfjax._compiler.native import machine
-from kfjax._compiler.native.operations import UnsupportedError
+from kfjax._compiler.native.code import machine
+from kfjax._compiler.native.code.operations import UnsupportedError
 
 _FILE = "nvvm/libdevice/libdevice.10.bc"
 

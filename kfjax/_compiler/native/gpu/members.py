@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 from kfjax._compiler.graph.flow import Flow
 from kfjax._compiler.graph.plan import Plan
+from kfjax._compiler.native.code.ir import INDEX, POINTER, byte_array
+from kfjax._compiler.native.code.operations import UnsupportedError
 from kfjax._compiler.native.gpu.kernel import Kernel, thread_function
 from kfjax._compiler.native.gpu.layout import WARP, ThreadPlaces
-from kfjax._compiler.native.ir import INDEX, POINTER, byte_array
-from kfjax._compiler.native.memory import Table
-from kfjax._compiler.native.operations import UnsupportedError
-from kfjax._compiler.native.schedule import Blocks
-from kfjax._compiler.native.writer import Writer, checked_types, series_lengths
+from kfjax._compiler.native.loops.memory import Table
+from kfjax._compiler.native.loops.schedule import Blocks
+from kfjax._compiler.native.loops.writer import Writer, checked_types, series_lengths
 from kfjax._compiler.program import Mask
 
 _MOST_POINTERS = 512  # CUDA's 4 kB of parameters

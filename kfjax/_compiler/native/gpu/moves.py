@@ -7,9 +7,9 @@ elements that a member has in each.
 from collections.abc import Sequence
 from functools import partial
 
+from kfjax._compiler.native.code.ir import INDEX, Value
 from kfjax._compiler.native.gpu.kernel import Kernel, thread_function
 from kfjax._compiler.native.gpu.layout import WARP
-from kfjax._compiler.native.ir import INDEX, Value
 
 _RUN = 8  # neighbouring threads take neighbouring elements: 32 bytes, the least that memory serves
 

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 from jax import Array
 
-from kfjax._compiler.native import machine
+from kfjax._compiler.native.code import machine
+from kfjax._compiler.native.code.ir import INDEX, POINTER, Code
 from kfjax._compiler.native.gpu import libdevice
 from kfjax._compiler.native.gpu.kernel import THREAD, Kernel, Launch
 from kfjax._compiler.native.gpu.layout import PROCESSOR
-from kfjax._compiler.native.ir import INDEX, POINTER, Code
 
 # Internal to XLA. The kernel gets a pointer to each argument, and then to each result.
 TARGET = "__gpu$xla.gpu.ptx"

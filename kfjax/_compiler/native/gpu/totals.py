@@ -10,9 +10,9 @@ from functools import partial
 
 import numpy as np
 
+from kfjax._compiler.native.code.ir import INDEX, Value
 from kfjax._compiler.native.gpu.kernel import Kernel, thread_function
 from kfjax._compiler.native.gpu.layout import WARP
-from kfjax._compiler.native.ir import INDEX, Value
 
 THREADS = 4 * WARP  # in a block
 

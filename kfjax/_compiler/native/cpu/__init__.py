@@ -1,0 +1,1 @@
+"""The target for CPUs: blocks of lanes, on XLA's threads."""

@@ -1,0 +1,98 @@
+"""Writes a program as a module for a CPU: its plans, and the function that runs a group."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kfjax._compiler.graph.flow import Flow
+from kfjax._compiler.graph.plan import Plan
+from kfjax._compiler.native.code import machine
+from kfjax._compiler.native.code.ir import Value, byte_array, intrinsic
+from kfjax._compiler.native.code.machine import Processor
+from kfjax._compiler.native.cpu import runtime
+from kfjax._compiler.native.loops.memory import Memory, Table
+from kfjax._compiler.native.loops.parts import Part, Places
+from kfjax._compiler.native.loops.writer import Needs, Writer, checked_types, series_lengths
+from kfjax._compiler.program import Mask
+
+_MOST_ROWS_IN_LANES = 48  # A block of larger matrices would leave the cache.
+
+
+class Kernel(NamedTuple):
+    """A program's code, which holds neither the size of the batch nor the length of a series.
+
+    Attributes:
+        numbers: Its part of the table.
+        moves: The functions of `transposes` that it calls.
+    """
+
+    text: str
+    lanes: int
+    numbers: list[int]
+    needs: list[Needs]
+    moves: set[tuple[bool, int, int]]
+
+
+def write_kernel(plans: Sequence[Plan], totals: Mask, size: int, processor: Processor) -> Kernel:
+    """Of two plans, a group takes the second if its members' inputs are complete."""
+    flows = [Flow(plan.outputs) for plan in plans]
+    inputs, outputs = plans[0].inputs, plans[0].outputs
+    widest = 8 if np.dtype(np.float64) in checked_types(plans[0], flows[0]) else 4
+    batched = any(x.varies for x in inputs) and size <= _MOST_ROWS_IN_LANES
+    lanes = processor.vector_bytes // widest if batched else 1
+
+    table = Table(runtime.table_size(len(inputs) + len(outputs)))
+    constants: dict[bytes, str] = {}
+    writers = []
+    for position, (plan, flow) in enumerate(zip(plans, flows)):
+        places = Places(Memory(table), processor, lanes, series_lengths(plan, flow))
+        places.constants = constants
+        writers.append(Writer(f"plan{position}", plan, flow, totals, places))
+    functions = [text for writer in writers for text in writer.functions]
+    functions += [_entry(writers), runtime.handler()]
+    functions += [byte_array(name, data) for data, name in constants.items()]
+    return Kernel(
+        machine.module_text(functions, processor),
+        lanes,
+        list(table.numbers.values()),
+        [writer.needs for writer in writers],
+        set().union(*(writer.statements.moves for writer in writers)),
+    )
+
+
+def _entry(writers: Sequence[Writer]) -> str:
+    """The function that the runtime calls for each group."""
+    part = Part(runtime.ENTRY, writers[-1].places)
+    code, run = part.code, lambda writer: code.call(writer.name, *code.parameters)
+    if len(writers) == 1:
+        run(writers[0])
+        return code.text()
+    general, special = writers
+    gaps = code.constant(False, bool)
+    for position in special.plan.complete:
+        node = special.plan.inputs[position]
+        region = special.places.operand(position, node, True).region
+        gaps |= _holds_nan(
+            part, part.address(region), part.valid * part.member_stride(region), node.dtype
+        )
+    code.when(gaps, lambda: run(general))
+    code.when(~gaps, lambda: run(special))
+    return code.text()
+
+
+def _holds_nan(part: Part, start: Value, size: Value, dtype: np.dtype) -> Value:
+    """Whether any of the floats in that many bytes is NaN."""
+    code = part.code
+
+    def search(width: int) -> Value:
+        def look(offset: Value, found: Value) -> list[Value]:
+            x = code.load(start.at(intrinsic("smin", offset, size - span)), dtype, width)
+            return [found | -x.differs(x).astype(found.dtype)]
+
+        span, nothing = width * dtype.itemsize, code.constant(0, f"i{dtype.itemsize}").splat(width)
+        return (code.count(size, look, [nothing], span)[0] < 0).any()
+
+    width, no = 2 * part.places.row_lanes(dtype), code.constant(False, bool)
+    wide = size >= width * dtype.itemsize
+    return code.when(wide, lambda: search(width), no) | code.when(~wide, lambda: search(1), no)

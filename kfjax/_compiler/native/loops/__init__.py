@@ -1,0 +1,1 @@
+"""Arrays and memory: writes a plan as loops, for any target."""

@@ -1,0 +1,142 @@
+"""Loops over the elements of an array, in tiles that fit the registers.
+
+Where members fill the lanes, an element is a vector already. Otherwise the lanes run along one
+axis. A last tile that doesn't fit moves back and overlaps its neighbour, so that no access needs a
+mask; what a nest writes must therefore not be what it reads.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kfjax._compiler.native.code import operations
+from kfjax._compiler.native.code.ir import Code, Value, intrinsic, shuffle, where
+from kfjax._compiler.native.loops.indices import Index, Place
+
+_UNROLLED_TERMS = 16  # in all accumulators together
+
+
+class Axis(NamedTuple):
+    """One loop.
+
+    Attributes:
+        runtime: The size, if the code must not depend on it.
+        tile: The elements, or vectors, that one pass takes.
+        width: The lanes along it.
+    """
+
+    size: int
+    runtime: Value | None = None
+    tile: int = 1
+    width: int = 1
+
+    @property
+    def stop(self) -> Value | int:
+        return self.size if self.runtime is None else self.runtime
+
+    @property
+    def vectors(self) -> int:
+        return -(-self.size // self.width)
+
+    def along(self, lanes: int) -> "Axis":
+        """With as many of those lanes as fit."""
+        return self._replace(width=min(lanes, 1 << self.size.bit_length() - 1))
+
+    def at(self, position: Index | Value | int) -> Index:
+        return Index(stride=int(self.width > 1), width=self.width).plus(position)
+
+
+def visit(
+    code: Code, axes: Sequence[Axis], body: Callable[[list[Place]], None], lower: bool = False
+) -> None:
+    """Call `body` with the places of each tile of the axes, or of their `lower` triangle."""
+
+    def descend(chosen: list[list[Index]]) -> None:
+        if len(chosen) == len(axes):
+            return body(list(itertools.product(*chosen)))
+        axis = axes[len(chosen)]
+        span = axis.tile * axis.width
+        if axis.runtime is None and span >= axis.size:
+            starts = [min(k * axis.width, axis.size - axis.width) for k in range(axis.vectors)]
+            return descend([*chosen, list(map(axis.at, starts))])
+
+        def tile(start: Value) -> None:
+            if span > 1 and (axis.runtime is not None or axis.size % span):
+                start = intrinsic("smin", start, axis.stop - span)
+            descend([*chosen, [axis.at(start).plus(k * axis.width) for k in range(axis.tile)]])
+
+        last_row = chosen[0][-1].value(code).lane(axes[0].width - 1) if lower and chosen else None
+        code.count(axis.stop if last_row is None else last_row + 1, tile, step=span)
+        return None
+
+    descend([])
+
+
+def fold(
+    code: Code,
+    axes: Sequence[Axis],
+    name: str,
+    dtype: np.dtype,
+    terms: Callable[[Place], list[Value]],
+    count: int,
+    lanes: int,
+) -> Sequence[Value]:
+    """Combine `count` terms of that many lanes over the axes, of which the last may have lanes."""
+    neutral = code.constant(operations.identity(name, dtype), dtype)
+
+    def descend(place: Place, sums: Sequence[Value], fresh: Value | None = None) -> Sequence[Value]:
+        if len(place) == len(axes):
+            new = [x if fresh is None else where(fresh, x, neutral) for x in terms(place)]
+            return [
+                x.splat(a.width) if a.number is not None else operations.combine(name, [a, x])
+                for a, x in zip(sums, new)
+            ]
+        axis = axes[len(place)]
+        last = axis.stop - axis.width
+        passes = math.prod(each.size // each.width for each in axes[len(place) :])
+        if axis.runtime is None and passes * count <= _UNROLLED_TERMS:
+            for start in range(0, axis.size - axis.width + 1, axis.width):
+                sums = descend((*place, axis.at(start)), sums)
+        else:
+            step = lambda start, *sums: descend((*place, axis.at(start)), sums)  # noqa: E731
+            sums = code.count(last + 1, step, sums, axis.width)
+        if axis.width > 1 and (axis.runtime is not None or axis.size % axis.width):
+            uncounted = axis.at(axis.stop % axis.width).value(code) >= axis.width
+            sums = descend((*place, axis.at(last)), sums, uncounted)
+        return sums
+
+    across = axes[-1].width if axes else 1
+    sums = descend((), [neutral.splat(max(lanes, across))] * count)
+    return [across_lanes(name, x) for x in sums] if across > 1 else sums
+
+
+def across_lanes(name: str, x: Value) -> Value:
+    """Combine the lanes, always in the same order."""
+    while x.width > 2:
+        halves = range(x.width // 2), range(x.width // 2, x.width)
+        x = operations.combine(name, [shuffle(x, None, half) for half in halves])
+    return operations.combine(name, [x.lane(lane) for lane in range(x.width)])
+
+
+def tiled(axes: Sequence[Axis], tiled_axes: Sequence[int], registers: int) -> list[Axis]:
+    """With the tiles that cost the fewest cycles for a product, on one or two of the axes."""
+
+    def cost(tiles: tuple[int, ...]) -> tuple[float, int]:
+        passes = math.prod(-(-axes[k].vectors // tile) for k, tile in zip(tiled_axes, tiles))
+        # A pass waits for its products, for its loads, or for the last pass's sums.
+        return passes * (max(math.prod(tiles), sum(tiles), 4) + 1), math.prod(tiles)
+
+    def fits(tiles: tuple[int, ...]) -> bool:
+        """The sums, a row of one factor, and an element of the other."""
+        return math.prod(tiles) + (tiles[1] if tiles[1:] else 0) + 1 <= registers
+
+    ranges = [
+        range(1, (min(axes[k].vectors, registers) if axes[k].runtime is None else 1) + 1)
+        for k in tiled_axes
+    ]
+    fitting = (tiles for tiles in itertools.product(*ranges) if fits(tiles))
+    chosen = dict(zip(tiled_axes, min(fitting, key=cost)))
+    return [axis._replace(tile=chosen.get(k, 1)) for k, axis in enumerate(axes)]

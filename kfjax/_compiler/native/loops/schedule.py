@@ -1,0 +1,170 @@
+"""The order of a program's work, and which of it a group of members does only once.
+
+A group is some blocks, and a block is as many members as a vector has lanes. Usually each block
+runs the whole program on its own. But where the members share much of a loop's work, the group
+takes each step together: the shared work once, and then the rest for each block.
+"""
+
+import enum
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from kfjax._compiler.graph.flow import everything
+from kfjax._compiler.graph.nodes import Kind, Loop, Node, ancestors, operation
+from kfjax._compiler.graph.plan import step_work
+from kfjax._compiler.native.code.mathematics import FUNCTIONS
+
+
+class Do(enum.Enum):
+    COMPUTE = enum.auto()  # a node
+    ARGUMENT = enum.auto()  # lay an input out in lanes
+    RESULT = enum.auto()  # hand over the output at a position
+    ADD_UP = enum.auto()  # add this block to a total
+    ENTER = enum.auto()  # set a loop's carry
+    FETCH = enum.auto()  # lay the next steps of a loop's inputs out in lanes
+    ADVANCE = enum.auto()  # record a loop's step, and set its carry for the next
+
+
+class Statement(NamedTuple):
+    """`varying` says which half of a loop's values it is for: None for both."""
+
+    do: Do
+    subject: Any
+    varying: bool | None = None
+
+
+class Repeat(NamedTuple):
+    loop: Loop
+    body: list["Item"]
+
+
+class Blocks(NamedTuple):
+    """What is done for each block of the group in turn."""
+
+    body: list["Item"]
+
+
+Item = Statement | Repeat | Blocks
+
+
+def schedule(outputs: Sequence[Node], totals: Sequence[bool], stored: set[Node]) -> list[Item]:
+    *stages, last = _Scheduler(stored).stages(ancestors(outputs, lambda _: False))
+    results: list[list[Item]] = [[], []]
+    for position, summed in enumerate(totals):
+        results[summed].append(Statement(Do.RESULT, position))
+    return _in_turn([*stages, last + results[0], results[1]])
+
+
+def _is_total(node: Node) -> bool:
+    return node.kind is Kind.TOTAL
+
+
+def _in_turn(stages: list[list[Item]]) -> list[Item]:
+    """The odd stages are for each block."""
+    wrapped = ([Blocks(x)] if x and stage % 2 else x for stage, x in enumerate(stages))
+    return list(itertools.chain(*wrapped))
+
+
+def _goes_together(loop: Loop) -> bool:
+    if loop.length is None and next(iter(loop.carry)).varies:
+        return False
+    nodes = [node for node in everything(loop.ends()) if node.depth >= loop.depth]
+    shared = step_work(node for node in nodes if not node.varies)
+    return any(map(_is_total, nodes)) or 4 * shared > step_work(nodes)
+
+
+def _depth_first(nodes: Sequence[Node]) -> list[Node]:
+    """A scalar with a single use comes just before it, which keeps few values alive at a time."""
+    uses = dict.fromkeys(nodes, 0)
+    for arg in (arg for node in nodes for arg in node.args if arg in uses):
+        uses[arg] += 1
+    ordered: dict[Node, None] = {}
+    pending = [x for x in reversed(nodes) if x.kind is not Kind.SCALAR or uses[x] != 1]
+    while pending:
+        if waiting := [arg for arg in pending[-1].args if arg in uses and arg not in ordered]:
+            pending.append(
+                min(
+                    waiting,
+                    key=lambda arg: (uses[arg] == 1 and _is_leaf(arg, uses, ordered), arg.order),
+                )
+            )
+        else:
+            ordered[pending.pop()] = None
+    return list(ordered)
+
+
+def _is_leaf(node: Node, uses: dict[Node, int], ordered: dict[Node, None]) -> bool:
+    return not any(arg in uses and arg not in ordered for arg in node.args)
+
+
+class _Scheduler(NamedTuple):
+    stored: set[Node]
+
+    def stages(self, nodes: Sequence[Node]) -> list[list[Item]]:
+        """An even number of stages, for the group and for each block in turn."""
+        stages: list[list[Item]] = [[], []]
+        done: dict[Node, int] = {}
+
+        def put(earliest: int, for_blocks: bool, items: list[Item]) -> int:
+            stage = earliest + (earliest + for_blocks) % 2
+            while len(stages) <= stage:
+                stages.extend([[], []])
+            stages[stage] += items
+            return stage
+
+        for node in _depth_first(nodes):
+            stage = max((done.get(arg, 0) for arg in node.args), default=0)
+            if _is_total(node):
+                stage = put(stage, True, [Statement(Do.ADD_UP, node)])
+            if node.kind is Kind.LOOP and (not node.varies or _goes_together(node.detail)):
+                if node.varies:
+                    stage = put(stage, True, [Statement(Do.ENTER, node.detail, True)])
+                stage = put(stage, False, self._together(node))
+            elif items := self._items(node):
+                stage = put(stage, node.varies, items)
+            done[node] = stage
+        return stages
+
+    def _items(self, node: Node) -> list[Item]:
+        """For a block on its own."""
+        if node.kind is Kind.LOOP:
+            loop = node.detail
+            body = [item for each in _depth_first(_changing(loop)) for item in self._items(each)]
+            steps = [Statement(Do.FETCH, loop), *body, Statement(Do.ADVANCE, loop)]
+            return [Statement(Do.ENTER, loop), Repeat(loop, steps)]
+        if node.kind is Kind.INPUT and node.depth == 0 and node.varies:
+            return [Statement(Do.ARGUMENT, node)]
+        return [Statement(Do.COMPUTE, node)] if node in self.stored else []
+
+    def _together(self, node: Node) -> list[Item]:
+        if not node.varies:
+            return self._items(node)
+        loop = node.detail
+        stages = self.stages(_changing(loop))
+        stages[1].insert(0, Statement(Do.FETCH, loop))
+        stages[-1].append(Statement(Do.ADVANCE, loop, True))
+        body = [*_in_turn(stages), Statement(Do.ADVANCE, loop, False)]
+        return [Statement(Do.ENTER, loop, False), Repeat(loop, body)]
+
+
+def _changing(loop: Loop) -> list[Node]:
+    return [node for node in loop.body() if node.depth == loop.depth]
+
+
+def work(outputs: Sequence[Node], loop: Loop | None = None) -> tuple[int, int]:
+    """About the operations for each member, and those that the members share."""
+    counts = [0, 0]
+    for node in ancestors(outputs, lambda node: node.depth < (loop.depth if loop else 0)):
+        if loop and node.depth < loop.depth:
+            continue
+        name, args = operation(node)
+        if node.kind is Kind.LOOP:
+            inner = work(node.detail.ends(), node.detail)
+            counts = [a + b * (node.detail.length or 4) for a, b in zip(counts, inner)]
+        elif name == "dot_general":
+            counts[not node.varies] += math.isqrt(node.size * args[0].size * args[1].size)
+        elif node.kind is not Kind.CALL:
+            counts[not node.varies] += node.size * (20 if name in FUNCTIONS else 1)
+    return counts[0], counts[1]

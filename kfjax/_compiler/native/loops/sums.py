@@ -1,0 +1,141 @@
+"""Products, reductions and running sums: the primitives that combine elements along axes."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from kfjax._compiler.graph.nodes import Node
+from kfjax._compiler.native.code import operations
+from kfjax._compiler.native.code.ir import Value
+from kfjax._compiler.native.loops import nests
+from kfjax._compiler.native.loops.copying import each, elementwise_axes
+from kfjax._compiler.native.loops.indices import Index, Place
+from kfjax._compiler.native.loops.memory import Buffer
+from kfjax._compiler.native.loops.nests import Axis
+from kfjax._compiler.native.loops.parts import Part
+
+
+def _contract(
+    part: Part,
+    node: Node,
+    target: Buffer,
+    summed: list[Axis],
+    name: str,
+    term: Callable[[Part, Place, Place], Value],
+    tiled_axes: Sequence[int],
+) -> None:
+    """target[place] is term(part, place, k), combined over all places k of the summed axes."""
+    axes = part.axes(node)
+    if any(axis.size == 0 for axis in summed):
+        neutral = part.code.constant(operations.identity(name, node.dtype), node.dtype)
+        return each(part, axes, lambda place: target.store(part, place, neutral))
+    if part.places.along_rows(target.lanes > 1):
+        axes, summed = _with_row_lanes(part, node, axes, summed, term)
+    axes = nests.tiled(axes, tiled_axes, part.places.processor.registers if tiled_axes[1:] else 6)
+    lanes = max([target.lanes] + [axis.width for axis in axes])
+
+    def tile(places: list[Place]) -> None:
+        def terms(k: Place) -> list[Value]:
+            part.known = {}
+            return [term(part, place, k) for place in places]
+
+        sums = nests.fold(part.code, summed, name, node.dtype, terms, len(places), lanes)
+        for place, value in zip(places, sums):
+            target.store(part, place, value)
+
+    nests.visit(part.code, axes, tile, lower=node in part.places.halves)
+    part.forget()
+
+
+def _with_row_lanes(
+    part: Part, node: Node, axes: list[Axis], summed: list[Axis], term: Any
+) -> tuple[list[Axis], list[Axis]]:
+    """Lanes along a kept axis or the last summed one: whichever takes the fewest instructions."""
+    both, kept = axes + summed, len(axes)
+
+    def cost(k: int) -> float:
+        trial, axis = Part("trial", part.places), both[k].along(part.places.row_lanes(node.dtype))
+        trial.scalars = {
+            x: Value(trial.code, "%x", v.dtype, v.width, 0) for x, v in part.scalars.items()
+        }
+        term(trial, *_at(both, kept, None, axis))
+        before = trial.code.size
+        term(trial, *_at(both, kept, k, axis))
+        ending = 2 * math.log2(axis.width) / axis.vectors if k >= kept else 0
+        return (trial.code.size - before + ending) * axis.vectors / axis.size
+
+    candidates = [
+        k for k, axis in enumerate(both) if axis.size > 1 and (k < kept or k == len(both) - 1)
+    ]
+    if candidates:
+        best = min(reversed(candidates), key=cost) if candidates[1:] else candidates[0]
+        both[best] = both[best].along(part.places.row_lanes(node.dtype))
+    return both[:kept], both[kept:]
+
+
+def _at(axes: list[Axis], kept: int, chosen: int | None, axis: Axis) -> tuple[Place, Place]:
+    place = tuple(axis.at(0) if k == chosen else Index() for k in range(len(axes)))
+    return place[:kept], place[kept:]
+
+
+def _merge(rank: int, *placed: tuple[Sequence[int], Sequence[Index]], rest: Place) -> Place:
+    """A place with given indices at given axes, and the `rest` at the others."""
+    fixed, others = {axis: k for axes, at in placed for axis, k in zip(axes, at)}, iter(rest)
+    return tuple(fixed[axis] if axis in fixed else next(others) for axis in range(rank))
+
+
+def dot(part: Part, node: Node, target: Buffer, a: Node, b: Node, **params: Any) -> None:
+    (a_summed, b_summed), (a_batch, b_batch) = params["dimension_numbers"]
+    batch, split = len(a_batch), len(a.shape) - len(a_summed)
+    add, multiply = ("or", "and") if node.dtype == bool else ("add", "mul")
+
+    def term(part: Part, place: Place, k: Place) -> Value:
+        left = _merge(len(a.shape), (a_summed, k), (a_batch, place), rest=place[batch:split])
+        right = _merge(len(b.shape), (b_summed, k), (b_batch, place), rest=place[split:])
+        factors = part.element(a, left), part.element(b, right)
+        return operations.combine(multiply, [operations.convert(x, node.dtype) for x in factors])
+
+    ends = [end - 1 for start, end in [(batch, split), (split, len(node.shape))] if end > start]
+    _contract(part, node, target, [part.axes(a)[axis] for axis in a_summed], add, term, ends)
+
+
+def reduce(
+    name: str, part: Part, node: Node, target: Buffer, x: Node, *, axes: Any, **_: Any
+) -> None:
+    axes = sorted(axes)
+
+    def term(part: Part, place: Place, k: Place) -> Value:
+        return part.element(x, _merge(len(x.shape), (axes, k), rest=place))
+
+    summed = [part.axes(x)[axis] for axis in axes]
+    _contract(part, node, target, summed, name, term, range(len(node.shape))[-1:])
+
+
+def accumulate(
+    name: str, part: Part, node: Node, target: Buffer, x: Node, *, axis: int, reverse: bool
+) -> None:
+    others = part.axes(node)
+    along = others.pop(axis)
+    if others and axis < len(others):
+        others = elementwise_axes(part, node, target.lanes, others)
+    lanes = max([target.lanes] + [each.width for each in others])
+    neutral = part.code.constant(operations.identity(name, node.dtype), node.dtype).splat(lanes)
+    if others:  # Several sums at once hide the time that each addition takes.
+        others = nests.tiled(others, [len(others) - 1], 5)
+
+    def tile(rests: list[Place]) -> None:
+        def step(k: Value, *sums: Value) -> list[Value]:
+            part.known = {}
+            index = Index.of(k).times(-1).plus(along.stop - 1) if reverse else Index.of(k)
+            places = [(*rest[:axis], index, *rest[axis:]) for rest in rests]
+            new = [
+                operations.combine(name, [a, part.element(x, at)]) for a, at in zip(sums, places)
+            ]
+            for place, value in zip(places, new):
+                target.store(part, place, value)
+            return new
+
+        part.code.count(along.stop, step, [neutral] * len(rests))
+
+    nests.visit(part.code, others, tile)
+    part.forget()

@@ -1,0 +1,158 @@
+"""Writes one plan as functions, for any target."""
+
+import collections
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kfjax._compiler.graph import parameters
+from kfjax._compiler.graph.flow import Flow
+from kfjax._compiler.graph.nodes import Kind
+from kfjax._compiler.graph.plan import Plan
+from kfjax._compiler.native.code import operations
+from kfjax._compiler.native.code.ir import Value, intrinsic
+from kfjax._compiler.native.code.operations import UnsupportedError
+from kfjax._compiler.native.loops import fusion
+from kfjax._compiler.native.loops.parts import Part, Places
+from kfjax._compiler.native.loops.schedule import Blocks, Item, Repeat, Statement, schedule, work
+from kfjax._compiler.native.loops.statements import Statements
+from kfjax._compiler.program import Mask
+
+_PART = 3000  # instructions
+
+
+class Needs(NamedTuple):
+    """What one plan takes to run.
+
+    Attributes:
+        shared: The bytes of a group's frame.
+        own: The bytes of a block's.
+        together: The blocks of a group take turns, so each needs a frame of its own.
+        work: About the instructions for one block.
+        shared_work: And for one group.
+    """
+
+    shared: int
+    own: int
+    together: bool
+    work: int
+    shared_work: int
+
+
+def checked_types(plan: Plan, flow: Flow) -> set[np.dtype]:
+    """The types that a plan computes with. It raises if a type or a parameter is unknown."""
+    values = [x for x in flow.nodes if x.kind not in (Kind.CALL, Kind.LOOP)]
+    for dtype in dict.fromkeys(x.dtype for x in [*plan.inputs, *values]):
+        operations.check_dtype(dtype)
+    for eqn in (node.detail for node in flow.nodes if node.kind is Kind.CALL):
+        if unknown := parameters.unknown(eqn):
+            raise UnsupportedError(f"it uses {eqn.primitive.name} with {unknown}")
+    return {x.dtype for x in values}
+
+
+def series_lengths(plan: Plan, flow: Flow) -> set[int]:
+    """Those of the loops over time: the outermost ones that step through an input."""
+    return {
+        node.detail.length
+        for node in flow.loops
+        if node.detail.depth == 1
+        and any(x.sequence in plan.inputs for x in node.detail.rows.values())
+    }
+
+
+class Writer:
+    """A function that holds the loops, and calls the parts that do the work."""
+
+    def __init__(self, name: str, plan: Plan, flow: Flow, totals: Mask, places: Places) -> None:
+        self.name, self.plan, self.places = name, plan, places
+        stored, places.halves = fusion.fuse(flow.nodes, plan.outputs, places.along_rows)
+        for position, node in enumerate(plan.inputs):
+            places.buffers[node] = places.operand(position, node, node.varies)
+        results = [
+            places.operand(position, node, not summed)
+            for position, (node, summed) in enumerate(zip(plan.outputs, totals), len(plan.inputs))
+        ]
+        if not any(node.varies for node in plan.inputs):
+            places.destinations = {x: own for x, own in zip(plan.outputs, results) if x.shape}
+        self.statements = Statements(places, plan.outputs, results)
+        self.results = collections.defaultdict(list)
+        for node in flow.nodes:
+            if node.kind in (Kind.FINAL, Kind.RECORD):
+                self.results[node.args[0].detail].append(node)
+
+        self.main = Part(name, places)
+        self.parts = [self.main]
+        self.turns = 0
+        self._items(schedule(plan.outputs, totals, stored))
+        shared, own = places.memory.settle(len(plan.inputs) + len(plan.outputs))
+        places.memory.table.numbers.update(
+            {(self, "shared"): shared, (self, "own"): own * (self.turns > 1)}
+        )
+        offsets = [str(region.offset) for region in places.memory.regions]
+        self.functions = [
+            re.sub(
+                r"\$(\d+)\$",
+                lambda found: offsets[int(found[1])],
+                part.code.text(attributes="noalias"),
+            )
+            for part in self.parts
+        ]
+        self.needs = Needs(shared, own, self.turns > 1, *work(plan.outputs))
+
+    def _items(self, items: Sequence[Item]) -> None:
+        main, memory, part = self.main, self.places.memory, None
+        for item in items:
+            memory.clock += 1
+            if isinstance(item, Statement):
+                if part is None or part.code.size > _PART:
+                    self.parts.append(part := Part(f"{self.name}.{len(self.parts)}", self.places))
+                    frames = main.table, main.shared, main.own, main.first, main.valid
+                    main.code.call(part.code.name, *frames)
+                self.statements.write(part, item)
+                continue
+            part = None
+            if isinstance(item, Repeat):
+                for buffer in self.statements.open(item.loop):
+                    buffer.region.touch(memory.clock)
+            memory.clock += 1
+            start = memory.clock
+            self._repeat(item) if isinstance(item, Repeat) else self._blocks(item)
+            memory.close_loop(start)
+
+    def _blocks(self, blocks: Blocks) -> None:
+        main, lanes = self.main, self.places.lanes
+        group = main.own, main.first, main.valid
+        self.turns += 1
+
+        def block(offset: Value, own: Value) -> list[Value]:
+            main.own, main.first = own, group[1] + offset
+            main.valid = intrinsic("smin", group[2] - offset, lanes)
+            self._items(blocks.body)
+            return [own.at(main.number((self, "own")))]
+
+        main.code.count(main.valid, block, [main.shared.at(main.number((self, "shared")))], lanes)
+        main.own, main.first, main.valid = group
+
+    def _repeat(self, repeat: Repeat) -> None:
+        main, (loop, body) = self.main, repeat
+
+        def goes_on() -> Value:
+            return self.places.buffers[next(iter(loop.carry))].load(main, (), fresh=True).any()
+
+        def until_done() -> tuple[Value, list[Value]]:
+            self._items(body)
+            return goes_on(), []
+
+        def step(count: Value) -> None:
+            self.places.times[loop].store(main, (), length - 1 - count if loop.reverse else count)
+            self._items(body)
+
+        if loop.length is None:
+            main.code.when(goes_on(), lambda: main.code.repeat(until_done))
+        else:
+            is_time = loop.depth == 1 and loop.length in self.places.lengths
+            length = main.length(loop.length) if is_time else loop.length
+            main.code.count(length, step)
+        self.statements.close(loop, self.results[loop])
