@@ -34,13 +34,13 @@ from kfjax.factors import (
     repair_covariance,
     udu,
 )
+from kfjax.filters.beliefs.diffuse import diffuse
+from kfjax.filters.beliefs.outliers import Gate, StudentT
 from kfjax.filters.equilibrium import stationary, steady_state
-from kfjax.filters.methods.diffuse import diffuse
 from kfjax.filters.methods.ensemble import Ensemble
 from kfjax.filters.methods.extended import Extended
 from kfjax.filters.methods.imm import IMM
 from kfjax.filters.methods.kalman import Kalman
-from kfjax.filters.methods.outliers import Gate, StudentT
 from kfjax.filters.methods.particle import Particle
 from kfjax.filters.methods.state import Innovation
 from kfjax.filters.methods.unscented import Unscented

@@ -20,8 +20,8 @@ from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import BadValueError, Faults
 from kfjax._calls.types import ArrayLike, Gaussian
 from kfjax._linalg.sparse import Pattern
+from kfjax.filters.beliefs.diffuse import Diffuse
 from kfjax.filters.equilibrium import stationary
-from kfjax.filters.methods.diffuse import Diffuse
 from kfjax.filters.models import LinearModel
 
 __all__ = ["Component", "arma", "combine", "seasonal", "trend"]

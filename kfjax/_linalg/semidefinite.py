@@ -9,7 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._linalg import Factor, definite_ldl, diagonal, epsilon, root, with_diagonal
+from kfjax._linalg import (
+    Factor,
+    definite_ldl,
+    diagonal,
+    epsilon,
+    identity,
+    matmul,
+    root,
+    solve_unit_lower,
+    with_diagonal,
+)
 
 
 def rounding(P: Array) -> float:
@@ -84,3 +94,16 @@ def cholesky(P: Array) -> Array:
     """The lower triangular C with C Cᵀ = P."""
     L, d = factor(P)
     return L * root(d)
+
+
+def factoring_error(P: Array) -> Array:
+    """What taking a covariance apart loses of it. Only correlated entries lose anything."""
+    correlated = (with_diagonal(P, 0) != 0).any(1)
+    nearer = inflate(P, -2 * rounding(P))  # P may be inflated already.
+    amount = epsilon(P) + needed_inflation(nearer)
+    return jnp.diag(jnp.where(correlated, amount * diagonal(P), 0))
+
+
+def pivot_errors(P: Array, L: Array) -> Array:
+    """What that loss does to d, in P = L diag(d) Lᵀ."""
+    return matmul(solve_unit_lower(L, identity(L)) ** 2, diagonal(factoring_error(P)))

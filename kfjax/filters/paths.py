@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from kfjax._calls import checks
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Gaussian
+from kfjax.filters.beliefs import rounding
 from kfjax.filters.engine import backward, smoother
 from kfjax.filters.engine.loop import Track
 from kfjax.filters.methods.gaussian import GaussianMethod
@@ -58,7 +59,6 @@ def _refuse_others(method: Method) -> None:
 
 def _draw(faults: Faults, track: Track, parallel: bool) -> Array:
     _refuse_others(track.method)
-    state, _, _, links, last = smoother.forward(faults, track, lambda _: None)
-    track.method._end_audit(faults, state, estimates=True)
-    walk = backward.Walk.of(track.method, state, last)
+    state, _, _, links, walk = smoother.forward(faults, track, lambda _: None)
+    rounding.conclude(faults, state, estimates=True)
     return backward.draw_track(walk, links, track.noise)

@@ -16,6 +16,7 @@ from kfjax._calls.faults import BadValueError, Faults, checked
 from kfjax._calls.shortcut import shortcut
 from kfjax._calls.tracing import is_plain
 from kfjax._compiler import normal
+from kfjax.filters.beliefs import rounding
 from kfjax.filters.engine.loop import Track
 from kfjax.filters.engine.schedule import (
     Schedule,
@@ -24,11 +25,11 @@ from kfjax.filters.engine.schedule import (
     inspect_model,
     schedule_operands,
 )
-from kfjax.filters.methods.equations import measurement_size
 from kfjax.filters.methods.extended import Extended
 from kfjax.filters.methods.imm import IMM, IMMState
 from kfjax.filters.methods.kalman import Kalman
 from kfjax.filters.methods.method import Method
+from kfjax.filters.methods.state import State
 from kfjax.filters.models import (
     AnyModel,
     LinearModel,
@@ -37,6 +38,7 @@ from kfjax.filters.models import (
     fixed_noise,
     is_linear,
 )
+from kfjax.filters.models.equations import measurement_size
 
 Task = Callable[[Faults, Track, bool], Any]
 
@@ -98,10 +100,9 @@ def _solve(
         chosen = method or next(x for kind, x in _DEFAULTS.items() if isinstance(sample, kind))
         return chosen._suited(sample), measurement_size(sample, state)
 
-    method, m = inspect_model(model, operands, choose)
-    if method is not first:
+    given, (method, m) = method, inspect_model(model, operands, choose)
+    if given is None:
         operands["initial"], _ = method._initial(initial)
-    method = method._static
     if parallel and method != Kalman():
         raise ValueError(
             f"parallel=True needs a LinearModel and Kalman(), but method is {method!r}."
@@ -119,9 +120,9 @@ def _solve(
         operands["noise"] = Operand(normal(as_key(key), shape, precision_of(operands.values())), 3)
 
     parallel = parallel and series.shape[-2] > 0
-    size = None if parallel else method._size(max(n, series.shape[-1]))
+    size = None if parallel or method._SAMPLES else max(n, series.shape[-1])
     options = {"task": task, "method": method, "predict_first": predict_first, "parallel": parallel}
-    options |= {"audited": is_heard(), "plain": is_plain() and callable(model)}
+    options |= {"watched": is_heard(), "plain": is_plain() and callable(model)}
     return evaluate_schedule(_run_track, model, size, operands, method._holds_functions(), options)
 
 
@@ -165,12 +166,12 @@ def _run_track(
     method: Method,
     predict_first: bool,
     parallel: bool,
-    audited: bool,
+    watched: bool,
     plain: bool,
 ) -> Any:
     start, schedule = method._start(faults, initial, key), Schedule(model, function, inputs)
-    if audited:
-        start = method._begin_audit(start, initial)
+    if watched:
+        start = rounding.watch(start, fresh=not isinstance(initial, State))
     track = Track(method, schedule, start, z, predict_first, initial, plain, noise)
     return task(faults, track, parallel)
 

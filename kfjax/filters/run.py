@@ -1,17 +1,17 @@
 """Filtering and smoothing whole sequences."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Gaussian
-from kfjax.filters.engine import backward, loop, smoother, switching
+from kfjax.filters.beliefs import rounding
+from kfjax.filters.engine import backward, loop, switching
 from kfjax.filters.engine import parallel as associative
 from kfjax.filters.engine.loop import Step, Track
 from kfjax.filters.methods.gaussian import GaussianMethod
@@ -156,7 +156,7 @@ def run_smoother(
 
 def _outputs(track: Track, step: Step) -> dict[str, Any]:
     """One step's fields of a `FilterResult`."""
-    estimate = partial(track.method._estimate, model=step.dynamics)
+    estimate = partial(track.method._estimate, model=step.model)
     return {
         "filtered": estimate(step.filtered),
         "predicted": estimate(step.predicted),
@@ -172,56 +172,25 @@ def _record(track: Track, _: None, step: Step) -> tuple[None, Any]:
 def _likelihood(faults: Faults, track: Track, parallel: bool) -> Array:
     forward = (associative if parallel else loop).filter_track
     state, total, *_ = forward(faults, track, lambda *_: (None, None))
-    track.method._end_audit(faults, state, estimates=False)
+    rounding.conclude(faults, state, estimates=False)
     return total
 
 
 def _filter(faults: Faults, track: Track, parallel: bool) -> FilterResult:
     forward = (associative if parallel else loop).filter_track
     state, total, outputs, _ = forward(faults, track, partial(_record, track))
-    state = track.method._end_audit(faults, state, estimates=True)
+    state = rounding.conclude(faults, state, estimates=True)
     return FilterResult(**outputs, log_likelihood=total, state=state)
 
 
 def _smooth(faults: Faults, track: Track, parallel: bool, lag_one: bool = False) -> SmootherResult:
-    if parallel:
-        record = partial(_record, track)
-        state, total, outputs, audits = associative.filter_track(faults, track, record)
-        outputs["smoothed"], outputs["lag_one_cov"] = associative.smooth_track(
-            faults, track, outputs["filtered"], audits, lag_one
-        )
-    else:
-        run = _smooth_modes if isinstance(track.method, IMM) else _smooth_chain
-        state, total, outputs = run(faults, track, lag_one)
-        state = track.method._end_audit(faults, state, estimates=True)
-    return SmootherResult(**outputs, log_likelihood=total, state=state)
+    engine: Any = (
+        associative if parallel else switching if isinstance(track.method, IMM) else backward
+    )
+    state, total, outputs, smoothed, error = engine.smooth(faults, track, _outputs, lag_one)
+    state = rounding.conclude(faults, state, estimates=True, more=error)
+    return SmootherResult(**outputs, **smoothed, log_likelihood=total, state=state)
 
 
 def _smooth_pairs(faults: Faults, track: Track, parallel: bool) -> SmootherResult:
     return _smooth(faults, track, parallel, lag_one=True)
-
-
-def _smooth_chain(faults: Faults, track: Track, lag_one: bool) -> tuple[Any, Array, Any]:
-    record = partial(_outputs, track)
-    state, total, outputs, links, last = smoother.forward(faults, track, record, lag_one)
-    walk = backward.Walk.of(track.method, state, last)
-    outputs["smoothed"], outputs["lag_one_cov"], error = backward.smooth_track(walk, links)
-    if state.audit is not None:
-        states = jnp.maximum(state.audit.states, error)
-        state = replace(state, audit=state.audit._replace(states=states))
-    return state, total, outputs
-
-
-def _smooth_modes(faults: Faults, track: Track, lag_one: bool) -> tuple[Any, Array, Any]:
-    if lag_one:
-        raise ValueError("lag_one=True doesn't work with the method IMM.")
-    imm = track.method
-    assert isinstance(imm, IMM)
-
-    def record(_: None, step: Step) -> tuple[None, Any]:
-        outputs = _outputs(track, step)
-        return None, (outputs, switching.link(imm, step, outputs["filtered"].mean))
-
-    state, total, (outputs, links), _ = loop.filter_track(faults, track, record)
-    outputs["smoothed"], outputs["smoothed_modes"] = switching.smooth_track(imm, state, links)
-    return state, total, outputs

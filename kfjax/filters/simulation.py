@@ -19,9 +19,8 @@ from kfjax._compiler import normal, scan
 from kfjax._linalg import matvec
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.engine.schedule import Schedule, inspect_model, schedule_operands
-from kfjax.filters.methods import equations
 from kfjax.filters.methods.state import checked_initial, gaussian_operand
-from kfjax.filters.models import AnyModel, Model, SwitchingModel
+from kfjax.filters.models import AnyModel, Model, SwitchingModel, equations
 from kfjax.filters.problem import evaluate_schedule
 from kfjax.mixtures import checked_probabilities
 from kfjax.spaces import Space, Vector, as_space

@@ -1,21 +1,22 @@
 """The smoother's way back along its links: with moments, or with draws."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
 from kfjax._compiler import scan
 from kfjax._linalg import Factor, diagonal, gram, identity, joined, matmul, root, triangularize
-from kfjax.filters.engine.smoother import Backward, Chain, Frame, turned
-from kfjax.filters.methods.gaussian import GaussianState
-from kfjax.filters.methods.method import Method
-from kfjax.spaces import Space
+from kfjax.filters.engine.loop import Outputs, Track
+from kfjax.filters.engine.smoother import Backward, Frame, Walk, forward, turned
 
 
-class Belief(NamedTuple):
+class Posterior(NamedTuple):
     """What all of z says of a u or an x: its mean, and the factor of its covariance.
 
     The factor's first columns are those of δ, if there is one, which all steps have in common.
@@ -25,95 +26,79 @@ class Belief(NamedTuple):
     spread: Factor
 
 
-class Walk(NamedTuple):
-    """The way back from the chain's end.
+def walk_back(
+    walk: Walk, links: Backward, visit: Callable[..., tuple[Any, Any]], memory: Any, given: Any
+) -> tuple[Any, Any]:
+    """Scan backwards over `visit(memory, link, before, after, given)`, for the x at both ends.
 
-    Attributes:
-        origin: After a diffuse start, what all of z says of δ.
+    The factor of the x before, if the links have its frame, begins with the columns of the other.
     """
+    zeros, common = jnp.zeros_like(walk.weights), len(walk.origin[0]) if walk.origin else 0
 
-    space: Space
-    last: Chain
-    origin: Belief | None
+    def affine(offsets: Array, A: Array, u: Posterior) -> Posterior:
+        mean, columns = offsets[:, 0] + matmul(A, u.mean), matmul(A, u.spread.columns)
+        if walk.origin is not None:
+            moved = matmul(offsets[:, 1:], walk.origin[1].columns)
+            columns += jnp.pad(moved, [(0, 0), (0, columns.shape[1] - common)])
+            mean += matmul(offsets[:, 1:], walk.origin[0])
+        return Posterior(mean, Factor(columns, u.spread.weights))
 
-    @classmethod
-    def of(cls, method: Method, state: GaussianState, last: Chain) -> "Walk":
-        origin = state.unknown and Belief(*state.unknown.triangle.of(state.unknown.basis))
-        return cls(method._geometry(state), last, origin)
+    def place(frame: Frame, u: Posterior) -> Posterior:
+        delta, (columns, weights) = affine(frame.offsets, frame.L, u)
+        (columns,) = turned(walk.space, frame.mean, delta, columns)
+        return Posterior(walk.space._add(frame.mean, delta), Factor(columns, weights))
 
-    def start(self) -> Belief:
-        zeros, origin = jnp.zeros_like(self.last.offset), self.origin
-        own = Factor(identity(zeros), self.last.spread.weights)
-        if origin is None:
-            return Belief(zeros, own)
-        none = jnp.zeros((len(zeros), len(origin.mean)), zeros.dtype)
-        return Belief(zeros, joined(Factor(none, origin.spread.weights), own))
+    def step(carry: tuple[Posterior, Any], row: tuple[Backward, Any]) -> tuple[Any, Any]:
+        (u, memory), (link, given) = carry, row
+        mean, spread = affine(link.shifts, link.gain, u)
+        columns, weights = spread = joined(spread, link.rest)
+        before = link.before and place(link.before, Posterior(mean, spread))
+        memory, output = visit(memory, link, before, place(link.after, u), given)
+        own = triangularize(Factor(columns[:, common:], weights[common:]), len(mean))[0]
+        own = joined(Factor(columns[:, :common], weights[:common]), own) if common else own
+        return (Posterior(mean, own), memory), output
 
-    def place(self, frame: Frame, u: Belief) -> Belief:
-        delta, (columns, weights) = self._affine(frame.offset, frame.L, frame.loads, u)
-        (columns,) = turned(self.space, frame.mean, delta, columns)
-        return Belief(self.space._add(frame.mean, delta), Factor(columns, weights))
-
-    def retreat(self, link: Backward, u: Belief) -> Belief:
-        """The u before a link. Its factor begins with the columns of the one after it."""
-        mean, spread = self._affine(link.shift, link.gain, link.pull, u)
-        return Belief(mean, joined(spread, link.rest))
-
-    def compact(self, u: Belief) -> Belief:
-        """The same, with as few columns as at the start."""
-        (columns, weights), d = u.spread, len(self.origin.mean) if self.origin else 0
-        own = triangularize(Factor(columns[:, d:], weights[d:]), len(u.mean))[0]
-        return Belief(u.mean, joined(Factor(columns[:, :d], weights[:d]), own) if d else own)
-
-    def _affine(self, offset: Array, A: Array, loads: Array | None, u: Belief) -> Belief:
-        """offset + A u + loads δ."""
-        mean, columns = offset + matmul(A, u.mean), matmul(A, u.spread.columns)
-        if (origin := self.origin) is not None:
-            moved, later = matmul(loads, origin.spread.columns), columns.shape[1] - len(origin.mean)
-            mean, columns = (
-                mean + matmul(loads, origin.mean),
-                columns + jnp.pad(moved, [(0, 0), (0, later)]),
-            )
-        return Belief(mean, Factor(columns, u.spread.weights))
+    last = Factor(identity(zeros), walk.weights)
+    if walk.origin is not None:
+        none = jnp.zeros((len(zeros), common), zeros.dtype)
+        last = joined(Factor(none, walk.origin[1].weights), last)
+    (_, memory), outputs = scan(
+        step, (Posterior(zeros, last), memory), (links, given), reverse=True
+    )
+    return memory, outputs
 
 
-def smooth_track(walk: Walk, links: Backward) -> tuple[Gaussian, Array | None, Array]:
-    """The estimates, any covariances of each with the one before, and their worst error."""
+def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> tuple[Any, ...]:
+    """The last state, the log-likelihood, the filter's fields, the smoother's, and their error."""
+    state, total, records, links, walk = forward(faults, track, partial(outputs, track), lag_one)
 
-    def step(carry: tuple[Belief, Array], link: Backward) -> tuple[Any, Any]:
-        u, worst = carry
-        x, earlier, lag = walk.place(link.after, u), walk.retreat(link, u), None
+    def visit(worst: Array, link: Backward, before: Any, x: Posterior, _: None) -> tuple[Any, Any]:
         cov, (columns, weights) = gram(x.spread), x.spread
-        if link.before is not None:
-            before = walk.place(link.before, earlier).spread.columns[:, : len(weights)]
-            lag = matmul(columns * weights, before.T)
-        if link.audit is not None:
-            error = link.audit.relative(diagonal(cov))
-            worst = jnp.maximum(worst, jnp.maximum(error, link.audit.states))
-        return (walk.compact(earlier), worst), (Gaussian(x.mean, cov), lag)
+        lag = before and matmul(columns * weights, before.spread.columns[:, : len(weights)].T)
+        if link.judge is not None:
+            worst = jnp.maximum(worst, jnp.maximum(link.judge[0](diagonal(cov)), link.judge[1]))
+        return worst, (Gaussian(x.mean, cov), lag)
 
-    end = walk.start(), jnp.zeros_like(walk.last.offset[0])
-    (_, worst), (smoothed, lags) = scan(step, end, links, reverse=True)
-    return smoothed, None if lags is None else lags[1:], worst
+    worst, (smoothed, lags) = walk_back(walk, links, visit, jnp.zeros_like(total), None)
+    fields = {"smoothed": smoothed, "lag_one_cov": lags[1:] if lag_one else None}
+    return state, total, records, fields, worst
 
 
 def draw_track(walk: Walk, links: Backward, noise: Array) -> Array:
     """Paths (T, size, S), from standard normal numbers (T + 2, dim, S)."""
-    origin, n = walk.origin, len(walk.last.offset)
 
     def coloured(spread: Factor, standard: Array) -> Array:
         return matmul(spread.columns * root(spread.weights), standard[: len(spread.weights)])
 
-    delta = origin and origin.mean[:, None] + coloured(origin.spread, noise[0])
-
-    def affine(offset: Array, A: Array, loads: Array | None, u: Array) -> Array:
-        return offset[:, None] + matmul(A, u) + (0 if loads is None else matmul(loads, delta))
+    common = jnp.ones_like(noise[0, :1])
+    if walk.origin is not None:
+        common = jnp.vstack([common, walk.origin[0][:, None] + coloured(walk.origin[1], noise[0])])
 
     def step(u: Array, given: tuple[Backward, Array]) -> tuple[Array, Array]:
         link, standard = given
-        x = jax.vmap(walk.space._add, (None, 1), 1)(link.after.mean, affine(*link.after[1:], u))
-        rest = coloured(triangularize(link.rest, n)[0], standard)
-        return affine(link.shift, link.gain, link.pull, u) + rest, x
+        mean, offsets, L = link.after
+        x = jax.vmap(walk.space._add, (None, 1), 1)(mean, matmul(offsets, common) + matmul(L, u))
+        rest = coloured(triangularize(link.rest, len(u))[0], standard)
+        return matmul(link.shifts, common) + matmul(link.gain, u) + rest, x
 
-    end = root(walk.last.spread.weights)[:, None] * noise[1]
-    return scan(step, end, (links, noise[2:]), reverse=True)[1]
+    return scan(step, root(walk.weights)[:, None] * noise[1], (links, noise[2:]), reverse=True)[1]

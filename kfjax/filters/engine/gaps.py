@@ -14,9 +14,8 @@ from jax import Array, lax
 from kfjax._calls.faults import Faults
 from kfjax._compiler.program import is_float
 from kfjax.filters.engine.schedule import Row, Schedule
-from kfjax.filters.methods import equations
-from kfjax.filters.methods.screening import Screen
-from kfjax.filters.models import AnyModel, Model
+from kfjax.filters.models import AnyModel, Model, equations
+from kfjax.filters.models.screening import Screen
 from kfjax.spaces import Space
 
 

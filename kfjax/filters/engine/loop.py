@@ -2,32 +2,41 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from kfjax._calls.faults import Faults
 from kfjax._compiler import scan
+from kfjax._linalg.floats import Sum
 from kfjax.filters.engine import gaps
 from kfjax.filters.engine.schedule import Schedule
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.state import Innovation
 from kfjax.filters.models import AnyModel
+from kfjax.spaces import Space
 
 
 class Step(NamedTuple):
-    """All that happened at one time, from which a caller records what it needs."""
+    """All that happened at one time, from which a caller keeps what it needs.
+
+    Attributes:
+        model: That which led to this step.
+        motion: The method's record of its prediction.
+        measurement: That of its update.
+    """
 
     first: Array
-    dynamics: Any
-    sensor: Any
-    z: Array
+    model: Any
     before: Any
     predicted: Any
     filtered: Any
     innovation: Innovation
+    motion: Any
+    measurement: Any
 
 
 class Track(NamedTuple):
@@ -48,6 +57,10 @@ class Track(NamedTuple):
     plain: bool = False
     noise: Any = None
 
+    @property
+    def space(self) -> Space:
+        return self.method._geometry(self.start)
+
     def dynamics(self, first: Array, row: Any) -> AnyModel:
         """The model that leads to a step. An input that is never used may hold NaN."""
         if not self.predict_first:
@@ -55,42 +68,26 @@ class Track(NamedTuple):
             row = jax.tree.map(lambda a, b: jnp.where(first, a, b), spare, row)
         return self.schedule.at(row)
 
-    def predict(self, faults: Faults, state: Any, first: Array, row: Any) -> Any:
-        if self.predict_first:
-            return self.method._predict(faults, state, self.dynamics(first, row))
-        inner = faults.nested()
-        predicted = self.method._predict(inner, state, self.dynamics(first, row))
-        unused = first & (self.schedule.function is not None)
-        faults.bits = faults.bits | jnp.where(unused, 0, inner.bits)
-        return jax.tree.map(lambda old, new: jnp.where(first, old, new), state, predicted)
-
     def step(self, faults: Faults, state: Any, first: Array, z: Array, row: Any) -> Step:
-        predicted = self.predict(faults, state, first, row)
+        model, inner = self.dynamics(first, row), faults.nested()
+        predicted, motion = self.method._predict(inner, state, model)
+        if not self.predict_first:
+            predicted = jax.tree.map(partial(jnp.where, first), state, predicted)
+            inner.bits = jnp.where(first & (self.schedule.function is not None), 0, inner.bits)
+        faults.bits |= inner.bits
         sensor, void = self.schedule.at(row), None
         if not self.plain and self.schedule.function is not None:
             sensor, z, void = gaps.mend(self.schedule, row, predicted._point, z, self.method._space)
-        filtered, innovation = self.method._update(faults, predicted, sensor, z)
+        filtered, innovation, measurement = self.method._update(faults, predicted, sensor, z)
         if void is not None:
             innovation = replace(innovation, cov=innovation.cov + void)
-        dynamics = self.dynamics(first, row)
-        return Step(first, dynamics, sensor, z, state, predicted, filtered, innovation)
+        return Step(first, model, state, predicted, filtered, innovation, motion, measurement)
 
 
 # From what it remembers and a step, to what it remembers next and that step's record.
 Record = Callable[[Any, Step], tuple[Any, Any]]
-
-
-class Sum(NamedTuple):
-    """Kahan's running sum, which keeps its digits over millions of terms."""
-
-    total: Array
-    excess: Array
-
-    def add(self, term: Array) -> "Sum":
-        term -= self.excess
-        total = self.total + term
-        excess = jnp.where(jnp.isfinite(total), (total - self.total) - term, 0)
-        return Sum(total, lax.stop_gradient(excess))
+# One step's fields of a result.
+Outputs = Callable[[Track, Step], dict[str, Any]]
 
 
 def filter_track(

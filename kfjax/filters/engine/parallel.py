@@ -1,6 +1,5 @@
 """The Kalman filter and smoother as associative scans."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,66 +15,62 @@ from kfjax._linalg import (
     matmul,
     ratio,
     reciprocal,
-    sandwich,
     semidefinite,
     solve,
     solve_unit_lower,
 )
+from kfjax.filters.beliefs import rounding
+from kfjax.filters.beliefs.belief import Belief, Stored
+from kfjax.filters.beliefs.conditioning import correct
+from kfjax.filters.beliefs.records import Measurement
 from kfjax.filters.engine import spans
-from kfjax.filters.engine.loop import Record, Track
+from kfjax.filters.engine.loop import Outputs, Record, Track
 from kfjax.filters.engine.spans import Span
-from kfjax.filters.forms import ud
-from kfjax.filters.forms.audit import Audit, Audited, is_too_large
-from kfjax.filters.methods.correction import Measurement, correct
 from kfjax.filters.methods.gaussian import GaussianState
+from kfjax.filters.noise import Noise
 
 _REMEDY = 'The parallel scan keeps too few digits for it. Use parallel=False and Kalman(form="ud").'
 
 
-def filter_track(faults: Faults, track: Track, record: Record) -> tuple[Any, Array, Any, Any]:
+def filter_track(faults: Faults, track: Track, record: Record) -> tuple[Any, Array, Any, Belief]:
     """As `loop.filter_track`. Once each step's starting state is known, all steps run at once.
 
-    It has no memory, and returns each step's `Audit` in its place, if the track has one.
+    It has no memory, and returns each step's belief in its place. Each step is a run of its own.
     """
-    if track.start.unknown is not None:
+    belief = track.start.belief
+    if not belief.proper:
         raise ValueError("parallel=True doesn't work with a diffuse start.")
-    audited, track = track.start.audit is not None, _without_audit(track)
+    watched, track = belief.judge() is not None, _plain(track)
     joined: Span = lax.associative_scan(
         jax.vmap(spans.join), _each_step(faults, track, spans.one_step)
     )
-    after = GaussianState(joined.b, joined.C, track.start.form)
+    after = GaussianState(joined.b, Stored(joined.C))
     before = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs[:-1]]), track.start, after)
 
     def run(faults: Faults, track: Track, first: Array, z: Array, row: Any, *ends: Any) -> Any:
-        before, after = ends
-        begun = track.method._begin_audit(before) if audited else before
-        step = track.step(faults, begun, first, z, row)
-        state = replace(step.filtered, audit=None)
-        own = (spans.of_step(step).A, _compared(step.filtered, after)) if audited else None
-        return state, step.innovation.log_likelihood, record(None, step)[1], own
+        step = track.step(faults, rounding.watch(ends[0]) if watched else ends[0], first, z, row)
+        own = (spans.of_step(step)[0].A, _difference(step.filtered, ends[1])) if watched else None
+        return step.filtered, step.innovation.log_likelihood, record(None, step)[1], own
 
     filtered, log_likelihoods, records, own = _each_step(faults, track, run, before, after)
-    audits = _inherited(*own) if audited else None
-    if audits is not None:
-        errors = jax.vmap(lambda audit, P: audit.relative(diagonal(P)))(audits, filtered.spread)
-        faults.doubt(is_too_large(jnp.maximum(errors, audits.innovations).max()), _REMEDY)
-    return jax.tree.map(lambda xs: xs[-1], filtered), log_likelihoods.sum(), records, audits
+    beliefs = rounding.in_sequence(filtered.belief, *own) if watched else filtered.belief
+    filtered = rounding.conclude(faults, GaussianState(filtered.mean, beliefs), True, 0, _REMEDY)
+    return jax.tree.map(lambda xs: xs[-1], filtered), log_likelihoods.sum(), records, beliefs
 
 
-def smooth_track(
-    faults: Faults, track: Track, filtered: Gaussian, audits: Any, lag_one: bool
-) -> tuple[Gaussian, Array | None]:
-    """Update each filtered estimate with the likelihood of all later measurements."""
-    steps = _each_step(Faults(), _without_audit(track), spans.one_step)
+def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> tuple[Any, ...]:
+    """As `backward.smooth`. Each estimate is updated with the likelihood of all later z."""
+    state, total, records, beliefs = filter_track(
+        faults, track, lambda _, x: (_, outputs(track, x))
+    )
+    steps, n = _each_step(Faults(), _plain(track), spans.one_step), len(state.mean)
     joined = lax.associative_scan(jax.vmap(lambda b, a: spans.join(a, b)), steps, reverse=True)
     later = [jnp.concatenate([x[1:], jnp.zeros_like(x[:1])]) for x in (joined.eta, joined.J)]
-    smoothed, errors = faults.vmap(len(track.start.mean), _fuse, filtered, audits, *later)
-    if errors is not None:
-        faults.doubt(is_too_large(errors.max()), _REMEDY)
-    if not lag_one:
-        return smoothed, None
+    smoothed, beliefs, lost = faults.vmap(n, _fuse, records["filtered"].mean, beliefs, *later)
+    rounding.conclude(faults, beliefs, True, lost, _REMEDY)
     given = steps.A[1:], steps.C[1:], later[1][1:], smoothed.cov[:-1]
-    return smoothed, faults.vmap(len(track.start.mean), _lag, *given)
+    lags = faults.vmap(n, _lag, *given) if lag_one else None
+    return state, total, records, {"smoothed": smoothed, "lag_one_cov": lags}, 0
 
 
 def _lag(_: Faults, A: Array, C: Array, J: Array, P: Array) -> Array:
@@ -83,20 +78,16 @@ def _lag(_: Faults, A: Array, C: Array, J: Array, P: Array) -> Array:
     return solve(identity(C) + matmul(C, J), matmul(A, P))
 
 
-def _fuse(_: Faults, filtered: Gaussian, audit: Audit | None, eta: Array, J: Array) -> Any:
-    """The estimate and its relative error. J = L D Lᵀ is a measurement of Lᵀ x with noise D⁻¹."""
-    (mean, P), (L, d) = filtered, semidefinite.factor(J)
+def _fuse(_: Faults, mean: Array, belief: Belief, eta: Array, J: Array) -> tuple[Any, ...]:
+    """The estimate, its belief, and what J loses. J = L D Lᵀ measures Lᵀ x with noise D⁻¹."""
+    L, d = semidefinite.factor(J)
     error = ratio(solve_unit_lower(L, eta - matmul(J, mean)), d)
-    given = Measurement(L.T, jnp.diag(reciprocal(d)), error, d > 0)
-    if audit is None:
-        done = correct(ud, mean, ud.store(from_inside(P)), given)
-        return Gaussian(mean + done.shift, ud.cov(done.spread)), None
-    form = Audited(ud)
-    spread, own = form.store(P)
-    done = correct(form, mean, (spread, audit._replace(error=audit.error + own.error)), given)
-    lost = semidefinite.rounding(J) * matmul(diagonal(J), form.variances(done.spread))
-    worst = jnp.maximum(done.spread[1].states, lost)
-    return Gaussian(mean + done.shift, form.cov(done.spread)), worst
+    given = Measurement(L.T, Noise(jnp.diag(reciprocal(d))), error, d > 0, mean)
+    factored = Stored.of(from_inside(belief.stored.spread), "ud")
+    shift, belief, *_ = correct(rounding.hand_over(belief, factored), given)
+    P = belief.moments().cov
+    lost = semidefinite.rounding(J) * matmul(diagonal(J), diagonal(P))
+    return Gaussian(mean + shift, P), belief, lost
 
 
 def _each_step(faults: Faults, track: Track, function: Any, *more: Any) -> Any:
@@ -105,23 +96,12 @@ def _each_step(faults: Faults, track: Track, function: Any, *more: Any) -> Any:
     return faults.vmap(size, lambda faults, *given: function(faults, track, *given), *given)
 
 
-def _without_audit(track: Track) -> Track:
-    return track._replace(start=replace(track.start, audit=None))
+def _plain(track: Track) -> Track:
+    return track._replace(start=GaussianState(track.start.mean, track.start.belief.stored))
 
 
-def _compared(filtered: GaussianState, scanned: GaussianState) -> Audit:
-    """A step's audit, in which what the scan made of the step counts as an error too."""
-    assert filtered.audit is not None
+def _difference(filtered: GaussianState, scanned: GaussianState) -> Array:
+    """How far what the scan made of a step is from the step itself, as variances."""
     sigmas = jnp.sqrt(abs(diagonal(filtered.spread)))
     covs = sigmas * matmul(abs(filtered.spread - scanned.spread), reciprocal(sigmas))
-    means = jnp.square(filtered.mean - scanned.mean)
-    return filtered.audit._replace(error=filtered.audit.error + jnp.diag(covs + means))
-
-
-def _inherited(A: Array, audits: Audit) -> Audit:
-    """The steps' audits with the errors of earlier steps, which A hands on."""
-
-    def compose(early: Any, late: Any) -> tuple[Array, Array]:
-        return matmul(late[0], early[0]), sandwich(late[0], early[1]) + late[1]
-
-    return audits._replace(error=lax.associative_scan(jax.vmap(compose), (A, audits.error))[1])
+    return covs + jnp.square(filtered.mean - scanned.mean)

@@ -4,11 +4,12 @@ It is that of Rauch, Tung and Striebel, in the coordinates u of a factor: x = me
 gain runs the dynamics backwards, and magnifies rounding in every mode that decays. In u it falls
 out of the orthogonalization that makes the next factor: nothing is inverted, and no error grows.
 
-So it needs an unbroken chain of factors. Beside the method's filter it runs one of its own, in the
-form "ud", on the equations as the method has linearized them. `backward` has the way back.
+So it needs an unbroken chain of factors, which it makes from the matrices that the filter has
+recorded. `backward` has the way back.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,154 +19,140 @@ from jax import Array
 from kfjax._calls.faults import Faults
 from kfjax._linalg import (
     Factor,
-    diagonal,
     faint,
     from_inside,
     identity,
     matmul,
-    mirror,
     semidefinite,
     triangularize,
     turn_rows,
 )
+from kfjax.filters.beliefs.conditioning import correct
+from kfjax.filters.beliefs.forms import ud
+from kfjax.filters.beliefs.records import Correction, Entries, Way
 from kfjax.filters.engine.loop import Step, Track, filter_track
-from kfjax.filters.forms import ud
-from kfjax.filters.forms.audit import Audit, blur
-from kfjax.filters.methods import equations
-from kfjax.filters.methods.correction import Measurement, correct
-from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
-from kfjax.filters.methods.unknown import product
 from kfjax.spaces import Space
-
-_TOO_SHORT = "z has too few measurements to fix the diffuse states, or the model hides one of them"
 
 
 class Frame(NamedTuple):
-    """x is `mean` moved by offset + L u, and by loads · δ after a diffuse start."""
+    """x is `mean` moved by offsets · (1, δ) + L u. δ are the belief's parameters, if it has any."""
 
     mean: Array
-    offset: Array
+    offsets: Array
     L: Array
-    loads: Array | None
 
 
 class Chain(NamedTuple):
-    """The smoother's own estimate: the method's mean, moved by offset + L u, with u ~ N(0, diag d).
+    """The offsets and the factor of x, and after a prediction below them those of the old u.
 
     Attributes:
-        blur: What is left of the variances that factoring has added to singular covariances.
-        loads: After a diffuse start, how x moves with the unknown first states δ.
-        first: Those of the first prediction.
+        lost: Whether a weight of the factor has underflowed.
     """
 
-    offset: Array
+    offsets: Array
     spread: Factor
-    blur: Array
-    loads: Array | None = None
-    first: Array | None = None
+    lost: Any = False
 
     def frame(self, mean: Array) -> Frame:
-        return Frame(mean, self.offset, self.spread.columns, self.loads)
+        return Frame(mean, self.offsets, self.spread.columns)
+
+    def condition(self, entries: Entries, way: Way) -> Correction:
+        def widened(x: Array) -> Array:
+            return jnp.concatenate([x, jnp.zeros_like(x)], -1)
+
+        given, rows = entries.given, widened(entries.rows)
+        errors = -jnp.where(given.observed[:, None], matmul(rows, self.offsets), 0)
+        given = given._replace(H=widened(given.H), magnitudes=widened(given.magnitudes))
+        own = Entries(rows, entries.variances, entries.errors + errors[:, 0], given, None)
+        done, shifts = way(ud, self.spread, own), []
+        if errors.shape[1] > 1:
+            shifts.append(done.response(errors[:, 1:]))
+        # Each exact entry leaves one weight of zero. Any further one has underflowed.
+        exact = ((entries.variances == 0) & (done.taken.weight > 0)).sum()
+        lost = ((done.belief.weights == 0) & (self.spread.weights > faint(rows))).sum() > exact
+        offsets = self.offsets + jnp.column_stack([done.shift, *shifts])
+        return done._replace(belief=Chain(offsets, done.belief, lost))
 
 
 class Backward(NamedTuple):
-    """The u before a step is shift + gain u + pull δ + `rest`, for the u after it.
+    """The u before a step is shifts · (1, δ) + gain u + `rest`, for the u after it.
 
     Attributes:
         before: The frame before the step, if it is needed.
-        audit: The method's, if it has one, but with the errors of this step of the chain.
+        judge: The belief's, with whether the chain has lost a weight.
     """
 
     before: Frame | None
     after: Frame
-    shift: Array
+    shifts: Array
     gain: Array
-    pull: Array | None
     rest: Factor
-    audit: Audit | None
+    judge: tuple[Callable[[Array], Array], Array] | None
 
 
-def begin(track: Track) -> Chain:
-    loads = None
-    if (unknown := track.start.unknown) is not None:
-        loads = matmul(unknown.free + unknown.fixed, unknown.basis.T)
-    zeros = jnp.zeros(track.method._geometry(track.start).dim, track.start.mean.dtype)
-    if isinstance(track.initial, GaussianState) and track.initial.form != "covariance":
-        form, spread = track.initial._open()
-        return Chain(zeros, form.factor(spread), zeros, loads, jax.tree.map(jnp.zeros_like, loads))
-    given = track.initial.spread if isinstance(track.initial, GaussianState) else track.initial.cov
-    P = semidefinite.symmetrize(given)
-    added = zeros if track.start.audit is None else blur(P)
-    return Chain(zeros, ud.store(from_inside(P)), added, loads, jax.tree.map(jnp.zeros_like, loads))
+class Walk(NamedTuple):
+    """Where the way back starts: the last u's variances, and the mean and factor of any δ."""
 
-
-def extend(track: Track, chain: Chain, step: Step) -> tuple[Chain, Backward]:
-    """One step of the chain, on the joint factor of the new x and the old u."""
-    method, n = track.method, len(chain.offset)
-    assert isinstance(method, GaussianMethod)
-    # The filter has already reported the faults of both equations.
-    _, F, Q = method._transition(Faults(), step.before, step.dynamics)
-    screen = equations.screen(Faults(), step.sensor, step.z)
-    given = method._observe(screen, step.predicted, step.sensor, step.z)
-    if method.outliers is not None and step.innovation.weight is not None:
-        given = method.outliers._weighted(given, step.innovation.weight)
-
-    L, d = chain.spread
-    spread, rest = jointly(chain.spread, F, Q, identity(L))
-    unmoved = step.first & (not track.predict_first)
-    offset, spread = jax.tree.map(
-        lambda a, b: jnp.where(unmoved, a, b),
-        (chain.offset, Factor(jnp.vstack([L, identity(L)]), d)),
-        (matmul(F, chain.offset), spread),
-    )
-
-    error = jnp.where(given.observed, given.error - matmul(given.H, offset), 0)
-    # A derivative by an exact entry's covariance with a later one would be all rounding.
-    R = from_inside(mirror(jnp.where(diagonal(given.R) == 0, jnp.diag(diagonal(given.R)), given.R)))
-    own = Measurement(jnp.pad(given.H, [(0, 0), (0, n)]), R, error, given.observed)
-    done = correct(ud, jnp.pad(method._magnitudes(step.predicted), (0, n)), spread, own)
-    loads, pull, first = None, None, None
-    if chain.loads is not None and chain.first is not None:
-        loads = jnp.where(unmoved, chain.loads, matmul(F, chain.loads))
-        first = jnp.where(step.first, loads, chain.first)
-        moves = done.response(jnp.where(given.observed[:, None], -matmul(given.H, loads), 0))
-        loads, pull = loads + moves[:n], moves[n:]
-    shift, (joint, d) = done.shift, done.spread
-    space = method._geometry(step.predicted)
-    taken = space._residual(step.filtered.mean, step.predicted.mean)
-    offset += shift[:n] - taken
-    L = jnp.tril(joint[:n], -1) + identity(L)
-    offset, L = turned(space, step.predicted.mean, taken, offset, L)
-    audit, left = step.filtered.audit, chain.blur
-    if audit is not None:
-        left = jnp.where(unmoved, left, matmul(F * F, left) + blur(Q))
-        left = jnp.minimum(left, abs(diagonal(audit.error)))
-        # Each exact entry leaves one weight of zero. Any further one has underflowed.
-        exact = ((done.noise.weights == 0) & (done.weights > 0)).sum()
-        lost = ((d == 0) & (spread.weights > faint(d))).sum() > exact
-        audit = audit._replace(error=jnp.diag(left), states=lost.astype(d.dtype))
-    new = Chain(offset, Factor(L, d), left, loads, first)
-    frames = chain.frame(step.before.mean), new.frame(step.filtered.mean)
-    return new, Backward(*frames, shift[n:], joint[n:], pull, rest, audit)
+    space: Space
+    weights: Array
+    origin: tuple[Array, Factor] | None
 
 
 def forward(
     faults: Faults, track: Track, record: Callable[[Step], Any], pairs: bool = False
-) -> tuple[GaussianState, Array, Any, Backward, Chain]:
+) -> tuple[Any, Array, Any, Backward, Walk]:
     """The last state, the log-likelihood, each step's record and link, and the chain's end.
 
     Args:
         pairs: Whether the links keep the frame before their step.
     """
 
-    def both(chain: Chain, step: Step) -> tuple[Chain, Any]:
-        chain, link = extend(track, chain, step)
-        return chain, (record(step), link if pairs else link._replace(before=None))
+    def both(memory: tuple[Chain, Array], step: Step) -> tuple[Any, Any]:
+        chain, rest = _predict(track, memory[0], step)
+        first = jnp.where(step.first, chain.offsets[: len(memory[1])], memory[1])
+        chain, link = _update(track.space, chain, rest, step)
+        link = link._replace(before=memory[0].frame(step.before.mean) if pairs else None)
+        return (chain, first), (record(step), link)
 
-    state, total, (records, links), last = filter_track(faults, track, both, begin(track))
-    if (unknown := state.unknown) is not None:  # A singular F may have lost some before any step.
-        faults.require(product(last.first, unknown.basis * unknown.left) == 0, _TOO_SHORT)
-    return state, total, records, links, last
+    start = _begin(track)
+    memory = start, jnp.zeros_like(start.offsets)
+    state, total, (records, links), (last, first) = filter_track(faults, track, both, memory)
+    # A singular F may have lost some parameters before any step.
+    origin = state.belief.parameters(faults, first[:, 1:]) if first.shape[1] > 1 else None
+    return state, total, records, links, Walk(track.space, last.spread.weights, origin)
+
+
+def _begin(track: Track) -> Chain:
+    stored, loads = track.start.belief.stored, track.start.belief.loads()
+    zeros, P = stored.moments()
+    offsets = jnp.column_stack([zeros] if loads is None else [zeros, loads])
+    if stored.form != "covariance" and not hasattr(track.initial, "cov"):
+        return Chain(offsets, stored.factor())
+    P = semidefinite.symmetrize(getattr(track.initial, "cov", P))
+    return Chain(offsets, ud.store(from_inside(P)))
+
+
+def _predict(track: Track, chain: Chain, step: Step) -> tuple[Chain, Factor]:
+    """The chain of the new x and the old u, and what is left of the old u."""
+    (L, d), (_, F, Q) = chain.spread, step.motion
+    spread, rest = jointly(chain.spread, F, Q, identity(L))
+    moved = matmul(F, chain.offsets), spread
+    if not track.predict_first:
+        unmoved = chain.offsets, Factor(jnp.vstack([L, identity(L)]), d)
+        moved = jax.tree.map(partial(jnp.where, step.first), unmoved, moved)
+    return Chain(jnp.vstack([moved[0], jnp.zeros_like(moved[0])]), moved[1]), rest
+
+
+def _update(space: Space, chain: Chain, rest: Factor, step: Step) -> tuple[Chain, Backward]:
+    given, n = step.measurement, space.dim
+    offsets, (joint, d), lost = correct(chain, given._replace(noise=given.noise.from_inside()))[1]
+    taken = space._residual(step.filtered.mean, step.predicted.mean)
+    own = offsets[:n] - jnp.outer(taken, jnp.arange(offsets.shape[1]) == 0)
+    L = jnp.tril(joint[:n], -1) + identity(d)
+    own, L = turned(space, step.predicted.mean, taken, own, L)
+    new, judge = Chain(own, Factor(L, d)), step.filtered.belief.judge()
+    after = new.frame(step.filtered.mean)
+    return new, Backward(None, after, offsets[n:], joint[n:], rest, judge and (judge, lost))
 
 
 def jointly(spread: Factor, F: Array, Q: Array, view: Array) -> tuple[Factor, Factor]:

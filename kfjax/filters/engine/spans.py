@@ -11,16 +11,13 @@ from kfjax._linalg import (
     Factor,
     gram,
     identity,
-    ldl,
     matmul,
     reciprocal,
+    sandwich,
     semidefinite,
     solve,
-    solve_unit_lower,
 )
 from kfjax.filters.engine.loop import Step, Track
-from kfjax.filters.methods import equations
-from kfjax.likelihood import observed_block
 
 
 class Span(NamedTuple):
@@ -41,32 +38,21 @@ def one_step(faults: Faults, track: Track, first: Array, z: Array, row: Any) -> 
     """A step filtered from a state known to be zero. The first starts from the initial one."""
     origin = jax.tree.map(lambda x: jnp.where(first, x, 0), track.start)
     step = track.step(faults, origin, first, z, row)
-    _, S = observed_block(step.innovation.error, step.innovation.cov, step.innovation.observed)
-    faults.require(
-        first | semidefinite.is_definite(S),
-        "parallel=True needs H Q Hᵀ + R to be positive definite",
-    )
-    return of_step(step)
+    span, definite = of_step(step)
+    faults.require(first | definite, "parallel=True needs H Q Hᵀ + R to be positive definite")
+    return span
 
 
-def of_step(step: Step) -> Span:
-    """How a step depends on a shift x of the mean before it."""
-    x, innovation = step.before.mean, step.innovation
-    F = equations.dynamics(Faults(), step.dynamics, x).matrix
-    screen = equations.screen(Faults(), step.sensor, step.z)
-    H = equations.measurement(screen, step.sensor, x, len(step.z)).matrix
-    assert F is not None and H is not None
-    F = jnp.where(step.first, 0, F)
-    error, S = observed_block(innovation.error, innovation.cov, innovation.observed)
-    L, d = ldl(S)
-    rows, weights = (
-        solve_unit_lower(L, jnp.where(innovation.observed[:, None], H, 0)),
-        reciprocal(d),
-    )
+def of_step(step: Step) -> tuple[Span, Array]:
+    """How a step depends on a shift x of the mean before it, and whether all of z has a say."""
+    (H, noise, error, observed, _), P = step.measurement, step.predicted.spread
+    F = jnp.where(step.first, 0, getattr(step.motion.F, "values", step.motion.F))
+    apply, variances, _ = noise._replace(more=sandwich(H, P)).whitening(observed)
+    rows, weights = apply(jnp.where(observed[:, None], H, 0)), reciprocal(variances)
     seen = matmul(rows, F)
-    A = F - matmul(step.predicted.spread, rows.T * weights, seen)
-    eta = matmul(solve_unit_lower(L, error) * weights, seen)
-    return Span(A, step.filtered.mean, step.filtered.spread, eta, gram(Factor(seen.T, weights)))
+    A, eta = F - matmul(P, rows.T * weights, seen), matmul(apply(error) * weights, seen)
+    J = gram(Factor(seen.T, weights))
+    return Span(A, step.filtered.mean, step.filtered.spread, eta, J), (variances > 0).all()
 
 
 def join(early: Span, late: Span) -> Span:

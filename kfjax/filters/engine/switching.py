@@ -14,12 +14,11 @@ from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
 from kfjax._compiler import scan
 from kfjax._linalg import divide_by_unit_lower, gram, matmul, ratio, sandwich
-from kfjax.filters.engine.loop import Step
+from kfjax.filters.beliefs.forms import covariance
+from kfjax.filters.engine.loop import Outputs, Step, Track, filter_track
 from kfjax.filters.engine.smoother import jointly
-from kfjax.filters.forms import covariance
-from kfjax.filters.methods import equations
-from kfjax.filters.methods.imm import IMM, IMMState
 from kfjax.mixtures import scatter
+from kfjax.spaces import Space
 
 
 class Pair(NamedTuple):
@@ -40,7 +39,7 @@ class Link(NamedTuple):
     Attributes:
         mean: The merged filtered one.
         offsets: Those of the modes' means from it.
-        origins: [i, j] is the chance that mode j followed mode i, given j and the earlier z.
+        origins: As the prediction has recorded them.
         pairs: [i][j] is for that pair of modes.
     """
 
@@ -50,26 +49,35 @@ class Link(NamedTuple):
     pairs: list[list[Pair]]
 
 
-def link(imm: IMM, step: Step, mean: Array) -> Link:
-    """The filter has already reported all faults."""
-    model, n = step.dynamics, imm._geometry(step.before).dim
-    residual = equations.dynamics(Faults(), model._modes[0], mean, imm._space).residual
+def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> tuple[Any, ...]:
+    """As `backward.smooth`."""
+    if lag_one:
+        raise ValueError("lag_one=True doesn't work with the method IMM.")
 
-    def pair(before: Any, mode: Any, after: Any) -> Pair:
-        form, spread = before._open()
-        predicted, F, Q = imm._each._transition(Faults(), before, mode)
-        factor = form.factor(spread)
-        (joint, _), rest = jointly(factor, F, Q, factor.columns)
+    def record(_: None, step: Step) -> tuple[None, Any]:
+        own = outputs(track, step)
+        return None, (own, _link(step, own["filtered"].mean))
+
+    state, total, (records, links), _ = filter_track(faults, track, record)
+    smoothed, modes = _retreat(track.space, state, links)
+    return state, total, records, {"smoothed": smoothed, "smoothed_modes": modes}, 0
+
+
+def _link(step: Step, mean: Array) -> Link:
+    (origins, motions, residual), ends = step.motion, step.filtered.filters
+
+    def pair(before: Any, motion: Any, after: Any) -> Pair:
+        factor, n = before.belief.stored.factor(), len(motion.Q)
+        (joint, _), rest = jointly(factor, motion.F, motion.Q, factor.columns)
         gain = divide_by_unit_lower(joint[n:], joint[:n])
-        return Pair(matmul(gain, residual(after.mean, predicted)), gain, gram(rest))
+        return Pair(matmul(gain, residual(after.mean, motion.mean)), gain, gram(rest))
 
-    ends = list(zip(model._modes, step.filtered.filters))
-    pairs = [[pair(before, *end) for end in ends] for before in step.before.filters]
-    origins = jnp.stack([shares for shares, _ in imm._mixing(Faults(), step.before, model)], 1)
-    return Link(mean, jnp.stack([residual(end.mean, mean) for _, end in ends]), origins, pairs)
+    rows = zip(step.before.filters, motions())
+    pairs = [[pair(before, *end) for end in zip(row, ends)] for before, row in rows]
+    return Link(mean, jnp.stack([residual(end.mean, mean) for end in ends]), origins, pairs)
 
 
-def smooth_track(imm: IMM, last: IMMState, links: Link) -> tuple[Gaussian, Array]:
+def _retreat(space: Space, last: Any, links: Link) -> tuple[Gaussian, Array]:
     """The smoothed estimates and the modes' probabilities."""
 
     def retreat(carry: tuple[list[Gaussian], Array], link: Link) -> tuple[Any, Any]:
@@ -81,10 +89,10 @@ def smooth_track(imm: IMM, last: IMMState, links: Link) -> tuple[Gaussian, Array
             _merged(ratio(row, row.sum()), list(map(Pair.before, pairs, estimates)))
             for row, pairs in zip(joint, link.pairs)
         ]
-        smoothed = Gaussian(imm._geometry(last)._add(link.mean, shift), cov)
+        smoothed = Gaussian(space._add(link.mean, shift), cov)
         return (earlier, joint.sum(1) / joint.sum()), (smoothed, modes)
 
-    covs = [imm._each._estimate(each, None).cov for each in last.filters]
+    covs = [each.belief.moments().cov for each in last.filters]
     end = [Gaussian(jnp.zeros_like(P[0]), P) for P in covs], last.modes
     return scan(retreat, end, links, reverse=True)[1]
 

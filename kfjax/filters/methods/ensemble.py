@@ -15,6 +15,7 @@ from kfjax._calls.tracing import is_traced
 from kfjax._compiler import normal
 from kfjax._linalg import Factor, definite_ldl, gram, matmul, matvec, solve_unit_lower
 from kfjax._linalg.semidefinite import cholesky
+from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.sampling import Samples, Sampling, Sensor
 from kfjax.filters.methods.state import Innovation
 from kfjax.filters.models import Model
@@ -90,21 +91,21 @@ class Ensemble(Sampling):
             tapers = vars(self)["localization"] = _tapers(self.localization)
             vars(self)["_taper_bytes"] = tuple(taper.tobytes() for taper in tapers)
 
-    def _check_model(self, model: Any) -> None:
-        super()._check_model(model)
+    def _suited(self, model: Any) -> Method:
         if getattr(model, "state_residual", None) is not None:
             raise ValueError(
                 "Ensemble doesn't work with a model's state_residual. Give it a space instead, "
                 "as in Ensemble(num, space=kfjax.spaces.Angle())."
             )
+        return super()._suited(model)
 
-    def _predict(self, faults: Faults, state: EnsembleState, model: Model) -> EnsembleState:
+    def _predict(self, faults: Faults, state: EnsembleState, model: Model) -> tuple[Any, None]:
         key, draw = jax.random.split(state._key)
-        return state._with(self._move(faults, state, model, draw), key)
+        return state._with(self._move(faults, state, model, draw), key), None
 
     def _update(
         self, faults: Faults, state: EnsembleState, model: Model, z: Array
-    ) -> tuple[EnsembleState, Innovation]:
+    ) -> tuple[EnsembleState, Innovation, None]:
         key, draw = jax.random.split(state._key)
         sensor = Sensor(faults, state, model, z, self._space)
         equation, observed = sensor.equation, sensor.observed
@@ -130,7 +131,7 @@ class Ensemble(Sampling):
         particles = jax.vmap(self._geometry(state)._add, (None, 1))(mean, moved)
         state = state._with(jnp.where(observed.any(), particles, state.particles), key)
         error = jnp.where(observed, error, jnp.nan)
-        return state, Innovation(error, S + sensor.screen.void, observed, log_likelihood)
+        return state, Innovation(error, S + sensor.screen.void, observed, log_likelihood), None
 
     def _cross_cov(self, X: Factor, Y: Factor) -> Array:
         return self._localized(0, "P Hᵀ", matmul(X.columns * X.weights, Y.columns.T))

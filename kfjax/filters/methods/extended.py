@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from kfjax.discretization import value_and_jacobians
-from kfjax.filters.methods.equations import Affine, Equation
 from kfjax.filters.methods.linearizing import Linearizing, Local
+from kfjax.filters.models.equations import Affine, Equation
 
 
 @jax.tree_util.register_static
@@ -35,6 +35,5 @@ class Extended(Linearizing):
         def seen(slope: jax.Array) -> jax.Array:
             return jax.jvp(lambda y: equation.residual(y, value), (value,), (slope,))[1]
 
-        zeros = jnp.zeros((equation.dim,) * 2, value.dtype)
         slopes = jax.vmap(seen, 1, 1)(slopes) if equation.curved else slopes
-        return Affine(value, slopes, zeros, zeros[0])
+        return Affine(value, slopes, None, jnp.zeros(equation.dim, value.dtype))

@@ -1,7 +1,7 @@
 """The interacting multiple model filter: one Gaussian filter for each mode, mixed at every step."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,14 +15,14 @@ from kfjax._calls.faults import Faults
 from kfjax._calls.tracing import is_traced
 from kfjax._calls.types import ArrayLike, Gaussian
 from kfjax._linalg import matmul
-from kfjax.filters.forms import covariance
-from kfjax.filters.methods import equations
-from kfjax.filters.methods.diffuse import Diffuse
+from kfjax.filters.beliefs.belief import Stored
+from kfjax.filters.beliefs.diffuse import Diffuse
+from kfjax.filters.beliefs.forms import covariance
 from kfjax.filters.methods.extended import Extended
-from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
+from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState, Motion
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.state import Innovation, State
-from kfjax.filters.models import AnyModel, Model, SwitchingModel
+from kfjax.filters.models import AnyModel, Model, SwitchingModel, equations
 from kfjax.mixtures import checked_probabilities, reweigh, safe_log, scatter, weigh
 from kfjax.spaces import Space
 
@@ -48,6 +48,9 @@ class IMMState(State):
     def _point(self) -> Array:
         return self.filters[0]._point
 
+    def _admit(self, new: "IMMState") -> "IMMState":
+        return new._widened(len(self.filters))
+
     def _widened(self, count: int) -> "IMMState":
         """With that many modes. A single one stands for any number that are alike."""
         if len(self.filters) == count:
@@ -58,6 +61,20 @@ class IMMState(State):
             )
         equal = jnp.full(count, 1 / count, self.log_modes.dtype)
         return IMMState(self.filters * count, self.log_modes + jnp.log(equal))
+
+
+class Mixing(NamedTuple):
+    """The record of a prediction.
+
+    Attributes:
+        origins: [i, j] is the chance that mode j followed mode i, given j and the earlier z.
+        motions: Gives, as [i][j], what mode j's dynamics make of mode i's estimate alone.
+        residual: The difference of two states.
+    """
+
+    origins: Array
+    motions: Callable[[], list[list[Motion]]]
+    residual: Callable[[Array, Array], Array]
 
 
 class _Start(NamedTuple):
@@ -124,25 +141,15 @@ class IMM(Method):
     def _count(self) -> int | None:
         return None if self.probabilities is None else np.shape(self.probabilities)[-1]
 
-    @property
-    def _static(self) -> "IMM":
-        return self._with_equal(self._count) if self._count else self
-
-    def _with_equal(self, count: int) -> "IMM":
-        return self.tree_unflatten((self.method, (1 / count,) * count), ())
-
-    def _suited(self, model: AnyModel) -> "IMM":
-        self._check_model(model := _switching(model))
-        return self if self._count else self._with_equal(len(model.models))
-
-    def _check_model(self, model: AnyModel) -> None:
-        for mode in model._modes:
-            self._each._check_model(mode)
-        if isinstance(model, SwitchingModel) and self._count not in (None, len(model.models)):
+    def _suited(self, model: AnyModel | None) -> "IMM":
+        for mode in model._modes if model else ():
+            self._each._suited(mode)
+        count = len(model.models) if isinstance(model, SwitchingModel) else self._count
+        if self._count not in (None, count):
             raise ValueError(
-                f"probabilities has {self._count} entries, but the model has "
-                f"{len(model.models)} modes."
+                f"probabilities has {self._count} entries, but the model has {count} modes."
             )
+        return self.tree_unflatten((self.method, (1 / count,) * count), ()) if count else self
 
     def _owns(self, state: Any) -> bool:
         return isinstance(state, IMMState) and all(map(self._each._owns, state.filters))
@@ -150,7 +157,7 @@ class IMM(Method):
     def _initial(self, initial: Any) -> tuple[Operand, int]:
         if isinstance(initial, IMMState):
             return super()._initial(initial)
-        if isinstance(initial, Diffuse) or getattr(initial, "unknown", None) is not None:
+        if isinstance(initial, Diffuse) or not getattr(initial, "belief", Stored(None)).proper:
             raise ValueError("A diffuse start needs the method Kalman, not IMM.")
         own, n = self._each._initial(initial)
         estimate, axes = own.value, own.counts()
@@ -164,29 +171,36 @@ class IMM(Method):
             initial = IMMState((start,) * len(logs), logs)
         return initial._widened(self._count or len(initial.filters))
 
-    def _restart(self, faults: Faults, state: IMMState, initial: Any) -> IMMState:
-        return self._start(faults, initial, None)._widened(len(state.filters))
-
-    def _mixing(self, faults: Faults, state: IMMState, model: Any) -> list[Any]:
-        """For each next mode: the chances of the modes that it came from, and its own log."""
+    def _predict(self, faults: Faults, state: IMMState, model: Any) -> tuple[IMMState, Mixing]:
+        if not isinstance(model, SwitchingModel):
+            raise ValueError(
+                f"IMM needs a SwitchingModel to predict, but got a {type(model).__name__}."
+            )
+        each, (state, modes) = self._each, _paired(state, model)
         transition = model.transition.astype(state.log_modes.dtype)
         columns = checked_probabilities(faults, "transition", transition).T
-        return [_shares(state.log_modes, column, j) for j, column in enumerate(columns)]
-
-    def _predict(self, faults: Faults, state: IMMState, model: Any) -> IMMState:
-        state = state._widened(len(_switching(model).models))
-        origins, logs = zip(*self._mixing(faults, state, model))
+        origins, logs = zip(*(_shares(state.log_modes, x, j) for j, x in enumerate(columns)))
         filters = [
-            self._each._predict(faults, self._each._blend(state.filters, weights, mode), mode)
-            for weights, mode in zip(origins, model.models)
+            each._predict(faults, each._blend(state.filters, weights, mode), mode)[0]
+            for weights, mode in zip(origins, modes)
         ]
-        return IMMState(tuple(filters), jnp.stack(logs))
+
+        def motions() -> list[list[Motion]]:
+            return [[each._motion(Faults(), x, mode) for mode in modes] for x in state.filters]
+
+        residual = (
+            self._space._residual if self._space else equations.residual(modes[0], "state_residual")
+        )
+        record = Mixing(jnp.stack(origins, 1), motions, residual)
+        return IMMState(tuple(filters), jnp.stack(logs)), record
 
     def _update(
         self, faults: Faults, state: IMMState, model: AnyModel, z: Array
-    ) -> tuple[IMMState, Innovation]:
+    ) -> tuple[IMMState, Innovation, None]:
         state, modes = _paired(state, model)
-        filters, each = zip(*(self._each._update(faults, *x, z) for x in zip(state.filters, modes)))
+        filters, each, _ = zip(
+            *(self._each._update(faults, *x, z) for x in zip(state.filters, modes))
+        )
         own = jax.tree.map(lambda *x: jnp.stack(x), *each)
         observed = own.observed[0]
         faults.require(own.observed == observed, "R is infinite for only some modes")
@@ -199,7 +213,8 @@ class IMM(Method):
             errors = jnp.where(observed, errors, -self._expected(Faults(), state, modes, len(z))[1])
         S = covariance.mix(own.cov, state.modes, scatter(state.modes, errors)[1])
         weight = None if own.weight is None else matmul(jnp.exp(log_modes), own.weight)
-        return IMMState(filters, log_modes), Innovation(error, S, observed, log_likelihood, weight)
+        innovation = Innovation(error, S, observed, log_likelihood, weight)
+        return IMMState(filters, log_modes), innovation, None
 
     def _expected(
         self, faults: Faults, state: IMMState, modes: Sequence[Model], m: int
@@ -227,31 +242,9 @@ class IMM(Method):
         return IMMState(tuple(filters), jnp.stack(logs))
 
     def _estimate(self, state: IMMState, model: AnyModel | None) -> Gaussian:
-        plain = [self._each._estimate(each, None) for each in state.filters]
-        return self._merged(plain, state.modes, model)
-
-    def _merged(self, estimates: Sequence[Gaussian], weights: Array, model: Any) -> Gaussian:
-        states = [GaussianState(*estimate, "covariance") for estimate in estimates]
-        merged = self._each._blend(states, weights, model and model._modes[0])
+        plain = [GaussianState(x.mean, Stored(x.belief.moments().cov)) for x in state.filters]
+        merged = self._each._blend(plain, state.modes, model and model._modes[0])
         return Gaussian(merged.mean, merged.spread)
-
-    def _begin_audit(self, state: IMMState, initial: Any = None) -> IMMState:
-        given = initial.estimate if isinstance(initial, _Start) else None
-        return replace(
-            state, filters=tuple(self._each._begin_audit(x, given) for x in state.filters)
-        )
-
-    def _end_audit(self, faults: Faults, state: IMMState, estimates: bool) -> IMMState:
-        filters = tuple(self._each._end_audit(faults, x, estimates) for x in state.filters)
-        return replace(state, filters=filters)
-
-
-def _switching(model: AnyModel) -> SwitchingModel:
-    if not isinstance(model, SwitchingModel):
-        raise ValueError(
-            f"IMM needs a SwitchingModel to predict, but got a {type(model).__name__}."
-        )
-    return model
 
 
 def _paired(state: IMMState, model: AnyModel) -> tuple[IMMState, Sequence[Model]]:

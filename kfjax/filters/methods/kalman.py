@@ -1,19 +1,17 @@
 """The method for models that need no linearization."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from kfjax._calls.evaluation import Operand
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
-from kfjax.filters.methods.diffuse import Diffuse
+from kfjax.filters.beliefs.diffuse import Diffuse, WithUnknown
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
-from kfjax.filters.methods.unknown import Unknown
-from kfjax.filters.models import AnyModel, LinearModel
+from kfjax.filters.methods.method import Method
+from kfjax.filters.models import AnyModel, NonlinearModel
 
 
 @jax.tree_util.register_static
@@ -33,13 +31,13 @@ class Kalman(GaussianMethod):
         [[2.0]]
     """
 
-    def _check_model(self, model: AnyModel) -> None:
-        super()._check_model(model)
-        if not isinstance(model, LinearModel):
+    def _suited(self, model: AnyModel | None) -> Method:
+        if isinstance(model, NonlinearModel):
             raise ValueError(
                 "Kalman needs a LinearModel, but model is a NonlinearModel. "
                 "Use the method Extended(), Unscented() or Particle(num)."
             )
+        return super()._suited(model)
 
     def _initial(self, initial: Any) -> tuple[Operand, int]:
         if not isinstance(initial, Diffuse):
@@ -52,13 +50,4 @@ class Kalman(GaussianMethod):
         if not isinstance(initial, Diffuse):
             return super()._start(faults, initial, key)
         state = super()._start(faults, Gaussian(initial.mean, initial.cov), key)
-        columns = np.eye(len(state.mean), dtype=state.mean.dtype)[:, initial.unknown]
-        return replace(state, unknown=Unknown.of(jnp.asarray(columns)))
-
-    def _restart(self, faults: Faults, state: GaussianState, initial: Any) -> GaussianState:
-        new, old = self._start(faults, initial, None), state.unknown
-        if new.unknown is None:
-            return replace(new, unknown=jax.tree.map(jnp.zeros_like, old))
-        if old is None or old.free.shape != new.unknown.free.shape:
-            raise ValueError("reset to a diffuse start needs a state that began with one like it.")
-        return new
+        return GaussianState(state.mean, WithUnknown.of(state.belief, initial.unknown))

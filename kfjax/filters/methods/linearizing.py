@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,12 +11,13 @@ from jax.scipy.linalg import block_diag
 
 from kfjax._calls import checks
 from kfjax._linalg import Factor, matmul, sandwich, semidefinite
-from kfjax.filters.methods import equations
-from kfjax.filters.methods.correction import Measurement
-from kfjax.filters.methods.equations import Affine, Checks, Equation
-from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState, measured
-from kfjax.filters.methods.screening import Screen
-from kfjax.filters.models import Model
+from kfjax.filters.beliefs.belief import Belief
+from kfjax.filters.beliefs.records import Measurement
+from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
+from kfjax.filters.models import Model, equations
+from kfjax.filters.models.equations import Affine, Checks, Equation
+from kfjax.filters.models.screening import Screen
+from kfjax.filters.noise import Noise
 from kfjax.spaces import as_space
 
 
@@ -45,13 +46,13 @@ class Linearizing(GaussianMethod):
             as_space(self.space)
 
     def _owns(self, state: Any) -> bool:
-        if super()._owns(state) and state.unknown is not None:
+        if super()._owns(state) and not state.belief.proper:
             raise ValueError(f"A diffuse start needs the method Kalman, not {type(self).__name__}.")
         return super()._owns(state)
 
     @abc.abstractmethod
     def _approximate(self, equation: Equation, local: Local) -> Affine:
-        """An affine map like the local function. Its noise is what it misses of that."""
+        """An affine map like the local function. Its noise is what it misses of that, if any."""
 
     def _linearize(
         self, faults: Checks, equation: Equation, state: GaussianState, shift: Any = 0
@@ -61,39 +62,39 @@ class Linearizing(GaussianMethod):
             return super()._linearize(faults, equation, state)
         noise, n = equation.noise(faults, state.mean), self._geometry(state).dim
         local = _local(equation, state, shift, noise)
-        value, slopes, missed, bias = self._approximate(equation, local)[:4]
+        value, slopes, missed, bias = self._approximate(equation, local)
         value = faults.finite(equation.result, value)
         slopes = faults.finite(f"The Jacobian of {equation.name}", slopes)
         if equation.takes_noise:
             noise = sandwich(slopes[:, n:], noise)
-        return Affine(value, slopes[:, :n], noise + missed, bias, noise)
+        return Affine(value, slopes[:, :n], Noise(noise, missed), bias)
 
     def _observe(self, screen: Screen, state: GaussianState, model: Model, z: Array) -> Measurement:
         """Each iteration updates the same prediction, linearized about the last one's result."""
         if self.iterations == 1:
             return super()._observe(screen, state, model, z)
-        state, magnitudes = replace(state, audit=None), self._magnitudes(state)
-        form, prior = state._open()
 
-        def observe(screen: Screen, shift: Array, spread: Any) -> Measurement:
+        def observe(screen: Screen, shift: Array, belief: Belief) -> Measurement:
             equation = equations.measurement(screen, model, state.mean, len(z), self._space)
             seen_from_z = _seen_from(equation, z, screen.present) if equation.curved else equation
-            affine = self._linearize(screen, seen_from_z, state._with(state.mean, spread), shift)
-            given = measured(screen, equation, affine, z)
+            affine = self._linearize(screen, seen_from_z, GaussianState(state.mean, belief), shift)
+            given = self._measured(screen, equation, affine, state, z)
             if equation.matrix is not None:
                 return given
             return given._replace(error=given.error + given.observed * matmul(given.H, shift))
 
-        def iterate(carry: tuple[Array, Any, Array], _: None) -> tuple[Any, None]:
-            shift, spread, bits = carry
+        def iterate(carry: tuple[Array, Belief, Array], _: None) -> tuple[Any, None]:
+            shift, belief, bits = carry
             inner = screen.faults.nested()
-            given = observe(equations.screen(inner, model, z), shift, spread)
-            done = self._correct(state, given)[0]
-            return (done.shift, form.perturb(done.spread, done.change), inner.after(bits)), None
+            done = self._correct(prior, observe(equations.screen(inner, model, z), shift, belief))[
+                0
+            ]
+            return (done.shift, done.belief, inner.after(bits)), None
 
-        start = jnp.zeros_like(magnitudes), prior, screen.faults.bits
-        shift, spread, screen.faults.bits = lax.scan(iterate, start, length=self.iterations - 1)[0]
-        return observe(screen, shift, spread)
+        prior: Belief = state.belief.stored
+        start = jnp.zeros(self._geometry(state).dim, z.dtype), prior, screen.faults.bits
+        shift, belief, screen.faults.bits = lax.scan(iterate, start, length=self.iterations - 1)[0]
+        return observe(screen, shift, belief)
 
 
 def _local(equation: Equation, state: GaussianState, shift: Any, noise: Array) -> Local:
@@ -106,10 +107,10 @@ def _local(equation: Equation, state: GaussianState, shift: Any, noise: Array) -
         return equation.function(point, *[u[n:]] * equation.takes_noise)
 
     def factor() -> Factor:
-        form, spread = state._open()
+        own = state.belief.stored.factor()
         if not equation.takes_noise:
-            return form.factor(spread)
-        (L, d), (L_noise, d_noise) = form.factor(spread), semidefinite.factor(noise)
+            return own
+        (L, d), (L_noise, d_noise) = own, semidefinite.factor(noise)
         return Factor(block_diag(L, L_noise), jnp.append(d, d_noise))
 
     return Local(function, jnp.pad(centre, (0, equation.taken)), factor)

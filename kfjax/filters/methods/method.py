@@ -3,14 +3,14 @@
 import abc
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from kfjax._calls import checks, precision
-from kfjax._calls.convert import as_array, as_numbers
+from kfjax._calls.convert import as_array, as_key, as_numbers
 from kfjax._calls.deferral import is_heard
 from kfjax._calls.evaluation import Operand, evaluate
 from kfjax._calls.faults import Faults
@@ -18,7 +18,7 @@ from kfjax._calls.shortcut import shortcut
 from kfjax._calls.types import ArrayLike, Gaussian
 from kfjax._compiler import scan
 from kfjax._linalg import ratio, zeroed
-from kfjax.filters.methods.equations import measurement_size, refuse_state_residual
+from kfjax.filters.beliefs import rounding
 from kfjax.filters.methods.state import (
     Innovation,
     State,
@@ -33,12 +33,15 @@ from kfjax.filters.models import (
     is_linear,
     model_operand,
 )
+from kfjax.filters.models.equations import measurement_size, refuse_state_residual
 from kfjax.mixtures import TOLERANCE
-from kfjax.spaces import Space, Vector, as_space
+from kfjax.spaces import Space, Vector, as_space, is_space
 
 
 class Method(abc.ABC):
-    """A filter method. A subclass writes its steps for one member, in the underscored functions."""
+    """A filter method. A subclass writes its steps for one member, in the abstract functions."""
+
+    _SAMPLES: ClassVar[bool] = False  # Its state is long arrays of random samples.
 
     @shortcut("batch_shape")
     def init(
@@ -168,10 +171,8 @@ class Method(abc.ABC):
 
     @shortcut()
     def _measure(self, state: Any, model: AnyModel, z: Any) -> tuple[Any, Innovation]:
-        model, member = (
-            as_model(model, half="measurement"),
-            _audited_update if is_heard() else _update,
-        )
+        model = as_model(model, half="measurement")
+        member = _watched_update if is_heard() else _update
         return self._step(member, state, model, {"z": Operand(_measured(model, z), 1)})
 
     @shortcut()
@@ -187,7 +188,7 @@ class Method(abc.ABC):
         return self._step(_update_mixture, state, model, more)
 
     def _step(self, member: Any, state: Any, model: AnyModel, more: dict[str, Operand]) -> Any:
-        self._check_model(model)
+        self._suited(model)
         size = more["z"].value.shape[-1] if more else 0
         more = {"model": model_operand(model), **more}
         return self._apply(member, state, more, size, functions=not is_linear(model))
@@ -211,11 +212,9 @@ class Method(abc.ABC):
             )
         return self._evaluate(member, max(state._shape[-1], size), operands, functions)
 
-    def _evaluate(self, member: Any, size: int, operands: Any, functions: bool = False) -> Any:
-        functions = functions or self._holds_functions()
-        return evaluate(
-            member, self._size(size), operands, functions=functions, method=self._static
-        )
+    def _evaluate(self, member: Any, size: Any, operands: Any, functions: bool = False) -> Any:
+        functions, size = functions or self._holds_functions(), None if self._SAMPLES else size
+        return evaluate(member, size, operands, functions=functions, method=self._suited(None))
 
     def _own(self, state: Any) -> State:
         if not self._owns(state):
@@ -224,23 +223,6 @@ class Method(abc.ABC):
                 f"result. It is a {type(state).__name__} that doesn't."
             )
         return state
-
-    def _initial(self, initial: Any) -> tuple[Operand, int]:
-        """What a run starts from, and its number of states."""
-        if isinstance(initial, State):
-            return self._own(initial)._operand(), initial._shape[-1]
-        operand = gaussian_operand("initial", initial, self._space)
-        return operand, operand.value.mean.shape[-1]
-
-    @property
-    def _static(self) -> "Method":
-        """The method without any arrays, which `_initial` makes part of the start."""
-        return self
-
-    def _suited(self, model: AnyModel) -> "Method":
-        """The method for a run of this model."""
-        self._check_model(model)
-        return self
 
     @property
     def _space(self) -> Space | None:
@@ -253,25 +235,24 @@ class Method(abc.ABC):
 
     def _keys(self, initial: Any, key: Any, batch: tuple[int, ...]) -> Array | None:
         """A random key for each member, if the method needs them."""
-        return None
-
-    def _restart(self, faults: Faults, state: Any, initial: Any) -> Any:
-        """A start that can take the state's place."""
-        return self._start(faults, initial, None)
-
-    def _blend(self, states: Sequence[Any], weights: Array, model: AnyModel) -> Any:
-        """The mixture of two updates of one prediction."""
-        raise ValueError(f"update_mixture doesn't work with {type(self).__name__}.")
-
-    def _size(self, size: int) -> int | None:
-        """The size to compile for, given that of the model. None if the state is a long array."""
-        return size
+        if not self._SAMPLES or (isinstance(initial, State) and initial._shape[:-1] == batch):
+            return None
+        return jax.random.split(as_key(key), batch)
 
     def _holds_functions(self) -> bool:
-        return False
+        return any(callable(x) and not is_space(x) for x in vars(self).values())
 
-    def _check_model(self, model: AnyModel) -> None:
-        """Raise for a model that the method can't filter."""
+    # What a subclass may extend, and then what it must write.
+
+    def _initial(self, initial: Any) -> tuple[Operand, int]:
+        """What a run starts from, and its number of states."""
+        if isinstance(initial, State):
+            return self._own(initial)._operand(), initial._shape[-1]
+        operand = gaussian_operand("initial", initial, self._space)
+        return operand, operand.value.mean.shape[-1]
+
+    def _suited(self, model: AnyModel | None) -> "Method":
+        """The method for that model, without arrays, which are part of the start. It may raise."""
         if isinstance(model, SwitchingModel):
             raise ValueError(
                 f"A SwitchingModel needs the method IMM, but method is {type(self).__name__}. "
@@ -279,14 +260,11 @@ class Method(abc.ABC):
             )
         if self._space is not None:
             refuse_state_residual(model)
+        return self
 
-    def _begin_audit(self, state: Any, initial: Any = None) -> Any:
-        """The state, made to follow its rounding errors if the method can."""
-        return state
-
-    def _end_audit(self, faults: Faults, state: Any, estimates: bool) -> Any:
-        """The plain state. It notes any doubt of the likelihood, or of the `estimates` too."""
-        return state
+    def _blend(self, states: Sequence[Any], weights: Array, model: AnyModel) -> Any:
+        """The mixture of two updates of one prediction."""
+        raise ValueError(f"update_mixture doesn't work with {type(self).__name__}.")
 
     @abc.abstractmethod
     def _owns(self, state: Any) -> bool: ...
@@ -295,12 +273,12 @@ class Method(abc.ABC):
     def _start(self, faults: Faults, initial: Any, key: Any) -> Any: ...
 
     @abc.abstractmethod
-    def _predict(self, faults: Faults, state: Any, model: Any) -> Any: ...
+    def _predict(self, faults: Faults, state: Any, model: Any) -> tuple[Any, Any]:
+        """The next state, and a record for the engine."""
 
     @abc.abstractmethod
-    def _update(
-        self, faults: Faults, state: Any, model: Any, z: Array
-    ) -> tuple[Any, Innovation]: ...
+    def _update(self, faults: Faults, state: Any, model: Any, z: Array) -> tuple[Any, Any, Any]:
+        """The next state, the `Innovation`, and a record for the engine."""
 
     @abc.abstractmethod
     def _expect(self, faults: Faults, state: Any, model: Any, m: int) -> Gaussian: ...
@@ -323,20 +301,20 @@ def _init(faults: Faults, initial: Any, key: Any, _: Array, method: Method) -> S
 
 
 def _predict(faults: Faults, state: State, model: AnyModel, method: Method) -> State:
-    return method._predict(faults, state, model)
+    return method._predict(faults, state, model)[0]
 
 
 def _update(
     faults: Faults, state: Any, model: AnyModel, z: Array, method: Method
 ) -> tuple[State, Innovation]:
-    return method._update(faults, state, model, _in_precision(state, z))
+    return method._update(faults, state, model, _in_precision(state, z))[:2]
 
 
-def _audited_update(
+def _watched_update(
     faults: Faults, state: Any, model: AnyModel, z: Array, method: Method
 ) -> tuple[State, Innovation]:
-    state, innovation = _update(faults, method._begin_audit(state), model, z, method)
-    return method._end_audit(faults, state, estimates=True), innovation
+    state, innovation = _update(faults, rounding.watch(state), model, z, method)
+    return rounding.conclude(faults, state, estimates=True), innovation
 
 
 def _expect(faults: Faults, state: State, model: AnyModel, method: Method) -> Gaussian:
@@ -347,7 +325,8 @@ def _reset(faults: Faults, state: State, initial: Any, where: Array, method: Met
     def cleared(x: Array) -> Array:  # NaN must go before any arithmetic, or it spoils gradients.
         return jnp.where(where, _in_precision(state, x), 0)
 
-    new = method._restart(inner := faults.nested(), state, jax.tree.map(cleared, initial))
+    inner, key = faults.nested(), getattr(state, "_key", None)
+    new = state._admit(method._start(inner, jax.tree.map(cleared, initial), key))
     faults.bits |= jnp.where(where, inner.bits, 0)
     return jax.tree.map(partial(jnp.where, where), new, state)
 

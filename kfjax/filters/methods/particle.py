@@ -15,10 +15,10 @@ from kfjax._calls.convert import as_array
 from kfjax._calls.faults import Faults
 from kfjax._compiler import verbatim
 from kfjax._linalg import gram
-from kfjax.filters.methods import equations
+from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.sampling import Samples, Sampling, Sensor
 from kfjax.filters.methods.state import Innovation
-from kfjax.filters.models import Model
+from kfjax.filters.models import Model, equations
 from kfjax.likelihood import observed_logpdf
 from kfjax.mixtures import reweigh, weigh
 
@@ -86,21 +86,19 @@ class Particle(Sampling):
         if self.log_density is not None:
             checks.function("log_density", self.log_density)
 
-    def _holds_functions(self) -> bool:
-        return self.log_density is not None
-
-    def _check_model(self, model: Any) -> None:
-        super()._check_model(model)
-        if self.log_density is None and model.R is not None and model._takes_noise("h"):
+    def _suited(self, model: Any) -> Method:
+        super()._suited(model)
+        if self.log_density is None and model and model.R is not None and model._takes_noise("h"):
             raise ValueError(
                 "Particle needs a log_density for a model with h_takes_noise: h alone doesn't "
                 "give the density of z."
             )
+        return self
 
-    def _predict(self, faults: Faults, state: ParticleState, model: Model) -> ParticleState:
+    def _predict(self, faults: Faults, state: ParticleState, model: Model) -> tuple[Any, None]:
         key, choice, draw = jax.random.split(state._key, 3)
         state = self._resample(choice, state)
-        return state._with(self._move(faults, state, model, draw), key)
+        return state._with(self._move(faults, state, model, draw), key), None
 
     def _resample(self, key: Array, state: ParticleState) -> ParticleState:
         weights = state._weights
@@ -117,7 +115,7 @@ class Particle(Sampling):
 
     def _update(
         self, faults: Faults, state: ParticleState, model: Model, z: Array
-    ) -> tuple[ParticleState, Innovation]:
+    ) -> tuple[ParticleState, Innovation, None]:
         size = max(len(z), state.particles.shape[1])
         described = self.log_density is None or model.R is not None
         if described and not model._takes_noise("h"):
@@ -157,9 +155,8 @@ class Particle(Sampling):
         # A skipped update has no likelihood, but hands on what resampling left in the derivative.
         log_weights = jnp.where(observed.any(), log_weights, state.log_weights)
         log_likelihood = jnp.where(observed.any(), log_likelihood, 0)
-        return replace(state, log_weights=log_weights), Innovation(
-            error, S, observed, log_likelihood
-        )
+        innovation = Innovation(error, S, observed, log_likelihood)
+        return replace(state, log_weights=log_weights), innovation, None
 
     def _blend(self, states: Sequence[ParticleState], weights: Array, model: Any) -> ParticleState:
         """Updates of one prediction have the same particles."""

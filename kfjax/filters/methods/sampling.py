@@ -9,18 +9,16 @@ import jax
 from jax import Array
 
 from kfjax._calls import checks
-from kfjax._calls.convert import as_key
 from kfjax._calls.evaluation import Operand
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
 from kfjax._compiler import normal
 from kfjax._linalg import Factor, gram, matmul, matvec
 from kfjax._linalg.semidefinite import cholesky
-from kfjax.filters.methods import equations
-from kfjax.filters.methods.diffuse import Diffuse
+from kfjax.filters.beliefs.diffuse import Diffuse
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.state import State, checked_initial
-from kfjax.filters.models import Model
+from kfjax.filters.models import Model, equations
 from kfjax.spaces import Vector, as_space
 
 _RECENTRINGS = 3  # Moments in a curved space are exact only about the mean.
@@ -115,6 +113,7 @@ class Sampling(Method):
 
     num: int
 
+    _SAMPLES = True
     _STATE: ClassVar[type[Samples]]
     _LEAST: ClassVar[int] = 1
 
@@ -131,14 +130,6 @@ class Sampling(Method):
         match = "num, as samples" + " in the space" * bool(size)
         samples = checks.matrix("initial", initial, self.num, size, match)
         return Operand(samples, 2), samples.shape[-1]
-
-    def _keys(self, initial: Any, key: Any, batch: tuple[int, ...]) -> Array | None:
-        if isinstance(initial, State) and initial._shape[:-1] == batch:
-            return None
-        return jax.random.split(as_key(key), batch)
-
-    def _size(self, size: int) -> None:
-        return None
 
     def _owns(self, state: Any) -> bool:
         if not isinstance(state, self._STATE):
@@ -158,9 +149,6 @@ class Sampling(Method):
         elif (space := self._space) is not None:
             faults.vmap(space.size, lambda f, x: space._checked(f, "initial", x), initial)
         return self._STATE._fresh(faults.finite("initial", initial), key)
-
-    def _restart(self, faults: Faults, state: Samples, initial: Any) -> Samples:
-        return self._start(faults, initial, state._key)
 
     def _move(self, faults: Faults, state: Samples, model: Model, key: Array) -> Array:
         """The particles one step later."""

@@ -12,7 +12,7 @@ from kfjax._calls import checks
 from kfjax._calls.evaluation import Operand
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
-from kfjax.filters.methods.diffuse import Diffuse
+from kfjax.filters.beliefs.diffuse import Diffuse
 from kfjax.spaces import Space
 
 
@@ -53,6 +53,10 @@ class State(abc.ABC):
     @abc.abstractmethod
     def _point(self) -> Array:
         """One member's typical state vector."""
+
+    def _admit(self, new: Any) -> Any:
+        """A new start, shaped so that it can take this state's place."""
+        return new
 
     def _operand(self) -> Operand:
         return Operand(self, [x.ndim - len(self._shape) + 1 for x in jax.tree.leaves(self)])

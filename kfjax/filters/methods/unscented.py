@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax._calls import checks
-from kfjax._linalg import Factor, divide_by_unit_lower, epsilon, flush, gram, ratio, root, zeroed
-from kfjax.filters.methods.equations import Affine, Equation
+from kfjax._linalg import Factor, divide_by_unit_lower, epsilon, flush, ratio, root, zeroed
 from kfjax.filters.methods.linearizing import Linearizing, Local
+from kfjax.filters.models.equations import Affine, Equation
 
 
 @jax.tree_util.register_static
@@ -89,5 +89,5 @@ class Unscented(Linearizing):
 
         jacobian = divide_by_unit_lower(ratio(slopes, sigmas), L)
         scatter = bends + (stretch - 1) * bends.mean(1, keepdims=True)
-        missed = gram(Factor(scatter, jnp.ones_like(d)))
+        missed = Factor(scatter, jnp.ones_like(d))
         return Affine(centre, jacobian, missed, bends.sum(1) / gamma)

@@ -14,8 +14,8 @@ from kfjax._calls.types import Gaussian
 from kfjax._compiler import verbatim
 from kfjax._linalg import matvec
 from kfjax._linalg.semidefinite import cholesky
-from kfjax.filters.methods.screening import Screen
 from kfjax.filters.models import AnyModel, LinearModel, Model, SwitchingModel
+from kfjax.filters.models.screening import Screen
 from kfjax.spaces import Space, as_space, is_space
 
 Checks = Faults | Screen
@@ -95,17 +95,12 @@ class Equation(NamedTuple):
 
 
 class Affine(NamedTuple):
-    """An equation near an estimate: y is `value`, moved by bias + jacobian δ + N(0, noise).
-
-    Attributes:
-        own: The model's part of the noise, if the rest is what the linearization misses.
-    """
+    """An equation near an estimate: y is `value`, moved by bias + jacobian δ + N(0, noise)."""
 
     value: Array
     jacobian: Array
-    noise: Array
+    noise: Any
     bias: Array
-    own: Array | None = None
 
 
 def dynamics(faults: Faults, model: Model, x: Any, space: Space | None = None) -> Equation:

@@ -22,8 +22,8 @@ from kfjax._linalg import (
     sandwich,
     solve_unit_lower,
 )
-from kfjax.filters.forms import covariance
-from kfjax.filters.forms.protocol import Steps, turn_by_predicting
+from kfjax.filters.beliefs.forms import covariance
+from kfjax.filters.beliefs.forms.protocol import Steps, turn_by_predicting
 
 Spread = tuple[Any, Array]
 

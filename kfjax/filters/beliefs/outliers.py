@@ -4,36 +4,41 @@ import abc
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from kfjax._calls import checks
 from kfjax._linalg import chi_square, inverse
-from kfjax.filters.methods.correction import Correction, Measurement
+from kfjax.filters.beliefs.belief import Belief
+from kfjax.filters.beliefs.conditioning import correct
+from kfjax.filters.beliefs.records import Correction, Measurement
 from kfjax.likelihood import t_tail
 
-Update = Callable[[Measurement], Correction]
+
+class Verdict(NamedTuple):
+    """A correction, the measurement as it was used, and what any rule made of it."""
+
+    done: Correction
+    used: Measurement
+    log_likelihood: Array
+    weight: Array | None = None
+
+    @classmethod
+    def plain(cls, belief: Belief, given: Measurement) -> "Verdict":
+        done = correct(belief, given)
+        return cls(done, given, done.log_peak - done.distance / 2)
 
 
 class Rule(abc.ABC):
     """Gives a measurement a weight from 0 to 1, by how far it is from its prediction."""
 
     @abc.abstractmethod
-    def _correct(
-        self, update: Update, given: Measurement, idle: dict[str, Any]
-    ) -> tuple[Correction, Array]:
-        """The correction and the weight. `idle` has the fields of one that changes nothing."""
-
-    def _weighted(self, given: Measurement, weight: Array) -> Measurement:
-        """The measurement with its sensor's noise divided by the weight. Too much removes it."""
-        own = given.R if given.own is None else given.own
-        R = given.R + own * (inverse(jnp.where(weight > 0, weight, 1)) - 1)
-        kept = (weight > 0) & jnp.isfinite(R).all()
-        error, R = jnp.where(kept, given.error, 0), jnp.where(kept, R, given.R)
-        return Measurement(given.H, R, error, given.observed & kept)
+    def _correct(self, belief: Belief, given: Measurement) -> Verdict: ...
 
 
 @jax.tree_util.register_static
@@ -61,16 +66,16 @@ class Gate(Rule):
         if not 0 < p < 1:
             raise ValueError(f"probability must be above 0 and below 1, but is {p}.")
 
-    def _correct(
-        self, update: Update, given: Measurement, idle: dict[str, Any]
-    ) -> tuple[Correction, Array]:
-        done = update(given)
-        limit = _by_count(done, lambda k: chi_square.fixed_quantile(k, self.probability))
+    def _correct(self, belief: Belief, given: Measurement) -> Verdict:
+        done, _, log_likelihood, _ = Verdict.plain(belief, given)
+        limit = _by_count(given, done, lambda k: chi_square.fixed_quantile(k, self.probability))
         passes = (done.distance <= limit) & (done.log_peak > -jnp.inf)
-        chosen = jax.tree.map(
-            lambda a, b: jnp.where(passes, a, b), {name: getattr(done, name) for name in idle}, idle
+        shift, belief = jax.tree.map(partial(jnp.where, passes), done[:2], (0, belief))
+        used = given._replace(
+            error=jnp.where(passes, given.error, 0), observed=given.observed & passes
         )
-        return done._replace(**chosen), passes.astype(limit.dtype)
+        done = done._replace(shift=shift, belief=belief)
+        return Verdict(done, used, log_likelihood, passes.astype(limit.dtype))
 
 
 @jax.tree_util.register_static
@@ -97,16 +102,15 @@ class StudentT(Rule):
         if self.dof <= 0:
             raise ValueError(f"dof must be positive, but is {self.dof}.")
 
-    def _correct(
-        self, update: Update, given: Measurement, idle: dict[str, Any]
-    ) -> tuple[Correction, Array]:
-        trial = update(given)
-        k = _by_count(trial, float)
+    def _correct(self, belief: Belief, given: Measurement) -> Verdict:
+        trial = correct(belief, given)
+        k = trial.count.astype(trial.distance.dtype)
         weight = jnp.minimum(1, (self.dof + k) * inverse(self.dof + trial.distance))
-        log_peak = trial.log_peak + _by_count(trial, self._log_peak_ratio)
+        log_peak = trial.log_peak + _by_count(given, trial, self._log_peak_ratio)
         log_likelihood = log_peak - t_tail(trial.distance, self.dof, k) / 2
-        done = update(self._weighted(given, weight))
-        return done._replace(log_likelihood=log_likelihood), weight
+        used = _weighted(given, weight)
+        done = correct(belief, used)._replace(distance=trial.distance)
+        return Verdict(done, used, log_likelihood, weight)
 
     def _log_peak_ratio(self, k: int) -> float:
         """How much higher the log-density is at zero than a Gaussian's."""
@@ -116,9 +120,18 @@ class StudentT(Rule):
         return math.lgamma(a + h) - math.lgamma(a) - h * math.log(a)
 
 
-def _by_count(done: Correction, function: Callable[[int], float]) -> Array:
+def _weighted(given: Measurement, weight: Array) -> Measurement:
+    """The measurement with its sensor's noise divided by the weight. Too much removes it."""
+    (own,), restore = jax.tree.flatten(given.noise.own)
+    wider = own * inverse(jnp.where(weight > 0, weight, 1))
+    kept = (weight > 0) & jnp.isfinite(wider).all()
+    noise = given.noise._replace(own=restore.unflatten([jnp.where(kept, wider, own)]))
+    error, observed = jnp.where(kept, given.error, 0), given.observed & kept
+    return given._replace(noise=noise, error=error, observed=observed)
+
+
+def _by_count(given: Measurement, done: Correction, function: Callable[[int], float]) -> Array:
     """A function of the number of entries that had a say, or 0 if none had."""
-    count, value = (done.weights > 0).sum(), jnp.zeros_like(done.distance)
-    for k in range(1, len(done.weights) + 1):
-        value = jnp.where(count == k, function(k), value)
-    return value
+    counts = np.arange(1, len(given.error) + 1)
+    values = np.array(list(map(function, counts.tolist())), done.distance.dtype)
+    return jnp.where(done.count == counts, values, 0).sum()

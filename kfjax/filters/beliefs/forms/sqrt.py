@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax._linalg import Factor, diagonal, ratio, root, with_diagonal
-from kfjax.filters.forms import ud
+from kfjax.filters.beliefs.forms import ud
 
 
 def _weighted(C: Array) -> Factor:
