@@ -2,7 +2,7 @@
 
 from kfjax import _aliases, plot, quaternion, series, spaces
 from kfjax._calls.faults import checked
-from kfjax._calls.types import Gaussian
+from kfjax._calls.types import Diagonal, Gaussian
 from kfjax.association import assign, association_probabilities
 from kfjax.covariance import (
     block_covariance,
@@ -60,6 +60,7 @@ _aliases.install()
 __version__ = "0.1.0"
 
 __all__ = [
+    "Diagonal",
     "Discretized",
     "EllipseAxes",
     "Ensemble",

@@ -97,7 +97,7 @@ def is_positive_semidefinite(
 
 
 def _test(matrix: ArrayLike, method: str, strict: bool) -> Array:
-    matrix = checks.square("matrix", matrix)
+    matrix = checks.covariance("matrix", matrix)
     checks.option("method", method, ("udu", "eigen"))
     operands = {"matrix": (matrix, 2)}
     return evaluate(_is_positive, matrix.shape[-1], operands, method=method, strict=strict)
@@ -123,7 +123,7 @@ def repair_covariance(matrix: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*
         >>> np.round(repair_covariance([[1.0, 2.0], [2.0, 1.0]]), 4).tolist()
         [[1.5, 1.5], [1.5, 1.5]]
     """
-    matrix = checks.square("matrix", matrix)
+    matrix = checks.covariance("matrix", matrix)
     return evaluate(_repair, matrix.shape[-1], {"matrix": (matrix, 2)})
 
 

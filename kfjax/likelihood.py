@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, overload
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -11,7 +11,7 @@ from kfjax._calls import checks
 from kfjax._calls.convert import as_array
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
-from kfjax._calls.types import ArrayLike
+from kfjax._calls.types import ArrayLike, Diagonal
 from kfjax._linalg import definite_ldl, identity, solve_unit_lower
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -82,27 +82,41 @@ def _evaluate(member: Callable[..., Array], error: Any, name: str, cov: Any, **m
 
 
 def distance_and_log_det(
-    faults: Faults, error: Array, name: str, cov: Array
+    faults: Faults, error: Array, name: str, cov: Array | Diagonal
 ) -> tuple[Array, Array]:
     """One member's errorᵀ cov⁻¹ error and log det cov."""
     faults.require(~jnp.isinf(error), "error must not be infinite")
-    L, d = definite_ldl(faults.covariance(name, cov, definite=True))
-    independent = solve_unit_lower(L, error)
+    if isinstance(cov, Diagonal):
+        independent, d = error, faults.covariance(name, cov, definite=True).variances
+    else:
+        L, d = definite_ldl(faults.covariance(name, cov, definite=True))
+        independent = solve_unit_lower(L, error)
     return (independent**2 * (1 / d)).sum(), jnp.log(d).sum()
 
 
-def observed_block(error: Array, cov: Array, observed: Array) -> tuple[Array, Array]:
+@overload
+def observed_block(error: Array, cov: Array, observed: Array) -> tuple[Array, Array]: ...
+
+
+@overload
+def observed_block(error: Array, cov: Diagonal, observed: Array) -> tuple[Array, Diagonal]: ...
+
+
+def observed_block(error: Array, cov: Any, observed: Array) -> tuple[Array, Any]:
     """An error and covariance in which the missing entries add nothing to distance or log det."""
-    return jnp.where(observed, error, 0), jnp.where(
-        observed & observed[:, None], cov, identity(cov)
-    )
+    error = jnp.where(observed, error, 0)
+    if isinstance(cov, Diagonal):
+        return error, Diagonal(jnp.where(observed, cov.variances, 1))
+    return error, jnp.where(observed & observed[:, None], cov, identity(cov))
 
 
-def observed_logpdf(faults: Faults, error: Array, name: str, cov: Array, observed: Array) -> Array:
+def observed_logpdf(
+    faults: Faults, error: Array, name: str, cov: Array | Diagonal, observed: Array
+) -> Array:
     """One member's Gaussian log-density of the observed entries."""
     error, cov = observed_block(error, cov, observed)
     distance, log_det = distance_and_log_det(faults, error, name, cov)
-    return -(distance + log_det + observed.sum() * LOG_TWO_PI).astype(cov.dtype) / 2
+    return -(distance + log_det + observed.sum() * LOG_TWO_PI).astype(log_det.dtype) / 2
 
 
 def _mahalanobis(faults: Faults, error: Array, cov: Array) -> Array:

@@ -82,6 +82,11 @@ def assimilation(samples, z):
     return state.particles, innovation
 
 
+def independent(x, variances):
+    cov = kfjax.Diagonal(variances)
+    return kfjax.gaussian_logpdf(x, cov), kfjax.cov_sqrt(cov)
+
+
 def rotations(v):
     module, q = kfjax.quaternion, kfjax.quaternion.from_rotvec(v)
     other = module.from_matrix(module.to_matrix(module.multiply(q, q)))
@@ -134,6 +139,7 @@ TABLE = {
     "gaussian_pdf": Case(kfjax.gaussian_pdf, (X, P)),
     "mahalanobis_squared": Case(kfjax.mahalanobis_squared, (X, P)),
     "student_t_logpdf": Case(kfjax.student_t_logpdf, (X, P, 4)),
+    "Diagonal": Case(independent, (X, [3, 2])),
     "resample": Case(lambda w: kfjax.resample(KEY, w), ([1, 2, 4],), random=True, smooth=False),
     "effective_sample_size": Case(kfjax.effective_sample_size, (X,)),
     "assign": Case(lambda A, x: kfjax.assign(A, unassigned_cost=x), (A, X), smooth=False),

@@ -9,9 +9,13 @@ import numpy as np
 from jax import Array
 
 from kfjax._calls.convert import as_array
+from kfjax._calls.types import Diagonal
 from kfjax._compiler import verbatim
 
-SIGMAS_HINT = "For standard deviations, use kfjax.diagonal_covariance(sigmas)."
+VECTOR_HINT = (
+    "For variances, use kfjax.Diagonal(variances). "
+    "For standard deviations, use kfjax.diagonal_covariance(sigmas)."
+)
 
 
 def vector(name: str, value: Any, size: int | None = None, match: str = "") -> Array:
@@ -61,8 +65,29 @@ def square(name: str, value: Any, size: int | None = None, match: str = "") -> A
 
 
 def covariance(name: str, value: Any, size: int | None = None, match: str = "") -> Array:
-    """As `square`, with a hint for someone who gave standard deviations."""
-    return matrix(name, value, size, size, match, square=True, hint=SIGMAS_HINT)
+    """An array of shape (..., size, size), also for a `Diagonal`."""
+    cov = noise(name, value, size, match)
+    if not isinstance(cov, Diagonal):
+        return cov
+    # A product with the identity would turn an infinite variance's row into NaN.
+    return jnp.where(jnp.eye(width(cov), dtype=bool), cov.variances[..., None], 0)
+
+
+def noise(name: str, value: Any, size: int | None = None, match: str = "") -> Array | Diagonal:
+    """As `covariance`, but a `Diagonal` stays one, with variances of shape (..., size)."""
+    if isinstance(value, Diagonal):
+        return Diagonal(vector(f"{name}.variances", value.variances, size, match))
+    return matrix(name, value, size, size, match, square=True, hint=VECTOR_HINT)
+
+
+def width(cov: Array | Diagonal) -> int:
+    """The number of entries of the errors that a covariance describes."""
+    return (cov.variances if isinstance(cov, Diagonal) else cov).shape[-1]
+
+
+def own_axes(cov: Array | Diagonal) -> int:
+    """The number of a covariance's axes that aren't batch axes."""
+    return 1 if isinstance(cov, Diagonal) else 2
 
 
 def pair(name: str, value: Any) -> tuple[Any, Any]:
@@ -74,8 +99,10 @@ def pair(name: str, value: Any) -> tuple[Any, Any]:
     return value
 
 
-def sized(name: str, array: Array) -> str:
+def sized(name: str, array: Array | Diagonal) -> str:
     """Describes the array that another one has to match."""
+    if isinstance(array, Diagonal):
+        return sized(f"{name}.variances", array.variances)
     return f"{name}, which has shape {array.shape}"
 
 

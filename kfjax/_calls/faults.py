@@ -7,7 +7,7 @@ accuracy, which only warns.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jax.experimental import checkify
 
 from kfjax._calls.convert import split_arrays
 from kfjax._calls.precision import INACCURATE, warn
+from kfjax._calls.types import Diagonal
 from kfjax._compiler import map_members
 from kfjax._linalg import semidefinite
 
@@ -35,6 +36,8 @@ _DOUBT = 1 << 30
 NOT_FINITE = "{} must be finite, but holds NaN or infinity"
 NOT_SYMMETRIC = "{} is not symmetric"
 INDEFINITE = "{} is indefinite, not positive semidefinite (see kfjax.repair_covariance)"
+NEGATIVE_VARIANCE = "{} has a negative variance"
+ZERO_VARIANCE = "{} is not positive definite: it has a variance of zero"
 
 
 class BadValueError(ValueError):
@@ -102,8 +105,19 @@ class Faults:
         self.require((p > 0) & (p < 1), "probability must be above 0 and below 1")
         return p
 
-    def covariance(self, name: str, P: Array, *, definite: bool = False) -> Array:
+    @overload
+    def covariance(self, name: str, P: Array, *, definite: bool = False) -> Array: ...
+
+    @overload
+    def covariance(self, name: str, P: Diagonal, *, definite: bool = False) -> Diagonal: ...
+
+    def covariance(self, name: str, P: Any, *, definite: bool = False) -> Any:
         """Returns P exactly symmetric."""
+        if isinstance(P, Diagonal):
+            self.require(self.finite(name, P.variances) >= 0, NEGATIVE_VARIANCE.format(name))
+            if definite:
+                self.require(P.variances > 0, ZERO_VARIANCE.format(name))
+            return P
         self.require(semidefinite.is_symmetric(self.finite(name, P)), NOT_SYMMETRIC.format(name))
         P = semidefinite.symmetrize(P)
         if definite:

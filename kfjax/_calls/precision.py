@@ -11,6 +11,7 @@ import numpy as np
 
 from kfjax._calls.convert import as_numbers
 from kfjax._calls.tracing import is_traced
+from kfjax._calls.types import Diagonal
 
 INACCURATE = "Rounding may have cost this result its accuracy"
 
@@ -28,10 +29,11 @@ def warn_if_rounded(z: Any, result: Any, noise: Callable[[], Any]) -> None:
     lost = np.nan_to_num(abs(exact - exact.astype(np.float32).astype(np.float64)))
     if not lost.any() or (R := noise()) is None:
         return
-    m = R.shape[-1]
+    variances = _variances(R)
+    m = variances.shape[-1]
     if m != (exact.shape[-1] if exact.ndim > 1 or m > 1 else 1):  # R is that of a residual.
         return
-    sigmas = np.sqrt(np.diagonal(np.asarray(R), 0, -2, -1)).reshape(-1, m)
+    sigmas = np.sqrt(variances).reshape(-1, m)
     worst = (lost.reshape(-1, m).max(0) / np.where(sigmas > 0, sigmas, np.inf)).max(initial=0)
     if worst > _TOLERATED:
         warn(
@@ -47,11 +49,18 @@ def is_surely_exact(z: Any, R: Any) -> bool:
         return isinstance(z, jax.Array)
     if z.dtype == np.float32 or jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         return True
-    single = z.ndim == 1 and getattr(R, "ndim", 0) == 2
-    if not single or z.dtype != np.float64 or isinstance(R, jax.core.Tracer):
+    stored, axes = (R.variances, 1) if isinstance(R, Diagonal) else (R, 2)
+    single = z.ndim == 1 and getattr(stored, "ndim", 0) == axes
+    if not single or z.dtype != np.float64 or isinstance(stored, jax.core.Tracer):
         return False
     lost = max(map(abs, z.tolist())) * _ROUNDING / _TOLERATED
-    return bool(lost * lost <= min(np.asarray(R).diagonal().tolist()))
+    return bool(lost * lost <= min(_variances(R).tolist()))
+
+
+def _variances(R: Any) -> np.ndarray:
+    if isinstance(R, Diagonal):
+        return np.asarray(R.variances)
+    return np.asarray(R).diagonal(0, -2, -1)
 
 
 def warn(message: str) -> None:

@@ -1,7 +1,9 @@
 """Types that the toolbox and the filters share."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 from jaxtyping import Array, Float
 
 # In an annotation, `ArrayLike` is anything that `convert.as_array` accepts: JAX and NumPy arrays,
@@ -18,3 +20,19 @@ class Gaussian(NamedTuple):
 
     mean: Float[Array, "*batch n"]
     cov: Float[Array, "*batch n n"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Diagonal:
+    """The covariance of independent errors, given by its `variances` (..., m).
+
+    It serves wherever a covariance does. Choose it for the R of many sensors, since time and memory
+    then grow in proportion to m. A variance of 0 is exact, and in R one of `inf` is missing.
+
+    Example:
+        >>> float(mahalanobis_squared([2.0, 3.0], Diagonal([4.0, 1.0])))
+        10.0
+    """
+
+    variances: Float[ArrayLike, "*batch m"]
