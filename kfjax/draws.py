@@ -13,7 +13,7 @@ from kfjax._calls import checks
 from kfjax._calls.convert import as_array, as_key
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
-from kfjax._calls.types import ArrayLike
+from kfjax._calls.types import ArrayLike, Diagonal
 from kfjax._compiler import normal, sweep
 from kfjax._linalg import (
     Factor,
@@ -30,7 +30,7 @@ from kfjax._linalg import (
 
 def draw_gaussian(
     key: PRNGKeyArray,
-    cov: Float[ArrayLike, "*batch n n"],
+    cov: Float[ArrayLike, "*batch n n"] | Diagonal,
     sample_shape: int | Sequence[int] = (),
     *,
     mean: Float[ArrayLike, "*batch n"] | None = None,
@@ -49,19 +49,23 @@ def draw_gaussian(
         >>> draw_gaussian(jax.random.key(0), [[1.0, 1.0], [1.0, 1.0]], 1000).shape
         (1000, 2)
     """
-    key, cov = as_key(key), checks.covariance("cov", cov)
-    n, samples = cov.shape[-1], checks.shape("sample_shape", sample_shape)
+    key, cov = as_key(key), checks.noise("cov", cov)
+    (stored,), axes = jax.tree.leaves(cov), checks.own_axes(cov)
+    n, samples = stored.shape[-1], checks.shape("sample_shape", sample_shape)
     mean = None if mean is None else checks.vector("mean", mean, n, checks.sized("cov", cov))
     checks.option("method", method, ("cholesky", "svd"))
-    mean = jnp.zeros_like(cov, shape=n) if mean is None else mean
-    batch = checks.broadcast({"mean": mean.shape[:-1], "cov": cov.shape[:-2]})
-    noise = normal(key, (math.prod(samples), *batch, n), jnp.result_type(mean, cov))
-    operands = {"mean": (mean, 1), "cov": (cov, 2), "noise": (jnp.moveaxis(noise, 0, -2), 2)}
+    mean = jnp.zeros_like(stored, shape=n) if mean is None else mean
+    batch = checks.broadcast({"mean": mean.shape[:-1], "cov": stored.shape[:-axes]})
+    noise = normal(key, (math.prod(samples), *batch, n), jnp.result_type(mean, stored))
+    operands = {"mean": (mean, 1), "cov": (cov, axes), "noise": (jnp.moveaxis(noise, 0, -2), 2)}
     draws = evaluate(_draw, n, operands, method=method)
     return jnp.moveaxis(draws, -2, 0).reshape(*samples, *batch, n)
 
 
-def _draw(faults: Faults, mean: Array, cov: Array, noise: Array, method: str) -> Array:
+def _draw(faults: Faults, mean: Array, cov: Array | Diagonal, noise: Array, method: str) -> Array:
+    if isinstance(cov, Diagonal):
+        sigmas = root(faults.covariance("cov", cov).variances)
+        return faults.finite("mean", mean) + sigmas * noise
     P = faults.covariance("cov", cov)
     C = spectral.eigen_root(P, symmetric=True) if method == "svd" else semidefinite.cholesky(P)
     return faults.finite("mean", mean) + matvec(C, noise)

@@ -19,7 +19,7 @@ _GAMMA_STEPS = 16
 
 
 def mahalanobis_squared(
-    error: Float[ArrayLike, "*batch n"], cov: Float[ArrayLike, "*batch n n"]
+    error: Float[ArrayLike, "*batch n"], cov: Float[ArrayLike, "*batch n n"] | Diagonal
 ) -> Float[Array, "*batch"]:
     """errorᵀ cov⁻¹ error, shape (...), for an error (..., n) and a definite cov (..., n, n).
 
@@ -33,7 +33,7 @@ def mahalanobis_squared(
 
 
 def gaussian_logpdf(
-    error: Float[ArrayLike, "*batch n"], cov: Float[ArrayLike, "*batch n n"]
+    error: Float[ArrayLike, "*batch n"], cov: Float[ArrayLike, "*batch n n"] | Diagonal
 ) -> Float[Array, "*batch"]:
     """The log-density (...) of N(0, cov) at an error (..., n). cov (..., n, n) must be definite.
 
@@ -45,7 +45,7 @@ def gaussian_logpdf(
 
 
 def gaussian_pdf(
-    error: Float[ArrayLike, "*batch n"], cov: Float[ArrayLike, "*batch n n"]
+    error: Float[ArrayLike, "*batch n"], cov: Float[ArrayLike, "*batch n n"] | Diagonal
 ) -> Float[Array, "*batch"]:
     """The exponential (...) of `gaussian_logpdf`. In float32 it is 0 beyond about 13 sigma.
 
@@ -58,7 +58,7 @@ def gaussian_pdf(
 
 def student_t_logpdf(
     error: Float[ArrayLike, "*batch n"],
-    scale: Float[ArrayLike, "*batch n n"],
+    scale: Float[ArrayLike, "*batch n n"] | Diagonal,
     dof: Float[ArrayLike, "*batch"],
 ) -> Float[Array, "*batch"]:
     """The log-density (...) of the multivariate t distribution, whose tails forgive outliers.
@@ -76,9 +76,10 @@ def student_t_logpdf(
 
 
 def _evaluate(member: Callable[..., Array], error: Any, name: str, cov: Any, **more: Any) -> Array:
-    cov = checks.covariance(name, cov)
-    error = checks.vector("error", error, cov.shape[-1], checks.sized(name, cov))
-    return evaluate(member, cov.shape[-1], {"error": (error, 1), name: (cov, 2), **more})
+    cov = checks.noise(name, cov)
+    n = checks.width(cov)
+    error = checks.vector("error", error, n, checks.sized(name, cov))
+    return evaluate(member, n, {"error": (error, 1), name: (cov, checks.own_axes(cov)), **more})
 
 
 def distance_and_log_det(
@@ -119,16 +120,16 @@ def observed_logpdf(
     return -(distance + log_det + observed.sum() * LOG_TWO_PI).astype(log_det.dtype) / 2
 
 
-def _mahalanobis(faults: Faults, error: Array, cov: Array) -> Array:
+def _mahalanobis(faults: Faults, error: Array, cov: Array | Diagonal) -> Array:
     return distance_and_log_det(faults, error, "cov", cov)[0]
 
 
-def _gaussian(faults: Faults, error: Array, cov: Array) -> Array:
+def _gaussian(faults: Faults, error: Array, cov: Array | Diagonal) -> Array:
     distance, log_det = distance_and_log_det(faults, error, "cov", cov)
     return -(distance + log_det + len(error) * LOG_TWO_PI) / 2
 
 
-def _student_t(faults: Faults, error: Array, scale: Array, dof: Array) -> Array:
+def _student_t(faults: Faults, error: Array, scale: Array | Diagonal, dof: Array) -> Array:
     faults.require(faults.finite("dof", dof) > 0, "dof must be positive")
     distance, log_det = distance_and_log_det(faults, error, "scale", scale)
     n = len(error)

@@ -84,7 +84,7 @@ def assimilation(samples, z):
 
 def independent(x, variances):
     cov = kfjax.Diagonal(variances)
-    return kfjax.gaussian_logpdf(x, cov), kfjax.cov_sqrt(cov)
+    return kfjax.gaussian_logpdf(x, cov), kfjax.initial_estimate(x, cov)
 
 
 def rotations(v):
