@@ -6,7 +6,7 @@ from functools import partial
 from kfjax._compiler.graph.nodes import Kind, Node, operation
 from kfjax._compiler.native.code import operations
 from kfjax._compiler.native.code.ir import Value
-from kfjax._compiler.native.loops import nests, triangles
+from kfjax._compiler.native.loops import nests, triangles, turning
 from kfjax._compiler.native.loops.indices import Index, Place
 from kfjax._compiler.native.loops.memory import Buffer, Region, row_major
 from kfjax._compiler.native.loops.nests import Axis
@@ -58,6 +58,28 @@ def _has_triangles(part: Part, node: Node) -> bool:
     return own or any(x.shape == node.shape and _has_triangles(part, x) for x in args)
 
 
+def unwritten_transposes(part: Part, node: Node) -> list[Node]:
+    """The transposes of floats, not in memory, that a matrix is computed from place by place."""
+    if node in part.places.buffers or len(node.shape) != 2 or min(node.shape) < 2:
+        return []
+    name, args = operation(node)
+    if name == "transpose" and node.dtype.kind == "f":
+        return [node] if node.args[0].detail.params["permutation"][0] == 1 else []
+    alike = [x for x in args if x.shape == node.shape and operations.is_elementwise(name)]
+    return list(dict.fromkeys(y for x in alike for y in unwritten_transposes(part, x)))
+
+
+def _each_by_blocks(part: Part, node: Node, turned: list[Node], body: Callable[..., None]) -> None:
+    def block(places: list[Place]) -> None:
+        for x in turned:
+            values = turning.turned(partial(part.element, operation(x)[1][0]), places)
+            part.known.update(((x, place), value) for place, value in zip(places, values))
+        body(*places)
+
+    nests.visit(part.code, turning.blocks(part, part.axes(node), turned[0].dtype), block)
+    part.forget()
+
+
 def _each_by_triangles(part: Part, size: int, body: Callable[..., None]) -> None:
     def opposite(i: Value, j: Value) -> None:
         below, above = (Index.of(i), Index.of(j)), (Index.of(j), Index.of(i))
@@ -88,8 +110,11 @@ def copy(part: Part, node: Node, target: Buffer, move: Move = lambda place: plac
             target.store(part, move(place), value)
 
     by_elements = not part.places.along_rows(target.lanes > 1)
+    turned = [] if by_elements else unwritten_transposes(part, node)
     if by_elements and _has_triangles(part, node) and not _unrolled_axes(part, node):
         _each_by_triangles(part, node.shape[0], put)
+    elif turned and not _unrolled_axes(part, node):
+        _each_by_blocks(part, node, turned, put)
     elif node.size:
         each(part, elementwise_axes(part, node, target.lanes, part.axes(node)), put)
     return crossed
@@ -97,6 +122,8 @@ def copy(part: Part, node: Node, target: Buffer, move: Move = lambda place: plac
 
 def contiguous(part: Part, node: Node) -> Buffer:
     """A buffer that holds a node without gaps: its own, if it has such a one."""
+    if node.kind is Kind.CONSTANT:
+        return part.places.constant(node)
     found = part.places.buffers.get(node)
     if found and found.strides == row_major(node.shape, found.strides[-1] if node.shape else 0):
         return found

@@ -8,6 +8,7 @@ mask; what a nest writes must therefore not be what it reads.
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from kfjax._compiler.native.code.ir import Code, Value, intrinsic, shuffle, wher
 from kfjax._compiler.native.loops.indices import Index, Place
 
 _UNROLLED_TERMS = 16  # in all accumulators together
+_TURNS = 4
 
 
 class Axis(NamedTuple):
@@ -45,8 +47,18 @@ class Axis(NamedTuple):
         """With as many of those lanes as fit."""
         return self._replace(width=min(lanes, 1 << self.size.bit_length() - 1))
 
+    def in_tiles(self, most: int) -> "Axis":
+        """With the smallest tile that takes no more passes than one of `most` would."""
+        passes = -(-self.vectors // most)
+        return self._replace(tile=-(-self.vectors // passes))
+
     def at(self, position: Index | Value | int) -> Index:
         return Index(stride=int(self.width > 1), width=self.width).plus(position)
+
+
+def lane_zero(index: Index) -> Index:
+    """Where a vector along a row starts."""
+    return Index(index.constant, index.terms)
 
 
 def visit(
@@ -110,7 +122,27 @@ def fold(
 
     across = axes[-1].width if axes else 1
     sums = descend((), [neutral.splat(max(lanes, across))] * count)
-    return [across_lanes(name, x) for x in sums] if across > 1 else sums
+    return each_across_lanes(name, sums) if across > 1 else sums
+
+
+def fold_in_turns(
+    code: Code,
+    size: int,
+    name: str,
+    dtype: np.dtype,
+    terms: Callable[[Place], list[Value]],
+    count: int,
+    lanes: int,
+) -> Sequence[Value]:
+    """`fold` over one axis without lanes, for so few sums that each would wait for itself."""
+
+    def several(place: Place) -> list[Value]:
+        return [x for k in range(_TURNS) for x in terms((place[0].times(_TURNS).plus(k),))]
+
+    sums = list(fold(code, [Axis(size // _TURNS)], name, dtype, several, _TURNS * count, lanes))
+    for k in range(size - size % _TURNS, size):
+        sums += terms((Index(k),))
+    return [reduce(lambda *x: operations.combine(name, x), sums[k::count]) for k in range(count)]
 
 
 def across_lanes(name: str, x: Value) -> Value:
@@ -119,6 +151,22 @@ def across_lanes(name: str, x: Value) -> Value:
         halves = range(x.width // 2), range(x.width // 2, x.width)
         x = operations.combine(name, [shuffle(x, None, half) for half in halves])
     return operations.combine(name, [x.lane(lane) for lane in range(x.width)])
+
+
+def each_across_lanes(name: str, vectors: Sequence[Value]) -> list[Value]:
+    """`across_lanes` of each. Two vectors that are half done go on as one, which saves shuffles."""
+    width = vectors[0].width
+    if len(vectors) == 1:
+        return [across_lanes(name, vectors[0])]
+    homes, half = [(k, 0) for k in range(len(vectors))], width // 2
+    while half:
+        low = [k + (width - half) * bool(k & half) for k in range(width)]
+        vectors = [
+            operations.combine(name, [shuffle(a, b, [k + up for k in low]) for up in (0, half)])
+            for a, b in itertools.zip_longest(vectors[::2], vectors[1::2])
+        ]
+        homes, half = [(k // 2, lane + k % 2 * half) for k, lane in homes], half // 2
+    return [vectors[k].lane(lane) for k, lane in homes]
 
 
 def tiled(axes: Sequence[Axis], tiled_axes: Sequence[int], registers: int) -> list[Axis]:

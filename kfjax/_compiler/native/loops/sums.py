@@ -7,12 +7,14 @@ from typing import Any
 from kfjax._compiler.graph.nodes import Node
 from kfjax._compiler.native.code import operations
 from kfjax._compiler.native.code.ir import Value
-from kfjax._compiler.native.loops import nests
+from kfjax._compiler.native.loops import nests, panels
 from kfjax._compiler.native.loops.copying import each, elementwise_axes
 from kfjax._compiler.native.loops.indices import Index, Place
 from kfjax._compiler.native.loops.memory import Buffer
 from kfjax._compiler.native.loops.nests import Axis
 from kfjax._compiler.native.loops.parts import Part
+
+_LONG = 32  # terms in a sum
 
 
 def _contract(
@@ -23,15 +25,22 @@ def _contract(
     name: str,
     term: Callable[[Part, Place, Place], Value],
     tiled_axes: Sequence[int],
+    cheap: bool = False,
 ) -> None:
-    """target[place] is term(part, place, k), combined over all places k of the summed axes."""
+    """target[place] is term(part, place, k), combined over all places k of the summed axes.
+
+    If a term is `cheap`, the code may hold many of them.
+    """
     axes = part.axes(node)
     if any(axis.size == 0 for axis in summed):
         neutral = part.code.constant(operations.identity(name, node.dtype), node.dtype)
         return each(part, axes, lambda place: target.store(part, place, neutral))
-    if part.places.along_rows(target.lanes > 1):
+    if along_rows := part.places.along_rows(target.lanes > 1):
         axes, summed = _with_row_lanes(part, node, axes, summed, term)
-    axes = nests.tiled(axes, tiled_axes, part.places.processor.registers if tiled_axes[1:] else 6)
+    wide = cheap and along_rows
+    registers = part.places.processor.registers if tiled_axes[1:] else 9 if wide else 6
+    axes = nests.tiled(axes, tiled_axes, registers)
+    is_long = len(summed) == 1 and summed[0] == Axis(summed[0].size) and summed[0].size >= _LONG
     lanes = max([target.lanes] + [axis.width for axis in axes])
 
     def tile(places: list[Place]) -> None:
@@ -39,7 +48,11 @@ def _contract(
             part.known = {}
             return [term(part, place, k) for place in places]
 
-        sums = nests.fold(part.code, summed, name, node.dtype, terms, len(places), lanes)
+        rest = name, node.dtype, terms, len(places), lanes
+        if wide and is_long and len(places) <= 2:
+            sums = nests.fold_in_turns(part.code, summed[0].size, *rest)
+        else:
+            sums = nests.fold(part.code, summed, *rest)
         for place, value in zip(places, sums):
             target.store(part, place, value)
 
@@ -87,6 +100,10 @@ def _merge(rank: int, *placed: tuple[Sequence[int], Sequence[Index]], rest: Plac
 def dot(part: Part, node: Node, target: Buffer, a: Node, b: Node, **params: Any) -> None:
     (a_summed, b_summed), (a_batch, b_batch) = params["dimension_numbers"]
     batch, split = len(a_batch), len(a.shape) - len(a_summed)
+    of_matrices = len(a.shape) == len(b.shape) == 2 and len(a_summed) == 1 and not batch
+    along_rows = part.places.along_rows(target.lanes > 1)
+    if of_matrices and along_rows and panels.suits(part, node, a, b, *b_summed):
+        return panels.multiply(part, node, target, a, b, a_summed[0], b_summed[0])
     add, multiply = ("or", "and") if node.dtype == bool else ("add", "mul")
 
     def term(part: Part, place: Place, k: Place) -> Value:
@@ -96,7 +113,8 @@ def dot(part: Part, node: Node, target: Buffer, a: Node, b: Node, **params: Any)
         return operations.combine(multiply, [operations.convert(x, node.dtype) for x in factors])
 
     ends = [end - 1 for start, end in [(batch, split), (split, len(node.shape))] if end > start]
-    _contract(part, node, target, [part.axes(a)[axis] for axis in a_summed], add, term, ends)
+    summed = [part.axes(a)[axis] for axis in a_summed]
+    return _contract(part, node, target, summed, add, term, ends, cheap=True)
 
 
 def reduce(

@@ -10,7 +10,7 @@ import numpy as np
 
 from kfjax._compiler.native.code.ir import INDEX, POINTER, Code, Value, intrinsic, shuffle, vector
 
-_PIECE = 16  # bytes within which a processor shuffles quickly
+PIECE = 16  # bytes within which a processor shuffles quickly
 
 
 def name(to_lanes: bool, itemsize: int, lanes: int) -> str:
@@ -42,7 +42,7 @@ def function(to_lanes: bool, itemsize: int, lanes: int) -> str:
     code.when(adjacent, copy)
     fits = ~adjacent
     for columns in (4, 2, 1):
-        if columns == 1 or (itemsize >= 4 and columns <= min(lanes, _PIECE // itemsize)):
+        if columns == 1 or (itemsize >= 4 and columns <= min(lanes, PIECE // itemsize)):
             code.when(fits & (count >= columns), partial(move, columns))
             fits &= count < columns
     return code.text()
@@ -51,7 +51,7 @@ def function(to_lanes: bool, itemsize: int, lanes: int) -> str:
 def _pack(code: Code, dtype: np.dtype, rows: list[Value], vectors: list[Value]) -> None:
     columns = len(vectors)
     pieces = [code.load(row, dtype, columns, fresh=True) for row in rows]
-    for pointer, x in zip(vectors, _flip([_join(pieces[k::columns]) for k in range(columns)])):
+    for pointer, x in zip(vectors, turn(pieces)):
         code.store(pointer, x)
 
 
@@ -63,6 +63,12 @@ def _unpack(code: Code, dtype: np.dtype, rows: list[Value], vectors: list[Value]
         code.store(
             row, shuffle(x, None, range(start, start + columns)) if columns > 1 else x.lane(start)
         )
+
+
+def turn(rows: list[Value]) -> list[Value]:
+    """The columns of a matrix that has no more of them than rows."""
+    columns = rows[0].width
+    return _flip([_join(rows[k::columns]) for k in range(columns)])
 
 
 def _join(pieces: list[Value]) -> Value:

@@ -4,12 +4,14 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, Protocol
 
+import numpy as np
 from jax import lax
 
 from kfjax._compiler.graph import windows
 from kfjax._compiler.graph.nodes import Node
-from kfjax._compiler.native.code.ir import INDEX, Code, Value, where
+from kfjax._compiler.native.code.ir import INDEX, Code, Value, vector, where
 from kfjax._compiler.native.loops.indices import Index, Place, clamp
+from kfjax._compiler.native.loops.nests import lane_zero
 
 
 class Source(Protocol):
@@ -72,7 +74,15 @@ def _unstack(source: Source, node: Node, place: Place, x: Node, *, axis: int) ->
 
 
 def _iota(source: Source, node: Node, place: Place, *, dimension: int, **_: Any) -> Value:
+    if node.dtype.kind in "iu":
+        return counted(source.code, place[dimension], node.dtype)
     return place[dimension].value(source.code).astype(node.dtype)
+
+
+def counted(code: Code, index: Index, dtype: np.dtype) -> Value:
+    """An index as an integer of that type, which it takes before it spreads over the lanes."""
+    steps = [code.constant(index.stride * lane, dtype) for lane in range(index.width)]
+    return lane_zero(index).value(code).astype(dtype) + vector(steps)
 
 
 def window(source: Source, place: Place, x: Node, part: Node, starts: Sequence[Node]) -> Place:
