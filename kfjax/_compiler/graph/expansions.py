@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
+from kfjax._compiler import sizes
 from kfjax._compiler.loops import sweep
 
 _LONGEST_SORT = 64
@@ -140,4 +141,8 @@ RULES: dict[str, Callable[..., Any]] = {
 def applies(eqn: Any) -> bool:
     if eqn.primitive is lax.sort_p:
         return bool(eqn.invars[0].aval.shape[eqn.params["dimension"]] <= _LONGEST_SORT)
+    if eqn.primitive.name in ("cholesky", "triangular_solve"):
+        # Native code has loops for one matrix that isn't read by entries.
+        A, result = eqn.invars[0].aval, eqn.outvars[0].aval
+        return bool(A.ndim > 2 or (A.shape[0] <= sizes.SCALAR and result.size <= sizes.ENTRIES))
     return eqn.primitive.name in RULES

@@ -11,7 +11,7 @@ from kfjax._compiler.graph.nodes import Kind, Node, operation
 from kfjax._compiler.native.code import operations
 from kfjax._compiler.native.code.ir import where
 from kfjax._compiler.native.code.operations import UnsupportedError
-from kfjax._compiler.native.loops import sums, views
+from kfjax._compiler.native.loops import cholesky, solves, sums, views
 from kfjax._compiler.native.loops.copying import contiguous, copy, each, elementwise_axes
 from kfjax._compiler.native.loops.indices import Index, Place
 from kfjax._compiler.native.loops.memory import Buffer, row_major
@@ -112,6 +112,7 @@ def _scatter(
 _RULES: dict[str, Callable[..., None]] = {
     **{name: partial(sums.reduce, op.name) for name, op in REDUCTIONS.items()},
     **{f"scatter-{name}": partial(_scatter, name) for name in ("add", "sub", "mul", "min", "max")},
+    "cholesky": cholesky.cholesky,
     "concatenate": _concatenate,
     "cummax": partial(sums.accumulate, "max"),
     "cummin": partial(sums.accumulate, "min"),
@@ -122,4 +123,5 @@ _RULES: dict[str, Callable[..., None]] = {
     "pad": _pad,
     "scatter": partial(_scatter, None),
     "stack": _stack,
+    "triangular_solve": solves.triangular_solve,
 }
