@@ -22,3 +22,6 @@ FOLDED = 4096
 
 # The most nodes that reading a program by entries may make. Larger ones compile faster as arrays.
 OPERATIONS = 25_000
+
+# A branch of at least this many operations is skipped if no member takes it.
+BRANCH = 64

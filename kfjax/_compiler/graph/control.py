@@ -14,11 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjax._compiler.graph.nodes import Carried, Kind, Loop, Node, Row, variable
+from kfjax._compiler import sizes
+from kfjax._compiler.graph.guards import effort
+from kfjax._compiler.graph.nodes import Carried, Kind, Loop, Node, Row, ancestors, variable
 from kfjax._compiler.graph.values import Value, Values
 from kfjax._compiler.sharding import without_mesh
 
 Step = Callable[[list[Value]], tuple[list[Value], list[Node]]]
+_REGROUPED = Kind.ENTRY, Kind.STACK
 
 
 class ControlReader(abc.ABC):
@@ -103,12 +106,15 @@ class ControlReader(abc.ABC):
         return self._loop(step, with_condition(start), avals, None, False, {})[0][1:]
 
     def cond(self, eqn: Any, args: list[Value]) -> list[Value]:
-        """All branches run, as under `vmap`. An index out of range takes the last."""
+        """All branches are read, and selects choose. An index out of range takes the last."""
         graph, index = self.values.graph, self.values.whole(args[0])
         *branches, last = eqn.params["branches"]
         if (platforms := eqn.params.get("branches_platforms")) is not None:
             chosen = next(k for k, names in enumerate(platforms) if names is None or "cpu" in names)
             return self.read(eqn.params["branches"][chosen], args[1:])
+        if index.kind is Kind.CONSTANT:
+            inside = 0 <= index.detail < len(branches)
+            return self.read(branches[int(index.detail)] if inside else last, args[1:])
         tests = [
             graph.scalar(lax.eq_p, [index, graph.constant(k, index.dtype)], np.dtype(bool))
             for k in range(len(branches))
@@ -120,6 +126,8 @@ class ControlReader(abc.ABC):
         results = self._only_if(rest, last, args[1:])
         for test, branch in zip(tests, branches):
             own = self._only_if(test, branch, args[1:])
+            sides = (True, own), (False, results)
+            test.branches |= {side for side, made in sides if _is_costly(made, args, test.depth)}
             results = self._choose(test, own, results, last.out_avals)
         return results
 
@@ -205,6 +213,18 @@ class ControlReader(abc.ABC):
         return self._join([final.get(x, x) for x in carry], avals), [
             series.get(y, y) for y in outputs
         ]
+
+
+def _is_costly(results: Sequence[Value], args: Sequence[Value], depth: int) -> bool:
+    """Whether skipping a branch pays. What changes more rarely than its flag is done before."""
+
+    def nodes(values: Sequence[Value]) -> list[Node]:
+        return [node for x in values for node in ([x] if isinstance(x, Node) else x.flat)]
+
+    given = set(nodes(args))
+    given.update(x for node in nodes(args) if node.kind in _REGROUPED for x in node.args)
+    made = ancestors(nodes(results), lambda node: node in given or node.depth < depth)
+    return effort(x for x in made if x not in given and x.depth >= depth) >= sizes.BRANCH
 
 
 def loop_result(loop: Node, kind: Kind, inner: Node) -> Node:

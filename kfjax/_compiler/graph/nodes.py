@@ -32,6 +32,16 @@ class Kind(enum.Enum):
     TOTAL = enum.auto()  # the sum of its argument over the members that run together
 
 
+class Condition(NamedTuple):
+    """It holds if the scalar `flag` equals `side` for any of the members that run together."""
+
+    flag: "Node"
+    side: bool
+
+
+Guard = frozenset[Condition]
+
+
 @dataclass(eq=False, slots=True)
 class Node:
     """One member's value.
@@ -42,6 +52,8 @@ class Node:
         complete: It is known to hold no NaN.
         vanishes: It is a zero of either sign, unless something that it is made from isn't finite.
         order: Later than that of all its arguments.
+        branches: Those values of this flag for which a costly branch is taken.
+        guard: It need be computed only if all of these conditions hold.
     """
 
     kind: Kind
@@ -54,6 +66,8 @@ class Node:
     complete: bool = False
     vanishes: bool = False
     order: int = field(default_factory=itertools.count().__next__)
+    branches: frozenset[bool] = frozenset()
+    guard: Guard = frozenset()
 
     @property
     def size(self) -> int:
@@ -96,6 +110,10 @@ class Loop:
     def body(self) -> list[Node]:
         """All that a step uses, in order: the values that change, and those that it captures."""
         return ancestors(self.ends(), lambda node: node.depth < self.depth)
+
+    def changing(self) -> list[Node]:
+        """What a step computes or is given anew, in order."""
+        return [node for node in self.body() if node.depth == self.depth]
 
     def arguments(self) -> tuple[Node, ...]:
         body = self.body()

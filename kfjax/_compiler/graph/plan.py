@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from kfjax._compiler import sizes
 from kfjax._compiler.graph.flow import Flow, everything, prune, reach
+from kfjax._compiler.graph.guards import guard_branches
 from kfjax._compiler.graph.nodes import Kind, Node, operation, variable
 from kfjax._compiler.graph.reader import Reader, TooLongError
 from kfjax._compiler.graph.totals import early_totals, total
@@ -63,6 +64,7 @@ def make_plans(program: Program, varies: Mask, totals: Mask, dialect: Dialect) -
         if any(totals) and _is_mostly_shared(plan.outputs):
             outputs = early_totals(reader.values.graph, plan.outputs, totals)
         prune(outputs)
+        guard_branches(outputs)
         return plan._replace(outputs=outputs)
 
     grain = _UNROLLED if dialect.unrolls and program.size <= sizes.SCALAR else dialect.grain

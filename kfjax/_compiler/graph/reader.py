@@ -11,7 +11,7 @@ from jax.extend.core import Literal
 
 from kfjax._compiler import sizes
 from kfjax._compiler.broadcasting import broadcasting_vmap
-from kfjax._compiler.graph import control, entries, expansions, parameters
+from kfjax._compiler.graph import control, entries, expansions, parameters, shortcuts
 from kfjax._compiler.graph.nodes import Kind, Node, folded, operation
 from kfjax._compiler.graph.values import Grain, Value, Values
 from kfjax._compiler.sharding import without_mesh
@@ -29,6 +29,8 @@ _CALLS = {
 }
 # One member lives on one device, and the graph has no derivatives to stop.
 _IDENTITIES = {"copy", "name", "optimization_barrier", "pvary", "reshard", "stop_gradient"}
+# What a branch returns for the residuals of the others.
+_UNDEFINED = {"empty", "empty2"}
 
 
 class TooLongError(Exception):
@@ -73,6 +75,8 @@ class Reader(control.ControlReader):
         name, values = eqn.primitive.name, self.values
         if name in _IDENTITIES:
             return args
+        if name in _UNDEFINED and isinstance((aval := eqn.outvars[0].aval).dtype, np.dtype):
+            return [values.graph.constant(np.zeros(aval.shape), aval.dtype)]
         if (inner := self._inlined(eqn)) is not None:
             return self.read(inner, args)
         results: Sequence[Value] | None = None
@@ -80,7 +84,7 @@ class Reader(control.ControlReader):
             results = self.scan(eqn, args)
         elif name == "while":
             results = self.while_loop(eqn, args)
-        elif name == "cond" and self.expand:
+        elif name == "cond" and (self.expand or self._looks_into(eqn)):
             results = self.cond(eqn, args)
         elif parameters.unknown(eqn):
             return values.graph.call(eqn, list(map(values.whole, args)))
@@ -91,9 +95,13 @@ class Reader(control.ControlReader):
         nodes = list(map(values.whole, args))
         if (known := _known_result(eqn, nodes)) is not None:
             return [values.graph.constant(known, eqn.outvars[0].aval.dtype)]
-        if name == "convert_element_type" and nodes[0].dtype == eqn.params["new_dtype"]:
-            return nodes
+        if (same := shortcuts.unchanged(eqn, nodes)) is not None:
+            return [same]
         return values.graph.call(eqn, nodes)
+
+    def _looks_into(self, cond: Any) -> bool:
+        """Only XLA knows the platform, and its own branches spare long arrays a select."""
+        return cond.params.get("branches_platforms") is None and self.size != sizes.LONG
 
     def _inlined(self, eqn: Any) -> Any:
         """A jaxpr that does the same as the equation, if there is a simpler one."""

@@ -6,16 +6,34 @@ matrices that axis is the last, so that arithmetic is vectorized across the memb
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._compiler.graph.nodes import Kind, Loop, Node, ancestors
+from kfjax._compiler.graph.guards import in_order, prerequisites, runs
+from kfjax._compiler.graph.nodes import Guard, Kind, Loop, Node, ancestors
 from kfjax._compiler.portable import arrays
 from kfjax._compiler.portable.packing import Packing
 
 Values = dict[Any, Any]
+
+
+class _Region(NamedTuple):
+    """Nodes with one guard, of which the `results` are used outside."""
+
+    guard: Guard
+    nodes: list[Node]
+    results: list[Node]
+
+
+def _regions(nodes: Sequence[Node], outputs: Sequence[Node]) -> list[_Region]:
+    regions, used = [], set(outputs)
+    for guard, run in reversed(runs(nodes)):
+        regions.append(_Region(guard, run, [node for node in run if node in used]))
+        used.update(x for node in run for x in prerequisites(node))
+    return regions[::-1]
 
 
 @dataclass
@@ -36,20 +54,41 @@ class Emitter:
     def run(self, outputs: Sequence[Node], shared: Values) -> list[Array]:
         """The outputs, with the members along the first axis of those that vary."""
         values = shared | {node: jnp.moveaxis(x, 0, self.axis) for node, x in self.sources.items()}
-        self.evaluate(outputs, values)
+        self.evaluate(_regions(ancestors(outputs, lambda _: False), outputs), values)
         return [jnp.moveaxis(values[x], self.axis, 0) if x.varies else values[x] for x in outputs]
 
-    def evaluate(self, outputs: Sequence[Node], values: Values) -> None:
-        for node in ancestors(outputs, values.__contains__):
+    def evaluate(self, regions: Sequence[_Region], values: Values) -> None:
+        for region in regions:
+            if region.guard:
+                values.update(zip(region.results, self._guarded(region, values)))
+            else:
+                self._compute(region.nodes, values)
+
+    def _compute(self, nodes: Sequence[Node], values: Values) -> None:
+        for node in nodes:
             if node not in values:
                 values[node] = self._node(node, values)
+
+    def _guarded(self, region: _Region, values: Values) -> list[Array]:
+        def compute() -> list[Array]:
+            self._compute(region.nodes, inside := dict(values))
+            return [inside[node] for node in region.results]
+
+        tests = [jnp.any(values[x.flag] == x.side) for x in in_order(region.guard)]
+        holds = reduce(jnp.logical_and, tests)
+        return lax.cond(holds, compute, lambda: list(map(self._blank, region.results)))
+
+    def _blank(self, node: Node) -> Array:
+        return jnp.zeros(self._with_lanes(node) if node.varies else node.shape, node.dtype)
+
+    def _with_lanes(self, node: Node) -> tuple[int, ...]:
+        return (self.lanes, *node.shape) if self.axis == 0 else (*node.shape, self.lanes)
 
     def spread(self, node: Node, values: Values, varies: bool = True) -> Array:
         """A node's value, with lanes if `varies`."""
         if node.varies or not varies:
             return values[node]
-        shape = (self.lanes, *node.shape) if self.axis == 0 else (*node.shape, self.lanes)
-        return jnp.broadcast_to(jnp.expand_dims(values[node], self.axis), shape)
+        return jnp.broadcast_to(jnp.expand_dims(values[node], self.axis), self._with_lanes(node))
 
     def _node(self, node: Node, values: Values) -> Any:
         args = [values[arg] for arg in node.args]
@@ -84,7 +123,7 @@ class Emitter:
 
     def _loop(self, loop: Loop, values: Values) -> dict[Kind, Values]:
         read = Packing([node for node in loop.body() if node.depth < loop.depth])
-        recorded = Packing(loop.recorded)
+        recorded, regions = Packing(loop.recorded), _regions(loop.changing(), loop.ends())
         alone, stacks = read.pack(values)
         start = [
             jnp.asarray(self.spread(x.start, values, like.varies)) for like, x in loop.carry.items()
@@ -96,7 +135,7 @@ class Emitter:
             inside = read.unpack((alone, tied)) | dict(zip(loop.carry, carry))
             for node, (sequence, place) in loop.rows.items():
                 inside[node] = self._row(sequence, (time, *place), values)
-            self.evaluate(loop.ends(), inside)
+            self.evaluate(regions, inside)
             following = [self.spread(x.following, inside, c.varies) for c, x in loop.carry.items()]
             return following, recorded.pack(inside)
 

@@ -4,7 +4,7 @@ import collections
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from kfjax._compiler.graph.nodes import Kind, Node, operation
+from kfjax._compiler.graph.nodes import Guard, Kind, Node, operation
 from kfjax._compiler.native.code import operations
 from kfjax._compiler.native.loops import triangles, views
 
@@ -18,6 +18,7 @@ class _Use(NamedTuple):
     Attributes:
         path: The last view on the way, or None if the places are the nest's own.
         repeats: It reads an element more than once.
+        guard: When it runs.
     """
 
     nest: Any
@@ -25,6 +26,7 @@ class _Use(NamedTuple):
     varies: bool
     path: Node | None = None
     repeats: bool = False
+    guard: Guard = frozenset()
 
 
 class Fusion(NamedTuple):
@@ -40,7 +42,10 @@ class Fusion(NamedTuple):
 
 
 def fuse(
-    nodes: Sequence[Node], outputs: Sequence[Node], along_rows: Callable[[bool], bool]
+    nodes: Sequence[Node],
+    outputs: Sequence[Node],
+    patches: dict[Node, Node],
+    along_rows: Callable[[bool], bool],
 ) -> Fusion:
     """For all the nodes of a program, in order. `along_rows` is that of `Places`."""
     uses: dict[Node, set[_Use]] = collections.defaultdict(set)
@@ -58,6 +63,7 @@ def fuse(
     carried = {
         x.following for node in nodes if node.kind is Kind.LOOP for x in node.detail.carry.values()
     }
+    in_memory = {node for node in carried if node.shape} | {*patches, *patches.values()}
 
     stored, wholes = set(), set(uses) | carried
     for node in reversed(nodes):
@@ -67,9 +73,10 @@ def fuse(
         if not own and node not in carried:  # the transpose in a mirror
             continue
         across = along_rows(node.varies)
-        if (node.shape and node in carried) or not _can_wait(node, name, own, across):
+        if node in in_memory or not _can_wait(node, name, own, across):
             stored.add(node)
-            own = {_Use(node, node.depth, node.varies or node.kind is Kind.TOTAL)}
+            varies = node.varies or node.kind is Kind.TOTAL
+            own = {_Use(node, node.depth, varies, guard=node.guard)}
         if (half := triangles.mirrored(node)) is None:
             wholes.update(args)
         else:  # With lanes along the rows, both triangles are read across each other.
@@ -100,6 +107,8 @@ def _can_wait(node: Node, name: str, uses: set[_Use], along_rows: bool) -> bool:
     if not operations.is_elementwise(name):
         return False
     if any(x.repeats or (x.depth, x.varies) != (node.depth, node.varies) for x in uses):
+        return False
+    if not all(node.guard <= x.guard for x in uses):
         return False
     # Computing an element again can take less than storing it.
     if node.size > _IN_CACHE and name in operations.OPERATIONS and len(uses) <= 4:

@@ -19,6 +19,8 @@ from kfjax._compiler.native.loops.indices import Index, Place
 LINE = 64  # bytes in a cache line
 MASK = np.dtype(np.int32)  # Booleans in a frame fill a lane, as a processor's comparisons do.
 
+Span = tuple[int, int]  # the first and the last statement
+
 
 class Home(enum.Enum):
     SHARED = enum.auto()  # the group's frame
@@ -106,6 +108,7 @@ class Memory:
         self.table = table
         self.regions: list[Region] = []
         self.clock = 0
+        self._lasting: list[tuple[Home, Span, Span]] = []
 
     def region(self, own: bool, size: int, steps: int | None = None) -> Region:
         region = Region(Home.OWN if own else Home.SHARED, size, steps, len(self.regions))
@@ -118,8 +121,20 @@ class Memory:
             if region.first < start <= region.last:
                 region.touch(self.clock)
 
+    def preserve(self, home: Home, made: Span, loop: Span) -> None:
+        """What some statements leave behind must outlast the turns of a loop that skip them."""
+        self._lasting.append((home, made, loop))
+
     def settle(self, operands: int) -> tuple[int, int]:
         """The sizes of the two frames. The first begins with the addresses of the operands."""
+        for region, time in [
+            (region, time)
+            for home, (start, end), loop in self._lasting
+            for region in self.regions
+            if region.home is home and start <= region.first <= end < region.last
+            for time in loop
+        ]:
+            region.touch(time)
         sizes = []
         for home, start in (Home.SHARED, round_up(8 * operands, LINE)), (Home.OWN, 0):
             own = [x for x in self.regions if x.home is home and not x.host]

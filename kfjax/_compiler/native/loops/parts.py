@@ -34,6 +34,7 @@ class Places:
         lanes: The members in a block.
         lengths: Those of its time series, which stay out of the code.
         halves: The matrices of which only the lower triangle is read.
+        patches: For a select that overwrites one of its operands, that one.
         destinations: For outputs that can be computed in place, that place.
         scalars: For each scalar, its value in the part that computes it, and room to store it.
         owners: For each row, its loop.
@@ -45,6 +46,7 @@ class Places:
     def __init__(self, memory: Memory, processor: Processor, lanes: int, lengths: set[int]) -> None:
         self.memory, self.processor, self.lanes, self.lengths = memory, processor, lanes, lengths
         self.halves: set[Node] = set()
+        self.patches: dict[Node, Node] = {}
         self.buffers: dict[Node, Buffer] = {}
         self.destinations: dict[Node, Buffer] = {}
         self.scalars: dict[Node, tuple[Part, Value, Any]] = {}
@@ -99,6 +101,16 @@ class Places:
 
     def allocate(self, node: Node) -> Buffer:
         self.buffers[node] = self.room(node)
+        return self.buffers[node]
+
+    def spill(self, node: Node) -> Buffer:
+        """Where a scalar that one part has computed lies for the others."""
+        if node not in self.buffers:
+            part, value, mark = self.scalars[node]
+            with part.code.back_at(mark):
+                slot = self.allocate(node)
+                slot.region.keep()
+                slot.store(part, (), value)
         return self.buffers[node]
 
     def operand(self, position: int, node: Node, varies: bool) -> Buffer:
@@ -158,12 +170,8 @@ class Part(Frames):
 
     def _element(self, node: Node, place: Place) -> Value:
         places = self.places
-        if node.kind is Kind.SCALAR and node not in places.buffers:
-            part, value, mark = places.scalars[node]
-            with part.code.back_at(mark):
-                slot = places.allocate(node)
-                slot.region.keep()
-                slot.store(part, (), value)
+        if node.kind is Kind.SCALAR:
+            return places.spill(node).load(self, place)
         if node in places.buffers:
             return places.buffers[node].load(self, place)
         if node.kind is Kind.CONSTANT:

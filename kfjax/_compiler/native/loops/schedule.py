@@ -12,7 +12,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from kfjax._compiler.graph.flow import everything
-from kfjax._compiler.graph.nodes import Kind, Loop, Node, ancestors, operation
+from kfjax._compiler.graph.guards import prerequisites, runs
+from kfjax._compiler.graph.nodes import Guard, Kind, Loop, Node, ancestors, operation
 from kfjax._compiler.graph.plan import step_work
 from kfjax._compiler.native.code.mathematics import FUNCTIONS
 
@@ -46,7 +47,14 @@ class Blocks(NamedTuple):
     body: list["Item"]
 
 
-Item = Statement | Repeat | Blocks
+class When(NamedTuple):
+    """What is skipped unless a guard holds."""
+
+    guard: Guard
+    body: list["Item"]
+
+
+Item = Statement | Repeat | Blocks | When
 
 
 def schedule(outputs: Sequence[Node], totals: Sequence[bool], stored: set[Node]) -> list[Item]:
@@ -67,12 +75,26 @@ def _in_turn(stages: list[list[Item]]) -> list[Item]:
     return list(itertools.chain(*wrapped))
 
 
+def _extend(items: list[Item], guard: Guard, more: list[Item]) -> None:
+    """Neighbours with one guard share its test."""
+    if not guard or not more:
+        items += more
+    elif items and isinstance(items[-1], When) and items[-1].guard == guard:
+        items[-1].body.extend(more)
+    else:
+        items.append(When(guard, more))
+
+
 def _goes_together(loop: Loop) -> bool:
     if loop.length is None and next(iter(loop.carry)).varies:
         return False
     nodes = [node for node in everything(loop.ends()) if node.depth >= loop.depth]
     shared = step_work(node for node in nodes if not node.varies)
     return any(map(_is_total, nodes)) or 4 * shared > step_work(nodes)
+
+
+def _ordered(nodes: Sequence[Node]) -> list[Node]:
+    return [node for _, run in runs(_depth_first(nodes)) for node in run]
 
 
 def _depth_first(nodes: Sequence[Node]) -> list[Node]:
@@ -107,23 +129,26 @@ class _Scheduler(NamedTuple):
         stages: list[list[Item]] = [[], []]
         done: dict[Node, int] = {}
 
-        def put(earliest: int, for_blocks: bool, items: list[Item]) -> int:
+        def put(earliest: int, for_blocks: bool, guard: Guard, items: list[Item]) -> int:
             stage = earliest + (earliest + for_blocks) % 2
             while len(stages) <= stage:
                 stages.extend([[], []])
-            stages[stage] += items
+            _extend(stages[stage], guard, items)
             return stage
 
-        for node in _depth_first(nodes):
-            stage = max((done.get(arg, 0) for arg in node.args), default=0)
+        for node in _ordered(nodes):
+            stage = max((done.get(x, 0) for x in prerequisites(node)), default=0)
+            # Only a block knows whether it needs the node, even one that the members share.
+            guard, alone = node.guard, any(condition.flag.varies for condition in node.guard)
             if _is_total(node):
-                stage = put(stage, True, [Statement(Do.ADD_UP, node)])
-            if node.kind is Kind.LOOP and (not node.varies or _goes_together(node.detail)):
+                stage = put(stage, True, guard, [Statement(Do.ADD_UP, node)])
+            is_loop = node.kind is Kind.LOOP
+            if is_loop and not alone and (not node.varies or _goes_together(node.detail)):
                 if node.varies:
-                    stage = put(stage, True, [Statement(Do.ENTER, node.detail, True)])
-                stage = put(stage, False, self._together(node))
+                    stage = put(stage, True, guard, [Statement(Do.ENTER, node.detail, True)])
+                stage = put(stage, False, guard, self._together(node))
             elif items := self._items(node):
-                stage = put(stage, node.varies, items)
+                stage = put(stage, node.varies or alone, guard, items)
             done[node] = stage
         return stages
 
@@ -131,8 +156,10 @@ class _Scheduler(NamedTuple):
         """For a block on its own."""
         if node.kind is Kind.LOOP:
             loop = node.detail
-            body = [item for each in _depth_first(_changing(loop)) for item in self._items(each)]
-            steps = [Statement(Do.FETCH, loop), *body, Statement(Do.ADVANCE, loop)]
+            steps: list[Item] = [Statement(Do.FETCH, loop)]
+            for each in _ordered(loop.changing()):
+                _extend(steps, each.guard, self._items(each))
+            steps.append(Statement(Do.ADVANCE, loop))
             return [Statement(Do.ENTER, loop), Repeat(loop, steps)]
         if node.kind is Kind.INPUT and node.depth == 0 and node.varies:
             return [Statement(Do.ARGUMENT, node)]
@@ -142,15 +169,11 @@ class _Scheduler(NamedTuple):
         if not node.varies:
             return self._items(node)
         loop = node.detail
-        stages = self.stages(_changing(loop))
+        stages = self.stages(loop.changing())
         stages[1].insert(0, Statement(Do.FETCH, loop))
         stages[-1].append(Statement(Do.ADVANCE, loop, True))
         body = [*_in_turn(stages), Statement(Do.ADVANCE, loop, False)]
         return [Statement(Do.ENTER, loop, False), Repeat(loop, body)]
-
-
-def _changing(loop: Loop) -> list[Node]:
-    return [node for node in loop.body() if node.depth == loop.depth]
 
 
 def work(outputs: Sequence[Node], loop: Loop | None = None) -> tuple[int, int]:

@@ -40,6 +40,8 @@ class Statements:
                 part.compute(subject)
             case Do.COMPUTE if subject.kind is Kind.TOTAL:
                 self._total(part, subject)
+            case Do.COMPUTE if subject in self.places.patches:
+                self._patch(part, subject)
             case Do.COMPUTE:
                 arrays.write(part, subject)
             case Do.ADD_UP:
@@ -115,6 +117,12 @@ class Statements:
         )
         stride = part.member_stride(operand.region)
         part.code.call(transposes.name(*key), *pointers, stride, count, part.valid)
+
+    def _patch(self, part: Part, node: Node) -> None:
+        target = self.places.buffers[self.places.patches[node]]
+        part.forget()
+        copying.copy(part, node, target)
+        self.places.buffers[node] = target
 
     def _argument(self, part: Part, node: Node) -> None:
         source = self.places.buffers[node]

@@ -1,6 +1,7 @@
 """Writes one plan as functions, for any target."""
 
 import collections
+import functools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,14 +10,25 @@ import numpy as np
 
 from kfjax._compiler.graph import parameters
 from kfjax._compiler.graph.flow import Flow
+from kfjax._compiler.graph.guards import in_order
 from kfjax._compiler.graph.nodes import Kind
 from kfjax._compiler.graph.plan import Plan
 from kfjax._compiler.native.code import operations
 from kfjax._compiler.native.code.ir import Value, intrinsic
 from kfjax._compiler.native.code.operations import UnsupportedError
 from kfjax._compiler.native.loops import fusion
+from kfjax._compiler.native.loops.memory import Home
 from kfjax._compiler.native.loops.parts import Part, Places
-from kfjax._compiler.native.loops.schedule import Blocks, Item, Repeat, Statement, schedule, work
+from kfjax._compiler.native.loops.patches import patch_branches
+from kfjax._compiler.native.loops.schedule import (
+    Blocks,
+    Item,
+    Repeat,
+    Statement,
+    When,
+    schedule,
+    work,
+)
 from kfjax._compiler.native.loops.statements import Statements
 from kfjax._compiler.program import Mask
 
@@ -67,7 +79,8 @@ class Writer:
 
     def __init__(self, name: str, plan: Plan, flow: Flow, totals: Mask, places: Places) -> None:
         self.name, self.plan, self.places = name, plan, places
-        stored, places.halves = fusion.fuse(flow.nodes, plan.outputs, places.along_rows)
+        places.patches = patches = patch_branches(flow.nodes, plan.outputs)
+        stored, places.halves = fusion.fuse(flow.nodes, plan.outputs, patches, places.along_rows)
         for position, node in enumerate(plan.inputs):
             places.buffers[node] = places.operand(position, node, node.varies)
         results = [
@@ -113,6 +126,9 @@ class Writer:
                 self.statements.write(part, item)
                 continue
             part = None
+            if isinstance(item, When):
+                self._when(item)
+                continue
             if isinstance(item, Repeat):
                 for buffer in self.statements.open(item.loop):
                     buffer.region.touch(memory.clock)
@@ -121,9 +137,16 @@ class Writer:
             self._repeat(item) if isinstance(item, Repeat) else self._blocks(item)
             memory.close_loop(start)
 
+    def _when(self, when: When) -> None:
+        tests = []
+        for condition in in_order(when.guard):
+            flag = self.places.spill(condition.flag).load(self.main, (), fresh=True)
+            tests.append((flag if condition.side else ~flag).any())
+        self.main.code.when(functools.reduce(Value.__and__, tests), lambda: self._items(when.body))
+
     def _blocks(self, blocks: Blocks) -> None:
-        main, lanes = self.main, self.places.lanes
-        group = main.own, main.first, main.valid
+        main, lanes, memory = self.main, self.places.lanes, self.places.memory
+        group, start = (main.own, main.first, main.valid), memory.clock
         self.turns += 1
 
         def block(offset: Value, own: Value) -> list[Value]:
@@ -134,6 +157,7 @@ class Writer:
 
         main.code.count(main.valid, block, [main.shared.at(main.number((self, "shared")))], lanes)
         main.own, main.first, main.valid = group
+        memory.preserve(Home.SHARED, (start, memory.clock), (start, memory.clock))
 
     def _repeat(self, repeat: Repeat) -> None:
         main, (loop, body) = self.main, repeat
