@@ -4,7 +4,7 @@ Algorithms are plain `jax.numpy`, with the loops of this package. `map_members` 
 primitive, `graph` reads it, and a back end writes it out.
 """
 
-from kfjax._compiler.branches import unless
+from kfjax._compiler.branches import can_skip, seldom, unless
 from kfjax._compiler.loops import scan, sweep
 from kfjax._compiler.members import map_members
 from kfjax._compiler.primitive import value_and_grad
@@ -13,10 +13,12 @@ from kfjax._compiler.repetition import repeat
 from kfjax._compiler.verbatim import verbatim
 
 __all__ = [
+    "can_skip",
     "map_members",
     "normal",
     "repeat",
     "scan",
+    "seldom",
     "sweep",
     "unless",
     "value_and_grad",

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 
+from kfjax._compiler.markers import can_skip_p, seldom_p
+
 Tree = TypeVar("Tree")
 
 
@@ -18,3 +20,21 @@ def unless(fine: Array, value: Tree, careful: Callable[..., Tree], *args: Any) -
     # Otherwise the other branch would fill a residual with zeros for each intermediate value.
     recomputed = jax.checkpoint(careful, prevent_cse=False)
     return lax.cond(fine, lambda: value, lambda: recomputed(*args))
+
+
+def seldom(x: Tree) -> Tree:
+    """`x`, with the hint that it rarely changes from one step of the enclosing scan to the next.
+
+    What follows from such values alone is computed again only when they change. The leaves of one
+    call count as changing together. No result depends on the hint.
+    """
+    leaves, structure = jax.tree.flatten(x)
+    return jax.tree.unflatten(structure, seldom_p.bind(*leaves)) if leaves else x
+
+
+def can_skip() -> Array:
+    """Whether work on a `seldom` carry is skipped while that stays the same.
+
+    The compiler knows it, and drops what is needed only if it holds.
+    """
+    return can_skip_p.bind()

@@ -25,3 +25,9 @@ OPERATIONS = 25_000
 
 # A branch of at least this many operations is skipped if no member takes it.
 BRANCH = 64
+
+# At least this many operations on the same `seldom` values are skipped while those don't change.
+MEMO = 16
+
+# A branch costs XLA more, so there that pays only with a Cholesky factor of more than these rows.
+MEMOIZED_FACTOR = 48

@@ -7,13 +7,15 @@ import pytest
 from jax import lax
 from references import assert_close
 
-from kfjax._compiler import map_members, scan, unless
+from kfjax._compiler import can_skip, map_members, scan, seldom, unless
 from kfjax._compiler.graph.flow import everything
-from kfjax._compiler.graph.nodes import Kind
-from kfjax._compiler.graph.plan import make_plans
+from kfjax._compiler.graph.nodes import Kind, operation
+from kfjax._compiler.graph.plan import Dialect, make_plans
+from kfjax._compiler.graph.values import Grain
 from kfjax._compiler.native.cpu import batch as native
 from kfjax._compiler.native.gpu import batch as gpu
 from kfjax._compiler.native.loops.patches import patch_branches
+from kfjax._compiler.native.loops.schedule import renewals
 from kfjax._compiler.program import Program, spec
 
 STEPS = 12
@@ -59,10 +61,10 @@ def compare(function, A, z, gradient=False):
 
 
 def graph(function, A, z, dialect=native._DIALECT):
-    """The last plan, for a shared A, and all its nodes."""
+    """The plan for a shared A and any z, and all its nodes."""
     outputs = list(jax.eval_shape(function, A, z))
     program = Program(function, [spec(A), spec(z)], outputs, len(A))
-    plan = make_plans(program, (False, True), (False,) * len(outputs), dialect)[-1]
+    plan = make_plans(program, (False, True), (False,) * len(outputs), dialect)[0]
     return plan, everything(plan.outputs)
 
 
@@ -176,3 +178,152 @@ def test_a_branch_leaves_a_covariance_shared_and_in_place():
     plan, nodes = graph(checked(by_model), *inputs(7))
     assert [x.varies for x in plan.outputs] == [False, True]
     assert sorted(x.shape for x in patch_branches(nodes, plan.outputs)) == [(7,), (7, 7)]
+
+
+def settling(A, z):
+    """The covariance freezes after two steps, and thaws when the gaps change."""
+
+    def step(carry, row):
+        (P, age, last), x = seldom(carry[0]), carry[1]
+        seen = seldom(~jnp.isnan(row))
+        row, age = jnp.where(seen, row, 0), jnp.where((seen == last).all(), age, 0)
+        ahead = A @ P @ A.T + jnp.diag(1.0 + seen)
+        fast = ahead - ahead @ ahead / 8, x + ahead @ (row - x) / 4
+        new, x = unless(seen[0] & (ahead[0, 0] > 0), fast, by_entries, ahead, x, row)
+        return ((jnp.where(age == 2, P, new), jnp.minimum(age + 1, 2), seen), x), (x, new[0])
+
+    start = (A @ A.T, 0, jnp.ones(len(A), bool)), A[0]
+    ((P, _, _), _), series = scan(step, start, z)
+    return P, *series
+
+
+def backward(A, z):
+    """The marked values come from the data, and one of them from another's group."""
+
+    def step(carry, row):
+        R = jnp.where(jnp.isnan(row), 2.0, 1.0) * A
+        S = R @ R.T + jnp.eye(len(A))
+        (R, scale), held = seldom((R, S[0, 0] + (row[1] > 2))), seldom(carry[1])
+        factor = jnp.linalg.cholesky(S @ S + scale * R.T @ R)
+        x = jnp.tanh(factor @ carry[0] + jnp.nan_to_num(row) + held @ held @ carry[0])
+        return (x, jnp.where(row[0] > 2, jnp.outer(x, x), held)), x
+
+    (_, held), series = scan(step, (A[0], A), z, reverse=True)
+    return held, series
+
+
+def with_gaps(*layout):
+    A, z = inputs(*layout)
+    tracks = z.reshape(-1, *z.shape[-2:])
+    tracks[:9:4, 5:10, 0] = tracks[1:2, 8, 2] = np.nan
+    return A, z
+
+
+@pytest.mark.parametrize("function", [settling, backward])
+@pytest.mark.parametrize(("backend", "layout"), CASES[:-1])
+def test_memoized_steps_equal_plain_jax(use_backend, backend, layout, function):
+    use_backend(backend)
+    compare(function, *with_gaps(*LAYOUTS[layout]))
+
+
+@pytest.mark.parametrize("n", [3, 7])
+def test_tracks_without_gaps_share_a_memoized_covariance(n):
+    compare(settling, *inputs(n, (), (70,)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("function", [settling, backward])
+@pytest.mark.parametrize("layout", ["one track of arrays", "shared entries", "shared arrays"])
+def test_gradients_of_memoized_steps_equal_plain_jax(layout, function):
+    compare(function, *with_gaps(*LAYOUTS[layout]), gradient=True)
+    compare(function, *inputs(*LAYOUTS[layout]), gradient=True)
+
+
+def every_step(nodes):
+    """The time loops, and what they compute even when nothing has changed."""
+    loops = [node.detail for node in nodes if node.kind is Kind.LOOP and node.detail.depth == 1]
+    return loops, [x for loop in loops for x in loop.changing() if not x.guard & set(loop.memos)]
+
+
+def test_a_settled_step_neither_computes_nor_compares_nor_copies_a_matrix():
+    (loop,), always = every_step(graph(settling, *inputs(7))[1])
+    assert not any(len(x.shape) == 2 and x.kind is Kind.RESULT and not x.guard for x in always)
+    assert [x in renewals(loop) for x in loop.carry if x.shape == (7, 7)] == [True]
+    (fallback,) = inner_loops(always)
+    assert [x.shape for x in fallback.detail.carry] == [(7,)]
+
+
+def test_the_plan_without_gaps_shares_what_it_memoizes():
+    A, z = inputs(7)
+    program = Program(settling, [spec(A), spec(z)], list(jax.eval_shape(settling, A, z)), 7)
+    _, complete = make_plans(program, (False, True), (False,) * 3, native._DIALECT)
+    (loop,), _ = every_step(everything(complete.outputs))
+    assert {memo.flag.varies for memo in loop.memos} == {False}
+    assert [x.varies for x in complete.outputs] == [False, True, False]
+
+
+def factored(A, z):
+    def step(x, row):
+        seen = seldom(~jnp.isnan(row))
+        factor = jnp.linalg.cholesky(jnp.outer(seen, seen) * (A @ A.T) + jnp.eye(len(A)))
+        return jnp.tanh(factor @ x + jnp.where(seen, row, 0)), x
+
+    return scan(step, A[0], z)
+
+
+@pytest.mark.parametrize(("n", "memoized"), [(7, False), (49, True)])
+def test_portable_code_memoizes_only_large_factors(use_backend, n, memoized):
+    nodes = graph(factored, *inputs(n), Dialect(False, Grain(0, 0), False))[1]
+    assert {bool(x.guard) for x in nodes if operation(x)[0] == "cholesky"} == {memoized}
+    use_backend("portable")
+    compare(factored, *with_gaps(n, (), (3,)))
+
+
+def test_the_way_back_memoizes_what_it_recomputes():
+    gradient = jax.grad(lambda A, z: factored(A, z)[1].sum(), (1,))
+    loops, always = every_step(graph(gradient, *inputs(7))[1])
+    assert [bool(loop.memos) for loop in loops] == [True, True]
+    assert not inner_loops(always)
+
+
+def test_memoized_work_is_done_only_after_a_change():
+    def total(row):
+        def step(x, y):
+            slow = lax.scan(lambda y, _: (jnp.sqrt(y * y), None), seldom(y), length=2**20)[0]
+            return x + slow, None
+
+        return scan(step, 0.0, row)[0]
+
+    z = np.repeat(np.float32([[1, 2, 1]]), 2**20, 1)  # 2**41 steps in all, if none were skipped
+    assert jax.jit(lambda z: map_members(total, (z,), (1,), 1))(z).tolist() == [2**22]
+
+
+@pytest.mark.parametrize(("backend", "skips"), [("native", True), ("portable", False)])
+def test_only_native_code_can_skip(use_backend, backend, skips):
+    use_backend(backend)
+    found = jax.jit(lambda x: map_members(lambda x: x & can_skip(), (x,), (1,), 1))(
+        jnp.ones(2, bool)
+    )
+    assert found.tolist() == [skips] * 2
+
+
+@pytest.mark.parametrize("dialect", [gpu._DIALECT, Dialect(False, Grain(0, 0), False)])
+def test_what_depends_on_skipping_is_dropped_elsewhere(dialect):
+    def freeze(A, z):
+        return (jnp.where((z.sum() > 0) & can_skip(), A @ A, A),)
+
+    plan, nodes = graph(freeze, *inputs(70), dialect)
+    assert nodes == plan.inputs[:1]
+
+
+@pytest.mark.slow
+def test_second_derivatives_pass_through_branches_and_marks():
+    A, z = with_gaps(3)
+
+    def curvature(run):
+        return jax.jit(jax.hessian(lambda scale: run(scale[0] * A, z + scale[1])[1].mean()))
+
+    def compiled(A, z):
+        return map_members(settling, (A, z), (0, 0), 3)
+
+    assert_close(curvature(compiled)(jnp.ones(2)), curvature(settling)(jnp.ones(2)), 2e-5)

@@ -1,11 +1,8 @@
 """Which values flow into which, through loops too."""
 
-import itertools
 from collections.abc import Callable, Iterable, Sequence
 
-from kfjax._compiler.graph.nodes import Kind, Loop, Node, ancestors
-
-_RANKS = itertools.count(2**62)  # Later than every node that is new.
+from kfjax._compiler.graph.nodes import ORDER, Kind, Loop, Node, ancestors
 
 
 def everything(outputs: Sequence[Node]) -> list[Node]:
@@ -57,12 +54,18 @@ def prune(outputs: Sequence[Node]) -> None:
     flow = Flow(outputs)
     live = reach(outputs, flow.sources)
     series = {(node.args[0], node.detail) for node in live if node.kind is Kind.RECORD}
-    for node in sorted(flow.loops, key=lambda node: -node.detail.depth):
+    for node in flow.loops:
         loop = node.detail
         loop.carry = {x: ends for x, ends in loop.carry.items() if x in live}
         loop.rows = {x: row for x, row in loop.rows.items() if x in live}
         loop.recorded = [y for y in loop.recorded if (node, y) in series]
-        node.args = loop.arguments()
+    reorder(outputs)
+
+
+def reorder(outputs: Sequence[Node]) -> None:
+    """After loops have changed, find their arguments and put the nodes in order again."""
+    for node in sorted(Flow(outputs).loops, key=lambda node: -node.detail.depth):
+        node.args = node.detail.arguments()
         node.varies = any(arg.varies for arg in node.args)
 
     done: set[Node] = set()
@@ -72,4 +75,4 @@ def prune(outputs: Sequence[Node]) -> None:
             pending.extend(waiting)
         elif (node := pending.pop()) not in done:
             done.add(node)
-            node.order = next(_RANKS)
+            node.order = next(ORDER)

@@ -16,6 +16,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 
+ORDER = itertools.count()
+
 
 class Kind(enum.Enum):
     CONSTANT = enum.auto()  # detail: the value
@@ -54,6 +56,7 @@ class Node:
         order: Later than that of all its arguments.
         branches: Those values of this flag for which a costly branch is taken.
         guard: It need be computed only if all of these conditions hold.
+        mark: The number of the call of `seldom` that it went through, if any.
     """
 
     kind: Kind
@@ -65,9 +68,10 @@ class Node:
     depth: int
     complete: bool = False
     vanishes: bool = False
-    order: int = field(default_factory=itertools.count().__next__)
+    order: int = field(default_factory=ORDER.__next__)
     branches: frozenset[bool] = frozenset()
     guard: Guard = frozenset()
+    mark: int = 0
 
     @property
     def size(self) -> int:
@@ -94,6 +98,8 @@ class Loop:
         length: The number of steps; None to go on while any member's first carry is true.
         depth: That of the values that change in it.
         recorded: The values whose series are kept.
+        memos: Where one of these fails, the nodes that it guards keep the last step's values.
+        renewals: For some carries, the memo without which they stay as they are.
     """
 
     length: int | None
@@ -102,10 +108,13 @@ class Loop:
     carry: dict[Node, Carried]
     rows: dict[Node, Row]
     recorded: list[Node]
+    memos: list[Condition] = field(default_factory=list, init=False)
+    renewals: dict[Node, Condition] = field(default_factory=dict, init=False)
 
     def ends(self) -> list[Node]:
         """What one step must compute."""
-        return [each.following for each in self.carry.values()] + self.recorded
+        following = [each.following for each in self.carry.values()]
+        return following + self.recorded + [memo.flag for memo in self.memos]
 
     def body(self) -> list[Node]:
         """All that a step uses, in order: the values that change, and those that it captures."""

@@ -6,8 +6,10 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from kfjax._compiler import sizes
+from kfjax._compiler.graph.fission import split_loops
 from kfjax._compiler.graph.flow import Flow, everything, prune, reach
 from kfjax._compiler.graph.guards import guard_branches
+from kfjax._compiler.graph.memos import memoize
 from kfjax._compiler.graph.nodes import Kind, Node, operation, variable
 from kfjax._compiler.graph.reader import Reader, TooLongError
 from kfjax._compiler.graph.totals import early_totals, total
@@ -24,11 +26,13 @@ class Dialect(NamedTuple):
         unrolls: A small program is all entries.
         grain: Which arrays are entries in any other.
         expands: It has no libraries to call.
+        skips: A guard costs it so little that even a small step gains from memoizing.
     """
 
     unrolls: bool
     grain: Grain
     expands: bool
+    skips: bool = False
 
 
 class Plan(NamedTuple):
@@ -52,7 +56,7 @@ def make_plans(program: Program, varies: Mask, totals: Mask, dialect: Dialect) -
     """
 
     def read(grain: Grain, complete: Sequence[int], budget: float) -> tuple[Reader, Plan]:
-        reader = Reader(program.size, grain, dialect.expands, budget)
+        reader = Reader(program.size, grain, dialect.expands, budget, dialect.skips)
         inputs = [variable(x, own, 0) for x, own in zip(program.inputs, varies)]
         for position in complete:
             inputs[position].complete = True
@@ -64,7 +68,10 @@ def make_plans(program: Program, varies: Mask, totals: Mask, dialect: Dialect) -
         if any(totals) and _is_mostly_shared(plan.outputs):
             outputs = early_totals(reader.values.graph, plan.outputs, totals)
         prune(outputs)
+        if dialect.skips:
+            split_loops(outputs)
         guard_branches(outputs)
+        memoize(reader.values.graph, outputs, dialect.skips)
         return plan._replace(outputs=outputs)
 
     grain = _UNROLLED if dialect.unrolls and program.size <= sizes.SCALAR else dialect.grain

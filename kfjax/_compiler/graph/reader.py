@@ -14,6 +14,7 @@ from kfjax._compiler.broadcasting import broadcasting_vmap
 from kfjax._compiler.graph import control, entries, expansions, parameters, shortcuts
 from kfjax._compiler.graph.nodes import Kind, Node, folded, operation
 from kfjax._compiler.graph.values import Grain, Value, Values
+from kfjax._compiler.markers import can_skip_p, seldom_p
 from kfjax._compiler.sharding import without_mesh
 from kfjax._compiler.verbatim import is_verbatim
 
@@ -44,11 +45,15 @@ class Reader(control.ControlReader):
         size: That of the program.
         expand: Leave as few calls as can be, for a back end that knows only simple ones.
         budget: The most nodes to make.
+        skips: The answer to `can_skip`.
     """
 
-    def __init__(self, size: int, grain: Grain, expand: bool, budget: float) -> None:
+    def __init__(
+        self, size: int, grain: Grain, expand: bool, budget: float, skips: bool = False
+    ) -> None:
         super().__init__(Values(grain))
         self.size, self.expand, self.budget = size, expand, budget
+        self.skips, self._marks = skips, 0
 
     def read(self, closed: Any, args: Sequence[Value]) -> list[Value]:
         """The results of a jaxpr, which may be closed."""
@@ -75,6 +80,10 @@ class Reader(control.ControlReader):
         name, values = eqn.primitive.name, self.values
         if name in _IDENTITIES:
             return args
+        if eqn.primitive is seldom_p:
+            return self._mark(args)
+        if eqn.primitive is can_skip_p:
+            return [values.graph.constant(self.skips, bool)]
         if name in _UNDEFINED and isinstance((aval := eqn.outvars[0].aval).dtype, np.dtype):
             return [values.graph.constant(np.zeros(aval.shape), aval.dtype)]
         if (inner := self._inlined(eqn)) is not None:
@@ -98,6 +107,16 @@ class Reader(control.ControlReader):
         if (same := shortcuts.unchanged(eqn, nodes)) is not None:
             return [same]
         return values.graph.call(eqn, nodes)
+
+    def _mark(self, args: list[Value]) -> list[Value]:
+        """A mark is no node, so it hides nothing that is known of a value."""
+        self._marks += 1
+        for whole in map(self.values.whole, args):
+            for node in whole.args if whole.kind is Kind.STACK else [whole]:
+                is_plain = isinstance(node.dtype, np.dtype) and node.dtype.kind in "biuf"
+                if is_plain and node.size and node.depth == self.values.depth > 0:
+                    node.mark = self._marks
+        return args
 
     def _looks_into(self, cond: Any) -> bool:
         """Only XLA knows the platform, and its own branches spare long arrays a select."""

@@ -58,6 +58,7 @@ class Emitter:
         return [jnp.moveaxis(values[x], self.axis, 0) if x.varies else values[x] for x in outputs]
 
     def evaluate(self, regions: Sequence[_Region], values: Values) -> None:
+        """A memoized region's last results are among the values already."""
         for region in regions:
             if region.guard:
                 values.update(zip(region.results, self._guarded(region, values)))
@@ -71,12 +72,15 @@ class Emitter:
 
     def _guarded(self, region: _Region, values: Values) -> list[Array]:
         def compute() -> list[Array]:
-            self._compute(region.nodes, inside := dict(values))
+            inside = {node: values[node] for node in values.keys() - region.results}
+            self._compute(region.nodes, inside)
             return [inside[node] for node in region.results]
 
+        def skip() -> list[Array]:
+            return [values[x] if x in values else self._blank(x) for x in region.results]
+
         tests = [jnp.any(values[x.flag] == x.side) for x in in_order(region.guard)]
-        holds = reduce(jnp.logical_and, tests)
-        return lax.cond(holds, compute, lambda: list(map(self._blank, region.results)))
+        return lax.cond(reduce(jnp.logical_and, tests), compute, skip)
 
     def _blank(self, node: Node) -> Array:
         return jnp.zeros(self._with_lanes(node) if node.varies else node.shape, node.dtype)
@@ -128,16 +132,18 @@ class Emitter:
         start = [
             jnp.asarray(self.spread(x.start, values, like.varies)) for like, x in loop.carry.items()
         ]
+        kept = [x for each in regions if each.guard & set(loop.memos) for x in each.results]
+        start += map(self._blank, kept)
 
         def step(carry: list[Array], time: Array | None) -> tuple[list[Array], Any]:
             # Tied to the time, or XLA would unpack them before the loop.
             tied = lax.optimization_barrier((stacks, time))[0] if stacks else []
-            inside = read.unpack((alone, tied)) | dict(zip(loop.carry, carry))
+            inside = read.unpack((alone, tied)) | dict(zip([*loop.carry, *kept], carry))
             for node, (sequence, place) in loop.rows.items():
                 inside[node] = self._row(sequence, (time, *place), values)
             self.evaluate(regions, inside)
             following = [self.spread(x.following, inside, c.varies) for c, x in loop.carry.items()]
-            return following, recorded.pack(inside)
+            return following + [inside[x] for x in kept], recorded.pack(inside)
 
         if loop.length is None:
             final = lax.while_loop(lambda c: c[0].any(), lambda c: step(c, None)[0], start)

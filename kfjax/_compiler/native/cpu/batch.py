@@ -21,7 +21,9 @@ from kfjax._compiler.native.cpu.kernel import Kernel, write_kernel
 from kfjax._compiler.native.loops.memory import LINE, round_up
 from kfjax._compiler.program import Mask, Program
 
-_DIALECT = Dialect(True, Grain(sizes.SCALAR_AMONG_ARRAYS, sizes.SCALAR_AMONG_ARRAYS**2), True)
+_DIALECT = Dialect(
+    True, Grain(sizes.SCALAR_AMONG_ARRAYS, sizes.SCALAR_AMONG_ARRAYS**2), True, skips=True
+)
 _LONG_ROW = 32  # members, enough to leave what they share unbroadcast
 _GROUP_WORK = 10_000  # operations, enough to hide the cost of handing a group out
 _THREAD_WORK = 40_000  # and of waking a thread

@@ -56,7 +56,7 @@ def fuse(
             uses[start].add(_Use(carry, loop.depth - 1, carry.varies))
             if not following.shape:
                 uses[following].add(_Use(loop, loop.depth, carry.varies))
-        for node in loop.recorded:
+        for node in [*loop.recorded, *(memo.flag for memo in loop.memos)]:
             uses[node].add(_Use(loop, loop.depth, node.varies))
         for sequence, _ in loop.rows.values():
             uses[sequence].add(_Use(loop, loop.depth, True, sequence, True))

@@ -121,9 +121,9 @@ class Memory:
             if region.first < start <= region.last:
                 region.touch(self.clock)
 
-    def preserve(self, home: Home, made: Span, loop: Span) -> None:
+    def preserve(self, made: Span, loop: Span, *homes: Home) -> None:
         """What some statements leave behind must outlast the turns of a loop that skip them."""
-        self._lasting.append((home, made, loop))
+        self._lasting += [(home, made, loop) for home in homes]
 
     def settle(self, operands: int) -> tuple[int, int]:
         """The sizes of the two frames. The first begins with the addresses of the operands."""

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from kfjax._compiler.graph.flow import everything
 from kfjax._compiler.graph.guards import prerequisites, runs
-from kfjax._compiler.graph.nodes import Guard, Kind, Loop, Node, ancestors, operation
+from kfjax._compiler.graph.nodes import Condition, Guard, Kind, Loop, Node, ancestors, operation
 from kfjax._compiler.graph.plan import step_work
 from kfjax._compiler.native.code.mathematics import FUNCTIONS
 
@@ -26,6 +26,7 @@ class Do(enum.Enum):
     ENTER = enum.auto()  # set a loop's carry
     FETCH = enum.auto()  # lay the next steps of a loop's inputs out in lanes
     ADVANCE = enum.auto()  # record a loop's step, and set its carry for the next
+    RENEW = enum.auto()  # set those of a loop's carries that change only when a memo holds
 
 
 class Statement(NamedTuple):
@@ -83,6 +84,26 @@ def _extend(items: list[Item], guard: Guard, more: list[Item]) -> None:
         items[-1].body.extend(more)
     else:
         items.append(When(guard, more))
+
+
+def renewals(loop: Loop) -> dict[Node, Condition]:
+    """Those that can wait for the other carries, since their next values lie in none of them."""
+
+    def has_own_place(node: Node) -> bool:
+        if node.kind is Kind.RESULT:
+            return bool(node.shape) and operation(node)[0] != "reshape"
+        return node.kind in (Kind.SCALAR, Kind.STACK, Kind.FINAL) or node in loop.rows
+
+    return {x: memo for x, memo in loop.renewals.items() if has_own_place(loop.carry[x].following)}
+
+
+def _advance(loop: Loop, varying: bool | None) -> list[Item]:
+    items: list[Item] = [Statement(Do.ADVANCE, loop, varying)]
+    rare = {x: memo for x, memo in renewals(loop).items() if varying in (None, x.varies)}
+    for memo in dict.fromkeys(rare.values()):
+        carries = [x for x in rare if rare[x] == memo]
+        items.append(When(frozenset([memo]), [Statement(Do.RENEW, (loop, carries))]))
+    return items
 
 
 def _goes_together(loop: Loop) -> bool:
@@ -159,7 +180,7 @@ class _Scheduler(NamedTuple):
             steps: list[Item] = [Statement(Do.FETCH, loop)]
             for each in _ordered(loop.changing()):
                 _extend(steps, each.guard, self._items(each))
-            steps.append(Statement(Do.ADVANCE, loop))
+            steps += _advance(loop, None)
             return [Statement(Do.ENTER, loop), Repeat(loop, steps)]
         if node.kind is Kind.INPUT and node.depth == 0 and node.varies:
             return [Statement(Do.ARGUMENT, node)]
@@ -171,8 +192,8 @@ class _Scheduler(NamedTuple):
         loop = node.detail
         stages = self.stages(loop.changing())
         stages[1].insert(0, Statement(Do.FETCH, loop))
-        stages[-1].append(Statement(Do.ADVANCE, loop, True))
-        body = [*_in_turn(stages), Statement(Do.ADVANCE, loop, False)]
+        stages[-1] += _advance(loop, True)
+        body = [*_in_turn(stages), *_advance(loop, False)]
         return [Statement(Do.ENTER, loop, False), Repeat(loop, body)]
 
 

@@ -9,7 +9,7 @@ from kfjax._compiler.native.loops import arrays, copying, nests, transposes
 from kfjax._compiler.native.loops.indices import Index, Place
 from kfjax._compiler.native.loops.memory import Buffer, Home, round_up, row_major, stored_type
 from kfjax._compiler.native.loops.parts import Part, Places
-from kfjax._compiler.native.loops.schedule import Do, Statement
+from kfjax._compiler.native.loops.schedule import Do, Statement, renewals
 
 _WINDOW = 64  # numbers of a member's series that change their layout together
 
@@ -57,6 +57,8 @@ class Statements:
                 self._fetch(part, subject)
             case Do.ADVANCE:
                 self._advance(part, subject, varying)
+            case Do.RENEW:
+                self._renew(part, *subject)
 
     def open(self, loop: Loop) -> list[Buffer]:
         """Make the buffers that live from a loop's first step to its last."""
@@ -190,13 +192,15 @@ class Statements:
             part.code.count(time.stop, hand_over, step=steps)
 
     def _advance(self, part: Part, loop: Loop, varying: bool | None) -> None:
-        places = self.places
         for node in _half(loop.recorded, varying):
             time = Index.of(part.time(loop))
             copying.copy(part, node, self._records[loop, node], lambda at, time=time: (time, *at))  # type: ignore[misc]
+        rare = renewals(loop)
+        self._renew(part, loop, [x for x in _half(loop.carry, varying) if x not in rare])
 
-        # Read all before writing any, since one carry may follow another.
-        carry = {x: loop.carry[x].following for x in _half(loop.carry, varying)}
+    def _renew(self, part: Part, loop: Loop, carries: Sequence[Node]) -> None:
+        """It reads all before it writes any, since one carry may follow another."""
+        places, carry = self.places, {x: loop.carry[x].following for x in carries}
         scalars = {x: part.element(new) for x, new in carry.items() if not x.shape}
         wholes = {x: new for x, new in carry.items() if x.shape and new is not x}
         carried = {places.buffers[x].region for x in carry}

@@ -11,13 +11,13 @@ import numpy as np
 from kfjax._compiler.graph import parameters
 from kfjax._compiler.graph.flow import Flow
 from kfjax._compiler.graph.guards import in_order
-from kfjax._compiler.graph.nodes import Kind
+from kfjax._compiler.graph.nodes import Condition, Kind
 from kfjax._compiler.graph.plan import Plan
 from kfjax._compiler.native.code import operations
 from kfjax._compiler.native.code.ir import Value, intrinsic
 from kfjax._compiler.native.code.operations import UnsupportedError
 from kfjax._compiler.native.loops import fusion
-from kfjax._compiler.native.loops.memory import Home
+from kfjax._compiler.native.loops.memory import Home, Span
 from kfjax._compiler.native.loops.parts import Part, Places
 from kfjax._compiler.native.loops.patches import patch_branches
 from kfjax._compiler.native.loops.schedule import (
@@ -98,6 +98,7 @@ class Writer:
         self.main = Part(name, places)
         self.parts = [self.main]
         self.turns = 0
+        self.spans: dict[Condition, list[Span]] = collections.defaultdict(list)
         self._items(schedule(plan.outputs, totals, stored))
         shared, own = places.memory.settle(len(plan.inputs) + len(plan.outputs))
         places.memory.table.numbers.update(
@@ -138,11 +139,14 @@ class Writer:
             memory.close_loop(start)
 
     def _when(self, when: When) -> None:
-        tests = []
+        tests, memory = [], self.places.memory
+        start = memory.clock
         for condition in in_order(when.guard):
             flag = self.places.spill(condition.flag).load(self.main, (), fresh=True)
             tests.append((flag if condition.side else ~flag).any())
         self.main.code.when(functools.reduce(Value.__and__, tests), lambda: self._items(when.body))
+        for condition in when.guard:
+            self.spans[condition].append((start, memory.clock))
 
     def _blocks(self, blocks: Blocks) -> None:
         main, lanes, memory = self.main, self.places.lanes, self.places.memory
@@ -157,10 +161,12 @@ class Writer:
 
         main.code.count(main.valid, block, [main.shared.at(main.number((self, "shared")))], lanes)
         main.own, main.first, main.valid = group
-        memory.preserve(Home.SHARED, (start, memory.clock), (start, memory.clock))
+        memory.preserve((start, memory.clock), (start, memory.clock), Home.SHARED)
 
     def _repeat(self, repeat: Repeat) -> None:
         main, (loop, body) = self.main, repeat
+        memory = self.places.memory
+        start = memory.clock
 
         def goes_on() -> Value:
             return self.places.buffers[next(iter(loop.carry))].load(main, (), fresh=True).any()
@@ -179,4 +185,6 @@ class Writer:
             is_time = loop.depth == 1 and loop.length in self.places.lengths
             length = main.length(loop.length) if is_time else loop.length
             main.code.count(length, step)
+        for span in (span for memo in loop.memos for span in self.spans[memo]):
+            memory.preserve(span, (start, memory.clock), Home.SHARED, Home.OWN)
         self.statements.close(loop, self.results[loop])
