@@ -4,10 +4,11 @@ from functools import partial
 
 import jax
 
-from benchmarks import linear, nonlinear
+from benchmarks import linear, nonlinear, shapes
 from benchmarks.timing import at_most, best_seconds, compiled
 
 MEMORY_TARGET = 12  # the most that ten times the size may multiply it by
+SENSORS_TIME_TARGET = 12
 GRADIENT = linear.gradient_of(linear.our_likelihood)
 
 # For each row: from a factor on the size to a function and its arguments.
@@ -23,15 +24,26 @@ GROWTH = {
 }
 
 
+def with_sensors(function, k):
+    return function, shapes.problem(4, 300 * k, 200, diagonal=True)
+
+
+SENSORS = {
+    "likelihood, sensors": partial(with_sensors, shapes.our_likelihood),
+    "gradient, sensors": partial(with_sensors, shapes.gradient_of(shapes.our_likelihood)),
+    "smoother, sensors": partial(with_sensors, shapes.our_smoother),
+}
+
+
 def megabytes(executable):
     """The working memory and the results, as XLA has planned them."""
     memory = executable.memory_analysis()
     return (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
 
 
-def report():
+def table(rows, time_target=None):
     print("| ten times the | time grows | memory grows | memory, MB |\n|---|---|---|---|")
-    for name, make in GROWTH.items():
+    for name, make in rows.items():
         calls, memory = {}, {}
         for factor in (1, 10):
             function, args = make(factor)
@@ -39,9 +51,18 @@ def report():
             executable = compiled(function, args)
             calls[factor], memory[factor] = partial(executable, *args), megabytes(executable)
         seconds = best_seconds(calls)
-        growth = (
-            f"{seconds[10] / seconds[1]:.1f} | {at_most(memory[10] / memory[1], MEMORY_TARGET)}"
-        )
-        print(f"| {name} | {growth} | {memory[1]:.1f} to {memory[10]:.1f} |", flush=True)
+        slower = seconds[10] / seconds[1]
+        time = at_most(slower, time_target) if time_target else f"{slower:.1f}"
+        growth = f"{time} | {at_most(memory[10] / memory[1], MEMORY_TARGET)}"
+        print(f"| {name} | {growth} | {memory[1]:.2f} to {memory[10]:.2f} |", flush=True)
+
+
+def report():
+    table(GROWTH)
     executable = compiled(GRADIENT, linear.problem((), 10**6))
-    print(f"\nThe gradient over 10⁶ steps of one track needs {megabytes(executable):.0f} MB.")
+    print(f"\nThe gradient over 10⁶ steps of one track needs {megabytes(executable):.0f} MB.\n")
+
+
+def report_sensors():
+    """From 300 to 3,000, with a `Diagonal` as R."""
+    table(SENSORS, SENSORS_TIME_TARGET)
