@@ -24,8 +24,8 @@ bench: $(VENV)/bench/installed
 	if nvidia-smi >/dev/null 2>&1; then $(VENV)/bench/bin/pip install --quiet "jax[cuda13]"; fi
 	$(VENV)/bench/bin/python -m benchmarks $(ROWS)
 
-gpu-report: $(VENV)/cuda/installed
-	$(VENV)/cuda/bin/python -m benchmarks.gpu_report
+gpu-report: $(VENV)/bench,cuda/installed
+	$(VENV)/bench,cuda/bin/python -m benchmarks.gpu_report $(ROWS)
 
 gpu-check: $(VENV)/bench,cuda/installed
 	$(VENV)/bench,cuda/bin/python -m benchmarks.gpu_check

@@ -43,16 +43,22 @@ DEVICE = {
     "memory_bandwidth": 1_555_200_000_000,
     "cuda_compute_capability": "{ major: 8 }",
 }
-# Any other instruction counts as a launch.
+# Any other instruction counts as a launch, but for the end of one that was started earlier.
 FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
-CONTROL = {"while", "call", "conditional"}
 
 
 class Launches(NamedTuple):
-    """Those outside all loops, and for each outermost loop its body's and its passes, if known."""
+    """Those of a whole run, with the shorter and with the longer branch of each conditional.
 
-    outside: int
-    loops: list[tuple[int, int | None]]
+    Attributes:
+        loops: How many loops there are.
+        open_ended: How many of them have no known number of passes, and so count as one pass.
+    """
+
+    fewest: int = 0
+    most: int = 0
+    loops: int = 0
+    open_ended: int = 0
 
 
 class Assembled(NamedTuple):
@@ -70,7 +76,7 @@ def find_ptxas():
     return next(found, None) or shutil.which("ptxas")
 
 
-def optimized_hlo(function, args, kernels):
+def lowered(function, args, kernels):
     """For a pytree of float32 shapes, with kfjax's own `kernels` or the portable back end."""
     fields = " ".join(f"{name}: {value}" for name, value in DEVICE.items())
     config = f'platform_name: "CUDA" gpu_device_info {{ {fields} }}'
@@ -82,28 +88,28 @@ def optimized_hlo(function, args, kernels):
         is_leaf=lambda x: isinstance(x, tuple),
     )
     with mock.patch.object(trial, "passes", return_value=True):  # It needs a device.
-        return lower(function, args, str(int(kernels))).compile().as_text()
+        return lower(function, args, str(int(kernels)))
 
 
 def launches(hlo):
-    """A conditional counts with all its branches, and a loop within a loop once."""
     bodies = dict(re.findall(r"^(?:ENTRY )?%([\w.-]+) \(.*\{\n((?:  .*\n)*)\}", hlo, re.M))
 
+    def of_instruction(line):
+        operation = re.search(r"[\]})] ([a-z-]+)\(", line)[1]
+        if operation == "while":
+            body = count(re.search(r"body=%([\w.-]+)", line)[1])
+            known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
+            passes = int(known[1]) if known else 1
+            open_ended = body.open_ended + (not known)
+            return Launches(passes * body.fewest, passes * body.most, body.loops + 1, open_ended)
+        if operation in ("call", "conditional"):
+            branches = map(count, filter(bodies.get, re.findall(r"%([\w.-]+)", line)))
+            fewest, most, loops, open_ended = zip(*branches)
+            return Launches(min(fewest), max(most), sum(loops), sum(open_ended))
+        return Launches() if operation in FREE or operation.endswith("-done") else Launches(1, 1)
+
     def count(name):
-        outside, loops = 0, []
-        for line in bodies[name].splitlines():
-            operation = re.search(r"[\]})] ([a-z-]+)\(", line)[1]
-            if operation == "while":
-                inner = count(re.search(r"body=%([\w.-]+)", line)[1])
-                passes = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
-                each = inner.outside + sum(own for own, _ in inner.loops)
-                loops.append((each, passes and int(passes[1])))
-            elif operation in CONTROL:
-                for inner in map(count, filter(bodies.get, re.findall(r"%([\w.-]+)", line))):
-                    outside, loops = outside + inner.outside, loops + inner.loops
-            else:
-                outside += operation not in FREE
-        return Launches(outside, loops)
+        return Launches(*map(sum, zip(*map(of_instruction, bodies[name].splitlines()))))
 
     return count(re.search(r"^ENTRY %([\w.-]+)", hlo, re.M)[1])
 
