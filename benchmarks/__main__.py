@@ -1,4 +1,7 @@
-"""Usage: python -m benchmarks [words], to run only the rows whose names hold one of the words."""
+"""Usage: python -m benchmarks [words], to run only the rows whose names hold one of the words.
+
+An x stands for ×, as in 200x50. The word "shapes" stands for all rows of shapes.py.
+"""
 
 import os
 import platform
@@ -14,8 +17,10 @@ from benchmarks import (
     linear,
     navigation,
     nonlinear,
+    nowcasting,
     online,
     scaling,
+    shapes,
     timing,
     toolbox,
     tracking,
@@ -53,20 +58,25 @@ ROWS = {
     "draw_gaussian": (3, partial(toolbox.draws, 100_000, 4)),
     "resample": (2, partial(toolbox.resampling, 10**6)),
     "bootstrap filter": (4, partial(nonlinear.bootstrap, 10**5, 20)),
+    **shapes.ROWS,
 }
 REPORTS = {
-    "by hand": by_hand,
-    "online": online,
-    "IMM and gate": tracking,
-    "fitting": fitting,
-    "compiling": compiling,
-    "scaling": scaling,
+    "by hand": by_hand.report,
+    "online": online.report,
+    "IMM and gate": tracking.report,
+    "fitting": fitting.report,
+    "nowcast": nowcasting.report,
+    "compiling": compiling.report,
+    "scaling": scaling.report,
+    "scaling, Diagonal": scaling.report_sensors,
 }
 
 
 def main(words):
     def wanted(name):
-        return not words or any(word in name for word in words)
+        if not words or ("shapes" in words and name in shapes.ROWS):
+            return True
+        return any(word in name or word in name.replace("×", "x") for word in words)
 
     device = jax.devices()[0].device_kind
     print(
@@ -80,10 +90,13 @@ def main(words):
         ratio = min(t for peer, t in times.items() if peer != "kfjax") / times["kfjax"]
         details = ", ".join(f"{who} {t:.1f}" for who, t in times.items())
         verdict = "" if ratio >= target else ", missed"
-        print(f"| {name} | {ratio:.1f} | {target}{verdict} | {details} |", flush=True)
+        print(
+            f"| {name} | {ratio:.{1 if ratio >= 2 else 2}f} | {target}{verdict} | {details} |",
+            flush=True,
+        )
     print()
     for name in filter(wanted, REPORTS):
-        REPORTS[name].report()
+        REPORTS[name]()
 
 
 main(sys.argv[1:])

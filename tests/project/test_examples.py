@@ -4,12 +4,13 @@ import jax
 import manoeuvres
 import many_targets
 import nile
+import nowcast
 import numpy as np
 import own_filter
 import pytest
 import seasonal_forecast
 import storm_tracks
-from statsmodels.tsa.api import UnobservedComponents
+from statsmodels.tsa.api import DynamicFactorMQ, UnobservedComponents
 
 import kfjax
 
@@ -75,6 +76,24 @@ def test_a_batch_of_seasonal_fits_is_at_the_optima_of_statsmodels(tmp_path):
         start = (factors * seasonal_forecast.TYPICAL) ** 2
         polished = peer.fit(start, method="nm", maxiter=60, disp=False, warn_convergence=False)
         np.testing.assert_allclose([peer.loglike(start), polished.llf], value, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_the_nowcast_is_that_of_statsmodels(tmp_path):
+    best, found = nowcast.main(tmp_path / "nowcast.png")
+    z, season, unit = nowcast.publish(nowcast.load_growth())
+    assert z.shape == (356, 100) and z.isna().sum(axis=1).tolist()[-3:] == [0, 33, 66]
+    options = {"factor_multiplicities": 2, "idiosyncratic_ar1": False, "standardize": False}
+    peer = DynamicFactorMQ(z.to_period("M"), **options)
+    F, Q, H, R = best.params.F, best.params.Q, best.params.H, best.params.R
+    parts = H, F, np.linalg.cholesky(Q)[np.tril_indices(2)], R.variances
+    at_ours = peer.smooth(np.concatenate([np.ravel(x) for x in parts], dtype=float))
+    # Both are judged from a stationary start, which is the same in any basis of the factors.
+    assert best.converged and at_ours.llf > peer.loglike(peer.fit().params) - 0.1
+    expected = np.where(z.isna(), at_ours.predict(information_set="smoothed"), np.nan)
+    np.testing.assert_allclose((found - season) / unit, expected, rtol=0, atol=1e-4)
+    assert (tmp_path / "nowcast.png").exists()
 
 
 @pytest.mark.slow
