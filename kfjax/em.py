@@ -15,7 +15,7 @@ from kfjax._calls.convert import as_array
 from kfjax._calls.evaluation import Operand, precision_of
 from kfjax._calls.progress import run_search
 from kfjax._calls.tracing import is_plain
-from kfjax._calls.types import ArrayLike, Gaussian
+from kfjax._calls.types import ArrayLike, Diagonal, Gaussian
 from kfjax._compiler import map_members
 from kfjax._linalg import (
     Factor,
@@ -61,7 +61,8 @@ def fit_em(
     """Raise the likelihood of z (..., T, m) by EM. The result's `.params` is the new model.
 
     Members that share a field learn it together: give it batch axes to learn one for each. A zero
-    variance stays zero. `.value` is the sum of the members' log-likelihoods.
+    variance stays zero, and a `Diagonal` diagonal.
+    `.value` is the sum of the members' log-likelihoods.
 
     Args:
         model: Where to start.
@@ -125,8 +126,9 @@ def _search(
     def advance(search: _Search) -> _Search:
         model, steps = search.following, search.steps + 1
         found, fields = look(model), model._fields()
-        fields |= _maximize(model, model._DYNAMICS, found.dynamics, learn)
-        fields |= _maximize(model, model._MEASUREMENT, found.sensor, learn)
+        for names, S in (model._DYNAMICS, found.dynamics), (model._MEASUREMENT, found.sensor):
+            A, noise, offset = map(fields.get, names)
+            fields |= zip(names, _maximize(A, noise, offset, S, [x in learn for x in names]))
         value = found.log_likelihood.sum()
         if show is not None:
             show(steps, value)
@@ -144,19 +146,27 @@ def _search(
     return FitResult(last.model, last.value, last.quiet >= QUIET_STEPS, last.steps)
 
 
-def _maximize(model: Any, names: Sequence[str], S: Array, learn: Sequence[str]) -> dict[str, Array]:
+def _maximize(A: Any, noise: Any, offset: Any, S: Array, learn: Sequence[bool]) -> tuple[Any, ...]:
     """An equation's matrix, noise and offset, each the best given those before it."""
-    A, noise, offset = (getattr(model, name) for name in names)
-    p = noise.shape[-1]
-    if names[0] in learn:
+    if isinstance(noise, Diagonal):  # Its entries are a batch of equations.
+        each = (
+            A[..., None, :],
+            noise.variances[..., None, None],
+            None if offset is None else offset[..., None],
+        )
+        A, noise, offset = _maximize(*each, S, learn)
+        return A[..., 0, :], Diagonal(noise[..., 0, 0]), None if offset is None else offset[..., 0]
+    p, offsets = noise.shape[-1], () if offset is None else offset.shape[:-1]
+    S = _pooled(S, np.broadcast_shapes(A.shape[:-2], noise.shape[:-2], offsets))
+    if learn[0]:
         change = _regress(S[..., :p, p:-1], S[..., p:-1, p:-1], noise, A.shape[:-2])
         A, S = A + change, _each(_changed, S, change)
-    if names[1] in learn:
+    if learn[1]:
         squares, count = (_pooled(x, noise.shape[:-2]) for x in (S[..., :p, :p], S[..., -1:, -1:]))
         noise = jnp.where((count > 0) & jnp.isfinite(noise), ratio(squares, count), noise)
-    if names[2] in learn:
-        offset += _regress(S[..., :p, -1:], S[..., -1:, -1:], noise, offset.shape[:-1])[..., 0]
-    return dict(zip(names, (A, noise, offset)))
+    if learn[2]:
+        offset += _regress(S[..., :p, -1:], S[..., -1:, -1:], noise, offsets)[..., 0]
+    return A, noise, offset
 
 
 def _regress(cross: Array, squares: Array, noise: Array, batch: tuple[int, ...]) -> Array:

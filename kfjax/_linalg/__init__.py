@@ -1,6 +1,7 @@
 """Algorithms for one small matrix."""
 
-from kfjax._linalg.derivatives import derivative_only, from_inside
+from kfjax._linalg.blocks import MOST_LOSS
+from kfjax._linalg.derivatives import derivative_only, from_inside, is_differentiated
 from kfjax._linalg.eigen import eigh
 from kfjax._linalg.floats import (
     cancel,
@@ -26,16 +27,18 @@ from kfjax._linalg.matrices import (
     matmul,
     matvec,
     mirror,
+    quick_ldl,
     sandwich,
     solve,
     solve_unit_lower,
-    triangularize,
     turn_rows,
     with_diagonal,
 )
+from kfjax._linalg.orthogonal import jointly, orthogonalize, triangularize
 
 __all__ = [
     "Factor",
+    "MOST_LOSS",
     "cancel",
     "definite_ldl",
     "derivative_only",
@@ -49,11 +52,15 @@ __all__ = [
     "gram",
     "identity",
     "inverse",
+    "is_differentiated",
     "joined",
+    "jointly",
     "ldl",
     "matmul",
     "matvec",
     "mirror",
+    "orthogonalize",
+    "quick_ldl",
     "ratio",
     "reciprocal",
     "root",

@@ -3,6 +3,7 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammainc, gammaincc, gammaln, ndtri
 
@@ -33,14 +34,16 @@ def quantile(dof: Array, below: Array, above: Array) -> Array:
 
 def fixed_quantile(dof: int, below: float) -> float:
     """`quantile` for Python numbers and a whole dof, whose tail is a finite sum."""
+    powers = dof / 2 - np.arange(dof // 2, 0, -1)
+    log_gammas = np.cumsum(np.log(np.where(powers > 0, powers, 1)))
+    log_gammas += dof % 2 * math.lgamma(0.5)
 
     def above(x: float) -> float:
-        powers = [dof / 2 - k for k in range(1, dof // 2 + 1)]
-        terms = [math.exp(a * math.log(x / 2) - x / 2 - math.lgamma(a + 1)) for a in powers]
-        return math.fsum(terms) + dof % 2 * math.erfc(math.sqrt(x / 2))
+        terms = np.exp(powers * math.log(x / 2) - x / 2 - log_gammas)
+        return float(terms.sum()) + dof % 2 * math.erfc(math.sqrt(x / 2))
 
     low, high = 0.0, 4.0 * dof + 100
-    for _ in range(64):
+    for _ in range(48):
         middle = (low + high) / 2
         low, high = (middle, high) if above(middle) > 1 - below else (low, middle)
     return high

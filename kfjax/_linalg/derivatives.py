@@ -27,9 +27,22 @@ def derivative_only(like: Tree, function: Callable[..., Tree], *args: Any) -> Tr
     return zeros(*args)
 
 
+def is_differentiated(tree: Any) -> Array:
+    """Whether a derivative passes through any of these arrays. The compiler knows the answer."""
+    return _moves(tree) > 0
+
+
+@jax.custom_jvp
+def _moves(tree: Any) -> Array:
+    return jnp.float32(0)
+
+
+_moves.defjvp(lambda *_: (jnp.float32(1), jnp.float32(0)))
+
+
 @jax.custom_jvp
 def from_inside(P: Array) -> Array:
-    """The covariance P. Derivatives by it are taken where its zero variances are barely positive.
+    """A covariance, or variances. Derivatives are taken where its zeros are barely positive.
 
     That makes them the one-sided limits, which a factor with a pivot of zero can't hold.
     """
@@ -40,4 +53,6 @@ def from_inside(P: Array) -> Array:
 def _from_inside_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (P,) = primals
     barely = float(jnp.finfo(P.dtype).tiny) ** (2 / 3)
+    if P.ndim == 1:
+        return P + jnp.where(P == 0, barely, 0), tangents[0]
     return with_diagonal(P, diagonal(P) + jnp.where(diagonal(P) == 0, barely, 0)), tangents[0]

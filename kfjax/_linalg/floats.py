@@ -1,6 +1,6 @@
 """Elementwise arithmetic that stays exact, or finite, where the obvious formula doesn't."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -90,16 +90,3 @@ def times_power_of_two(x: Array, exponent: Array) -> Array:
     for part in (exponent >> 1, exponent - (exponent >> 1)):
         x = x * lax.bitcast_convert_type((part + info.maxexp - 1) << info.nmant, x.dtype)
     return x
-
-
-class Sum(NamedTuple):
-    """Kahan's running sum, which keeps its digits over millions of terms."""
-
-    total: Array
-    excess: Array
-
-    def add(self, term: Array) -> "Sum":
-        term -= self.excess
-        total = self.total + term
-        excess = jnp.where(jnp.isfinite(total), (total - self.total) - term, 0)
-        return Sum(total, lax.stop_gradient(excess))

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from kfjax._compiler import sizes
+from kfjax._compiler import sizes, unless
 from kfjax._compiler.loops import sweep
-from kfjax._linalg.floats import cancel, faint, flush, ratio
+from kfjax._linalg.blocks import keeps_digits, solve_lower, try_cholesky
+from kfjax._linalg.floats import inverse, ratio
 from kfjax._linalg.sparse import Sparse
 
 
@@ -80,6 +80,26 @@ def joined(*factors: Factor) -> Factor:
 @jax.jit
 def ldl(A: Array, floors: Array | None = None) -> Factor:
     """A = L diag(d) Lᵀ with L unit lower triangular. Pivots up to `floors`, or 0, are skipped."""
+    if len(A) <= sizes.ELEMENTWISE:
+        return _eliminated(A, floors)
+    factor, definite = _by_cholesky(A)
+    above = definite & (factor.weights > (0 if floors is None else floors)).all()
+    return unless(above, factor, _eliminated, A, floors)
+
+
+def quick_ldl(A: Array) -> tuple[Factor, Array]:
+    """`ldl` of a definite matrix, and whether that has kept its digits."""
+    (L, d), sound = _by_cholesky(A) if len(A) > sizes.SCALAR else (_eliminated(A, None), True)
+    sound &= keeps_digits(d, diagonal(A))
+    return Factor(L, jnp.where(sound, d, 1)), sound
+
+
+def _by_cholesky(A: Array) -> tuple[Factor, Array]:
+    roots = diagonal(C := try_cholesky(A))
+    return Factor(with_diagonal(C * inverse(roots), 1), roots**2), roots[-1] > 0
+
+
+def _eliminated(A: Array, floors: Array | None) -> Factor:
     index = jnp.arange(len(A))
 
     def eliminate(rest: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
@@ -103,8 +123,8 @@ def definite_ldl(A: Array) -> Factor:
 @jax.jit
 def solve_unit_lower(L: Array, B: Array) -> Array:
     """L⁻¹ B for a unit lower triangular L, and a vector or matrix B."""
-    if len(L) > sizes.ELEMENTWISE:
-        return solve_triangular(L, B, lower=True, unit_diagonal=True)
+    if len(L) > sizes.SCALAR:
+        return solve_lower(L, B, unit_diagonal=True)
     index = jnp.arange(len(L))
 
     def substitute(X: Array, j: Any) -> tuple[Array, None]:
@@ -116,6 +136,8 @@ def solve_unit_lower(L: Array, B: Array) -> Array:
 
 def divide_by_unit_lower(B: Array, L: Array) -> Array:
     """B L⁻¹ for a unit lower triangular L."""
+    if len(L) > sizes.SCALAR:
+        return solve_lower(L, B.T, unit_diagonal=True, transpose_a=True).T
     return solve_unit_lower(L.T[::-1, ::-1], B.T[::-1])[::-1].T
 
 
@@ -137,23 +159,3 @@ def solve(A: Array, B: Array) -> Array:
         return jnp.where(is_j, pivot_row, M - jnp.outer(M[:, j], pivot_row)), None
 
     return sweep(eliminate, jnp.hstack([A, B]), n)[0][:, n:]
-
-
-def triangularize(factor: Factor, count: int) -> tuple[Factor, Factor]:
-    """Orthogonalize against the first `count` rows, by modified weighted Gram-Schmidt.
-
-    Returns two factors whose matrices add up to the given one: a unit lower triangular one with
-    `count` columns, and the rest, in which those rows have become zero. A row is not
-    orthogonalized against if its variance is `faint`.
-    """
-    index = jnp.arange(len(factor.columns))
-
-    def project(W: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
-        products = matmul(W, W[j] * factor.weights)
-        pivot = flush(products[j], faint(W))
-        along = jnp.where(index > j, ratio(products, pivot), 0)
-        rest = jnp.where((index > j)[:, None], cancel(W, jnp.outer(along, W[j])), 0)
-        return rest, (jnp.where(index == j, 1, along), products[j])
-
-    rest, (columns, pivots) = sweep(project, factor.columns, count)
-    return Factor(columns.T, pivots), Factor(rest, factor.weights)

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from kfjax._calls import checks
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.shortcut import shortcut
@@ -89,4 +90,8 @@ def _matrices(caller: str, model: Any, names: str) -> tuple[LinearModel, dict[st
     for name in names:
         if getattr(checked, name) is None:
             raise ValueError(f"The model has no {name}, but {caller} needs {', '.join(names)}.")
-    return checked, {name: (getattr(checked, name), 2) for name in names}
+    return checked, {name: (_dense(name, getattr(checked, name)), 2) for name in names}
+
+
+def _dense(name: str, matrix: Any) -> Array:
+    return checks.covariance(name, matrix) if name in "QR" else matrix

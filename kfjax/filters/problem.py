@@ -172,7 +172,8 @@ def _run_track(
     start, schedule = method._start(faults, initial, key), Schedule(model, function, inputs)
     if watched:
         start = rounding.watch(start, fresh=not isinstance(initial, State))
-    track = Track(method, schedule, start, z, predict_first, initial, plain, noise)
+    settles = isinstance(model, LinearModel) and hasattr(start, "belief") and not method._space
+    track = Track(method, schedule, start, z, predict_first, initial, plain, settles, noise)
     return task(faults, track, parallel)
 
 
@@ -204,20 +205,20 @@ def _batch_shape(operands: dict[str, Operand]) -> tuple[int, ...]:
     return checks.broadcast(batches)
 
 
-def _some_noise(model: Any, initial: Any, z: Any, inputs: Any) -> Array | None:
+def _some_noise(model: Any, initial: Any, z: Any, inputs: Any) -> Any:
     """R, as far as it is known without a run: at the first track's last input and initial mean."""
     if not callable(model) and not callable(model._modes[0].R):
         return fixed_noise(model)
     gaussian = isinstance(initial, tuple) and len(initial) == 2
     last = (0,) * (as_numbers("z", z).ndim - 2) + (-1,)
 
-    def noise(inputs: Any, means: Array | None) -> Array | None:
+    def noise(inputs: Any, means: Array | None) -> Any:
         one = (
             call_model(model, jax.tree.map(lambda x: x[last], inputs)) if callable(model) else model
         )._modes[0]
         if not callable(one.R) or means is None or one._takes_noise("h"):
             return fixed_noise(one)
-        return checks.covariance("R", one.R(means.reshape(-1, means.shape[-1])[0]))
+        return checks.noise("R", one.R(means.reshape(-1, means.shape[-1])[0]))
 
     means = checks.vector("initial.mean", initial[0]) if gaussian else None
     arguments = convert_inputs(inputs), means

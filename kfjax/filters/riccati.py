@@ -25,13 +25,13 @@ from kfjax._linalg import (
     identity,
     lyapunov,
     matmul,
+    orthogonalize,
     ratio,
     reciprocal,
     root,
     sandwich,
     semidefinite,
     solve_unit_lower,
-    triangularize,
 )
 from kfjax._linalg.wide import Wide
 from kfjax.filters.engine import spans
@@ -102,7 +102,7 @@ def _update(P: Array, H: Array, noise: Factor) -> tuple[SteadyState, Array]:
     """Condition the joint factor of z and x on z. Also returns whether z's own is definite."""
     (L, d), m = semidefinite.factor(P), len(H)
     columns = jnp.block([[noise.columns, matmul(H, L)], [jnp.zeros_like(H.T), L]])
-    seen, rest = triangularize(Factor(columns, jnp.append(noise.weights, d)), m)
+    seen, rest = orthogonalize(Factor(columns, jnp.append(noise.weights, d)), m)
     of_z, of_x = seen.columns[:m], seen.columns[m:]
     filtered, S = gram(Factor(rest.columns[m:], rest.weights)), gram(Factor(of_z, seen.weights))
     return SteadyState(P, filtered, S, divide_by_unit_lower(of_x, of_z)), (seen.weights > 0).all()

@@ -21,7 +21,6 @@ LAYERS = [
     "filters.methods",
     "filters.models",
     "filters.beliefs",
-    "filters.noise",
     TOOLBOX,
     "_calls _search",
     "_linalg",

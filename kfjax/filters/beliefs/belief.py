@@ -42,6 +42,18 @@ class Belief(abc.ABC):
     def moments(self, H: Array | None = None) -> Gaussian:
         """Those of the offset, or of H times it."""
 
+    @abc.abstractmethod
+    def lasting(self) -> Any:
+        """The part that settles under a fixed model, since it doesn't depend on the values of z."""
+
+    @abc.abstractmethod
+    def with_lasting(self, lasting: Any) -> Self: ...
+
+    def marginals(self, H: Array) -> tuple[Array, Array]:
+        """The means and variances of H times the offset."""
+        means, variances = jax.vmap(self.moments)(H[:, None])
+        return means.ravel(), variances.ravel()
+
     @property
     def proper(self) -> bool:
         """Whether it began with finite variances."""
@@ -109,6 +121,21 @@ class Stored(Belief):
         P = self.steps.cov(self.spread) if H is None else self.steps.project(self.spread, H)
         return Gaussian(jnp.zeros(len(P), P.dtype), P)
 
+    def lasting(self) -> Any:
+        return self.spread
+
+    def with_lasting(self, lasting: Any) -> Self:
+        return replace(self, spread=lasting)
+
+    def is_near(self, other: "Stored", tolerance: Array) -> Array:
+        """Whether they agree to that fraction, in all that the form resolves."""
+        sigmas = jnp.sqrt(abs(self.variances()))
+        if self.form == "covariance":
+            return (abs(self.spread - other.spread) <= tolerance * sigmas * sigmas[:, None]).all()
+        (L, d), (M, e) = self.factor(), other.factor()
+        columns = abs(L - M) * jnp.sqrt(d) <= tolerance * sigmas[:, None]
+        return columns.all() & (abs(d - e) <= tolerance * d).all()
+
 
 @dataclass(frozen=True)
 class Wrapper(Belief):
@@ -126,6 +153,12 @@ class Wrapper(Belief):
 
     def moments(self, H: Array | None = None) -> Gaussian:
         return self.inner.moments(H)
+
+    def lasting(self) -> Any:
+        return self.inner.lasting()
+
+    def with_lasting(self, lasting: Any) -> Self:
+        return replace(self, inner=self.inner.with_lasting(lasting))
 
     def loads(self) -> Array | None:
         return self.inner.loads()

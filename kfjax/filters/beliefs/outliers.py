@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from kfjax._calls import checks
+from kfjax._compiler import seldom
 from kfjax._linalg import chi_square, inverse
 from kfjax.filters.beliefs.belief import Belief
 from kfjax.filters.beliefs.conditioning import correct
@@ -69,7 +70,7 @@ class Gate(Rule):
     def _correct(self, belief: Belief, given: Measurement) -> Verdict:
         done, _, log_likelihood, _ = Verdict.plain(belief, given)
         limit = _by_count(given, done, lambda k: chi_square.fixed_quantile(k, self.probability))
-        passes = (done.distance <= limit) & (done.log_peak > -jnp.inf)
+        passes = seldom((done.distance <= limit) & (done.log_peak > -jnp.inf))
         shift, belief = jax.tree.map(partial(jnp.where, passes), done[:2], (0, belief))
         used = given._replace(
             error=jnp.where(passes, given.error, 0), observed=given.observed & passes
@@ -104,7 +105,7 @@ class StudentT(Rule):
 
     def _correct(self, belief: Belief, given: Measurement) -> Verdict:
         trial = correct(belief, given)
-        k = trial.count.astype(trial.distance.dtype)
+        k = trial.entries.astype(trial.distance.dtype)
         weight = jnp.minimum(1, (self.dof + k) * inverse(self.dof + trial.distance))
         log_peak = trial.log_peak + _by_count(given, trial, self._log_peak_ratio)
         log_likelihood = log_peak - t_tail(trial.distance, self.dof, k) / 2
@@ -125,7 +126,7 @@ def _weighted(given: Measurement, weight: Array) -> Measurement:
     (own,), restore = jax.tree.flatten(given.noise.own)
     wider = own * inverse(jnp.where(weight > 0, weight, 1))
     kept = (weight > 0) & jnp.isfinite(wider).all()
-    noise = given.noise._replace(own=restore.unflatten([jnp.where(kept, wider, own)]))
+    noise = given.noise._replace(own=jax.tree.unflatten(restore, [jnp.where(kept, wider, own)]))
     error, observed = jnp.where(kept, given.error, 0), given.observed & kept
     return given._replace(noise=noise, error=error, observed=observed)
 
@@ -134,4 +135,4 @@ def _by_count(given: Measurement, done: Correction, function: Callable[[int], fl
     """A function of the number of entries that had a say, or 0 if none had."""
     counts = np.arange(1, len(given.error) + 1)
     values = np.array(list(map(function, counts.tolist())), done.distance.dtype)
-    return jnp.where(done.count == counts, values, 0).sum()
+    return jnp.where(done.entries == counts, values, 0).sum()

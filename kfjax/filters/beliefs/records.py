@@ -8,7 +8,7 @@ from jax import Array
 
 from kfjax._compiler import sweep
 from kfjax._linalg import matmul
-from kfjax.filters.noise import Noise
+from kfjax.filters.beliefs.noise import Noise
 
 
 class Measurement(NamedTuple):
@@ -69,7 +69,7 @@ class Correction(NamedTuple):
     Attributes:
         distance: The normalized innovation squared.
         log_peak: The log-likelihood that an error of zero would have had.
-        count: The number of entries that had a say.
+        entries: How many had a say.
         sound: Whether the way that was taken has kept its digits.
     """
 
@@ -77,7 +77,7 @@ class Correction(NamedTuple):
     belief: Any
     distance: Array
     log_peak: Array
-    count: Array
+    entries: Array
     sound: Any = None
     taken: Any = None
     stages: Any = None

@@ -161,6 +161,12 @@ class Audited(Wrapper):
         sample = sum(w * x.drift.sample for w, x in zip(weights, beliefs))
         return self._with(inner, audit._replace(error=error), drift._replace(sample=sample))
 
+    def lasting(self) -> Any:
+        return self.inner.lasting(), self.audit
+
+    def with_lasting(self, lasting: Any) -> Self:
+        return type(self)(self.inner.with_lasting(lasting[0]), lasting[1], self.drift)
+
     def judge(self) -> Callable[[Array], Array]:
         return Partial(_relative, self.audit.blur, self.audit.exact, self.audit.scale)
 

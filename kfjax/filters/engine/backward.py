@@ -54,7 +54,7 @@ def walk_back(
         columns, weights = spread = joined(spread, link.rest)
         before = link.before and place(link.before, Posterior(mean, spread))
         memory, output = visit(memory, link, before, place(link.after, u), given)
-        own = triangularize(Factor(columns[:, common:], weights[common:]), len(mean))[0]
+        own = triangularize(Factor(columns[:, common:], weights[common:]))
         own = joined(Factor(columns[:, :common], weights[:common]), own) if common else own
         return (Posterior(mean, own), memory), output
 
@@ -98,7 +98,7 @@ def draw_track(walk: Walk, links: Backward, noise: Array) -> Array:
         link, standard = given
         mean, offsets, L = link.after
         x = jax.vmap(walk.space._add, (None, 1), 1)(mean, matmul(offsets, common) + matmul(L, u))
-        rest = coloured(triangularize(link.rest, len(u))[0], standard)
+        rest = coloured(triangularize(link.rest), standard)
         return matmul(link.shifts, common) + matmul(link.gain, u) + rest, x
 
     return scan(step, root(walk.weights)[:, None] * noise[1], (links, noise[2:]), reverse=True)[1]

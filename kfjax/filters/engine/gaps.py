@@ -5,7 +5,7 @@ them by zero, which is NaN. So the update gets its model from finite inputs, whe
 the equation of the observed entries as it was.
 """
 
-from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,13 +21,13 @@ from kfjax.spaces import Space
 
 def mend(
     schedule: Schedule, row: Row, x: Array, z: Array, space: Space | None
-) -> tuple[AnyModel, Array, Array]:
-    """The model and z for an update of states like x, and what to add to the innovation's cov."""
+) -> tuple[AnyModel, Array, Any]:
+    """The model and z for an update of states like x, and the screens of the model as it was."""
     model, given = schedule.at(row), schedule.input(row)
     if any(mode.R is None for mode in model._modes) or not any(
         map(is_float, jax.tree.leaves(given))
     ):
-        return model, z, jnp.zeros((), z.dtype)
+        return model, z, ()
 
     def filled(where: Array | bool) -> AnyModel:
         def fill(u: Array) -> Array:
@@ -37,13 +37,13 @@ def mend(
 
     pairs = zip(model._modes, filled(True)._modes)
     screens, unchanged = zip(*(_compare(mode, other, x, z, space) for mode, other in pairs))
-    observed, void = screens[0].close(), reduce(jnp.add, [screen.void for screen in screens])
+    observed = screens[0].close()
     same = jnp.stack(
         [ok & (s.close() == observed).all() for ok, s in zip(unchanged, screens)]
     ).all()
     if len(observed) != len(z):  # Then z can't say which entry an infinite variance has removed.
-        return filled(same & (observed == screens[0].present[0]).all()), z, void
-    return filled(same), jnp.where(same & ~observed, jnp.nan, z), void
+        return filled(same & (observed == screens[0].present[0]).all()), z, screens
+    return filled(same), jnp.where(same & ~observed, jnp.nan, z), screens
 
 
 def _compare(
@@ -55,6 +55,8 @@ def _compare(
     observed, changed = screen.close(), (rows != other_rows).any(1)
     if model._takes_noise("h"):
         differs = (other_R != R).any()
+    elif R.ndim == 1:
+        differs = other_R != R
     else:
         differs = ((other_R != R) & observed).any(1)
     differs |= changed if len(changed) == len(observed) else changed.any()
@@ -69,4 +71,5 @@ def _parts(model: Model, x: Array, z: Array, space: Space | None) -> tuple[Scree
         rows = screen.finite("h", equation.noiseless(x)[:, None])
     else:
         rows = jnp.column_stack([equation.matrix, equation.function(jnp.zeros_like(x))])
-    return screen, *lax.stop_gradient((rows, equation.noise(screen, x)))
+    (R,) = jax.tree.leaves(equation.noise(screen, x))
+    return screen, lax.stop_gradient(rows), lax.stop_gradient(R)

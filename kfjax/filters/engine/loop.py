@@ -1,7 +1,6 @@
 """The time loop that serves every method, for one track."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,9 +10,10 @@ from jax import Array
 
 from kfjax._calls.faults import Faults
 from kfjax._compiler import scan
-from kfjax._linalg.floats import Sum
+from kfjax._linalg.sums import Sum
 from kfjax.filters.engine import gaps
 from kfjax.filters.engine.schedule import Schedule
+from kfjax.filters.engine.settling import Settling
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.state import Innovation
 from kfjax.filters.models import AnyModel
@@ -45,6 +45,7 @@ class Track(NamedTuple):
     Attributes:
         initial: What `start` was made from.
         plain: Whether it is sure that no derivative is taken.
+        settles: Whether its state is a belief whose steps are all alike, but for the gaps.
         noise: Standard normal numbers, for a task that draws paths.
     """
 
@@ -55,6 +56,7 @@ class Track(NamedTuple):
     predict_first: bool
     initial: Any = None
     plain: bool = False
+    settles: bool = False
     noise: Any = None
 
     @property
@@ -75,12 +77,13 @@ class Track(NamedTuple):
             predicted = jax.tree.map(partial(jnp.where, first), state, predicted)
             inner.bits = jnp.where(first & (self.schedule.function is not None), 0, inner.bits)
         faults.bits |= inner.bits
-        sensor, void = self.schedule.at(row), None
+        sensor, screens = self.schedule.at(row), ()
         if not self.plain and self.schedule.function is not None:
-            sensor, z, void = gaps.mend(self.schedule, row, predicted._point, z, self.method._space)
+            sensor, z, screens = gaps.mend(
+                self.schedule, row, predicted._point, z, self.method._space
+            )
         filtered, innovation, measurement = self.method._update(faults, predicted, sensor, z)
-        if void is not None:
-            innovation = replace(innovation, cov=innovation.cov + void)
+        innovation = innovation._voided(*screens)
         return Step(first, model, state, predicted, filtered, innovation, motion, measurement)
 
 
@@ -96,16 +99,19 @@ def filter_track(
     """The final state, the log-likelihood, the record of each step, and the final memory."""
 
     def advance(carry: Any, given: Any) -> tuple[Any, Any]:
-        state, total, memory, bits, first = carry
-        inner = faults.nested()
-        step = track.step(inner, state, first, *given)
-        memory, recorded = record(memory, step)
+        (state, settling, first), total, memory, bits = carry
+        if settling is not None:
+            settling, state, first = settling.marked(state, first)
+        step = track.step(inner := faults.nested(), state, first, *given)
+        state, (memory, recorded) = step.filtered, record(memory, step)
+        if settling is not None:
+            settling, state = settling.after(step.before, state, step.innovation.observed)
         total = total.add(step.innovation.log_likelihood)
-        return (step.filtered, total, memory, inner.after(bits), jnp.bool_(False)), recorded
+        return ((state, settling, jnp.bool_(False)), total, memory, inner.after(bits)), recorded
 
-    zero = jnp.zeros((), track.z.dtype)
-    start = track.start, Sum(zero, zero), memory, faults.bits, jnp.bool_(True)
-    (state, log_likelihood, memory, faults.bits, _), records = scan(
+    settling = Settling.start(track.start, track.z) if track.settles else None
+    start = (track.start, settling, jnp.bool_(True)), Sum.of((), track.z.dtype), memory, faults.bits
+    ((state, *_), log_likelihood, memory, faults.bits), records = scan(
         advance, start, (track.z, track.schedule.sequences())
     )
     return state, log_likelihood.total, records, memory

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax._calls.faults import Faults
-from kfjax._calls.types import Gaussian
+from kfjax._calls.types import Diagonal, Gaussian
 from kfjax._linalg import (
     diagonal,
     from_inside,
@@ -22,12 +22,12 @@ from kfjax._linalg import (
 from kfjax.filters.beliefs import rounding
 from kfjax.filters.beliefs.belief import Belief, Stored
 from kfjax.filters.beliefs.conditioning import correct
+from kfjax.filters.beliefs.noise import Noise
 from kfjax.filters.beliefs.records import Measurement
 from kfjax.filters.engine import spans
 from kfjax.filters.engine.loop import Outputs, Record, Track
 from kfjax.filters.engine.spans import Span
 from kfjax.filters.methods.gaussian import GaussianState
-from kfjax.filters.noise import Noise
 
 _REMEDY = 'The parallel scan keeps too few digits for it. Use parallel=False and Kalman(form="ud").'
 
@@ -78,11 +78,11 @@ def _lag(_: Faults, A: Array, C: Array, J: Array, P: Array) -> Array:
     return solve(identity(C) + matmul(C, J), matmul(A, P))
 
 
-def _fuse(_: Faults, mean: Array, belief: Belief, eta: Array, J: Array) -> tuple[Any, ...]:
+def _fuse(faults: Faults, mean: Array, belief: Belief, eta: Array, J: Array) -> tuple[Any, ...]:
     """The estimate, its belief, and what J loses. J = L D Lᵀ measures Lᵀ x with noise D⁻¹."""
     L, d = semidefinite.factor(J)
     error = ratio(solve_unit_lower(L, eta - matmul(J, mean)), d)
-    given = Measurement(L.T, Noise(jnp.diag(reciprocal(d))), error, d > 0, mean)
+    given = Measurement(L.T, Noise(Diagonal(reciprocal(d))), error, d > 0, mean)
     factored = Stored.of(from_inside(belief.stored.spread), "ud")
     shift, belief, *_ = correct(rounding.hand_over(belief, factored), given)
     P = belief.moments().cov

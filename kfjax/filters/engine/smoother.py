@@ -22,9 +22,9 @@ from kfjax._linalg import (
     faint,
     from_inside,
     identity,
+    jointly,
     matmul,
     semidefinite,
-    triangularize,
     turn_rows,
 )
 from kfjax.filters.beliefs.conditioning import correct
@@ -135,7 +135,7 @@ def _begin(track: Track) -> Chain:
 def _predict(track: Track, chain: Chain, step: Step) -> tuple[Chain, Factor]:
     """The chain of the new x and the old u, and what is left of the old u."""
     (L, d), (_, F, Q) = chain.spread, step.motion
-    spread, rest = jointly(chain.spread, F, Q, identity(L))
+    spread, rest = moved_jointly(chain.spread, F, Q)
     moved = matmul(F, chain.offsets), spread
     if not track.predict_first:
         unmoved = chain.offsets, Factor(jnp.vstack([L, identity(L)]), d)
@@ -155,12 +155,9 @@ def _update(space: Space, chain: Chain, rest: Factor, step: Step) -> tuple[Chain
     return new, Backward(None, after, offsets[n:], joint[n:], rest, judge and (judge, lost))
 
 
-def jointly(spread: Factor, F: Array, Q: Array, view: Array) -> tuple[Factor, Factor]:
-    """For x = L u: the triangular factor of (F x + noise, view · u), and the rest of view · u."""
-    (L, d), (L_Q, d_Q), n = spread, ud.store(from_inside(Q)), len(F)
-    joint = jnp.block([[matmul(F, L), L_Q], [view, jnp.zeros((len(view), n), F.dtype)]])
-    both, rest = triangularize(Factor(joint, jnp.hstack([d, d_Q])), n)
-    return both, Factor(rest.columns[n:], rest.weights)
+def moved_jointly(spread: Factor, F: Any, Q: Array) -> tuple[Factor, Factor]:
+    """For x = L u: the triangular factor of (F x + noise, u), and the rest of u."""
+    return jointly(Factor(matmul(F, spread.columns), spread.weights), ud.store(from_inside(Q)))
 
 
 def turned(space: Space, x: Array, delta: Array, *changes: Array) -> tuple[Array, ...]:

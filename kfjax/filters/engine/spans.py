@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax._calls.faults import Faults
+from kfjax._calls.types import Diagonal
 from kfjax._linalg import (
     Factor,
+    from_inside,
     gram,
     identity,
     matmul,
@@ -47,12 +49,19 @@ def of_step(step: Step) -> tuple[Span, Array]:
     """How a step depends on a shift x of the mean before it, and whether all of z has a say."""
     (H, noise, error, observed, _), P = step.measurement, step.predicted.spread
     F = jnp.where(step.first, 0, getattr(step.motion.F, "values", step.motion.F))
-    apply, variances, _ = noise._replace(more=sandwich(H, P)).whitening(observed)
+    if isinstance(noise.own, Diagonal):
+        L, d = semidefinite.factor(from_inside(P))
+        S = noise.plus(Factor(matmul(H, L), d))
+    else:
+        S = noise._replace(more=sandwich(H, P))
+    apply, variances, _ = S.whitening(observed)
     rows, weights = apply(jnp.where(observed[:, None], H, 0)), reciprocal(variances)
     seen = matmul(rows, F)
     A, eta = F - matmul(P, rows.T * weights, seen), matmul(apply(error) * weights, seen)
     J = gram(Factor(seen.T, weights))
-    return Span(A, step.filtered.mean, step.filtered.spread, eta, J), (variances > 0).all()
+    return Span(A, step.filtered.mean, step.filtered.spread, eta, J), (
+        ~observed | (variances > 0)
+    ).all()
 
 
 def join(early: Span, late: Span) -> Span:

@@ -13,10 +13,10 @@ from jax import Array
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
 from kfjax._compiler import scan
-from kfjax._linalg import divide_by_unit_lower, gram, matmul, ratio, sandwich
+from kfjax._linalg import Factor, divide_by_unit_lower, gram, matmul, ratio, sandwich
 from kfjax.filters.beliefs.forms import covariance
 from kfjax.filters.engine.loop import Outputs, Step, Track, filter_track
-from kfjax.filters.engine.smoother import jointly
+from kfjax.filters.engine.smoother import moved_jointly
 from kfjax.mixtures import scatter
 from kfjax.spaces import Space
 
@@ -68,8 +68,9 @@ def _link(step: Step, mean: Array) -> Link:
 
     def pair(before: Any, motion: Any, after: Any) -> Pair:
         factor, n = before.belief.stored.factor(), len(motion.Q)
-        (joint, _), rest = jointly(factor, motion.F, motion.Q, factor.columns)
-        gain = divide_by_unit_lower(joint[n:], joint[:n])
+        (joint, _), (columns, weights) = moved_jointly(factor, motion.F, motion.Q)
+        gain = matmul(factor.columns, divide_by_unit_lower(joint[n:], joint[:n]))
+        rest = Factor(matmul(factor.columns, columns), weights)
         return Pair(matmul(gain, residual(after.mean, motion.mean)), gain, gram(rest))
 
     rows = zip(step.before.filters, motions())

@@ -12,14 +12,18 @@ from kfjax._calls import checks
 from kfjax._calls.convert import as_numbers
 from kfjax._calls.faults import Faults
 from kfjax._calls.tracing import is_traced
+from kfjax._calls.types import Diagonal
 from kfjax._compiler import normal
-from kfjax._linalg import Factor, definite_ldl, gram, matmul, matvec, solve_unit_lower
-from kfjax._linalg.semidefinite import cholesky
+from kfjax._linalg import Factor, gram, matmul
+from kfjax.filters.beliefs.noise import Noise
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.sampling import Samples, Sampling, Sensor
 from kfjax.filters.methods.state import Innovation
 from kfjax.filters.models import Model
+from kfjax.filters.models.equations import coloured
 from kfjax.likelihood import observed_block, observed_logpdf
+
+_SINGULAR = "The ensemble's H P Hᵀ + R is not positive definite: it is singular or indefinite"
 
 
 @jax.tree_util.register_dataclass
@@ -112,7 +116,7 @@ class Ensemble(Sampling):
         noises = _draw_noises(faults, state, sensor, draw)
         if equation.takes_noise:  # Then the values hold all of the noise.
             values = jax.vmap(equation.function)(state.particles, noises)
-            noises, R = jnp.zeros((self.num, equation.dim), z.dtype), jnp.zeros((), z.dtype)
+            noises, R = (jnp.zeros((k, equation.dim), z.dtype) for k in (self.num, equation.dim))
         else:
             values, R = jax.vmap(equation.function)(state.particles), sensor.mean_noise(faults)
         values = sensor.screen.finite(equation.result, values.T).T
@@ -120,24 +124,28 @@ class Ensemble(Sampling):
 
         mean, X = self._spread(state, None)
         centre, shift, Y = state._scatter(values, equation.residual)
-        cross, S = self._cross_cov(X, Y), self._measurement_cov(Y) + R
+        cross, S = self._cross_cov(X, Y), Noise(R, self._measurement_cov(Y))
         error = sensor.error(centre, shift)
         errors = jnp.where(observed[:, None], error[:, None] - Y.columns - noises.T, 0)
-        log_likelihood = observed_logpdf(faults, error, "The ensemble's H P Hᵀ + R", S, observed)
+        apply, d, _ = S.whitening(observed)
+        faults.require(d > 0, _SINGULAR)
+        log_likelihood = observed_logpdf(Faults(), apply(error), "", Diagonal(d), observed)
 
-        L, d = definite_ldl(observed_block(error, S, observed)[1])
-        moved = X.columns + matmul(solve_unit_lower(L, cross.T).T / d, solve_unit_lower(L, errors))
+        moved = X.columns + matmul(apply(cross.T).T / d, apply(errors))
         moved += (self.inflation - 1) * (moved - moved.mean(1, keepdims=True))
         particles = jax.vmap(self._geometry(state)._add, (None, 1))(mean, moved)
         state = state._with(jnp.where(observed.any(), particles, state.particles), key)
-        error = jnp.where(observed, error, jnp.nan)
-        return state, Innovation(error, S + sensor.screen.void, observed, log_likelihood), None
+        return (
+            state,
+            Innovation._of(error, S, observed, log_likelihood)._voided(sensor.screen),
+            None,
+        )
 
     def _cross_cov(self, X: Factor, Y: Factor) -> Array:
         return self._localized(0, "P Hᵀ", matmul(X.columns * X.weights, Y.columns.T))
 
-    def _measurement_cov(self, spread: Factor) -> Array:
-        return self._localized(1, "H P Hᵀ", gram(spread))
+    def _measurement_cov(self, spread: Factor) -> Factor | Array:
+        return spread if self.localization is None else self._localized(1, "H P Hᵀ", gram(spread))
 
     def _localized(self, index: int, name: str, cov: Array) -> Array:
         if self.localization is None:
@@ -158,7 +166,7 @@ def _draw_noises(faults: Faults, state: EnsembleState, sensor: Sensor, key: Arra
         R = sensor.noise(faults, x)
         if not equation.takes_noise:
             _, R = observed_block(standard, R, sensor.observed)
-        return matvec(cholesky(R), standard)
+        return coloured(R, standard)
 
     standard = normal(key, (len(points), equation.taken or equation.dim), points.dtype)
     if sensor.varies:

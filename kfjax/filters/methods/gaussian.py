@@ -10,11 +10,14 @@ from jax import Array
 
 from kfjax._calls import checks
 from kfjax._calls.faults import Faults
-from kfjax._calls.types import Gaussian
+from kfjax._calls.types import Diagonal, Gaussian
+from kfjax._compiler import unless
 from kfjax._linalg import matmul
 from kfjax._linalg.sparse import Sparse
 from kfjax.filters.beliefs.belief import Belief, Stored
+from kfjax.filters.beliefs.conditioning import correct
 from kfjax.filters.beliefs.forms import FORMS
+from kfjax.filters.beliefs.noise import Noise
 from kfjax.filters.beliefs.outliers import Rule, Verdict
 from kfjax.filters.beliefs.records import Measurement
 from kfjax.filters.methods.method import Method
@@ -23,7 +26,6 @@ from kfjax.filters.methods.upgrades import upgraded
 from kfjax.filters.models import Model, equations
 from kfjax.filters.models.equations import Affine, Checks, Equation
 from kfjax.filters.models.screening import Screen
-from kfjax.filters.noise import Noise
 from kfjax.mixtures import scatter
 
 
@@ -130,14 +132,12 @@ class GaussianMethod(Method):
     ) -> tuple[GaussianState, Innovation, Measurement]:
         screen, space = equations.screen(faults, model, z), self._geometry(state)
         given = self._observe(screen, state, model, z)
-        (shift, belief, *_), used, log_likelihood, weight = self._correct(state.belief, given)
+        verdict = self._correct(state.belief, given)
+        shift, belief = verdict.done[:2]
         for start, J in space._turns(state.mean, shift):
             belief = belief.turn(start, J)
-        offset, S = state.belief.moments(given.H)
-        error = jnp.where(given.observed, given.error - offset, jnp.nan)
-        S += given.noise.cov() + screen.void
-        innovation = Innovation(error, S, given.observed, log_likelihood, weight)
-        return GaussianState(space._add(state.mean, shift), belief), innovation, used
+        innovation = _innovation(state.belief, given, verdict)._voided(screen)
+        return GaussianState(space._add(state.mean, shift), belief), innovation, verdict.used
 
     def _expect(self, faults: Faults, state: GaussianState, model: Model, m: int) -> Gaussian:
         equation = equations.measurement(faults, model, state.mean, m, self._space)
@@ -167,3 +167,20 @@ class GaussianMethod(Method):
     def _estimate(self, state: GaussianState, model: Model | None) -> Gaussian:
         offset, P = state.belief.moments()
         return Gaussian(state.mean + offset if len(offset) == len(state.mean) else state.mean, P)
+
+
+def _innovation(belief: Belief, given: Measurement, verdict: Verdict) -> Innovation:
+    (H, noise, error, observed, _), distance = given, verdict.done.distance
+    scores = observed, verdict.log_likelihood, verdict.weight
+    if not isinstance(noise.own, Diagonal):
+        offset, S = belief.moments(H)
+        return Innovation(jnp.where(observed, error - offset, jnp.nan), S + noise.cov(), *scores)
+    offset, variances = belief.marginals(H)
+    if not belief.proper:  # Entries of infinite variance count as missing.
+        finite = observed & (variances < jnp.inf)
+        rest = given._replace(error=jnp.where(finite, error, 0), observed=finite)
+        distance = unless(
+            (finite == observed).all(), distance, lambda: correct(belief, rest).distance
+        )
+    summary = variances + noise.variances(), distance
+    return Innovation(jnp.where(observed, error - offset, jnp.nan), None, *scores, summary=summary)

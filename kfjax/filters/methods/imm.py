@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -14,10 +15,11 @@ from kfjax._calls.evaluation import Operand
 from kfjax._calls.faults import Faults
 from kfjax._calls.tracing import is_traced
 from kfjax._calls.types import ArrayLike, Gaussian
-from kfjax._linalg import matmul
+from kfjax._linalg import Factor, matmul
 from kfjax.filters.beliefs.belief import Stored
 from kfjax.filters.beliefs.diffuse import Diffuse
 from kfjax.filters.beliefs.forms import covariance
+from kfjax.filters.beliefs.noise import Noise, mixture
 from kfjax.filters.methods.extended import Extended
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState, Motion
 from kfjax.filters.methods.method import Method
@@ -201,20 +203,42 @@ class IMM(Method):
         filters, each, _ = zip(
             *(self._each._update(faults, *x, z) for x in zip(state.filters, modes))
         )
-        own = jax.tree.map(lambda *x: jnp.stack(x), *each)
-        observed = own.observed[0]
-        faults.require(own.observed == observed, "R is infinite for only some modes")
-        log_modes, log_likelihood = reweigh(state.log_modes, own.log_likelihood)
-        log_likelihood = jnp.where(observed.any(), log_likelihood, 0)
+        errors, seen, logs, variances = (
+            jnp.stack([getattr(x, name) for x in each])
+            for name in ("error", "observed", "log_likelihood", "variances")
+        )
+        faults.require(seen == (observed := seen[0]), "R is infinite for only some modes")
+        log_modes, log_likelihood = reweigh(state.log_modes, logs)
+        weight = (
+            None
+            if each[0].weight is None
+            else matmul(jnp.exp(log_modes), jnp.stack([x.weight for x in each]))
+        )
+        scores = observed, jnp.where(observed.any(), log_likelihood, 0), weight
 
-        errors = jnp.where(observed, own.error, 0)
+        errors = jnp.where(observed, errors, 0)
         error = jnp.where(observed, matmul(state.modes, errors), jnp.nan)
-        if own.cov.shape[-1] == len(z):  # The modes differ about the missing entries too.
+        if len(observed) == len(z):  # The modes differ about the missing entries too.
             errors = jnp.where(observed, errors, -self._expected(Faults(), state, modes, len(z))[1])
-        S = covariance.mix(own.cov, state.modes, scatter(state.modes, errors)[1])
-        weight = None if own.weight is None else matmul(jnp.exp(log_modes), own.weight)
-        innovation = Innovation(error, S, observed, log_likelihood, weight)
-        return IMMState(filters, log_modes), innovation, None
+        between = scatter(state.modes, errors)[1]
+        noises = [partial(self._noise, *pair, z) for pair in zip(state.filters, modes)]
+        if any(x.cov is not None for x in each):
+            covs = [noise().cov() if x.cov is None else x.cov for x, noise in zip(each, noises)]
+            S = covariance.mix(covs, state.modes, between)
+            return IMMState(filters, log_modes), Innovation(error, S, *scores), None
+        distance = (
+            mixture([noise() for noise in noises], state.modes)
+            .plus(between)
+            .distance(error, observed)
+        )
+        summary = matmul(state.modes, variances + between.columns.T**2), distance
+        return IMMState(filters, log_modes), Innovation(error, None, *scores, summary=summary), None
+
+    def _noise(self, state: GaussianState, model: Model, z: Array) -> Noise:
+        """A mode's H P Hᵀ + R."""
+        given = self._each._observe(equations.screen(Faults(), model, z), state, model, z)
+        L, d = state.belief.stored.factor()
+        return given.noise.plus(Factor(matmul(given.H, L), d))
 
     def _expected(
         self, faults: Faults, state: IMMState, modes: Sequence[Model], m: int

@@ -12,12 +12,12 @@ from jax.scipy.linalg import block_diag
 from kfjax._calls import checks
 from kfjax._linalg import Factor, matmul, sandwich, semidefinite
 from kfjax.filters.beliefs.belief import Belief
+from kfjax.filters.beliefs.noise import Noise
 from kfjax.filters.beliefs.records import Measurement
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
 from kfjax.filters.models import Model, equations
 from kfjax.filters.models.equations import Affine, Checks, Equation
 from kfjax.filters.models.screening import Screen
-from kfjax.filters.noise import Noise
 from kfjax.spaces import as_space
 
 
@@ -66,7 +66,7 @@ class Linearizing(GaussianMethod):
         value = faults.finite(equation.result, value)
         slopes = faults.finite(f"The Jacobian of {equation.name}", slopes)
         if equation.takes_noise:
-            noise = sandwich(slopes[:, n:], noise)
+            noise = sandwich(slopes[:, n:], Noise(noise).cov())
         return Affine(value, slopes[:, :n], Noise(noise, missed), bias)
 
     def _observe(self, screen: Screen, state: GaussianState, model: Model, z: Array) -> Measurement:
@@ -110,7 +110,7 @@ def _local(equation: Equation, state: GaussianState, shift: Any, noise: Array) -
         own = state.belief.stored.factor()
         if not equation.takes_noise:
             return own
-        (L, d), (L_noise, d_noise) = own, semidefinite.factor(noise)
+        (L, d), (L_noise, d_noise) = own, semidefinite.factor(Noise(noise).cov())
         return Factor(block_diag(L, L_noise), jnp.append(d, d_noise))
 
     return Local(function, jnp.pad(centre, (0, equation.taken)), factor)

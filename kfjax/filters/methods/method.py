@@ -289,7 +289,8 @@ class Method(abc.ABC):
 
 def _measured(model: AnyModel, z: Any) -> Array:
     R, free = fixed_noise(model), getattr(model._modes[0], "measurement_residual", None)
-    return checks.vector("z", z, *() if R is None or free else (R.shape[-1], checks.sized("R", R)))
+    size: Any = () if R is None or free else (checks.width(R), checks.sized("R", R))
+    return checks.vector("z", z, *size)
 
 
 def _in_precision(state: State, x: Array) -> Array:

@@ -13,8 +13,9 @@ from kfjax import resampling
 from kfjax._calls import checks
 from kfjax._calls.convert import as_array
 from kfjax._calls.faults import Faults
+from kfjax._calls.types import Diagonal
 from kfjax._compiler import verbatim
-from kfjax._linalg import gram
+from kfjax.filters.beliefs.noise import Noise
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.sampling import Samples, Sampling, Sensor
 from kfjax.filters.methods.state import Innovation
@@ -123,11 +124,11 @@ class Particle(Sampling):
             screen, equation, observed = sensor.screen, sensor.equation, sensor.observed
             values = jax.vmap(equation.function)(state.particles)
             centre, shift, spread = state._scatter(values, equation.residual)
-            S = gram(spread) + (screen.void + sensor.mean_noise(faults))
-            error = jnp.where(observed, sensor.error(centre, shift), jnp.nan)
+            error, S = sensor.error(centre, shift), Noise(sensor.mean_noise(faults), spread)
         else:
-            screen = equations.screen(faults, model, z)
-            error, S, observed = screen.void[0] + jnp.nan, screen.void + jnp.nan, screen.close()
+            observed = (screen := equations.screen(faults, model, z)).close()
+            error = jnp.full(observed.shape, jnp.nan, z.dtype)
+            S = Noise(Diagonal(error) if isinstance(model.R, Diagonal) else error + error[:, None])
 
         def gaussian(faults: Faults, x: Array) -> Array:
             value = equation.function(x)
@@ -155,7 +156,7 @@ class Particle(Sampling):
         # A skipped update has no likelihood, but hands on what resampling left in the derivative.
         log_weights = jnp.where(observed.any(), log_weights, state.log_weights)
         log_likelihood = jnp.where(observed.any(), log_likelihood, 0)
-        innovation = Innovation(error, S, observed, log_likelihood)
+        innovation = Innovation._of(error, S, observed, log_likelihood)._voided(screen)
         return replace(state, log_weights=log_weights), innovation, None
 
     def _blend(self, states: Sequence[ParticleState], weights: Array, model: Any) -> ParticleState:

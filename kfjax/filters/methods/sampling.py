@@ -16,6 +16,7 @@ from kfjax._compiler import normal
 from kfjax._linalg import Factor, gram, matmul, matvec
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.beliefs.diffuse import Diffuse
+from kfjax.filters.beliefs.noise import Noise
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.state import State, checked_initial
 from kfjax.filters.models import Model, equations
@@ -74,8 +75,8 @@ class Samples(State):
     def _cov_weights(self, weights: Array) -> Array:
         return weights
 
-    def _average(self, matrices: Array) -> Array:
-        return (self._weights[:, None, None] * matrices).sum(0)
+    def _average(self, noises: Any) -> Any:
+        return jax.tree.map(lambda x: (x.T * self._weights).sum(-1).T, noises)
 
 
 class Sensor:
@@ -88,16 +89,16 @@ class Sensor:
         self._R = self.equation.noise(self.screen, state._point)
         self.observed = self.screen.close()
         self.varies = callable(model.R)
-        self.size = max(len(z), len(state._point), len(self._R))
+        self.size = max(len(z), len(state._point), checks.width(self._R))
 
-    def noise(self, faults: Faults, x: Array) -> Array:
+    def noise(self, faults: Faults, x: Array) -> Any:
         if not self.varies:
             return self._R
         own = self.equation.noise(screen := equations.screen(faults, self._model, self._z), x)
         faults.require(screen.close() == self.observed, "R is infinite for only some particles")
         return own
 
-    def mean_noise(self, faults: Faults) -> Array:
+    def mean_noise(self, faults: Faults) -> Any:
         if not self.varies:
             return self._R
         return self._state._average(faults.vmap(self.size, self.noise, self._state.particles))
@@ -172,9 +173,9 @@ class Sampling(Method):
         mean, spread = self._spread(state, model)
         return Gaussian(mean, gram(spread))
 
-    def _measurement_cov(self, spread: Factor) -> Array:
+    def _measurement_cov(self, spread: Factor) -> Factor | Array:
         """H P Hᵀ, from the deviations of the particles' measurements."""
-        return gram(spread)
+        return spread
 
     def _expect(self, faults: Faults, state: Samples, model: Model, m: int) -> Gaussian:
         if model._takes_noise("h"):
@@ -185,4 +186,4 @@ class Sampling(Method):
         values = faults.finite(equation.result, jax.vmap(equation.function)(state.particles))
         centre, shift, spread = state._scatter(values, equation.residual)
         R = state._average(faults.vmap(max(m, len(state._point)), equation.noise, state.particles))
-        return equation.moved(faults, centre, shift, self._measurement_cov(spread) + R)
+        return equation.moved(faults, centre, shift, Noise(R, self._measurement_cov(spread)).cov())

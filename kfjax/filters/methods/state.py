@@ -1,7 +1,8 @@
 """What the steps of every method start from, carry and return."""
 
 import abc
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import jax
@@ -11,8 +12,10 @@ from jaxtyping import Array, Bool, Float
 from kfjax._calls import checks
 from kfjax._calls.evaluation import Operand
 from kfjax._calls.faults import Faults
-from kfjax._calls.types import Gaussian
+from kfjax._calls.types import Diagonal, Gaussian
 from kfjax.filters.beliefs.diffuse import Diffuse
+from kfjax.filters.beliefs.noise import Noise
+from kfjax.filters.models.screening import Screen
 from kfjax.spaces import Space
 
 
@@ -23,10 +26,12 @@ class Innovation:
 
     Attributes:
         error: Shape (..., m): z minus its prediction, and NaN where z is missing.
-        cov: Shape (..., m, m): the predicted covariance H P Hᵀ + R of the whole z.
+        cov: Shape (..., m, m): the predicted covariance H P Hᵀ + R of the whole z. It is None
+            if R is a `Diagonal`.
         observed: Shape (..., m): where z is not missing.
         log_likelihood: Shape (...): the log-density of the observed entries.
         weight: Shape (...): what the method's `outliers` rule made of z, from 0 to 1, or None.
+        summary: Without a `cov`: the `variances` (..., m), and what `nis` returns (...).
 
     Example:
         >>> unit = LinearModel(1.0, 1.0, 1.0, 1.0)
@@ -35,10 +40,29 @@ class Innovation:
     """
 
     error: Float[Array, "*batch m"]
-    cov: Float[Array, "*batch m m"]
+    cov: Float[Array, "*batch m m"] | None
     observed: Bool[Array, "*batch m"]
     log_likelihood: Float[Array, "*batch"]
     weight: Float[Array, "*batch"] | None = None
+    summary: tuple[Array, Array] | None = field(default=None, kw_only=True)
+
+    @property
+    def variances(self) -> Float[Array, "*batch m"]:
+        """The diagonal of H P Hᵀ + R, for any R."""
+        return self.summary[0] if self.summary else jnp.diagonal(self.cov, 0, -2, -1)  # type: ignore[arg-type]
+
+    @classmethod
+    def _of(cls, error: Array, S: Noise, observed: Array, *scores: Any) -> "Innovation":
+        """From an error that is 0 where it is missing."""
+        shown = jnp.where(observed, error, jnp.nan)
+        if not isinstance(S.own, Diagonal):
+            return cls(shown, S.cov(), observed, *scores)
+        summary = S.variances(), S.distance(error, observed)
+        return cls(shown, None, observed, *scores, summary=summary)
+
+    def _voided(self, *screens: Screen) -> "Innovation":
+        S = reduce(lambda S, screen: screen.voided(S), screens, (self.summary or [self.cov])[0])
+        return replace(self, summary=(S, self.summary[1])) if self.summary else replace(self, cov=S)
 
 
 class State(abc.ABC):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from kfjax._calls import checks
 from kfjax._calls.convert import as_jax
 from kfjax._calls.evaluation import Operand
-from kfjax._calls.types import ArrayLike
+from kfjax._calls.types import ArrayLike, Diagonal
 from kfjax._linalg.sparse import Pattern
 
 
@@ -68,8 +68,9 @@ class LinearModel(_Model):
     """x ← F x + state_offset + N(0, Q), and z = H x + measurement_offset + N(0, R).
 
     `F` and `Q` are (..., n, n), `H` is (..., m, n) and `R` is (..., m, m). The offsets are (..., n)
-    and (..., m). Leading axes are batch axes, never time. A prediction needs only the first
-    equation and an update only the second, so a further sensor is `LinearModel(H=..., R=...)`.
+    and (..., m). Leading axes are batch axes, never time. Q and R may each be a `Diagonal`.
+    A prediction needs only the first equation and an update only the second, so a further sensor
+    is `LinearModel(H=..., R=...)`.
 
     Example:
         >>> step = kinematic(0.1, density=1.0)
@@ -93,18 +94,18 @@ class LinearModel(_Model):
         states: tuple[Any, str] = None, ""  # A size, and the field that fixed it.
         for name, check in {
             "F": checks.square,
-            "Q": checks.covariance,
+            "Q": checks.noise,
             "state_offset": checks.vector,
         }.items():
             if fields[name] is not None:
                 array = fields[name] = check(name, fields[name], *states)
-                states = states if states[0] else (array.shape[-1], checks.sized(name, array))
+                states = states if states[0] else (checks.width(array), checks.sized(name, array))
         sensors: tuple[Any, str] = None, ""
         if self.H is not None:
             hint = "For a single measurement, give a row: shape (1, n)."
             H = fields["H"] = checks.matrix("H", self.H, None, *states, hint=hint)
             sensors = H.shape[-2], checks.sized("H", H)
-        for name, check in {"R": checks.covariance, "measurement_offset": checks.vector}.items():
+        for name, check in {"R": checks.noise, "measurement_offset": checks.vector}.items():
             if fields[name] is not None:
                 fields[name] = check(name, fields[name], *sensors)
 
@@ -148,7 +149,7 @@ class NonlinearModel(_Model):
                 raise ValueError(f"{name} must be True or False, but is {flag!r}.")
         for name, value in self._fields().items():
             if value is not None and not callable(value):
-                check = checks.covariance if name in ("Q", "R") else checks.function
+                check = checks.noise if name in ("Q", "R") else checks.function
                 vars(self)[name] = check(name, value)
 
 
@@ -216,7 +217,7 @@ def _sizes(model: Model) -> dict[str, int | None]:
         arrays: Any = (
             [] if model._takes_noise(function) else [getattr(model, x, None) for x in names]
         )
-        return next((x.shape[-1] for x in arrays if hasattr(x, "shape")), None)
+        return next((checks.width(x) for x in arrays if x is not None and not callable(x)), None)
 
     return {"states": size("f", "F", "Q", "H"), "measurements": size("h", "R")}
 
@@ -243,18 +244,18 @@ def is_linear(model: AnyModel) -> bool:
     return all(isinstance(mode, LinearModel) for mode in model._modes)
 
 
-def fixed_noise(model: AnyModel) -> Array | None:
+def fixed_noise(model: AnyModel) -> Array | Diagonal | None:
     """The first mode's R, unless it lacks one, or that depends on the state or passes through h."""
     mode = model._modes[0]
     R = None if mode._takes_noise("h") else mode.R
-    return None if R is None or callable(R) else checks.covariance("R", R)
+    return None if R is None or callable(R) else checks.noise("R", R)
 
 
 def model_operand(model: AnyModel) -> Operand:
     """The arrays of a `Partial` have no batch axes."""
     model = jax.tree.map(as_jax, model)
     axes = [
-        leaf.ndim if callable(value) else 1 if name.endswith("offset") else 2
+        leaf.ndim if callable(value) else 1 if name.endswith("offset") else checks.own_axes(value)
         for mode in model._modes
         for name, value in mode._fields().items()
         for leaf in jax.tree.leaves(value)

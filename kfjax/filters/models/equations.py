@@ -10,9 +10,9 @@ from jax import Array
 
 from kfjax._calls import checks
 from kfjax._calls.faults import Faults
-from kfjax._calls.types import Gaussian
+from kfjax._calls.types import Diagonal, Gaussian
 from kfjax._compiler import verbatim
-from kfjax._linalg import matvec
+from kfjax._linalg import matvec, root
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.models import AnyModel, LinearModel, Model, SwitchingModel
 from kfjax.filters.models.screening import Screen
@@ -37,7 +37,7 @@ class Equation(NamedTuple):
     name: str
     function: Callable[..., Array]
     matrix: Array | None
-    noise: Callable[[Checks, Array], Array]
+    noise: Callable[[Checks, Array], Any]
     residual: Callable[[Array, Array], Array]
     dim: int
     taken: int = 0
@@ -74,7 +74,7 @@ class Equation(NamedTuple):
 
     def draw(self, faults: Faults, x: Array, standard: Array) -> Array:
         """A draw of y, from standard normal numbers."""
-        noise = matvec(cholesky(self.noise(faults, x)), standard)
+        noise = coloured(self.noise(faults, x), standard)
         y = faults.finite(self.result, self.function(x, *[noise] * self.takes_noise))
         if not self.takes_noise and self.target is None and self.dim != len(y):
             raise ValueError(
@@ -148,7 +148,7 @@ def taken_noise(model: Model, name: str, x: Any) -> int:
     noise_name = {"f": "Q", "h": "R"}[name]
     if not model._takes_noise(name) or (cov := getattr(model, noise_name)) is None:
         return 0
-    return jax.eval_shape(lambda x: _evaluated(noise_name, cov, x), x).shape[-1]
+    return checks.width(jax.eval_shape(lambda x: _evaluated(noise_name, cov, x), x))
 
 
 def error_size(model: Model, m: int, dtype: Any) -> int:
@@ -181,15 +181,22 @@ def refuse_state_residual(model: Model | None) -> None:
         )
 
 
+def coloured(noise: Array | Diagonal, standard: Array) -> Array:
+    """Draws with that covariance, from standard normal numbers."""
+    if isinstance(noise, Diagonal):
+        return root(noise.variances) * standard
+    return matvec(cholesky(noise), standard)
+
+
 def _placed(equation: Equation, source: Space | None, target: Space | None) -> Equation:
     if source is not None:
         equation = equation._replace(matrix=None, curved=True, source=source)
     return equation._replace(target=target)
 
 
-def _evaluated(name: str, cov: Any, x: Array, *expected: Any) -> Array:
+def _evaluated(name: str, cov: Any, x: Array, *expected: Any) -> Any:
     with verbatim():
-        return checks.covariance(name, cov(x) if callable(cov) else cov, *expected)
+        return checks.noise(name, cov(x) if callable(cov) else cov, *expected)
 
 
 def _parts(
@@ -209,11 +216,12 @@ def _parts(
             f"The model has no {lacking}, but this step needs {name} and {noise_name}."
         )
 
-    def noise(faults: Checks, x: Array) -> Array:
+    def noise(faults: Checks, x: Array) -> Any:
         inside = model._takes_noise(name)
-        P = _evaluated(noise_name, cov, x, *() if inside else dim).astype(x.dtype)
-        if P.ndim > 2:
-            raise ValueError(f"{noise_name} must return one matrix, but returned shape {P.shape}.")
+        P = _evaluated(noise_name, cov, x, *() if inside else dim)
+        P = jax.tree.map(lambda part: part.astype(x.dtype), P)
+        if len(shape := jax.tree.leaves(P)[0].shape) > checks.own_axes(P):
+            raise ValueError(f"{noise_name} must return one matrix, but returned shape {shape}.")
         if inside and isinstance(faults, Screen):
             return faults.shared_covariance(noise_name, P)
         return faults.covariance(noise_name, P)

@@ -1,12 +1,16 @@
 """The checks of a measurement, to which the model of a missing entry doesn't matter."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from kfjax._calls.faults import INDEFINITE, NOT_FINITE, NOT_SYMMETRIC, Faults
+from kfjax._calls.faults import INDEFINITE, NEGATIVE_VARIANCE, NOT_FINITE, NOT_SYMMETRIC, Faults
+from kfjax._calls.types import Diagonal
+from kfjax._compiler import seldom
 from kfjax._linalg import diagonal, identity, semidefinite
 
 
@@ -21,17 +25,17 @@ class Screen:
 
     Attributes:
         present: Which numbers of z count.
-        void: What to add to a covariance of the errors: NaN or infinity where the model has them.
     """
 
     def __init__(self, faults: Faults, z: Array, size: int) -> None:
         faults.require(~jnp.isinf(z), "z must not be infinite (NaN marks a missing measurement)")
-        self.faults, self.present = faults, ~jnp.isnan(z)
+        self.faults, self.present = faults, seldom(~jnp.isnan(z))
         if size != len(z):
             self.present = jnp.broadcast_to(self.present.all(), z.shape)
         self._observed = self.present[:size]
-        self._rows, self._pairs = jnp.zeros(size, "int32"), jnp.zeros((size, size), "int32")
-        self.void = jnp.zeros((size, size), z.dtype)
+        self._rows, self._pairs = jnp.zeros(size, "int32"), cast(Any, None)
+        self._voids: list[Array] = []  # for whole rows and columns
+        self._noise_void: Any = 0
 
     def finite(self, name: str, x: Array) -> Array:
         """For an array with a row for each number of z, or of an error."""
@@ -40,23 +44,26 @@ class Screen:
             sound = jnp.broadcast_to(sound.all(), self._rows.shape)
         self._rows |= self.faults.code(sound, NOT_FINITE.format(name))
         if x.ndim == 2:
-            self.void += jnp.where(sound & sound[:, None], 0, jnp.nan)
+            self._voids.append(jnp.where(sound, 0, jnp.nan))
         return jnp.where(jnp.isfinite(x), x, 0)
 
-    def shared_covariance(self, name: str, R: Array) -> Array:
+    def shared_covariance(self, name: str, R: Any) -> Any:
         """For noise that belongs to no single entry. It matters if any is observed."""
-        unused = ~self._observed.any() & ~jnp.isfinite(R).all()
-        self.void += jnp.where(unused, jnp.nan, 0)
-        return self.faults.covariance(name, jnp.where(unused, 0, R))
+        unused = ~self._observed.any() & ~jnp.isfinite(*jax.tree.leaves(R)).all()
+        self._voids.append(jnp.full(self._rows.shape, jnp.where(unused, jnp.nan, 0)))
+        return self.faults.covariance(name, jax.tree.map(lambda x: jnp.where(unused, 0, x), R))
 
-    def covariance(self, name: str, R: Array) -> Array:
+    def covariance(self, name: str, R: Any) -> Any:
         """An infinite variance makes its entry a missing one."""
+        if isinstance(R, Diagonal):
+            r = self._variances(name, R.variances)
+            self._rows |= self.faults.code(r >= 0, NEGATIVE_VARIANCE.format(name))
+            return Diagonal(r)
+        self._variances(name, diagonal(R := seldom(R)))
         sound, code = jnp.isfinite(R), self.faults.code
-        self._observed &= diagonal(R) != jnp.inf
-        self.void += lax.stop_gradient(jnp.where(sound, 0, R))
+        self._noise_void = lax.stop_gradient(jnp.where(sound, 0, R))
         R = jnp.where(sound, R, 0)
-        self._rows |= code(diagonal(sound), NOT_FINITE.format(name))
-        self._pairs |= code(sound & sound.T, NOT_FINITE.format(name))
+        self._pairs = code(sound & sound.T, NOT_FINITE.format(name))
         self._pairs |= code(semidefinite.symmetric_entries(R), NOT_SYMMETRIC.format(name))
         R = semidefinite.symmetrize(R)
         self._rows |= code(diagonal(R) >= -semidefinite.underflow(R), INDEFINITE.format(name))
@@ -66,12 +73,29 @@ class Screen:
             self.faults.require(semidefinite.is_semidefinite(block), INDEFINITE.format(name))
         return R
 
+    def _variances(self, name: str, r: Array) -> Array:
+        self._observed &= r != jnp.inf
+        self._noise_void = Diagonal(lax.stop_gradient(jnp.where(jnp.isfinite(r), 0, r)))
+        self._rows |= self.faults.code(jnp.isfinite(r), NOT_FINITE.format(name))
+        return jnp.where(jnp.isfinite(r), r, 0)
+
     def close(self) -> Array:
         """Count the faults so far. Returns which entries of an error are observed."""
         observed = self._observed
-        pairs = jnp.where(jnp.tril(observed & observed[:, None], -1), self._pairs, 0)
-        self.faults.bits |= jnp.where(observed, self._rows, 0).max() | pairs.max()
+        self.faults.bits |= jnp.where(observed, self._rows, 0).max()
+        if self._pairs is not None:
+            both = jnp.tril(observed & observed[:, None], -1)
+            self.faults.bits |= jnp.where(both, self._pairs, 0).max()
         return observed
+
+    def voided(self, S: Array) -> Array:
+        """The errors' covariance or variances, with NaN or infinity where the model has them."""
+        own = self._noise_void
+        if isinstance(own, Diagonal):
+            own = own.variances if S.ndim == 1 else jnp.diag(own.variances)
+        elif np.ndim(own) > S.ndim:
+            own = diagonal(own)
+        return sum((x if S.ndim == 1 else x + x[:, None] for x in self._voids), S + own)
 
     def error(
         self, residual: Callable[[Array, Array], Array], z: Array, expected: Array, bias: Any = None

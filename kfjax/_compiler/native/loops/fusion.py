@@ -78,7 +78,8 @@ def fuse(
             varies = node.varies or node.kind is Kind.TOTAL
             own = {_Use(node, node.depth, varies, guard=node.guard)}
         if (half := triangles.mirrored(node)) is None:
-            wholes.update(args)
+            lower = name == "cholesky" or (node not in wholes and operations.is_elementwise(name))
+            wholes.update(x for x in args if not (lower and x.shape == node.shape))
         else:  # With lanes along the rows, both triangles are read across each other.
             args, own = (half,), {x._replace(repeats=x.repeats or across) for x in own}
         moves = not operations.is_elementwise(name) and node.kind is not Kind.TOTAL

@@ -71,11 +71,15 @@ def condition(P: Array, h: Array, r: Array, weight: Array) -> Array:
     k = g * weight
     after, left = joseph(P, h, r, k)
 
-    removed, share = noise(P) * k * g, k * h
-    error = removed * ((1 - share) ** 2 + abs((share**2).sum() - share**2))
+    removed = noise(P) * k * g
+    error = _margin(removed, k * h)
     known = (r == 0) & (left < error + rounding(P) * removed)
     covariances = mirror(jnp.where(known | known[:, None], 0, after))
     return with_diagonal(covariances, jnp.where(known, 0, left + error))
+
+
+def _margin(removed: Array, share: Array) -> Array:
+    return removed * ((1 - share) ** 2 + abs((share**2).sum() - share**2))
 
 
 @condition.defjvp
@@ -85,6 +89,33 @@ def _condition_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     after, k = condition(*primals), matmul(P, h) * weight
     turn = matmul(after, dh)
     return after, mirror(joseph(dP, h, dr, k)[0] - jnp.outer(k, turn) - jnp.outer(turn, k))
+
+
+def cross(P: Array, H: Array) -> Array:
+    return matmul(H, P)
+
+
+def joseph_all(P: Array, H: Array, r: Array, gains: Array) -> Array:
+    """`joseph` for many entries, whose gains are rows."""
+    once = P - matmul(cross(P, H).T, gains)
+    return mirror(once - matmul(gains.T, matmul(H, once) - r[:, None] * gains))
+
+
+def condition_all(P: Array, H: Array, r: Array, gains: Array) -> tuple[Array, bool]:
+    return _condition_all(P, H, r, gains), True
+
+
+@jax.custom_jvp
+def _condition_all(P: Array, H: Array, r: Array, gains: Array) -> Array:
+    error = _margin(noise(P) * abs((gains * cross(P, H)).sum(0)), (gains * H).sum(0))
+    return joseph_all(P, H, r, gains) + jnp.diag(error)
+
+
+@_condition_all.defjvp
+def _condition_all_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (_, H, _, gains), (dP, dH, dr, _), after = primals, tangents, _condition_all(*primals)
+    turn = matmul(gains.T, matmul(dH, after))
+    return after, joseph_all(dP, H, dr, gains) - turn - turn.T
 
 
 def mix(spreads: Sequence[Array], weights: Array, more: Factor) -> Array:

@@ -14,10 +14,14 @@ from kfjax._linalg import (
     cancel,
     epsilon,
     gram,
+    inverse,
     joined,
     matmul,
+    quick_ldl,
     ratio,
+    reciprocal,
     semidefinite,
+    solve_unit_lower,
     triangularize,
 )
 
@@ -45,7 +49,7 @@ def project(spread: Factor, H: Array) -> Array:
 def predict(spread: Factor, F: Array, Q: Array) -> Factor:
     """Thornton: triangularize [F L, L_Q] with the weights [d, d_Q]."""
     L, d = spread
-    return triangularize(joined(Factor(matmul(F, L), d), semidefinite.factor(Q)), len(F))[0]
+    return triangularize(joined(Factor(matmul(F, L), d), semidefinite.factor(Q)))
 
 
 def moments(spread: Factor, h: Array) -> tuple[Array, Array]:
@@ -64,9 +68,22 @@ def condition(spread: Factor, h: Array, r: Array, weight: Array) -> Factor:
     return Factor(L, jnp.where(after > 0, d * ratio(before, after), d))
 
 
+def cross(spread: Factor, H: Array) -> Array:
+    return matmul(matmul(H, spread.columns) * spread.weights, spread.columns.T)
+
+
+def condition_all(spread: Factor, H: Array, r: Array, gains: Array) -> tuple[Factor, Array]:
+    """For x = L u, the information about u is factored from its last entry to its first."""
+    (L, d), seen = spread, matmul(H, spread.columns)
+    information = gram(Factor(seen.T, reciprocal(r))) + jnp.diag(reciprocal(d))
+    (T, e), sound = quick_ldl(jnp.flip(information))
+    columns = solve_unit_lower(T, L.T[::-1])[::-1].T
+    return Factor(columns, inverse(e[::-1])), sound & (d > 0).all()
+
+
 def mix(spreads: Sequence[Factor], weights: Array, more: Factor) -> Factor:
     parts = [Factor(L, w * d) for w, (L, d) in zip(weights, spreads)]
-    return triangularize(joined(*parts, more), len(more.columns))[0]
+    return triangularize(joined(*parts, more))
 
 
 def _sum_after(x: Array) -> Array:

@@ -1,0 +1,41 @@
+"""Sums that keep their digits over millions of terms."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_STRETCH = 1024  # terms that are added up in turn
+
+
+class Sum(NamedTuple):
+    """Kahan's running sum."""
+
+    total: Array
+    excess: Array
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], dtype: Any) -> "Sum":
+        return cls(jnp.zeros(shape, dtype), jnp.zeros(shape, dtype))
+
+    def add(self, term: Array) -> "Sum":
+        term -= self.excess
+        total = self.total + term
+        excess = jnp.where(jnp.isfinite(total), (total - self.total) - term, 0)
+        return Sum(total, lax.stop_gradient(excess))
+
+
+def long_product(a: Array, b: Array) -> Array:
+    """The sum of the outer products of a[k] and b[k]."""
+    if len(a) <= _STRETCH:
+        return jnp.tensordot(a, b, (0, 0), precision=lax.Precision.HIGHEST)
+
+    def stretches(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, -len(x) % _STRETCH)] + [(0, 0)] * (x.ndim - 1))
+        return padded.reshape(-1, _STRETCH, *x.shape[1:])
+
+    def add(running: Sum, pair: tuple[Array, Array]) -> tuple[Sum, None]:
+        return running.add(long_product(*pair)), None
+
+    start = Sum.of(a.shape[1:] + b.shape[1:], a.dtype)
+    return lax.scan(add, start, (stretches(a), stretches(b)))[0].total
