@@ -34,7 +34,7 @@ from kfjax._linalg.matrices import (
     turn_rows,
     with_diagonal,
 )
-from kfjax._linalg.orthogonal import jointly, orthogonalize, triangularize
+from kfjax._linalg.orthogonal import downdated, jointly, orthogonalize, triangularize
 
 __all__ = [
     "Factor",
@@ -44,6 +44,7 @@ __all__ = [
     "derivative_only",
     "diagonal",
     "divide_by_unit_lower",
+    "downdated",
     "eigh",
     "epsilon",
     "faint",

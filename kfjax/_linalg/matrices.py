@@ -123,7 +123,7 @@ def definite_ldl(A: Array) -> Factor:
 @jax.jit
 def solve_unit_lower(L: Array, B: Array) -> Array:
     """L⁻¹ B for a unit lower triangular L, and a vector or matrix B."""
-    if len(L) > sizes.SCALAR:
+    if len(L) > sizes.SCALAR or B.size > sizes.ENTRIES:
         return solve_lower(L, B, unit_diagonal=True)
     index = jnp.arange(len(L))
 

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax._compiler import sizes, sweep, unless
+from kfjax._linalg.blocks import MOST_LOSS, solve_lower, try_cholesky
 from kfjax._linalg.floats import cancel, faint, flush, inverse, ratio
 from kfjax._linalg.matrices import (
     Factor,
+    diagonal,
     gram,
     joined,
     matmul,
@@ -74,3 +76,15 @@ def jointly(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
         quick = Factor(jnp.vstack([L, gain]), d), own - matmul(gain, basis)
         triangle, rest = unless(sound, quick, carefully, both)
     return triangle, Factor(rest, both.weights)
+
+
+def downdated(factor: Factor, H: Array, R: Array, gains: Array) -> tuple[Factor, Array]:
+    """Andrews's factor of P − P Hᵀ S⁻¹ H P, where S = H P Hᵀ + R and gains = S⁻¹ H P.
+
+    It is no triangle. Also returns whether its subtraction has kept the digits.
+    """
+    seen = matmul(H, factor.columns)
+    whole, own = (try_cholesky(A) for A in (gram(factor._replace(columns=seen)) + R, R))
+    removed = matmul(gains.T, matmul(whole, solve_lower(whole + own, seen)))
+    sound = ((diagonal(own) > 0) & (diagonal(whole) <= MOST_LOSS * diagonal(own))).all()
+    return factor._replace(columns=factor.columns - removed), sound

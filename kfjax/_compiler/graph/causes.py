@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from kfjax._compiler.graph.flow import everything
-from kfjax._compiler.graph.guards import prerequisites
+from kfjax._compiler.graph.guards import prerequisites, runs
 from kfjax._compiler.graph.nodes import Kind, Loop, Node, ancestors
 
 
@@ -25,8 +25,7 @@ class Causes:
     def __init__(self, loop: Loop, carries: bool) -> None:
         self.of: dict[Node, frozenset[Cause]] = {}
         self.marked: dict[Node, Cause] = {}
-        nodes = loop.changing()
-        for node in nodes:
+        for node in (x for _, run in runs(loop.changing()) for x in run):
             sources = [x for x in prerequisites(node) if x.depth == loop.depth]
             if sources and all(x in self.of for x in sources) and not has_total(node):
                 causes = frozenset().union(*(self.of[x] for x in sources))

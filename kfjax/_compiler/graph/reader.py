@@ -25,7 +25,6 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
     "eval_jaxpr": "call_jaxpr",
-    "jit": "jaxpr",
     "remat2": "jaxpr",
 }
 # One member lives on one device, and the graph has no derivatives to stop.
@@ -54,6 +53,7 @@ class Reader(control.ControlReader):
         super().__init__(Values(grain))
         self.size, self.expand, self.budget = size, expand, budget
         self.skips, self._marks = skips, 0
+        self._called: dict[Any, list[Value]] = {}
 
     def read(self, closed: Any, args: Sequence[Value]) -> list[Value]:
         """The results of a jaxpr, which may be closed."""
@@ -86,6 +86,8 @@ class Reader(control.ControlReader):
             return [values.graph.constant(self.skips, bool)]
         if name in _UNDEFINED and isinstance((aval := eqn.outvars[0].aval).dtype, np.dtype):
             return [values.graph.constant(np.zeros(aval.shape), aval.dtype)]
+        if name == "jit":
+            return self._once(eqn.params["jaxpr"], args)
         if (inner := self._inlined(eqn)) is not None:
             return self.read(inner, args)
         results: Sequence[Value] | None = None
@@ -107,6 +109,16 @@ class Reader(control.ControlReader):
         if (same := shortcuts.unchanged(eqn, nodes)) is not None:
             return [same]
         return values.graph.call(eqn, nodes)
+
+    def _once(self, jaxpr: Any, args: list[Value]) -> list[Value]:
+        """Equal calls share their results. Equal operations always do, but loops wouldn't."""
+        graph = self.values.graph
+        nodes = (x if isinstance(x, Node) else tuple(x.flat) for x in args)
+        key = jaxpr, self.values.depth, graph.verbatim, *nodes
+        for taken in graph.constant(True, bool), self.taken:
+            if (taken, key) in self._called:
+                return self._called[taken, key]
+        return self._called.setdefault((self.taken, key), self.read(jaxpr, args))
 
     def _mark(self, args: list[Value]) -> list[Value]:
         """A mark is no node, so it hides nothing that is known of a value."""

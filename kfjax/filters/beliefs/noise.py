@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -74,8 +75,7 @@ class Noise(NamedTuple):
         """For derivatives. One by an exact entry's covariance with a later one is all rounding."""
         if isinstance(self.own, Diagonal):
             return self._replace(own=Diagonal(from_inside(self.own.variances)))
-        R = self.cov()
-        return Noise(from_inside(mirror(jnp.where(diagonal(R) == 0, jnp.diag(diagonal(R)), R))))
+        return Noise(from_inside(_uncorrelated(self.cov())))
 
     def whitening(self, observed: Array) -> Whitening:
         """For the observed entries. The others are left uncorrelated with the rest."""
@@ -109,6 +109,17 @@ def mixture(noises: Sequence[Any], chances: Array) -> Noise:
     if not all(isinstance(x.more, Factor) for x in noises):
         return Noise(own, jnp.asarray(sum(p * x.more for p, x in zip(chances, noises))))
     return Noise(own, joined(*(Factor(x.more[0], p * x.more[1]) for p, x in zip(chances, noises))))
+
+
+@jax.custom_jvp
+def _uncorrelated(R: Array) -> Array:
+    return R
+
+
+@_uncorrelated.defjvp
+def _uncorrelated_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (R,), (dR,) = primals, tangents
+    return R, mirror(jnp.where(diagonal(R) == 0, jnp.diag(diagonal(dR)), dR))
 
 
 def _eliminate(rows: Array, weights: Array, own: Array) -> tuple[Array, Array]:

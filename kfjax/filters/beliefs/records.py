@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from kfjax._compiler import sweep
@@ -82,15 +81,14 @@ class Correction(NamedTuple):
     taken: Any = None
     stages: Any = None
 
-    def response(self, errors: Array) -> Array:
-        """The shifts for other errors of the independent entries, in columns."""
-        rows, gains, weights, _ = self.stages
-        errors = errors.reshape(*weights.shape, -1)
+    def carried(self, offsets: Array) -> Array:
+        """What the update leaves of offsets of the mean, in columns: (I − K H) offsets."""
+        rows, gains, *_ = self.stages
 
-        def take(shifts: Array, j: Any) -> tuple[Array, None]:
-            return shifts + matmul(gains[j].T, errors[j] - matmul(rows[j], shifts)), None
+        def take(offsets: Array, j: Any) -> tuple[Array, None]:
+            return offsets - matmul(gains[j].T, matmul(rows[j], offsets)), None
 
-        return sweep(take, jnp.zeros((rows.shape[2], errors.shape[2]), rows.dtype), len(rows))[0]
+        return sweep(take, offsets, len(rows))[0]
 
 
 # From a form, its spread and the entries, to a correction whose `belief` is the new spread.

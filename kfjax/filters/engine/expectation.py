@@ -30,77 +30,85 @@ class Expectations(NamedTuple):
     sensor: Array
 
 
+class _Terms(NamedTuple):
+    """Values of w as rows, with their weights. `seen` says for which entries they count."""
+
+    residuals: Array
+    regressors: Array
+    weights: Array
+    seen: Array
+
+
 def expect(faults: Faults, track: Track, parallel: bool) -> Expectations:
     state, total, given, links, walk = smoother.forward(
         faults, track, lambda step: (step.first, step.innovation.observed), True
     )
     rounding.conclude(faults, state, estimates=False)
     model = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), track.schedule.fixed)
-    noises, n = (model.Q, model.R), len(state.mean)
+    n = len(state.mean)
 
-    def visit(sums: Any, _: Any, before: Posterior, x: Posterior, given: Any) -> tuple[Any, Any]:
+    def visit(unseen: Any, _: Any, before: Posterior, x: Posterior, given: Any) -> tuple[Any, Any]:
         (first, observed), z = given
         moved = jnp.full(n, ~first | track.predict_first)
-        later = jnp.pad(x.spread.columns, [(0, 0), (0, 2 * n)])
-        means, terms = zip(
-            _step(model.F, model.Q, model.state_offset, before, x.mean, later, moved),
-            _step(model.H, model.R, model.measurement_offset, x, z, 0, observed),
+        later = x.mean, jnp.pad(x.spread.columns, [(0, 0), (0, 2 * n)])
+        measured = _residuals(model.H, model.measurement_offset, x, (z, 0), observed)
+        if unseen is not None:
+            alike = observed.all() | ~observed.any()
+            as_is = measured, unseen
+            measured, unseen = unless(alike, as_is, _filled, model.R, observed, *as_is)
+        noise = _residuals(model.F, model.state_offset, before, later, moved)
+        return unseen, (
+            _terms(model.Q, noise, before, moved),
+            _terms(model.R, measured, x, observed),
         )
-        return [each.add(term) for each, term in zip(sums, terms)], means
 
-    sums = [Sum.of(_shape(noise, n), total.dtype) for noise in noises]
-    sums, means = walk_back(walk, links, visit, sums, (given, track.z))
-    return Expectations(
-        total, *(s.total + _of_means(r, *x) for s, r, x in zip(sums, noises, means))
+    unseen = None if isinstance(model.R, Diagonal) else Sum.of(model.R.shape, total.dtype)
+    unseen, terms = walk_back(walk, links, visit, unseen, (given, track.z))
+    dynamics, sensor = (
+        _statistic(noise, means) + _statistic(noise, spreads)
+        for noise, (means, spreads) in zip((model.Q, model.R), terms)
+    )
+    if unseen is not None:
+        sensor += jnp.pad(unseen.total, (0, n + 1))
+    return Expectations(total, dynamics, sensor)
+
+
+def _residuals(A: Array, offset: Any, x: Posterior, y: Any, seen: Array) -> tuple[Array, Array]:
+    """The mean and the columns of y − A x − offset, given those of y."""
+    mean = y[0] - matmul(A, x.mean) - (0 if offset is None else offset)
+    return jnp.where(seen, mean, 0), jnp.where(seen[:, None], y[1] - matmul(A, x.spread.columns), 0)
+
+
+def _terms(noise: Any, residuals: Any, x: Posterior, seen: Array) -> tuple[_Terms, _Terms]:
+    """Those of the means, and those of the columns. A zero variance leaves no residual."""
+    mean, columns = (jnp.where(Noise(noise).variances() > 0, each.T, 0) for each in residuals)
+    counts, regressors = (
+        seen.any().astype(mean.dtype),
+        jnp.pad(x.spread.columns.T, [(0, 0), (0, 1)]),
+    )
+    return (
+        _Terms(mean[None], jnp.append(x.mean, 1)[None], counts[None], seen),
+        _Terms(columns, regressors, counts * x.spread.weights, seen),
     )
 
 
-def _shape(noise: Any, n: int) -> tuple[int, ...]:
-    if isinstance(noise, Diagonal):
-        return len(noise.variances), n + 2, n + 2
-    return 2 * (len(noise) + n + 1,)
-
-
-def _step(A: Array, noise: Any, offset: Any, x: Posterior, y: Array, own: Any, seen: Array) -> Any:
-    """For y = A x + offset + noise, where y has `own` columns: the means, and the spread's term."""
-    (columns, weights), offset = x.spread, 0 if offset is None else offset
-    mean = jnp.where(seen, y - matmul(A, x.mean) - offset, 0)
-    spread, rest = jnp.where(seen[:, None], own - matmul(A, columns), 0), None
-    if not isinstance(noise, Diagonal):
-        alike, rest = seen.all() | ~seen.any(), jnp.zeros_like(noise)
-        mean, spread, rest = unless(alike, (mean, spread, rest), _filled, noise, seen, mean, spread)
-    noisy = Noise(noise).variances() > 0  # A zero variance leaves no residual.
-    spread, regressors = jnp.where(noisy[:, None], spread, 0), jnp.pad(columns, [(0, 1), (0, 0)])
-    means = jnp.where(noisy, mean, 0), jnp.append(x.mean, 1), seen
-    if rest is not None:
-        term = gram(Factor(jnp.vstack([spread, regressors]), weights * seen.any()))
-        return means, term + jnp.pad(rest, (0, len(regressors)))
-    squares = jnp.where(seen[:, None, None], gram(Factor(regressors, weights)), 0)
-    return means, _each(matmul(spread**2, weights), matmul(spread * weights, regressors.T), squares)
-
-
-def _filled(R: Array, observed: Array, mean: Array, spread: Array) -> tuple[Array, Array, Array]:
-    """The noise of missing entries is regressed on the others'. Also returns what that leaves."""
+def _filled(R: Array, observed: Array, residuals: Any, unseen: Sum) -> tuple[Any, Sum]:
+    """The noise of missing entries is regressed on the others'. What that leaves is `unseen`."""
     observed = seldom(observed)
     apply, variances, _ = Noise(R).whitening(observed)
     cross = apply(jnp.where(observed[:, None] & ~observed, R, 0))
     gains = cross.T * reciprocal(variances)
     left = jnp.where(observed[:, None] | observed, 0, R - mirror(matmul(gains, cross)))
-    return mean + matmul(gains, apply(mean)), spread + matmul(gains, apply(spread)), left
+    return tuple(x + matmul(gains, apply(x)) for x in residuals), unseen.add(left)
 
 
-def _of_means(noise: Any, residuals: Array, regressors: Array, seen: Array) -> Array:
-    """An empty row adds nothing."""
+def _statistic(noise: Any, terms: _Terms) -> Array:
+    residuals, regressors, weights = (x.reshape(terms.weights.size, -1) for x in terms[:3])
     if not isinstance(noise, Diagonal):
-        w = jnp.hstack([residuals, jnp.where(seen.any(1, keepdims=True), regressors, 0)])
-        return mirror(long_product(w, w))
-    squares = long_product(
-        seen.astype(regressors.dtype), regressors[:, None] * regressors[..., None]
-    )
-    own = long_product(jnp.ones_like(residuals[:, :1]), residuals**2)[0]
-    return _each(own, long_product(residuals, regressors), squares)
-
-
-def _each(own: Array, cross: Array, squares: Array) -> Array:
-    """Each entry's statistic, from its three blocks."""
+        w = jnp.hstack([residuals, regressors])
+        return mirror(long_product(w * weights, w))
+    own = long_product(weights, residuals**2)[0]
+    cross = long_product(residuals, regressors * weights)
+    each = jax.vmap(gram)(Factor(terms.regressors.mT, terms.weights))
+    squares = long_product(terms.seen.astype(each.dtype), each)
     return jnp.block([[own[:, None, None], cross[:, None]], [cross[..., None], squares]])

@@ -10,6 +10,7 @@ recorded. `backward` has the way back.
 
 from collections.abc import Callable
 from functools import partial
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from jax import Array
 from kfjax._calls.faults import Faults
 from kfjax._linalg import (
     Factor,
+    downdated,
     faint,
     from_inside,
     identity,
@@ -32,6 +34,9 @@ from kfjax.filters.beliefs.forms import ud
 from kfjax.filters.beliefs.records import Correction, Entries, Way
 from kfjax.filters.engine.loop import Step, Track, filter_track
 from kfjax.spaces import Space
+
+# The next prediction makes a triangle anyway.
+_LOOSE = SimpleNamespace(**vars(ud) | {"condition_all": downdated})
 
 
 class Frame(NamedTuple):
@@ -60,17 +65,19 @@ class Chain(NamedTuple):
         def widened(x: Array) -> Array:
             return jnp.concatenate([x, jnp.zeros_like(x)], -1)
 
-        given, rows = entries.given, widened(entries.rows)
-        errors = -jnp.where(given.observed[:, None], matmul(rows, self.offsets), 0)
-        given = given._replace(H=widened(given.H), magnitudes=widened(given.magnitudes))
-        own = Entries(rows, entries.variances, entries.errors + errors[:, 0], given, None)
-        done, shifts = way(ud, self.spread, own), []
-        if errors.shape[1] > 1:
-            shifts.append(done.response(errors[:, 1:]))
+        given, rows, own = entries.given, widened(entries.rows), self.offsets[:, 0]
+        H = widened(given.H)
+        error, errors = (
+            e - jnp.where(given.observed, matmul(A, own), 0)
+            for e, A in [(given.error, H), (entries.errors, rows)]
+        )
+        given = given._replace(H=H, error=error, magnitudes=widened(given.magnitudes))
+        done = way(_LOOSE, self.spread, Entries(rows, entries.variances, errors, given, None))
         # Each exact entry leaves one weight of zero. Any further one has underflowed.
         exact = ((entries.variances == 0) & (done.taken.weight > 0)).sum()
         lost = ((done.belief.weights == 0) & (self.spread.weights > faint(rows))).sum() > exact
-        offsets = self.offsets + jnp.column_stack([done.shift, *shifts])
+        loads = [done.carried(self.offsets[:, 1:])] if self.offsets.shape[1] > 1 else []
+        offsets = jnp.column_stack([own + done.shift, *loads])
         return done._replace(belief=Chain(offsets, done.belief, lost))
 
 
@@ -148,8 +155,7 @@ def _update(space: Space, chain: Chain, rest: Factor, step: Step) -> tuple[Chain
     offsets, (joint, d), lost = correct(chain, given._replace(noise=given.noise.from_inside()))[1]
     taken = space._residual(step.filtered.mean, step.predicted.mean)
     own = offsets[:n] - jnp.outer(taken, jnp.arange(offsets.shape[1]) == 0)
-    L = jnp.tril(joint[:n], -1) + identity(d)
-    own, L = turned(space, step.predicted.mean, taken, own, L)
+    own, L = turned(space, step.predicted.mean, taken, own, joint[:n])
     new, judge = Chain(own, Factor(L, d)), step.filtered.belief.judge()
     after = new.frame(step.filtered.mean)
     return new, Backward(None, after, offsets[n:], joint[n:], rest, judge and (judge, lost))

@@ -129,7 +129,8 @@ def _share_out(kernel: Kernel, rows: int, members: int) -> tuple[int, int, int]:
         if each.together:
             fitting = max(_MOST_BYTES_TOGETHER // max(each.own, 1), 1)
             size = min(size, _MOST_BLOCKS_TOGETHER, fitting)
-    groups = -(-blocks // size)
+    halves = blocks * needs.work > max(needs.shared_work, 2 * _THREAD_WORK)
+    groups = min(max(-(-blocks // size), 1 + halves), blocks)
     size = -(-blocks // groups)
     work = rows * (blocks * needs.work + groups * needs.shared_work)
     threads = max(min(available_threads(), rows * groups, work // _THREAD_WORK), 1)

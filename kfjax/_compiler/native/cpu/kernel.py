@@ -16,7 +16,8 @@ from kfjax._compiler.native.loops.parts import Part, Places
 from kfjax._compiler.native.loops.writer import Needs, Writer, checked_types, series_lengths
 from kfjax._compiler.program import Mask
 
-_MOST_ROWS_IN_LANES = 48  # A block of larger matrices would leave the cache.
+# A block of larger matrices would leave the cache. Only tracks with gaps may meet the second size.
+_MOST_ROWS, _MOST_ROWS_WITH_GAPS = 48, 128
 
 
 class Kernel(NamedTuple):
@@ -39,7 +40,7 @@ def write_kernel(plans: Sequence[Plan], totals: Mask, size: int, processor: Proc
     flows = [Flow(plan.outputs) for plan in plans]
     inputs, outputs = plans[0].inputs, plans[0].outputs
     widest = 8 if np.dtype(np.float64) in checked_types(plans[0], flows[0]) else 4
-    batched = any(x.varies for x in inputs) and size <= _MOST_ROWS_IN_LANES
+    batched = any(x.varies for x in inputs) and (size <= _MOST_ROWS or _is_thin(flows))
     lanes = processor.vector_bytes // widest if batched else 1
 
     table = Table(runtime.table_size(len(inputs) + len(outputs)))
@@ -59,6 +60,15 @@ def write_kernel(plans: Sequence[Plan], totals: Mask, size: int, processor: Proc
         [writer.needs for writer in writers],
         set().union(*(writer.statements.moves for writer in writers)),
     )
+
+
+def _is_thin(flows: Sequence[Flow]) -> bool:
+    """Whether a program with large matrices has loops, in which the members' own are narrow."""
+    rows = [
+        [min(x.shape[-2:]) if x.shape[1:] else 1 for x in flow.nodes if x.varies and x.depth]
+        for flow in flows
+    ]
+    return all(rows) and max(rows[0]) <= _MOST_ROWS_WITH_GAPS and max(rows[-1]) <= _MOST_ROWS
 
 
 def _entry(writers: Sequence[Writer]) -> str:

@@ -94,7 +94,8 @@ def _solve_matrix(T: _Triangle, B: turning.Read, X: Buffer, axis: Axis) -> None:
                 X.store(part, (T.at(i), j), x)
 
     def panel(places: list[Place]) -> None:
-        substitution.by_blocks(part.code, T.size, _TILE[0], partial(block, [j for (j,) in places]))
+        height = _TILE[0] if places[1:] else _LONGEST_BLOCK
+        substitution.by_blocks(part.code, T.size, height, partial(block, [j for (j,) in places]))
 
     nests.visit(part.code, [axis.in_tiles(_TILE[1])], panel)
     part.forget()

@@ -7,26 +7,26 @@ from typing import Any
 
 from kfjax._compiler import sizes, unless
 from kfjax.filters.beliefs.conditioning import at_once, in_turn, reduction
-from kfjax.filters.beliefs.records import Correction, Entries, Measurement
+from kfjax.filters.beliefs.records import Correction, Measurement
 
 
 def correct(belief: Any, given: Measurement) -> Correction:
     """For anything with a belief's `condition`."""
-    entries, (m, n) = given.independent(), given.H.shape
+    m, n = given.H.shape
 
     def carefully() -> Correction:
-        return Correction(*belief.condition(entries, in_turn.condition)[:5])
+        return Correction(*belief.condition(given.independent(), in_turn.condition)[:5])
 
-    def quickly(entries: Entries) -> Correction:
-        way = at_once if max(entries.rows.shape) > sizes.ELEMENTWISE else in_turn
-        return belief.condition(entries, way.condition)
+    def quickly(given: Measurement) -> Correction:
+        way = at_once if max(given.H.shape) > sizes.ELEMENTWISE else in_turn
+        return belief.condition(given.independent(), way.condition)
 
     if m == 1 or max(m, n) <= sizes.ELEMENTWISE:
         return carefully()
     if 2 * m <= 3 * n:
-        done = quickly(entries)
+        done = quickly(given)
         return unless(done.sound, Correction(*done[:5]), carefully)
-    short, rest, sound = reduction.reduced(entries)
-    done = quickly(short.independent())
+    short, rest, sound = reduction.reduced(given.independent())
+    done = quickly(short)
     whole = Correction(*done[:2], *(a + b for a, b in zip(done[2:5], rest)))
     return unless(sound & done.sound, whole, carefully)

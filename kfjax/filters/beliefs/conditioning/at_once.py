@@ -4,27 +4,27 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from kfjax._linalg import diagonal, identity, inverse, matmul, quick_ldl, solve_unit_lower
+from kfjax._linalg import identity, inverse, matmul, quick_ldl, solve_unit_lower
 from kfjax.filters.beliefs.records import Correction, Entries, Stage, Taken
-from kfjax.likelihood import LOG_TWO_PI
+from kfjax.likelihood import LOG_TWO_PI, observed_block
 
 
 def condition(form: Any, spread: Any, entries: Entries) -> Correction:
-    observed = entries.given.observed
-    H, r = jnp.where(observed[:, None], entries.rows, 0), jnp.where(observed, entries.variances, 1)
-    S = form.project(spread, H) + jnp.diag(r)
+    H, noise, error, observed, _ = entries.given
+    H, (error, R) = jnp.where(observed[:, None], H, 0), observed_block(error, noise.cov(), observed)
+    S = form.project(spread, H) + R
     (L, d), sound = quick_ldl(S)
     W, weights = solve_unit_lower(L, identity(L)), jnp.where(observed, inverse(d), 0)
-    each, errors = matmul(W, form.cross(spread, H)) * weights[:, None], matmul(W, entries.errors)
+    each, errors = matmul(W, form.cross(spread, H)) * weights[:, None], matmul(W, error)
     gains = matmul(W.T, each)
-    spread, kept = form.condition_all(spread, H, r, gains)
+    spread, kept = form.condition_all(spread, H, R, gains)
     return Correction(
         matmul(errors, each),
         spread,
         distance=matmul(errors * weights, errors),
         log_peak=-jnp.where(observed, jnp.log(d) + LOG_TWO_PI, 0).sum() / 2,
         entries=observed.sum(),
-        sound=sound & kept & ((r > 0) & (diagonal(S) >= r)).all(),
-        taken=Taken(each, errors, weights, jnp.zeros_like(r)),
+        sound=sound & kept & (~observed | (entries.variances > 0)).all(),
+        taken=Taken(each, errors, weights, jnp.zeros_like(d)),
         stages=Stage(H[None], gains[None], weights[None], form.variances(spread)[None]),
     )

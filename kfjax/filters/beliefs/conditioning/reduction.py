@@ -1,22 +1,25 @@
 """Many entries as one for each state, which say the same of it, and a rest that says nothing.
 
-That is least squares by orthogonalization, in time that grows in proportion to the entries.
+That is least squares, in time that grows in proportion to the entries. Normal equations would
+square the condition number, so they serve twice: the first make the columns nearly orthogonal.
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from kfjax._calls.types import Diagonal
 from kfjax._linalg import (
     MOST_LOSS,
     Factor,
+    diagonal,
+    divide_by_unit_lower,
     faint,
+    gram,
     is_differentiated,
+    ldl,
     matmul,
     reciprocal,
     solve_unit_lower,
-    triangularize,
-    zeroed,
 )
 from kfjax.filters.beliefs.noise import Noise
 from kfjax.filters.beliefs.records import Entries, Measurement
@@ -30,25 +33,24 @@ def reduced(entries: Entries) -> tuple[Measurement, tuple[Array, Array, Array], 
     """
     rows, r, errors, (H, noise, _, observed, magnitudes), _ = entries
     weights = jnp.where(observed, reciprocal(r), 0)
-    T, d = triangularize(Factor(rows.T, weights))
-    basis, seen = solve_unit_lower(T, rows.T), d > 0
-    projection = basis * weights * reciprocal(d)[:, None]
+    rough = lax.stop_gradient(gram(Factor(rows.T, weights)))
+    lengths = diagonal(rough)
+    floors = lengths / MOST_LOSS**2 + faint(lengths)
+    first = ldl(rough, floors).columns
+    basis = solve_unit_lower(first, rows.T)
+    second, d = ldl(gram(Factor(basis, weights)), floors)
+    d = jnp.where(seen := d > floors, d, 0)
 
-    # The second pass takes what rounding in the basis has left.
-    first = matmul(projection, errors)
-    rest = errors - matmul(first, basis)
-    second = matmul(projection, rest)
-    short = Measurement(T.T, Noise(Diagonal(reciprocal(d))), first + second, seen, magnitudes)
-    distance = matmul(rest * weights, rest) - matmul(second * d, second)
+    along = solve_unit_lower(second, matmul(basis, weights * errors)) * reciprocal(d)
+    rest = errors - matmul(divide_by_unit_lower(along[None], second)[0], basis)
+    short = matmul(first, second).T, Noise(Diagonal(reciprocal(d))), along, seen, magnitudes
     logs = jnp.where(observed, _log(r) + LOG_TWO_PI, 0).sum() + (_log(d) - seen * LOG_TWO_PI).sum()
-    scores = zeroed(distance, distance < 0), -logs / 2, observed.sum() - seen.sum()
+    scores = matmul(rest * weights, rest), -logs / 2, observed.sum() - seen.sum()
 
     # A column of zeros counts for nothing, unless H moves and makes it count.
-    lengths = matmul(rows.T**2, weights)
     empty = (lengths == 0) & ~(is_differentiated(H) & observed.any())
-    apart = (MOST_LOSS**2 * d >= lengths) & (d > faint(d)) & (lengths < jnp.inf)
     noisy = ~observed | ((r > 0) & (10 * MOST_LOSS * r >= noise.variances()))
-    return short, scores, (empty | apart).all() & noisy.all()
+    return Measurement(*short), scores, (empty | seen).all() & noisy.all()
 
 
 def _log(x: Array) -> Array:

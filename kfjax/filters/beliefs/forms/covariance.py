@@ -95,27 +95,27 @@ def cross(P: Array, H: Array) -> Array:
     return matmul(H, P)
 
 
-def joseph_all(P: Array, H: Array, r: Array, gains: Array) -> Array:
+def joseph_all(P: Array, H: Array, R: Array, gains: Array) -> Array:
     """`joseph` for many entries, whose gains are rows."""
     once = P - matmul(cross(P, H).T, gains)
-    return mirror(once - matmul(gains.T, matmul(H, once) - r[:, None] * gains))
+    return mirror(once - matmul(gains.T, matmul(H, once) - matmul(R, gains)))
 
 
-def condition_all(P: Array, H: Array, r: Array, gains: Array) -> tuple[Array, bool]:
-    return _condition_all(P, H, r, gains), True
+def condition_all(P: Array, H: Array, R: Array, gains: Array) -> tuple[Array, bool]:
+    return _condition_all(P, H, R, gains), True
 
 
 @jax.custom_jvp
-def _condition_all(P: Array, H: Array, r: Array, gains: Array) -> Array:
+def _condition_all(P: Array, H: Array, R: Array, gains: Array) -> Array:
     error = _margin(noise(P) * abs((gains * cross(P, H)).sum(0)), (gains * H).sum(0))
-    return joseph_all(P, H, r, gains) + jnp.diag(error)
+    return joseph_all(P, H, R, gains) + jnp.diag(error)
 
 
 @_condition_all.defjvp
 def _condition_all_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (_, H, _, gains), (dP, dH, dr, _), after = primals, tangents, _condition_all(*primals)
+    (_, H, _, gains), (dP, dH, dR, _), after = primals, tangents, _condition_all(*primals)
     turn = matmul(gains.T, matmul(dH, after))
-    return after, joseph_all(dP, H, dr, gains) - turn - turn.T
+    return after, joseph_all(dP, H, dR, gains) - turn - turn.T
 
 
 def mix(spreads: Sequence[Array], weights: Array, more: Factor) -> Array:

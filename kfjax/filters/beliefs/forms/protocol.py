@@ -37,8 +37,8 @@ class Steps(Protocol):
     def cross(self, spread: Any, H: Array, /) -> Array:
         """H P."""
 
-    def condition_all(self, spread: Any, H: Array, r: Array, gains: Array, /) -> tuple[Any, Any]:
-        """P after measuring H x with variances r > 0 and these gains, and whether it is sound."""
+    def condition_all(self, spread: Any, H: Array, R: Array, gains: Array, /) -> tuple[Any, Any]:
+        """P after measuring H x with a definite R and these gains, and whether it is sound."""
 
     def mix(self, spreads: Sequence[Any], weights: Array, more: Factor, /) -> Any:
         """The weighted sum of some covariances, plus the matrix of a factor."""

@@ -57,8 +57,8 @@ def cross(C: Array, H: Array) -> Array:
     return ud.cross(_weighted(C), H)
 
 
-def condition_all(C: Array, H: Array, r: Array, gains: Array) -> tuple[Array, Array]:
-    spread, sound = ud.condition_all(_weighted(C), H, r, gains)
+def condition_all(C: Array, H: Array, R: Array, gains: Array) -> tuple[Array, Array]:
+    spread, sound = ud.condition_all(_weighted(C), H, R, gains)
     return _scaled(spread), sound & (diagonal(C) > 0).all()
 
 

@@ -12,16 +12,13 @@ from jax import Array, lax
 from kfjax._linalg import (
     Factor,
     cancel,
+    downdated,
     epsilon,
     gram,
-    inverse,
     joined,
     matmul,
-    quick_ldl,
     ratio,
-    reciprocal,
     semidefinite,
-    solve_unit_lower,
     triangularize,
 )
 
@@ -72,13 +69,9 @@ def cross(spread: Factor, H: Array) -> Array:
     return matmul(matmul(H, spread.columns) * spread.weights, spread.columns.T)
 
 
-def condition_all(spread: Factor, H: Array, r: Array, gains: Array) -> tuple[Factor, Array]:
-    """For x = L u, the information about u is factored from its last entry to its first."""
-    (L, d), seen = spread, matmul(H, spread.columns)
-    information = gram(Factor(seen.T, reciprocal(r))) + jnp.diag(reciprocal(d))
-    (T, e), sound = quick_ldl(jnp.flip(information))
-    columns = solve_unit_lower(T, L.T[::-1])[::-1].T
-    return Factor(columns, inverse(e[::-1])), sound & (d > 0).all()
+def condition_all(spread: Factor, H: Array, R: Array, gains: Array) -> tuple[Factor, Array]:
+    new, sound = downdated(spread, H, R, gains)
+    return triangularize(new), sound & (spread.weights > 0).all()
 
 
 def mix(spreads: Sequence[Factor], weights: Array, more: Factor) -> Factor:
