@@ -30,4 +30,7 @@ BRANCH = 64
 MEMO = 16
 
 # A branch costs XLA more, so there that pays only with a Cholesky factor of more than these rows.
-MEMOIZED_FACTOR = 48
+MEMOIZED_FACTOR = 24
+
+# The most scalar operations that XLA gets to fuse into one kernel.
+FUSED = 500

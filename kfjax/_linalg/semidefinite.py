@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kfjax._compiler import sizes, unless
 from kfjax._linalg import (
     Factor,
     definite_ldl,
@@ -66,6 +67,15 @@ def _has_positive_pivots(P: Array) -> Array:
 
 def is_semidefinite(P: Array) -> Array:
     return _has_positive_pivots(with_diagonal(P, diagonal(P) * (1 + rounding(P)) + underflow(P)))
+
+
+def has_semidefinite_block(P: Array, chosen: Array) -> Array:
+    """That of some rows and columns. If all of a large P passes, the choice doesn't matter."""
+
+    def judge() -> Array:
+        return is_semidefinite(jnp.where(chosen & chosen[:, None], P, identity(P)))
+
+    return unless(is_semidefinite(P), jnp.bool_(True), judge) if len(P) > sizes.SCALAR else judge()
 
 
 def is_definite(P: Array) -> Array:

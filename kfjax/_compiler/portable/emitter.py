@@ -16,6 +16,7 @@ from kfjax._compiler.graph.guards import in_order, prerequisites, runs
 from kfjax._compiler.graph.nodes import Guard, Kind, Loop, Node, ancestors
 from kfjax._compiler.portable import arrays
 from kfjax._compiler.portable.packing import Packing
+from kfjax._compiler.portable.pieces import pieces
 
 Values = dict[Any, Any]
 
@@ -63,7 +64,9 @@ class Emitter:
             if region.guard:
                 values.update(zip(region.results, self._guarded(region, values)))
             else:
-                self._compute(region.nodes, values)
+                for nodes, live in pieces([node for node in region.nodes if node not in values]):
+                    self._compute(nodes, values)
+                    values.update(zip(live, lax.optimization_barrier([values[x] for x in live])))
 
     def _compute(self, nodes: Sequence[Node], values: Values) -> None:
         for node in nodes:
@@ -154,20 +157,21 @@ class Emitter:
             following, ys = step(*carry)
             return (following, carry[1] + stride), ys
 
-        # Three steps in a body spare a GPU launches.
-        unroll = 1 if any(node.shape for node in loop.carry) else 3
-        begin = start, jnp.int32(first)
-        (final, _), ys = lax.scan(timed, begin, None, loop.length, loop.reverse, unroll)
+        (final, _), ys = lax.scan(timed, (start, jnp.int32(first)), None, loop.length, loop.reverse)
         series = {
             y: x.swapaxes(0, 1) if y.varies and self.axis == 0 else x
             for y, x in recorded.unpack(ys).items()
         }
-        return {Kind.FINAL: dict(zip(loop.carry, final)), Kind.RECORD: series}
+        final = dict(zip(loop.carry, final))
+        return {Kind.FINAL: final, Kind.RECORD: series, Kind.STACK: recorded.places(ys)}
 
     def _row(self, sequence: Node, place: tuple[Any, ...], values: Values) -> Array:
-        """One step's part of a sequence. An input is read in place, which takes no memory."""
+        """One step of a sequence. An input or a record is read in place, which takes no memory."""
         if sequence in self.sources:
             return jnp.moveaxis(_read(self.sources[sequence], 1, place), 0, self.axis)
+        if sequence.kind is Kind.RECORD and sequence.args[0] in values:
+            if packed := values[sequence.args[0]][Kind.STACK].get(sequence.detail):
+                return _read(packed[0], 0, (*place, packed[1]))
         return _read(values[sequence], int(sequence.varies and self.axis == 0), place)
 
 

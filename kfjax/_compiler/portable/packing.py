@@ -29,7 +29,10 @@ class Packing:
 
     def unpack(self, packed: tuple[list[Any], list[Array]]) -> dict[Any, Any]:
         """The inverse of `pack`, also for a series of its results."""
-        values = dict(zip(self.alone, packed[0]))
-        for nodes, stack in zip(self.together.values(), packed[1]):
-            values.update((node, stack[..., row, :]) for row, node in enumerate(nodes))
-        return values
+        rows = {node: stack[..., row, :] for node, (stack, row) in self.places(packed).items()}
+        return dict(zip(self.alone, packed[0])) | rows
+
+    def places(self, packed: tuple[list[Any], list[Array]]) -> dict[Any, tuple[Array, int]]:
+        """Each packed node's array and row."""
+        groups = zip(self.together.values(), packed[1])
+        return {node: (stack, row) for nodes, stack in groups for row, node in enumerate(nodes)}

@@ -98,6 +98,11 @@ class Noise(NamedTuple):
         apply, variances, _ = self.whitening(observed)
         return matmul(apply(jnp.where(observed, error, 0)) ** 2, reciprocal(variances))
 
+    def is_definite(self, observed: Array) -> Array:
+        """Whether the observed entries surely are, by a test that fixed noise needs only once."""
+        noisy = self.variances() > 0
+        return (noisy | ~observed).all() & (~noisy | (self.whitening(noisy).variances > 0)).all()
+
     def _is_thin(self) -> bool:
         narrow = isinstance(self.more, Factor) and len(self.more.weights) < len(self.more.columns)
         return isinstance(self.own, Diagonal) and (self.more is None or narrow)

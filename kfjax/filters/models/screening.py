@@ -11,7 +11,7 @@ from jax import Array, lax
 from kfjax._calls.faults import INDEFINITE, NEGATIVE_VARIANCE, NOT_FINITE, NOT_SYMMETRIC, Faults
 from kfjax._calls.types import Diagonal
 from kfjax._compiler import seldom
-from kfjax._linalg import diagonal, identity, semidefinite
+from kfjax._linalg import diagonal, semidefinite
 
 
 class Screen:
@@ -69,8 +69,8 @@ class Screen:
         self._rows |= code(diagonal(R) >= -semidefinite.underflow(R), INDEFINITE.format(name))
         self._pairs |= code(semidefinite.possible_pairs(R), INDEFINITE.format(name))
         if len(R) > 2:  # Entries can be possible in pairs, and yet not together.
-            block = jnp.where(self._observed & self._observed[:, None], R, identity(R))
-            self.faults.require(semidefinite.is_semidefinite(block), INDEFINITE.format(name))
+            possible = semidefinite.has_semidefinite_block(R, self._observed)
+            self.faults.require(possible, INDEFINITE.format(name))
         return R
 
     def _variances(self, name: str, r: Array) -> Array:

@@ -24,7 +24,7 @@ def condition(form: Any, spread: Any, entries: Entries) -> Correction:
         distance=matmul(errors * weights, errors),
         log_peak=-jnp.where(observed, jnp.log(d) + LOG_TWO_PI, 0).sum() / 2,
         entries=observed.sum(),
-        sound=sound & kept & (~observed | (entries.variances > 0)).all(),
+        sound=sound & kept & noise.is_definite(observed),
         taken=Taken(each, errors, weights, jnp.zeros_like(d)),
         stages=Stage(H[None], gains[None], weights[None], form.variances(spread)[None]),
     )
