@@ -6,13 +6,14 @@ primitive, `graph` reads it, and a back end writes it out.
 
 from kfjax._compiler.branches import can_skip, seldom, unless
 from kfjax._compiler.loops import scan, sweep
-from kfjax._compiler.members import map_members
+from kfjax._compiler.members import alone, map_members
 from kfjax._compiler.primitive import value_and_grad
 from kfjax._compiler.random import normal
 from kfjax._compiler.repetition import repeat
 from kfjax._compiler.verbatim import verbatim
 
 __all__ = [
+    "alone",
     "can_skip",
     "map_members",
     "normal",

@@ -65,6 +65,11 @@ def map_members(
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+def alone(function: Callable[..., Any], args: Sequence[Any], size: int) -> Any:
+    """`function(*args)` as a program of that size, within one whose arrays may be far larger."""
+    return map_members(function, args, [0] * len(jax.tree.leaves(args)), size)
+
+
 def _is_unplaced(aval: Any) -> bool:
     return isinstance(aval, jax.core.ShapedArray) and aval.sharding.mesh.empty
 

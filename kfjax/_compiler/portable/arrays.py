@@ -7,10 +7,11 @@ operations are written out here, and small products and sums become elementwise 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from kfjax._compiler import sizes
@@ -21,13 +22,29 @@ from kfjax._compiler.program import invert, keep, merge
 # The factor forms multiply by two square factors side by side.
 _MOST_TERMS = 2 * sizes.ELEMENTWISE + 1
 
+_MOST_GATHERED = 16  # rows
+
 _LAPACK = {"cholesky", "custom_linear_solve", "eigh", "lu", "triangular_solve"}
 
 
+class Target(NamedTuple):
+    """What XLA will do with the code.
+
+    Attributes:
+        cpu: There it recomputes each entry for every use, so matrices had better stay whole.
+        partitioned: It will shard the code, so the batch axes must stay as they are.
+    """
+
+    cpu: bool
+    partitioned: bool
+
+
 def call(
-    eqn: Any, args: Sequence[Array], varies: Sequence[bool], lane_axis: int, partitioned: bool
+    eqn: Any, args: Sequence[Array], varies: Sequence[bool], lane_axis: int, target: Target
 ) -> list[Array]:
     """An equation's results. They have lanes if any argument `varies`."""
+    if not target.cpu and _turns_small_squares(eqn):
+        return [_gathered_transpose(args[0], lane_axis if varies[0] else 0)]
     if lane_axis == -1 and _is_plain(eqn):
         lanes = next((x.shape[-1:] for x, own in zip(args, varies) if own), ())
         widened = [
@@ -40,10 +57,10 @@ def call(
         return _bind(eqn, *args)
     axes = [lane_axis if own else None for own in varies]
     together = jax.vmap(partial(_bind, eqn), axes, lane_axis)
-    if eqn.primitive is lax.dot_general_p and _is_plain(eqn) and _has_small_matrices(eqn):
+    if eqn.primitive is lax.dot_general_p and _is_plain(eqn) and _is_short(eqn, target):
         product = jax.vmap(lambda a, b: _dot(eqn, a, b, ()) or _bind(eqn, a, b), axes, lane_axis)
         return product(*args)
-    if eqn.primitive.name not in _LAPACK or lane_axis != 0 or partitioned:
+    if eqn.primitive.name not in _LAPACK or lane_axis != 0 or target.partitioned:
         return together(*args)
 
     # Batched LAPACK calls wait for XLA's threads while they hold one, so two at once can deadlock.
@@ -54,10 +71,31 @@ def call(
     return lax.platform_dependent(*args, cpu=in_turn, default=together)
 
 
-def _has_small_matrices(product: Any) -> bool:
-    """As in a long series of them, which is no work for a library."""
-    batch_axes = len(product.params["dimension_numbers"][1][0])
-    return batch_axes > 0 and max(product.outvars[0].aval.shape[1:], default=1) <= sizes.ELEMENTWISE
+def _is_short(product: Any, target: Target) -> bool:
+    """A long series of small matrices is no work for a library, nor on a GPU are a few terms."""
+    (summed, _), (batch, _) = product.params["dimension_numbers"]
+    if (
+        not target.cpu
+        and math.prod(product.invars[0].aval.shape[k] for k in summed) <= sizes.SCALAR
+    ):
+        return True
+    return bool(batch) and max(product.outvars[0].aval.shape[1:], default=1) <= sizes.ELEMENTWISE
+
+
+def _turns_small_squares(eqn: Any) -> bool:
+    if eqn.primitive is not lax.transpose_p or eqn.params["permutation"] != (1, 0):
+        return False
+    rows, columns = eqn.invars[0].aval.shape
+    return rows == columns <= _MOST_GATHERED and _is_plain(eqn)
+
+
+def _gathered_transpose(x: Array, lane_axis: int) -> Array:
+    """XLA fuses a gather with its neighbours, where a transpose would take a launch."""
+    n = x.shape[-2]
+    places = np.arange(n * n).reshape(n, n).T
+    if lane_axis == -1:
+        return x.reshape(n * n, -1).at[places].get(mode="promise_in_bounds")
+    return jnp.reshape(x, (*x.shape[:-2], n * n)).at[..., places].get(mode="promise_in_bounds")
 
 
 def _is_plain(eqn: Any) -> bool:

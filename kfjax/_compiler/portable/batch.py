@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,20 +10,9 @@ from kfjax._compiler import sizes
 from kfjax._compiler.broadcasting import batch_shape, broadcasting_vmap, sum_members
 from kfjax._compiler.graph.plan import Dialect, Plan, make_plans
 from kfjax._compiler.graph.values import Grain
+from kfjax._compiler.portable.arrays import Target
 from kfjax._compiler.portable.emitter import Emitter
 from kfjax._compiler.program import Mask, Program
-
-
-class Target(NamedTuple):
-    """What XLA will do with the code.
-
-    Attributes:
-        cpu: There it recomputes each entry for every use, so matrices had better stay whole.
-        partitioned: It will shard the code, so the batch axes must stay as they are.
-    """
-
-    cpu: bool
-    partitioned: bool
 
 
 def run(program: Program, totals: Mask, target: Target, rank: int, *args: Array) -> list[Array]:
@@ -49,7 +37,7 @@ def run(program: Program, totals: Mask, target: Target, rank: int, *args: Array)
     def emit(plan: Plan) -> list[Array]:
         sources = {node: x for node, x in zip(plan.inputs, flat) if node.varies}
         shared = {node: x for node, x in zip(plan.inputs, flat) if not node.varies}
-        emitter = Emitter(count, axis, sources, target.partitioned)
+        emitter = Emitter(count, axis, sources, target)
         results = emitter.run(plan.outputs, shared)
         return [
             x.reshape(batch + node.shape)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from kfjax._compiler.graph.guards import in_order, prerequisites, runs
 from kfjax._compiler.graph.nodes import Guard, Kind, Loop, Node, ancestors
 from kfjax._compiler.portable import arrays
-from kfjax._compiler.portable.packing import Packing
+from kfjax._compiler.portable.packing import Packing, flattened
 from kfjax._compiler.portable.pieces import pieces
 
 Values = dict[Any, Any]
@@ -44,13 +44,12 @@ class Emitter:
     Attributes:
         axis: The axis of the lanes: 0 or -1.
         sources: The program's varying inputs, for the whole batch and with its axis first.
-        partitioned: XLA will shard the code.
     """
 
     lanes: int
     axis: int
     sources: dict[Node, Array]
-    partitioned: bool
+    target: arrays.Target
 
     def run(self, outputs: Sequence[Node], shared: Values) -> list[Array]:
         """The outputs, with the members along the first axis of those that vary."""
@@ -83,7 +82,12 @@ class Emitter:
             return [values[x] if x in values else self._blank(x) for x in region.results]
 
         tests = [jnp.any(values[x.flag] == x.side) for x in in_order(region.guard)]
-        return lax.cond(reduce(jnp.logical_and, tests), compute, skip)
+        runs = reduce(jnp.logical_and, tests)
+        if self.target != (False, False) or any(x in values for x in region.results):
+            return lax.cond(runs, compute, skip)
+        # Each result of a skipped branch takes a launch.
+        _, split = flattened(skip())
+        return split(lax.cond(runs, lambda: flattened(compute())[0], lambda: flattened(skip())[0]))
 
     def _blank(self, node: Node) -> Array:
         return jnp.zeros(self._with_lanes(node) if node.varies else node.shape, node.dtype)
@@ -116,7 +120,7 @@ class Emitter:
                 return self.spread(node.args[0], values).sum(self.axis)
             case Kind.CALL:
                 varies = [arg.varies for arg in node.args]
-                return arrays.call(node.detail, args, varies, self.axis, self.partitioned)
+                return arrays.call(node.detail, args, varies, self.axis, self.target)
             case _:
                 return self._loop(node.detail, values)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax._calls.types import Diagonal
-from kfjax._compiler import map_members, sweep
+from kfjax._compiler import alone, sweep
 from kfjax._linalg import (
     Factor,
     diagonal,
@@ -84,8 +84,9 @@ class Noise(NamedTuple):
         if self._is_thin():
             columns, weights = self.more  # type: ignore[misc]
             rows, own = jnp.where(observed[:, None], columns, 0), self.own.variances  # type: ignore[union-attr]
-            gains, variances = _alone(_eliminate, rows, weights, jnp.where(observed, own, 1))
-            return Whitening(partial(_alone, _unexplained, rows, gains), variances)
+            m = len(rows)
+            gains, variances = alone(_eliminate, (rows, weights, jnp.where(observed, own, 1)), m)
+            return Whitening(lambda x: alone(_unexplained, (rows, gains, x), m), variances)
         whole = self.cov()
         inflation = semidefinite.needed_inflation(whole)
         _, R = observed_block(whole[0], semidefinite.inflate(whole, inflation), observed)
@@ -145,8 +146,3 @@ def _unexplained(rows: Array, gains: Array, errors: Array) -> Array:
         return sources + jnp.outer(gains[j], left).reshape(sources.shape), left
 
     return sweep(take, jnp.zeros(rows.shape[1:] + errors.shape[1:], rows.dtype), len(rows))[1]
-
-
-def _alone(function: Callable[..., Any], *args: Array) -> Any:
-    """As a program of its own, since the caller may be one of long arrays."""
-    return map_members(function, args, [0] * len(args), len(args[0]))

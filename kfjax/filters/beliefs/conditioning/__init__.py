@@ -5,7 +5,7 @@
 
 from typing import Any
 
-from kfjax._compiler import sizes, unless
+from kfjax._compiler import alone, sizes, unless
 from kfjax.filters.beliefs.conditioning import at_once, in_turn, reduction
 from kfjax.filters.beliefs.records import Correction, Measurement
 
@@ -17,16 +17,16 @@ def correct(belief: Any, given: Measurement) -> Correction:
     def carefully() -> Correction:
         return Correction(*belief.condition(given.independent(), in_turn.condition)[:5])
 
-    def quickly(given: Measurement) -> Correction:
+    def quickly(belief: Any, given: Measurement) -> Correction:
         way = at_once if max(given.H.shape) > sizes.ELEMENTWISE else in_turn
-        return belief.condition(given.independent(), way.condition)
+        return Correction(*belief.condition(given.independent(), way.condition)[:6])
 
     if m == 1 or max(m, n) <= sizes.ELEMENTWISE:
         return carefully()
     if 2 * m <= 3 * n:
-        done = quickly(given)
+        done = quickly(belief, given)
         return unless(done.sound, Correction(*done[:5]), carefully)
     short, rest, sound = reduction.reduced(given.independent())
-    done = quickly(short)
+    done = alone(quickly, (belief, short), n)
     whole = Correction(*done[:2], *(a + b for a, b in zip(done[2:5], rest)))
     return unless(sound & done.sound, whole, carefully)
