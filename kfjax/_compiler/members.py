@@ -67,6 +67,7 @@ def map_members(
 
 def alone(function: Callable[..., Any], args: Sequence[Any], size: int) -> Any:
     """`function(*args)` as a program of that size, within one whose arrays may be far larger."""
+    args = jax.tree.map(jnp.asarray, args)
     return map_members(function, args, [0] * len(jax.tree.leaves(args)), size)
 
 

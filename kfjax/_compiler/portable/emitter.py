@@ -166,16 +166,16 @@ class Emitter:
             y: x.swapaxes(0, 1) if y.varies and self.axis == 0 else x
             for y, x in recorded.unpack(ys).items()
         }
-        final = dict(zip(loop.carry, final))
-        return {Kind.FINAL: final, Kind.RECORD: series, Kind.STACK: recorded.places(ys)}
+        last = dict(zip(loop.carry, final))
+        return {Kind.FINAL: last, Kind.RECORD: series, Kind.STACK: recorded.places(ys)}
 
     def _row(self, sequence: Node, place: tuple[Any, ...], values: Values) -> Array:
         """One step of a sequence. An input or a record is read in place, which takes no memory."""
         if sequence in self.sources:
             return jnp.moveaxis(_read(self.sources[sequence], 1, place), 0, self.axis)
-        if sequence.kind is Kind.RECORD and sequence.args[0] in values:
-            if packed := values[sequence.args[0]][Kind.STACK].get(sequence.detail):
-                return _read(packed[0], 0, (*place, packed[1]))
+        made = values.get(sequence.args[0]) if sequence.kind is Kind.RECORD else None
+        if packed := made and made[Kind.STACK].get(sequence.detail):
+            return _read(packed[0], 0, (*place, packed[1]))
         return _read(values[sequence], int(sequence.varies and self.axis == 0), place)
 
 
