@@ -1,6 +1,7 @@
-"""Random hard models. Run this file with a number of cases for a larger trial than the tests'."""
+"""Random hard models. Run this file for a larger trial than the tests': see `main`."""
 
 import collections
+import itertools
 import sys
 import warnings
 
@@ -12,7 +13,14 @@ from references import FORMS, Problem
 import kfjax
 
 STEPS = 24
-SIZES = (2, 1), (3, 2), (4, 1), (7, 3)  # states and measurements
+# For each way to update, the states and measurements that take it.
+WAYS = {
+    "in_turn": [(2, 1), (3, 2), (4, 1), (7, 3), (2, 5)],
+    "at_once": [(13, 3), (9, 13)],
+    "reduction": [(3, 14), (6, 13)],
+    "both": [(13, 20)],
+}
+UNSEEN = 10**6  # No seed from here on had a part in setting the warning's bounds.
 ACCURATE = {"float32": 0.05, "float64": 1e-4}  # of a standard deviation, or of a variance
 
 
@@ -48,6 +56,10 @@ def hard_model(seed, n, m, dtype):
     H = np.float32(rng.normal(size=(m, n)) if m > n or rng.integers(2) else np.eye(m, n))
     G, C, start = _root(rng, n) / rng.choice([1, 32]), _root(rng, m), _root(rng, n)
     C /= rng.choice([1, 1, 8, 128])
+    if m > 3:  # Among many sensors: none or one exact, all unlike, and columns nearly dependent.
+        C = np.diag(2.0 ** rng.integers(-6, 3, m)) if rng.integers(2) else C
+        C[rng.integers(m)] *= rng.random() < 0.8
+        H[:, -1] = H[:, 0] + H[:, -1] / rng.choice([1, 1, 1, 30, 3000])
     vague = np.where(rng.random(n) < 0.7, rng.choice([1, 1, 32, 1024, 8192]), 1)
     mean = np.float32(rng.normal(size=n))
     x, z = mean + start @ rng.normal(size=n), []
@@ -73,13 +85,16 @@ def estimate_error(found, expected, floor, eps):
     return np.max([means.max(), covs.max()])
 
 
-def errors(problem, units, answer, **options):
+def errors(problem, units, answer, diagonal=False, **options):
     """For each kind of result: its error, and whether the call warned."""
     eps = np.finfo(problem.z.dtype).eps
     # Nothing is relative to zero, which is what exact measurements leave of a variance.
     sigmas = np.sqrt(np.float64(problem.R.diagonal())) + 1e-99
     exact = np.linalg.matrix_rank(problem.R / np.outer(sigmas, sigmas)) < len(sigmas)
     floor = units**2 * (100 * eps**0.5 if exact else (1e3 * eps) ** 2)
+
+    if diagonal and (np.diag(problem.R.diagonal()) == problem.R).all():
+        problem = problem._replace(R=kfjax.Diagonal(problem.R.diagonal()))
 
     def run(function):
         with warnings.catch_warnings(record=True) as caught:
@@ -101,21 +116,27 @@ def verdict(error, warned, dtype):
     return "inaccurate, warned" if warned else "silently inaccurate"
 
 
-def trial(cases, n, m, dtype, forms=FORMS):
+def trial(cases, n, m, dtype, forms=FORMS, first=0):
     """For each form, kind of result and verdict: the number of cases."""
     found = collections.Counter()
-    for seed in range(cases):
+    for seed in range(first, first + cases):
         problem, units = hard_model(seed, n, m, dtype)
         answer = many_digits.answer(problem)
         for form in forms:
             with jax.enable_x64(dtype == "float64"):
-                own = errors(problem, units, answer, method=kfjax.Kalman(form=form))
+                own = errors(problem, units, answer, seed % 2, method=kfjax.Kalman(form=form))
             found.update((form, kind, verdict(*outcome, dtype)) for kind, outcome in own.items())
     return found
 
 
-if __name__ == "__main__":
-    for dtype in sys.argv[2:] or ACCURATE:
-        counts = [trial(int(sys.argv[1]) // len(SIZES), *size, dtype) for size in SIZES]
+def main(cases, *words):
+    """The cases for each size. Any further words choose among the ways and the precisions."""
+    ways, dtypes = ([x for x in kind if x in words] or kind for kind in (WAYS, ACCURATE))
+    for way, dtype in itertools.product(ways, dtypes):
+        counts = [trial(int(cases), *size, dtype, first=UNSEEN) for size in WAYS[way]]
         for key, count in sorted(sum(counts, collections.Counter()).items()):
-            print(dtype, *key, count, sep=" | ")
+            print(way, dtype, *key, count, sep=" | ", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

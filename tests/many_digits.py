@@ -22,11 +22,12 @@ def digits(x):
 
 def independent(S):
     """W and d with W S Wᵀ = diag d, but without the rows that have no variance."""
-    W = digits(np.eye(len(S)))
+    W, WS = digits(np.eye(len(S))), S.copy()
     for j in range(len(S)):
-        column = W @ S @ W[j]
+        column = WS @ W[j]
         if column[j] > ZERO:
-            W[j + 1 :] -= np.outer(column[j + 1 :] / column[j], W[j])
+            for A in W, WS:
+                A[j + 1 :] -= np.outer(column[j + 1 :] / column[j], A[j])
     d = np.diagonal(W @ S @ W.T)
     return W[d > ZERO], d[d > ZERO]
 

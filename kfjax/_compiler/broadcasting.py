@@ -9,7 +9,7 @@ from jax import Array
 
 
 def batch_shape(args: Sequence[Any], rank: int) -> tuple[int, ...]:
-    return np.broadcast_shapes(*(x.shape[:rank] for x in args))
+    return np.broadcast_shapes(*(np.shape(x)[:rank] for x in args))
 
 
 def broadcasting_vmap(

@@ -42,8 +42,12 @@ def orthogonalize(factor: Factor, count: int) -> tuple[Factor, Factor]:
     return Factor(columns.T, pivots), Factor(rest, factor.weights)
 
 
-def triangularize(factor: Factor) -> Factor:
-    """The unit lower triangular factor of the same matrix."""
+def triangularize(factor: Factor, refined: bool = True) -> Factor:
+    """The unit lower triangular factor of the same matrix.
+
+    Args:
+        refined: Whether a large one's smallest pivots are accurate too. That takes a second pass.
+    """
 
     def carefully(factor: Factor) -> Factor:
         return orthogonalize(factor, len(factor.columns))[0]
@@ -51,6 +55,10 @@ def triangularize(factor: Factor) -> Factor:
     if len(factor.columns) <= sizes.ELEMENTWISE:
         return carefully(factor)
     triangle, sound = quick_ldl(gram(factor))
+    if refined:
+        basis = factor._replace(columns=solve_unit_lower(triangle.columns, factor.columns))
+        (L, d), _ = quick_ldl(gram(basis))
+        triangle = Factor(matmul(triangle.columns, L), d)
     return unless(sound, triangle, carefully, factor)
 
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pykalman
 import pytest
-from references import UNIT, assert_close, problem
+from references import UNIT, Problem, assert_close, problem, with_statsmodels
 
 import kfjax
 from kfjax import LinearModel
@@ -82,3 +82,38 @@ def test_members_learn_a_shared_variance_together_and_zeros_stay():
 def test_errors_name_their_cause(options, cause):
     with pytest.raises(ValueError, match=cause):
         kfjax.fit_em(**{"model": UNIT, "initial": (0, 1), "z": [1.0, 2.0]} | options)
+
+
+def textbook_step(given, z):
+    """For trials with gaps and a diagonal Q and R, from statsmodels' moments."""
+    n, moments = len(given.F), []
+    # The state is stacked on its last value, so that the smoother gives their covariance too.
+    F, Q = (np.pad(x, (0, n)) for x in given[:2])
+    F[n:, :n] = np.eye(n)
+    stacked = F, Q, np.pad(given.H, [(0, 0), (0, n)]), given.R
+    for trial in z:
+        start = np.pad(given.mean, (0, n)), np.pad(given.cov, (0, n))
+        moments.append(with_statsmodels(Problem(*stacked, *start, trial))[2])
+    means, covs = map(np.concatenate, zip(*moments))
+    squares, z = covs + means[:, None] * means[..., None], np.concatenate(z)
+    S = squares.mean(0)
+    F = np.linalg.solve(S[n:, n:], S[n:, :n]).T
+    seen, z = ~np.isnan(z), np.nan_to_num(z)
+    cross = z.T @ means[:, :n]
+    H = np.linalg.solve(np.tensordot(seen.T, squares[:, :n, :n], 1), cross[..., None])[..., 0]
+    R = ((z**2).sum(0) - (H * cross).sum(1)) / seen.sum(0)
+    return F, np.diag(S[:n, :n] - F @ S[n:, :n]), H, R
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gaps", [False, True])
+def test_trials_learn_a_diagonal_together(gaps, x64):
+    given = problem(2, 20)
+    given = given._replace(Q=given.Q * np.eye(2), R=given.R * np.eye(20))
+    z = problem(2, 20, steps=15, batch=(9,), gaps=gaps).z
+    Q, R = (kfjax.Diagonal(np.diag(x)) for x in (given.Q, given.R))
+    model = LinearModel(given.F, Q, given.H, R)
+    found = kfjax.fit_em(model, given[4:6], z, learn=["F", "Q", "H", "R"], max_steps=1).params
+    assert_close(
+        (found.F, found.Q.variances, found.H, found.R.variances), textbook_step(given, z), 1e-8
+    )

@@ -2,14 +2,19 @@
 
 import importlib
 import pickle
+from dataclasses import dataclass
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 from references import assert_close
 from released import make
 
 import kfjax
+from kfjax.filters.methods.method import Method
+from kfjax.filters.methods.state import State
 
 # Every module of format version 1 without a leading underscore, and a name from it.
 PATHS = """covariance.kinematic diagnostics.nees discretization.discretize draws.draw_gaussian
@@ -22,6 +27,11 @@ PATHS = """covariance.kinematic diagnostics.nees discretization.discretize draws
     filters.parallel.Span filters.particle.Particle filters.problem.solve filters.run.run_filter
     filters.schedule.Schedule filters.simulation.simulate filters.smoother.Backward
     filters.tracks.stack_tracks filters.unscented.Unscented"""
+# And those that later versions added, and that have moved since.
+PATHS += """ filters.forms.boundary.WithBoundary filters.forms.protocol.Form
+    filters.methods.correction.correct filters.methods.diffuse.diffuse
+    filters.methods.equations.Affine filters.methods.outliers.Gate
+    filters.methods.screening.Screen filters.methods.unknown.Unknown filters.forms.audit.Audit"""
 
 
 @pytest.mark.parametrize("path", PATHS.split())
@@ -35,7 +45,7 @@ def load(version):
     return pickle.loads(Path(make.__file__).with_name(f"format_{version}.pickle").read_bytes())
 
 
-@pytest.fixture(scope="module", params=[1, 2, 3])
+@pytest.fixture(scope="module", params=[1, 2, 3, 4])
 def stored(request):
     return load(request.param)
 
@@ -59,8 +69,49 @@ def test_a_run_continues_from_an_old_state(stored, position, tolerance):
     assert_close(later.filtered, [x[3:] for x in stored["smoothed"].filtered], tolerance)
 
 
-@pytest.mark.parametrize("position", range(3), ids=["diffuse", "IMM", "Ensemble"])
-def test_a_run_of_a_later_method_continues_from_an_old_state(position):
-    model, _, method, half, whole = load(3)["continued"][position]
+@pytest.mark.parametrize(("version", "position"), [(v, k) for v in (3, 4) for k in range(v)])
+def test_a_run_of_a_later_method_continues_from_an_old_state(version, position):
+    """The positions are a diffuse start, IMM, Ensemble and a Diagonal."""
+    model, _, method, half, whole = load(version)["continued"][position]
     later = kfjax.run_filter(model, half.state, make.Z[3:], method=method)
     assert_close(later.filtered, [x[3:] for x in whole.filtered], 1e-5)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Point(State):
+    x: jax.Array
+    _shape = property(lambda self: self.x.shape)
+    _point = property(lambda self: self.x)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Halfway(Method):
+    """A method of a user's own, which records nothing."""
+
+    def _owns(self, state):
+        return isinstance(state, Point)
+
+    def _start(self, faults, initial, key):
+        return Point(initial.mean)
+
+    def _predict(self, faults, state, model):
+        return Point(model.F @ state.x)
+
+    def _update(self, faults, state, model, z):
+        innovation = kfjax.Innovation(z - state.x, model.R, z == z, jnp.zeros(()))
+        return Point((state.x + z) / 2), innovation
+
+    def _expect(self, faults, state, model, m):
+        return kfjax.Gaussian(state.x, model.R)
+
+    def _estimate(self, state, model):
+        return kfjax.Gaussian(state.x, jnp.eye(1))
+
+
+def test_a_method_with_the_six_hooks_of_the_manual_runs():
+    model, method = kfjax.LinearModel(2.0, 1.0, 1.0, 1.0), Halfway()
+    result = kfjax.run_filter(model, (1, 1), [4.0, 0.0], method=method)
+    assert_close(result.filtered.mean, np.array([[3], [3]]), 0)
+    assert method.update(method.predict(result.state, model), model, 2.0)[0].x == 4

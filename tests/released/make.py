@@ -45,17 +45,19 @@ def stored():
 
 
 def continued_runs():
-    """What format version 3 adds: each model, method and result, and the run over all of Z."""
+    """What later format versions add: each model, method and result, and the run over all of Z."""
     series, key = kfjax.series, jax.random.key(0)
     line, unknown = series.combine(series.trend(0.1, 0.2), series.seasonal(2, 0.1), noise=0.5)
     calm, wild = (kfjax.LinearModel(1.0, Q, 1.0, 0.5) for Q in (0.1, 3.0))
     modes = kfjax.SwitchingModel([calm, wild], [[0.9, 0.1], [0.2, 0.8]])
     imm = kfjax.IMM(kfjax.Kalman(outliers=kfjax.StudentT()), probabilities=[0.7, 0.3])
     ensemble = kfjax.Ensemble(20, inflation=1.1, localization=(0.9, 1.0))
+    one = kfjax.Diagonal([1.0])
     cases = [
         (line, unknown, kfjax.Kalman(outliers=kfjax.Gate())),
         (modes, kfjax.Gaussian(0.0, 1.0), imm),
         (wild, kfjax.Gaussian(0.0, 1.0), ensemble),
+        (kfjax.LinearModel(1.0, one, 1.0, one), kfjax.diffuse(1), kfjax.Kalman(form="ud")),
     ]
 
     def both(model, initial, method):

@@ -133,7 +133,7 @@ class Audited(Wrapper):
 
         def follow(carry: Any, j: Any) -> tuple[Any, None]:
             stage = Stage(*(x[j] for x in stages))
-            audit, drift = _after(stage, self.stored.steps.noise(mean), mean, *carry)
+            audit, drift = _after(stage, self.stored.steps.noise(mean), mean, exact[j], *carry)
             audit = audit._replace(exact=audit.exact | exact[j]).judged(stage.left)
             return (audit, drift, stage.left), None
 
@@ -176,14 +176,16 @@ class Audited(Wrapper):
 
 
 def _after(
-    stage: Stage, noise: float, mean: Array, audit: Audit, drift: Drift, before: Array
+    stage: Stage, noise: float, mean: Array, exact: Array, audit: Audit, drift: Drift, before: Array
 ) -> tuple[Audit, Drift]:
     """For an update that adds errors of `noise` times the variances `before` it."""
     (H, gains, weights, left), own, eps = stage, noise * before, epsilon(mean)
     K, across = gains.T, matmul(H, audit.error)
     seen = abs((across * H).sum(1)) + matmul(H * H, own) + faint(H)
     moved = eps / 4 * matmul(abs(H), abs(mean))
-    drift = drift._replace(sample=drift.sample - matmul(K, matmul(H, drift.sample)))
+    drift = drift._replace(
+        sample=drift.sample + matmul(K, moved * ~exact - matmul(H, drift.sample))
+    )
 
     # The diagonal of (I − K H) diag(own) (I − K H)ᵀ, and what cancelling leaves at best.
     fresh = matmul((identity(own) - matmul(K, H)) ** 2, own)

@@ -54,7 +54,7 @@ def walk_back(
         columns, weights = spread = joined(spread, link.rest)
         before = link.before and place(link.before, Posterior(mean, spread))
         memory, output = visit(memory, link, before, place(link.after, u), given)
-        own = triangularize(Factor(columns[:, common:], weights[common:]))
+        own = triangularize(Factor(columns[:, common:], weights[common:]), refined=False)
         own = joined(Factor(columns[:, :common], weights[:common]), own) if common else own
         return (Posterior(mean, own), memory), output
 

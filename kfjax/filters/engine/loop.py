@@ -15,7 +15,7 @@ from kfjax.filters.engine import gaps
 from kfjax.filters.engine.schedule import Schedule
 from kfjax.filters.engine.settling import Settling
 from kfjax.filters.methods.method import Method
-from kfjax.filters.methods.state import Innovation
+from kfjax.filters.methods.state import Innovation, with_record
 from kfjax.filters.models import AnyModel
 from kfjax.spaces import Space
 
@@ -72,7 +72,7 @@ class Track(NamedTuple):
 
     def step(self, faults: Faults, state: Any, first: Array, z: Array, row: Any) -> Step:
         model, inner = self.dynamics(first, row), faults.nested()
-        predicted, motion = self.method._predict(inner, state, model)
+        predicted, motion = with_record(self.method._predict(inner, state, model))
         if not self.predict_first:
             predicted = jax.tree.map(partial(jnp.where, first), state, predicted)
             inner.bits = jnp.where(first & (self.schedule.function is not None), 0, inner.bits)
@@ -82,7 +82,8 @@ class Track(NamedTuple):
             sensor, z, screens = gaps.mend(
                 self.schedule, row, predicted._point, z, self.method._space
             )
-        filtered, innovation, measurement = self.method._update(faults, predicted, sensor, z)
+        updated = self.method._update(faults, predicted, sensor, z)
+        filtered, innovation, measurement = with_record(updated, 3)
         innovation = innovation._voided(*screens)
         return Step(first, model, state, predicted, filtered, innovation, motion, measurement)
 

@@ -152,7 +152,8 @@ def _predict(track: Track, chain: Chain, step: Step) -> tuple[Chain, Factor]:
 
 def _update(space: Space, chain: Chain, rest: Factor, step: Step) -> tuple[Chain, Backward]:
     given, n = step.measurement, space.dim
-    offsets, (joint, d), lost = correct(chain, given._replace(noise=given.noise.from_inside()))[1]
+    given = given._replace(noise=given.noise.from_inside())
+    offsets, (joint, d), lost = correct(chain, given, step.filtered.belief.stored.form).belief
     taken = space._residual(step.filtered.mean, step.predicted.mean)
     own = offsets[:n] - jnp.outer(taken, jnp.arange(offsets.shape[1]) == 0)
     own, L = turned(space, step.predicted.mean, taken, own, joint[:n])

@@ -58,10 +58,8 @@ def of_step(step: Step) -> tuple[Span, Array]:
     rows, weights = apply(jnp.where(observed[:, None], H, 0)), reciprocal(variances)
     seen = matmul(rows, F)
     A, eta = F - matmul(P, rows.T * weights, seen), matmul(apply(error) * weights, seen)
-    J = gram(Factor(seen.T, weights))
-    return Span(A, step.filtered.mean, step.filtered.spread, eta, J), (
-        ~observed | (variances > 0)
-    ).all()
+    span = Span(A, step.filtered.mean, step.filtered.spread, eta, gram(Factor(seen.T, weights)))
+    return span, (~observed | (variances > 0)).all()
 
 
 def join(early: Span, late: Span) -> Span:

@@ -103,13 +103,13 @@ class Ensemble(Sampling):
             )
         return super()._suited(model)
 
-    def _predict(self, faults: Faults, state: EnsembleState, model: Model) -> tuple[Any, None]:
+    def _predict(self, faults: Faults, state: EnsembleState, model: Model) -> EnsembleState:
         key, draw = jax.random.split(state._key)
-        return state._with(self._move(faults, state, model, draw), key), None
+        return state._with(self._move(faults, state, model, draw), key)
 
     def _update(
         self, faults: Faults, state: EnsembleState, model: Model, z: Array
-    ) -> tuple[EnsembleState, Innovation, None]:
+    ) -> tuple[EnsembleState, Innovation]:
         key, draw = jax.random.split(state._key)
         sensor = Sensor(faults, state, model, z, self._space)
         equation, observed = sensor.equation, sensor.observed
@@ -135,11 +135,7 @@ class Ensemble(Sampling):
         moved += (self.inflation - 1) * (moved - moved.mean(1, keepdims=True))
         particles = jax.vmap(self._geometry(state)._add, (None, 1))(mean, moved)
         state = state._with(jnp.where(observed.any(), particles, state.particles), key)
-        return (
-            state,
-            Innovation._of(error, S, observed, log_likelihood)._voided(sensor.screen),
-            None,
-        )
+        return state, Innovation._of(error, S, observed, log_likelihood)._voided(sensor.screen)
 
     def _cross_cov(self, X: Factor, Y: Factor) -> Array:
         return self._localized(0, "P Hᵀ", matmul(X.columns * X.weights, Y.columns.T))

@@ -198,7 +198,7 @@ class IMM(Method):
 
     def _update(
         self, faults: Faults, state: IMMState, model: AnyModel, z: Array
-    ) -> tuple[IMMState, Innovation, None]:
+    ) -> tuple[IMMState, Innovation]:
         state, modes = _paired(state, model)
         filters, each, _ = zip(
             *(self._each._update(faults, *x, z) for x in zip(state.filters, modes))
@@ -209,11 +209,8 @@ class IMM(Method):
         )
         faults.require(seen == (observed := seen[0]), "R is infinite for only some modes")
         log_modes, log_likelihood = reweigh(state.log_modes, logs)
-        weight = (
-            None
-            if each[0].weight is None
-            else matmul(jnp.exp(log_modes), jnp.stack([x.weight for x in each]))
-        )
+        ruled = each[0].weight is not None
+        weight = matmul(jnp.exp(log_modes), jnp.stack([x.weight for x in each])) if ruled else None
         scores = observed, jnp.where(observed.any(), log_likelihood, 0), weight
 
         errors = jnp.where(observed, errors, 0)
@@ -224,15 +221,11 @@ class IMM(Method):
         noises = [partial(self._noise, *pair, z) for pair in zip(state.filters, modes)]
         if any(x.cov is not None for x in each):
             covs = [noise().cov() if x.cov is None else x.cov for x, noise in zip(each, noises)]
-            S = covariance.mix(covs, state.modes, between)
-            return IMMState(filters, log_modes), Innovation(error, S, *scores), None
-        distance = (
-            mixture([noise() for noise in noises], state.modes)
-            .plus(between)
-            .distance(error, observed)
-        )
-        summary = matmul(state.modes, variances + between.columns.T**2), distance
-        return IMMState(filters, log_modes), Innovation(error, None, *scores, summary=summary), None
+            cov = covariance.mix(covs, state.modes, between)
+            return IMMState(filters, log_modes), Innovation(error, cov, *scores)
+        S = mixture([noise() for noise in noises], state.modes).plus(between)
+        summary = matmul(state.modes, variances + between.columns.T**2), S.distance(error, observed)
+        return IMMState(filters, log_modes), Innovation(error, None, *scores, summary=summary)
 
     def _noise(self, state: GaussianState, model: Model, z: Array) -> Noise:
         """A mode's H P Hᵀ + R."""
@@ -281,6 +274,5 @@ def _paired(state: IMMState, model: AnyModel) -> tuple[IMMState, Sequence[Model]
 def _shares(log_weights: Array, chances: Array, own: int) -> tuple[Array, Array]:
     """`weigh`, but what has no chance at all takes everything from its `own` part."""
     shares, log_total = weigh(log_weights, chances)
-    return jnp.where(
-        (jnp.arange(len(shares)) == own) & (log_total == -jnp.inf), 1, shares
-    ), log_total
+    alone = (jnp.arange(len(shares)) == own) & (log_total == -jnp.inf)
+    return jnp.where(alone, 1, shares), log_total

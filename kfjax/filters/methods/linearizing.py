@@ -86,9 +86,8 @@ class Linearizing(GaussianMethod):
         def iterate(carry: tuple[Array, Belief, Array], _: None) -> tuple[Any, None]:
             shift, belief, bits = carry
             inner = screen.faults.nested()
-            done = self._correct(prior, observe(equations.screen(inner, model, z), shift, belief))[
-                0
-            ]
+            given = observe(equations.screen(inner, model, z), shift, belief)
+            done = self._correct(prior, given).done
             return (done.shift, done.belief, inner.after(bits)), None
 
         prior: Belief = state.belief.stored

@@ -24,6 +24,7 @@ from kfjax.filters.methods.state import (
     State,
     checked_initial,  # noqa: F401, since it was released at this path
     gaussian_operand,
+    with_record,
 )
 from kfjax.filters.models import (
     AnyModel,
@@ -273,12 +274,12 @@ class Method(abc.ABC):
     def _start(self, faults: Faults, initial: Any, key: Any) -> Any: ...
 
     @abc.abstractmethod
-    def _predict(self, faults: Faults, state: Any, model: Any) -> tuple[Any, Any]:
-        """The next state, and a record for the engine."""
+    def _predict(self, faults: Faults, state: Any, model: Any) -> Any:
+        """The next state, or the pair of it and a record for the smoother."""
 
     @abc.abstractmethod
-    def _update(self, faults: Faults, state: Any, model: Any, z: Array) -> tuple[Any, Any, Any]:
-        """The next state, the `Innovation`, and a record for the engine."""
+    def _update(self, faults: Faults, state: Any, model: Any, z: Array) -> tuple[Any, ...]:
+        """The next state, the `Innovation`, and then any record for the smoother."""
 
     @abc.abstractmethod
     def _expect(self, faults: Faults, state: Any, model: Any, m: int) -> Gaussian: ...
@@ -302,7 +303,7 @@ def _init(faults: Faults, initial: Any, key: Any, _: Array, method: Method) -> S
 
 
 def _predict(faults: Faults, state: State, model: AnyModel, method: Method) -> State:
-    return method._predict(faults, state, model)[0]
+    return with_record(method._predict(faults, state, model))[0]
 
 
 def _update(

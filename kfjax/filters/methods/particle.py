@@ -96,10 +96,10 @@ class Particle(Sampling):
             )
         return self
 
-    def _predict(self, faults: Faults, state: ParticleState, model: Model) -> tuple[Any, None]:
+    def _predict(self, faults: Faults, state: ParticleState, model: Model) -> ParticleState:
         key, choice, draw = jax.random.split(state._key, 3)
         state = self._resample(choice, state)
-        return state._with(self._move(faults, state, model, draw), key), None
+        return state._with(self._move(faults, state, model, draw), key)
 
     def _resample(self, key: Array, state: ParticleState) -> ParticleState:
         weights = state._weights
@@ -116,7 +116,7 @@ class Particle(Sampling):
 
     def _update(
         self, faults: Faults, state: ParticleState, model: Model, z: Array
-    ) -> tuple[ParticleState, Innovation, None]:
+    ) -> tuple[ParticleState, Innovation]:
         size = max(len(z), state.particles.shape[1])
         described = self.log_density is None or model.R is not None
         if described and not model._takes_noise("h"):
@@ -157,7 +157,7 @@ class Particle(Sampling):
         log_weights = jnp.where(observed.any(), log_weights, state.log_weights)
         log_likelihood = jnp.where(observed.any(), log_likelihood, 0)
         innovation = Innovation._of(error, S, observed, log_likelihood)._voided(screen)
-        return replace(state, log_weights=log_weights), innovation, None
+        return replace(state, log_weights=log_weights), innovation
 
     def _blend(self, states: Sequence[ParticleState], weights: Array, model: Any) -> ParticleState:
         """Updates of one prediction have the same particles."""

@@ -86,6 +86,11 @@ class State(abc.ABC):
         return Operand(self, [x.ndim - len(self._shape) + 1 for x in jax.tree.leaves(self)])
 
 
+def with_record(result: Any, length: int = 2) -> tuple[Any, ...]:
+    """What a method's step returns, with None for a record that it has left out."""
+    return (result, None) if isinstance(result, State) else (*result, None)[:length]
+
+
 def gaussian_operand(name: str, value: Any, space: Space | None = None) -> Operand:
     """A Gaussian, or a pair of mean and covariance, converted and checked."""
     if isinstance(value, Diffuse):

@@ -118,3 +118,20 @@ def test_random_hard_models_are_accurate_or_warn(form, dtype):
     for kind in "likelihood", "filter", "smoother":
         assert found[form, kind, "silently inaccurate"] == 0
         assert found[form, kind, "accurate"] > cases / 2
+
+
+@pytest.mark.parametrize(
+    ("n", "m", "cases"), [(2, 5, 60), (13, 3, 40), (9, 13, 30), (3, 14, 40), (13, 20, 12)]
+)
+@pytest.mark.slow
+def test_so_they_are_by_every_way_to_update_on_unseen_seeds(n, m, cases):
+    found = hard_models.trial(cases, n, m, "float32", ["covariance", "ud"], hard_models.UNSEEN)
+    assert [key for key in found if key[2] == "silently inaccurate"] == []
+    assert found["ud", "smoother", "accurate"] > cases / 3
+
+
+@pytest.mark.parametrize(("n", "m", "seed"), [(13, 3, 57), (13, 3, 83), (9, 13, 50)])
+@pytest.mark.slow
+def test_a_vague_prior_on_measured_states_and_huge_means_among_many_sensors(n, m, seed):
+    found = hard_models.trial(1, n, m, "float32", ["covariance", "ud"], seed)
+    assert [key for key in found if key[2] == "silently inaccurate"] == []

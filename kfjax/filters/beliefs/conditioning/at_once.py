@@ -1,4 +1,7 @@
-"""All entries together, by matrix products. It is sound unless H P Hᵀ + R is nearly singular."""
+"""All entries together, by matrix products. It is sound unless H P Hᵀ + R is nearly singular.
+
+It needs more of a form: `cross` is H P, and `condition_all` the new spread and whether it is sound.
+"""
 
 from typing import Any
 

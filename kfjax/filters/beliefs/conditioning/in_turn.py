@@ -8,6 +8,7 @@ from jax import Array
 
 from kfjax._compiler import sweep
 from kfjax._linalg import (
+    MOST_LOSS,
     Factor,
     derivative_only,
     epsilon,
@@ -45,7 +46,9 @@ def condition(form: Any, spread: Any, entries: Entries) -> Correction:
         more, change = derivative_only(zeros, _correlation, entries, taken)
         sums, spread = jax.tree.map(jnp.add, sums, more), form.perturb(spread, change)
     stages = Stage(rows[:, None], taken.gain[:, None], taken.weight[:, None], left)
-    return Correction(sums[0], spread, *sums[1:], (taken.weight > 0).sum(), True, taken, stages)
+    used, shrinks = taken.weight > 0, variances * taken.weight
+    sound = (~used | (form.noise(mean) <= 4 * MOST_LOSS**2 * epsilon(mean) * shrinks)).all()
+    return Correction(sums[0], spread, *sums[1:], used.sum(), sound, taken, stages)
 
 
 def _weigh(

@@ -74,16 +74,6 @@ class WithBoundary:
         new = self.form.condition(spread[0], h, r, weight)
         return new, derivative_only(spread[1], missed, spread, new, h, r, weight)
 
-    def cross(self, spread: Spread, H: Array) -> Array:
-        known = self.form.cross(spread[0], H)
-        return known + derivative_only(known, covariance.cross, spread[1], H)
-
-    def condition_all(self, spread: Spread, H: Array, R: Array, gains: Array) -> tuple[Spread, Any]:
-        """It is sound only for a regular factor, which misses nothing of the step."""
-        new, sound = self.form.condition_all(spread[0], H, R, gains)
-        given = spread[1], H, jnp.zeros_like(R), gains
-        return (new, derivative_only(spread[1], covariance.joseph_all, *given)), sound
-
     def mix(self, spreads: Sequence[Spread], weights: Array, more: Factor) -> Spread:
         def missed(spreads: Sequence[Spread], new: Any, weights: Array, more: Factor) -> Array:
             singular, before, after = zip(*(self._ends(spread, new) for spread in spreads))

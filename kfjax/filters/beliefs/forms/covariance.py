@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax._linalg import (
+    MOST_LOSS,
     Factor,
     diagonal,
     epsilon,
@@ -72,14 +73,11 @@ def condition(P: Array, h: Array, r: Array, weight: Array) -> Array:
     after, left = joseph(P, h, r, k)
 
     removed = noise(P) * k * g
-    error = _margin(removed, k * h)
+    share = k * h
+    error = removed * ((1 - share) ** 2 + abs((share**2).sum() - share**2))
     known = (r == 0) & (left < error + rounding(P) * removed)
     covariances = mirror(jnp.where(known | known[:, None], 0, after))
     return with_diagonal(covariances, jnp.where(known, 0, left + error))
-
-
-def _margin(removed: Array, share: Array) -> Array:
-    return removed * ((1 - share) ** 2 + abs((share**2).sum() - share**2))
 
 
 @condition.defjvp
@@ -101,13 +99,18 @@ def joseph_all(P: Array, H: Array, R: Array, gains: Array) -> Array:
     return mirror(once - matmul(gains.T, matmul(H, once) - matmul(R, gains)))
 
 
-def condition_all(P: Array, H: Array, R: Array, gains: Array) -> tuple[Array, bool]:
-    return _condition_all(P, H, R, gains), True
+def condition_all(P: Array, H: Array, R: Array, gains: Array) -> tuple[Array, Array]:
+    """What is left of the gains' errors is their square, times the variance before."""
+    sound = (diagonal(project(P, H)) <= MOST_LOSS**3 * diagonal(R)).all()
+    return _condition_all(P, H, R, gains), sound
 
 
 @jax.custom_jvp
 def _condition_all(P: Array, H: Array, R: Array, gains: Array) -> Array:
-    error = _margin(noise(P) * abs((gains * cross(P, H)).sum(0)), (gains * H).sum(0))
+    """Its margin, as that of `condition`, is the diagonal of (I − K H) diag(removed) (I − K H)ᵀ."""
+    removed = noise(P) * abs((gains * cross(P, H)).sum(0))
+    through = (matmul(gram(Factor(H, removed)), gains) * gains).sum(0)
+    error = abs(removed * (1 - 2 * (gains * H).sum(0)) + through)
     return joseph_all(P, H, R, gains) + jnp.diag(error)
 
 

@@ -34,12 +34,6 @@ class Steps(Protocol):
     def condition(self, spread: Any, h: Array, r: Array, weight: Array, /) -> Any:
         """P after measuring hᵀx with variance r. `weight` is 1 / (hᵀ P h + r), or 0 to skip."""
 
-    def cross(self, spread: Any, H: Array, /) -> Array:
-        """H P."""
-
-    def condition_all(self, spread: Any, H: Array, R: Array, gains: Array, /) -> tuple[Any, Any]:
-        """P after measuring H x with a definite R and these gains, and whether it is sound."""
-
     def mix(self, spreads: Sequence[Any], weights: Array, more: Factor, /) -> Any:
         """The weighted sum of some covariances, plus the matrix of a factor."""
 

@@ -53,15 +53,6 @@ def condition(C: Array, h: Array, r: Array, weight: Array) -> Array:
     return _scaled(ud.condition(_weighted(C), h, r, weight))
 
 
-def cross(C: Array, H: Array) -> Array:
-    return ud.cross(_weighted(C), H)
-
-
-def condition_all(C: Array, H: Array, R: Array, gains: Array) -> tuple[Array, Array]:
-    spread, sound = ud.condition_all(_weighted(C), H, R, gains)
-    return _scaled(spread), sound & (diagonal(C) > 0).all()
-
-
 def mix(spreads: Sequence[Array], weights: Array, more: Factor) -> Array:
     return _scaled(ud.mix(list(map(_weighted, spreads)), weights, more))
 

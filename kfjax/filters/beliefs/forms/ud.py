@@ -12,7 +12,6 @@ from jax import Array, lax
 from kfjax._linalg import (
     Factor,
     cancel,
-    downdated,
     epsilon,
     gram,
     joined,
@@ -67,11 +66,6 @@ def condition(spread: Factor, h: Array, r: Array, weight: Array) -> Factor:
 
 def cross(spread: Factor, H: Array) -> Array:
     return matmul(matmul(H, spread.columns) * spread.weights, spread.columns.T)
-
-
-def condition_all(spread: Factor, H: Array, R: Array, gains: Array) -> tuple[Factor, Array]:
-    new, sound = downdated(spread, H, R, gains)
-    return triangularize(new), sound & (spread.weights > 0).all()
 
 
 def mix(spreads: Sequence[Factor], weights: Array, more: Factor) -> Factor:
