@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax._calls.types import Gaussian
-from kfjax._linalg import Factor
+from kfjax._linalg import Factor, ratio, root
 from kfjax.filters.beliefs.forms import FORMS, Form, covariance
 from kfjax.filters.beliefs.forms.boundary import WithBoundary
 from kfjax.filters.beliefs.records import Correction, Entries, Way
@@ -127,14 +127,15 @@ class Stored(Belief):
     def with_lasting(self, lasting: Any) -> Self:
         return replace(self, spread=lasting)
 
-    def is_near(self, other: "Stored", tolerance: Array) -> Array:
-        """Whether they agree to that fraction, in all that the form resolves."""
-        sigmas = jnp.sqrt(abs(self.variances()))
-        if self.form == "covariance":
-            return (abs(self.spread - other.spread) <= tolerance * sigmas * sigmas[:, None]).all()
-        (L, d), (M, e) = self.factor(), other.factor()
-        columns = abs(L - M) * jnp.sqrt(d) <= tolerance * sigmas[:, None]
-        return columns.all() & (abs(d - e) <= tolerance * d).all()
+    def outline(self) -> tuple[Array, Array]:
+        """A few numbers that move if anything that the form resolves does, and their scales."""
+        variances = abs(self.variances())
+        irregular = 1 + jnp.sqrt(jnp.arange(len(variances), dtype=variances.dtype) / len(variances))
+        sums = self.steps.moments(self.spread, ratio(irregular / 2, root(variances)))[0]
+        pivots = [] if self.form == "covariance" else [self.factor().weights]
+        return jnp.hstack([sums, variances, *pivots]), jnp.hstack(
+            [root(variances), variances, *pivots]
+        )
 
 
 @dataclass(frozen=True)

@@ -11,26 +11,26 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from kfjax._compiler import can_skip, seldom
 from kfjax._linalg import epsilon, is_differentiated
-from kfjax.filters.beliefs.belief import Stored
 
 _FEWEST, _MOST = 4, 128  # roundings
 
 
 class Settling(NamedTuple):
-    """The covariance has been near `reference` for `calm` steps, of `age` with these gaps."""
+    """The covariance's outline has been near `reference` for `calm` steps, of `age` with these gaps."""
 
-    reference: Stored
+    reference: Array
     calm: Array
     age: Array
     observed: Array
 
     @classmethod
     def start(cls, state: Any, z: Array) -> "Settling":
-        return cls(state.belief.stored, jnp.int32(0), jnp.int32(0), jnp.zeros(z.shape[1], bool))
+        outline = jnp.zeros_like(state.belief.stored.outline()[0])
+        return cls(outline, jnp.int32(0), jnp.int32(0), jnp.zeros(z.shape[1], bool))
 
     def marked(self, state: Any, first: Array) -> tuple["Settling", Any, Array]:
         """All that a covariance's step depends on but the gaps, marked as rarely changing."""
@@ -42,9 +42,10 @@ class Settling(NamedTuple):
         new, same = state.belief.stored, (observed == self.observed).all()
         roundings = jnp.clip(self.age >> 3, _FEWEST, _MOST)
         tolerance = roundings.astype(state.mean.dtype) * epsilon(state.mean)
-        near = same & new.is_near(self.reference, tolerance)
+        outline, scales = lax.stop_gradient(new).outline()
+        near = same & (abs(outline - self.reference) <= tolerance * scales).all()
         held = near & (self.calm >= 2 * roundings) & can_skip() & ~is_differentiated(new)
-        reference = jax.tree.map(partial(jnp.where, near), self.reference, new)
+        reference = jnp.where(near, self.reference, outline)
         calm, age = (jnp.where(ok, x + ~held, 0) for ok, x in [(near, self.calm), (same, self.age)])
         lasting = before.belief.lasting(), state.belief.lasting()
         belief = state.belief.with_lasting(jax.tree.map(partial(jnp.where, held), *lasting))
