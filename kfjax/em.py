@@ -28,6 +28,7 @@ from kfjax._linalg import (
     semidefinite,
     solve_unit_lower,
 )
+from kfjax._search.lbfgs import choose
 from kfjax._search.loop import QUIET_STEPS
 from kfjax.filters.engine.expectation import Expectations, expect
 from kfjax.filters.methods.kalman import Kalman
@@ -37,10 +38,12 @@ from kfjax.filters.run import log_likelihood
 from kfjax.tuning import FitResult, check_limits
 
 _FIELDS = LinearModel._DYNAMICS + LinearModel._MEASUREMENT
+_NOISE = 16  # roundings
 
 
 class _Search(NamedTuple):
-    model: LinearModel
+    best: LinearModel
+    highest: Array
     value: Array
     following: LinearModel
     steps: Array
@@ -134,20 +137,27 @@ def _search(
             show(steps, value)
         idle = value - search.value <= (epsilon(value) if tol is None else tol) * abs(value)
         following = LinearModel(**fields)._with_pattern(model._pattern)
-        return _Search(model, value, following, steps, jnp.where(idle, search.quiet + 1, 0))
+        # Of points that rounding can't tell apart, the later is nearer the maximum.
+        better = (steps == 0) | (value >= search.highest - _NOISE * epsilon(value) * abs(value))
+        best = choose(better, (model, value), search[:2])
+        return _Search(*best, value, following, steps, jnp.where(idle, search.quiet + 1, 0))
 
     def goes_on(search: _Search) -> Array:
         hopeful = (search.steps < 0) | jnp.isfinite(search.value)
         return hopeful & (search.quiet < QUIET_STEPS) & (search.steps < max_steps)
 
     lowest = jnp.array(-jnp.inf, jax.tree.leaves(model)[0].dtype)
-    first = _Search(model, lowest, model, jnp.int32(-1), jnp.int32(0))
+    first = _Search(model, lowest, lowest, model, jnp.int32(-1), jnp.int32(0))
     last = lax.while_loop(goes_on, advance, first)
-    return FitResult(last.model, last.value, last.quiet >= QUIET_STEPS, last.steps)
+    converged = (last.quiet >= QUIET_STEPS) & (last.value == last.highest)
+    return FitResult(last.best, last.highest, converged, last.steps)
 
 
 def _maximize(A: Any, noise: Any, offset: Any, S: Array, learn: Sequence[bool]) -> tuple[Any, ...]:
-    """An equation's matrix, noise and offset, each the best given those before it."""
+    """An equation's matrix, noise and offset, each the best given those before it.
+
+    If the same members share the matrix and the offset, those two are one regression.
+    """
     if isinstance(noise, Diagonal):  # Its entries are a batch of equations.
         each = (
             A[..., None, :],
@@ -158,13 +168,18 @@ def _maximize(A: Any, noise: Any, offset: Any, S: Array, learn: Sequence[bool]) 
         return A[..., 0, :], Diagonal(noise[..., 0, 0]), None if offset is None else offset[..., 0]
     p, offsets = noise.shape[-1], () if offset is None else offset.shape[:-1]
     S = _pooled(S, np.broadcast_shapes(A.shape[:-2], noise.shape[:-2], offsets))
+    joint = learn[0] and learn[2] and offsets == A.shape[:-2]
     if learn[0]:
-        change = _regress(S[..., :p, p:-1], S[..., p:-1, p:-1], noise, A.shape[:-2])
-        A, S = A + change, _each(_changed, S, change)
+        regressors = slice(p, None if joint else -1)
+        change = _regress(
+            S[..., :p, regressors], S[..., regressors, regressors], noise, A.shape[:-2]
+        )
+        A, S = A + change[..., : A.shape[-1]], _each(_changed, S, change)
+        offset = offset + change[..., -1] if joint else offset
     if learn[1]:
         squares, count = (_pooled(x, noise.shape[:-2]) for x in (S[..., :p, :p], S[..., -1:, -1:]))
         noise = jnp.where((count > 0) & jnp.isfinite(noise), ratio(squares, count), noise)
-    if learn[2]:
+    if learn[2] and not joint:
         offset += _regress(S[..., :p, -1:], S[..., -1:, -1:], noise, offsets)[..., 0]
     return A, noise, offset
 
@@ -195,9 +210,9 @@ def _divide(B: Array, P: Array) -> Array:
 
 
 def _changed(S: Array, change: Array) -> Array:
-    """The statistic once the matrix has changed, which takes change · x from the residuals."""
+    """The statistic once the residuals have lost `change` times the first regressors."""
     (L, d), p = semidefinite.factor(S), len(change)
-    return gram(Factor(jnp.vstack([L[:p] - matmul(change, L[p:-1]), L[p:]]), d))
+    return gram(Factor(jnp.vstack([L[:p] - matmul(change, L[p:][: change.shape[1]]), L[p:]]), d))
 
 
 def _pooled(x: Array, batch: tuple[int, ...]) -> Array:

@@ -17,19 +17,22 @@ NAMES = {
 }
 
 
-def test_steps_equal_pykalmans():
+@pytest.mark.parametrize("fixed", [["F", "H"], ["state_offset", "measurement_offset"]])
+def test_steps_equal_pykalmans(fixed):
+    """It would learn a matrix and its offset in turn, so one of each pair is fixed."""
+    learn = [name for name in NAMES if name not in fixed]
     given = problem(2, 2, steps=40, gaps=False)
     fields = dict(zip(NAMES, [*given[:4], np.array([0.5, 0]), np.array([0, -1.0])]))
     peer = pykalman.KalmanFilter(
         **{NAMES[name]: x for name, x in fields.items()},
         initial_state_mean=given.mean,
         initial_state_covariance=given.cov,
-    ).em(given.z, n_iter=3, em_vars=list(NAMES.values()))
+    ).em(given.z, n_iter=3, em_vars=[NAMES[name] for name in learn])
     ours = kfjax.fit_em(
         LinearModel(**fields),
         given[4:6],
         given.z,
-        learn=list(NAMES),
+        learn=learn,
         predict_first=False,
         max_steps=3,
     )
@@ -117,3 +120,34 @@ def test_trials_learn_a_diagonal_together(gaps, x64):
     assert_close(
         (found.F, found.Q.variances, found.H, found.R.variances), textbook_step(given, z), 1e-8
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_a_matrix_and_its_offset_are_one_regression(diagonal, x64):
+    """The states are known, and far from zero, so one step must give ordinary least squares."""
+    x = 20 * 1.01 ** np.arange(1, 31)
+    z = np.outer(x, [2, -1]) + [5, 40] + np.random.default_rng(0).normal(size=(30, 2))
+    R = kfjax.Diagonal([1.0, 1]) if diagonal else np.eye(2)
+    learn = ["H", "R", "measurement_offset"]
+    found = kfjax.fit_em(
+        LinearModel(1.01, 0, [[0], [0]], R), (20, 0), z, learn=learn, max_steps=1
+    ).params
+    slopes, offsets = np.polyfit(x, z, 1)
+    variances = found.R.variances if diagonal else np.diag(found.R)
+    expected = slopes, offsets, (z - np.outer(x, slopes) - offsets).var(0)
+    assert_close((found.H[:, 0], found.measurement_offset, variances), expected, 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Rounding may have cost")
+def test_it_returns_the_best_point_that_it_met():
+    """A constant has no maximum, and rounding ends the climb."""
+    start = kfjax.series.combine(kfjax.series.trend(1.0), noise=1.0)
+    early, late = (
+        kfjax.fit_em(*start, [7.0] * 20, predict_first=False, max_steps=steps)
+        for steps in (50, 100)
+    )
+    assert late.value >= early.value > 200 and not late.converged
+    value = kfjax.log_likelihood(late.params, start[1], [7.0] * 20, predict_first=False)
+    assert_close(value, late.value, 1e-4)
