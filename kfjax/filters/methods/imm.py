@@ -209,8 +209,12 @@ class IMM(Method):
         )
         faults.require(seen == (observed := seen[0]), "R is infinite for only some modes")
         log_modes, log_likelihood = reweigh(state.log_modes, logs)
-        ruled = each[0].weight is not None
-        weight = matmul(jnp.exp(log_modes), jnp.stack([x.weight for x in each])) if ruled else None
+        weight = None
+        if each[0].weight is not None:  # What all possible modes reject leaves no trace.
+            weights = jnp.stack([x.weight for x in each])
+            heard = ((weights > 0) & (state.log_modes > -jnp.inf)).any()
+            log_modes = jnp.where(heard, log_modes, state.log_modes)
+            weight = matmul(jnp.exp(log_modes), weights)
         scores = observed, jnp.where(observed.any(), log_likelihood, 0), weight
 
         errors = jnp.where(observed, errors, 0)

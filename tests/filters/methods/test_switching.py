@@ -181,3 +181,15 @@ def run(transition=CHANGE, modes=(UNIT, UNIT), **options):
 def test_errors_name_their_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+def test_what_all_modes_reject_is_missing():
+    walks = [kfjax.LinearModel(1, Q, 1, 1) for Q in (0.01, 4)]
+    model = kfjax.SwitchingModel(walks, [[0.99, 0.01], [0.01, 0.99]])
+    z = np.pad([[500.0], [np.nan]], [(0, 0), (20, 1)])[..., None]
+    result = kfjax.run_filter(
+        model, (0, 1), z, method=kfjax.IMM(kfjax.Kalman(outliers=kfjax.Gate()))
+    )
+    assert result.innovation.weight[0, 20] == 0
+    assert_close(result.modes[0, 20], np.array([0.982, 0.018]), 1e-3)
+    assert_close(*([x[k] for x in (result.modes, *result.filtered)] for k in (0, 1)), 1e-6)
