@@ -63,6 +63,7 @@ class Ensemble(Sampling):
         num: The number of particles, at least 2. Covariances divide by num − 1.
         inflation: After each update, the deviations from the mean are multiplied by this, to make
             up for a small ensemble's overconfidence. An update with all of z missing does nothing.
+            Give one factor for each state, with 1 for those that no sensor reaches.
         localization: Two tapers, (n, m) and (m, m), that multiply P Hᵀ and H P Hᵀ entry by entry,
             to remove chance correlations between distant places. They are constants, and the
             second should be positive semidefinite.
@@ -78,7 +79,7 @@ class Ensemble(Sampling):
     """
 
     _: KW_ONLY
-    inflation: float = 1.0
+    inflation: Any = 1.0
     localization: Any = field(default=None, compare=False)
     space: Any = None
     _taper_bytes: Any = field(default=None, init=False, repr=False)  # Arrays can't key a cache.
@@ -88,8 +89,11 @@ class Ensemble(Sampling):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self)["inflation"] = checks.number("inflation", self.inflation)
-        if self.inflation <= 0:
+        each = np.ndim(self.inflation) == 1
+        given = self.inflation if each else [self.inflation]
+        factors = tuple(checks.number("inflation", x) for x in given)
+        vars(self)["inflation"] = factors if each else factors[0]
+        if min(factors, default=0) <= 0:
             raise ValueError(f"inflation must be above 0, and 1 for none, but is {self.inflation}.")
         if self.localization is not None:
             tapers = vars(self)["localization"] = _tapers(self.localization)
@@ -132,10 +136,18 @@ class Ensemble(Sampling):
         log_likelihood = observed_logpdf(Faults(), apply(error), "", Diagonal(d), observed)
 
         moved = X.columns + matmul(apply(cross.T).T / d, apply(errors))
-        moved += (self.inflation - 1) * (moved - moved.mean(1, keepdims=True))
+        moved += self._growth(moved) * (moved - moved.mean(1, keepdims=True))
         particles = jax.vmap(self._geometry(state)._add, (None, 1))(mean, moved)
         state = state._with(jnp.where(observed.any(), particles, state.particles), key)
         return state, Innovation._of(error, S, observed, log_likelihood)._voided(sensor.screen)
+
+    def _growth(self, deviations: Array) -> np.ndarray:
+        if np.shape(self.inflation) not in ((), deviations.shape[:1]):
+            raise ValueError(
+                f"inflation must be one number, or one for each of the {len(deviations)} states, "
+                f"but has {len(self.inflation)}."
+            )
+        return (np.reshape(self.inflation, (-1, 1)) - 1).astype(deviations.dtype)
 
     def _cross_cov(self, X: Factor, Y: Factor) -> Array:
         return self._localized(0, "P Hᵀ", matmul(X.columns * X.weights, Y.columns.T))

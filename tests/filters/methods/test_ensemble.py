@@ -152,3 +152,16 @@ SLIPS = {
 def test_a_slip_is_named(message):
     with pytest.raises(ValueError, match=message):
         SLIPS[message]()
+
+
+def test_each_state_may_have_its_own_inflation():
+    samples = np.array([[1.0, 1], [1, -1], [-1, 1], [-1, -1]])
+    blind = kfjax.LinearModel(H=[[0, 0]], R=1)
+
+    def updated(inflation):
+        method = kfjax.Ensemble(4, inflation=inflation)
+        return method.update(method.init(samples, key=jax.random.key(0)), blind, 0.0)[0].particles
+
+    np.testing.assert_allclose(updated(np.array([1.5, 1])), samples * [1.5, 1])
+    with pytest.raises(ValueError, match="one for each of the 2 states, but has 3"):
+        updated([1, 1, 1])
