@@ -27,6 +27,7 @@ from kfjax.filters.models import LinearModel
 __all__ = ["Component", "arma", "combine", "seasonal", "trend"]
 
 Variance = Float[ArrayLike, "*batch"] | float
+_MOST_STATES = 2**14  # of a season, whose F then takes a gigabyte
 
 
 @jax.tree_util.register_dataclass
@@ -78,6 +79,13 @@ def seasonal(period: float, variance: Variance, *, harmonics: int | None = None)
     if period < 2 or (harmonics is None and period % 1):
         raise ValueError(
             f"period must be at least 2, and whole without harmonics, but is {period}."
+        )
+    if (
+        period - 1 if harmonics is None else 2 * checks.count("harmonics", harmonics)
+    ) > _MOST_STATES:
+        raise ValueError(
+            f"A season may have at most {_MOST_STATES} states: period − 1, or two for each wave. "
+            f"For a period of {period:g}, give a few waves, as in harmonics=10."
         )
     if harmonics is None:
         n = int(period) - 1

@@ -1,8 +1,10 @@
 """Turns what users have into JAX arrays, or says why it can't."""
 
+import contextlib
 import datetime
+import decimal
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -98,20 +100,8 @@ def _is_python(value: Any) -> bool:
 
 def _gather(name: str, value: Any) -> Any:
     if isinstance(value, list | tuple):
-        try:
-            if _is_python(value):
-                return _gather(name, np.array(value))
-            parts = [_part(name, x) for x in value]
-            traced = any(isinstance(part, Array) for part in parts)
-            return jnp.array(parts) if traced else np.array(parts)
-        except (ValueError, TypeError) as error:
-            if str(error).startswith(name + " "):
-                raise
-            raise ValueError(
-                f"{name} has rows of unequal length. For tracks, use kfjax.stack_tracks."
-            ) from None
-
-    array = np.asarray(value)
+        return _from_list(name, value)
+    array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
     objects = array.dtype == object
     if array.dtype.kind in "mM" or (
         objects and any(isinstance(x, _TIME_TYPES) for x in array.flat)
@@ -120,10 +110,58 @@ def _gather(name: str, value: Any) -> Any:
             f"{name} holds dates or durations, but must hold numbers. Convert time steps to your "
             "model's unit, as in np.diff(times) / np.timedelta64(1, 's')."
         )
+    if objects or array.dtype.kind == "U":
+        _refuse_text(name, np.ndenumerate(array))
     if objects:
         array = np.where(np.vectorize(is_missing, [bool])(array), np.nan, array)
-    if objects and all(isinstance(x, numbers.Real) for x in array.flat):
+    if objects and all(isinstance(x, numbers.Real | decimal.Decimal) for x in array.flat):
         array = array.astype(float)
     if np.ma.is_masked(value):
         array = np.where(np.ma.getmaskarray(value), np.nan, array)
     return array
+
+
+def _from_list(name: str, items: Sequence[Any]) -> Any:
+    """A missing item among rows is a row of NaN."""
+    if _is_python(items):
+        with contextlib.suppress(ValueError):
+            return _gather(name, np.array(items))
+    _refuse_text(name, _entries(items))
+    parts = [_part(name, x) for x in items]
+    shapes = {np.shape(part) for part, x in zip(parts, items) if not is_missing(x)}
+    if len(shapes) > 1:
+        raise ValueError(f"{name} has rows of unequal length. For tracks, use kfjax.stack_tracks.")
+    if shapes.pop():
+        row = next(part for part in parts if np.shape(part))
+        parts = [
+            np.full(row.shape, np.nan, np.result_type(row.dtype, 1.0)) if is_missing(x) else part
+            for part, x in zip(parts, items)
+        ]
+    return (jnp if any(isinstance(part, Array) for part in parts) else np).array(parts)
+
+
+def _entries(items: Any, index: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], Any]]:
+    if not isinstance(items, list | tuple):
+        yield index, items
+        return
+    for k, item in enumerate(items):
+        yield from _entries(item, (*index, k))
+
+
+def _refuse_text(name: str, entries: Iterable[tuple[tuple[int, ...], Any]]) -> None:
+    """One bad entry makes a whole column text, so it quotes the first that is no number."""
+
+    def is_number(entry: tuple[Any, str]) -> bool:
+        try:
+            float(entry[1])
+        except ValueError:
+            return False
+        return True
+
+    if texts := [(index, str(x)) for index, x in entries if isinstance(x, str)]:
+        index, text = min(texts, key=is_number)
+        where = f" at index {', '.join(map(str, index))}" if index else ""
+        raise ValueError(
+            f"{name} must hold numbers, but has the text {text!r}{where}. For a table, give "
+            "pandas.read_csv its decimal and na_values."
+        )

@@ -15,7 +15,8 @@ from kfjax._calls.types import Diagonal
 
 INACCURATE = "Rounding may have cost this result its accuracy"
 
-_TOLERATED = 0.01  # of the measurement's standard deviation
+_TOLERATED = 0.01  # of a measurement's standard deviation, or of an input's step
+_FEWEST_STEPS = 3  # that show an input to run one way
 _ROUNDING = 2.0**-24  # the most that float32 loses of a number
 
 
@@ -41,6 +42,33 @@ def warn_if_rounded(z: Any, result: Any, noise: Callable[[], Any]) -> None:
             "Subtract a nearby origin from z and the initial mean, or use float64 with "
             "jax.config.update('jax_enable_x64', True)."
         )
+
+
+def warn_if_stamps_rounded(inputs: Callable[[], Any], axis: int, result: Any) -> None:
+    """In a plain call, compare what rounding did to inputs that run one way with their steps."""
+    if is_traced(result) or jax.dtypes.canonicalize_dtype(float) == np.float64:
+        return
+    for x in jax.tree.leaves(inputs()):
+        if isinstance(x, jax.Array) or x.dtype.itemsize < 8 or x.shape[axis] <= _FEWEST_STEPS:
+            continue
+        if x.dtype.kind in "iu" and (x.astype(np.int32) == x).all():  # They stay integers.
+            continue
+        x = np.moveaxis(x, axis, 0).astype(float)
+        with np.errstate(invalid="ignore", over="ignore"):
+            steps, lost = (np.nan_to_num(a) for a in (np.diff(x, axis=0), abs(x - np.float32(x))))
+        # The jitter of a constant runs both ways, and its loss does no harm.
+        signs = np.sign(steps)
+        count = abs(signs).sum(0)
+        running = (count >= _FEWEST_STEPS) & (abs(signs.sum(0)) >= 0.9 * count)
+        if not running.any():
+            continue
+        usual = np.ma.median(np.ma.masked_equal(abs(steps), 0), 0)
+        if (running & (lost.max(0) > _TOLERATED * np.ma.filled(usual, np.inf))).any():
+            return warn(
+                f"Rounding inputs to float32 moves one by up to {lost.max():.2g}, which is not "
+                "small against its change from step to step. For time stamps, give their "
+                "differences or subtract the first, while they are still float64."
+            )
 
 
 def is_surely_exact(z: Any, R: Any) -> bool:

@@ -65,6 +65,9 @@ def solve(
     options: Any = {"task": task, "predict_first": bool(predict_first), "parallel": bool(parallel)}
     result = _solve(model, initial, z, inputs, method, key, paths=paths, **options)
     precision.warn_if_rounded(z, result, partial(_some_noise, model, initial, z, inputs))
+    if inputs is not None:
+        exact, axis = partial(convert_inputs, inputs, lambda x: x), as_numbers("z", z).ndim - 2
+        precision.warn_if_stamps_rounded(exact, max(axis, 0), result)
     return result
 
 

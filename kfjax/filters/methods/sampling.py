@@ -23,6 +23,7 @@ from kfjax.filters.models import Model, equations
 from kfjax.spaces import Vector, as_space
 
 _RECENTRINGS = 3  # Moments in a curved space are exact only about the mean.
+_MOST = 2**30 - 1
 
 
 class Samples(State):
@@ -120,6 +121,8 @@ class Sampling(Method):
 
     def __post_init__(self) -> None:
         vars(self)["num"] = checks.count("num", self.num, self._LEAST)
+        if self.num > _MOST:
+            raise ValueError(f"num must be at most {_MOST}, for 32-bit indices, but is {self.num}.")
         if (space := getattr(self, "space", None)) is not None:
             as_space(space)
 
