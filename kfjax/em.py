@@ -139,8 +139,9 @@ def _search(
         following = LinearModel(**fields)._with_pattern(model._pattern)
         # Of points that rounding can't tell apart, the later is nearer the maximum.
         better = (steps == 0) | (value >= search.highest - _NOISE * epsilon(value) * abs(value))
-        best = choose(better, (model, value), search[:2])
-        return _Search(*best, value, following, steps, jnp.where(idle, search.quiet + 1, 0))
+        best, highest = choose(better, (model, value), search[:2])
+        quiet = jnp.where(idle, search.quiet + 1, 0)
+        return _Search(best, highest, value, following, steps, quiet)
 
     def goes_on(search: _Search) -> Array:
         hopeful = (search.steps < 0) | jnp.isfinite(search.value)

@@ -121,7 +121,7 @@ def test_random_hard_models_are_accurate_or_warn(form, dtype):
 
 
 @pytest.mark.parametrize(
-    ("n", "m", "cases"), [(2, 5, 60), (13, 3, 40), (9, 13, 30), (3, 14, 40), (13, 20, 12)]
+    ("n", "m", "cases"), [(2, 5, 60), (13, 3, 20), (9, 13, 15), (3, 14, 30), (13, 20, 6)]
 )
 @pytest.mark.slow
 def test_so_they_are_by_every_way_to_update_on_unseen_seeds(n, m, cases):

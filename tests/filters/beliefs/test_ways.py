@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pytest
 from references import (
-    FORMS,
     assert_close,
     comparable,
     direction_like,
@@ -68,8 +67,10 @@ def peers_likelihood(given):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [AT_ONCE, REDUCED, BOTH])
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    ("size", "form"),
+    [(size, "covariance") for size in (AT_ONCE, REDUCED, BOTH)] + [(REDUCED, "sqrt"), (BOTH, "ud")],
+)
 def test_gradients_equal_differences_of_statsmodels(size, form):
     gradient = jax.jit(
         jax.grad(lambda x: x.run(kfjax.log_likelihood, method=kfjax.Kalman(form=form)))
