@@ -72,6 +72,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_fresh_functions_compile_nothing_and_see_their_values(name):
     follows(CALLS[name], lambda a: a)
 

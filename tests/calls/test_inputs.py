@@ -28,6 +28,7 @@ def test_lists_integers_pandas_and_masked_arrays_equal_clean_arrays(name):
 
 
 @pytest.mark.parametrize("name", sorted(set(TABLE) - UNBATCHED))
+@pytest.mark.slow
 def test_an_empty_batch_gives_an_empty_result(name):
     result = jax.jit(TABLE[name].function)(*(x[:0] for x in batch(TABLE[name])))
     assert all(len(x) == 0 for x in jax.tree.leaves(result))

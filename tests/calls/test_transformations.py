@@ -56,6 +56,7 @@ def test_jvp_and_grad_equal_finite_differences(name):
 
 @pytest.mark.parametrize("name", sorted(set(TABLE) - {"fit", "standard_errors"}))
 @pytest.mark.parametrize("precision", [np.float32, np.float64])
+@pytest.mark.slow
 def test_precision_follows_the_inputs(name, precision):
     result = jax.eval_shape(TABLE[name].function, *member(TABLE[name], precision))
     assert all(x.dtype == precision for x in floats(result))

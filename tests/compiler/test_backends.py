@@ -117,6 +117,7 @@ def test_a_broken_tool_chain_falls_back(
 
 
 @pytest.mark.parametrize(("name", "n"), [("gpu", 6), ("gpu", 12), ("gpu", 200), ("native", 200)])
+@pytest.mark.slow
 def test_the_code_stays_bounded_at_any_size(use_backend, name, n):
     use_backend(name)
     given = problem(n, n // 2, steps=4, batch=(2,))

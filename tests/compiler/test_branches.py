@@ -110,6 +110,7 @@ def by_model(P, row, time):
 
 @pytest.mark.parametrize("is_fine", [by_data, by_model])
 @pytest.mark.parametrize(("backend", "layout"), CASES)
+@pytest.mark.slow
 def test_branches_equal_plain_jax(use_backend, backend, layout, is_fine):
     use_backend(backend)
     compare(checked(is_fine), *inputs(*LAYOUTS[layout]))
@@ -221,6 +222,7 @@ def with_gaps(*layout):
 
 @pytest.mark.parametrize("function", [settling, backward])
 @pytest.mark.parametrize(("backend", "layout"), CASES[:-1])
+@pytest.mark.slow
 def test_memoized_steps_equal_plain_jax(use_backend, backend, layout, function):
     use_backend(backend)
     compare(function, *with_gaps(*LAYOUTS[layout]))

@@ -131,6 +131,7 @@ def test_members_too_large_for_lanes_equal_plain_jax():
 
 @pytest.mark.parametrize("function", [*FUNCTIONS, exotic])
 @pytest.mark.parametrize(("name", "size"), [("gpu", 3), ("gpu", 7), ("portable", 3)])
+@pytest.mark.slow
 def test_portable_code_equals_plain_jax(use_backend, function, name, size):
     use_backend(name)
     compare(function, 3, size, [(2, 1), (4,)])

@@ -117,6 +117,7 @@ def test_running_out_of_working_memory_is_a_clear_error():
         jax.jit(lambda x: map_members(member, (x,), (0,), 300))(jnp.eye(300)).block_until_ready()
 
 
+@pytest.mark.slow
 def test_frames_on_the_stack_are_small(loaded):
     for n in 6, 40:
         jax.jit(lambda given: given.run(kfjax.run_filter)).lower(problem(n, 2, batch=(9,)))

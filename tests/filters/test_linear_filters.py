@@ -94,6 +94,7 @@ def test_a_parallel_batch_has_the_sequential_likelihood_and_gradient():
 @pytest.mark.parametrize(
     ("n", "form"), [(2, form) for form in FORMS] + [(7, "covariance"), (13, "covariance")]
 )
+@pytest.mark.slow
 def test_gradient_with_gaps_equals_statsmodels_differences(n, form):
     given, method = problem(n, 2, batch=(2,)), kfjax.Kalman(form=form)
     direction = direction_like(given)
@@ -114,6 +115,7 @@ def test_offsets_carry_controls():
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_a_run_continues_from_its_state(form):
     given, method = problem(2, 1, batch=(2,)), kfjax.Kalman(form=form)
     model, whole = as_linear(given[:4]), given.run(kfjax.run_filter, method=method)

@@ -41,6 +41,7 @@ def assert_as_dense(run, given, tolerance=1e-8):
     [(2, 3, "covariance"), (2, 30, "covariance")]
     + [pytest.param(*size, form, marks=slow) for size in [(3, 40), (14, 5)] for form in FORMS],
 )
+@pytest.mark.slow
 def test_it_equals_statsmodels(n, m, form):
     given = independent(n, m)
     result = thin(given).run(kfjax.run_smoother, method=kfjax.Kalman(form=form))

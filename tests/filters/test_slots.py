@@ -19,6 +19,7 @@ METHODS = {
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.slow
 def test_the_mixture_update_is_bar_shaloms(x64, name):
     (method, tolerance), (_, _, H, R, mean, P, z) = METHODS[name], problem(2, 2, 4, gaps=False)
     weights, model = np.array([0.3, 0.0, 0.1, 0.4]), LinearModel(H=H, R=R)

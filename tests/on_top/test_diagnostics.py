@@ -7,6 +7,7 @@ from scipy import stats
 import kfjax
 
 
+@pytest.mark.slow
 def test_a_filter_is_consistent_on_its_own_simulation():
     given = problem(3, 2)
     model = kfjax.LinearModel(*given[:4])
@@ -25,6 +26,7 @@ def test_nees_takes_a_residual():
 
 
 @pytest.mark.parametrize("probability", [0.5, 0.95, 0.999])
+@pytest.mark.slow
 def test_chi2_interval_equals_scipy(probability, dtype):
     samples = np.array([0.5, 1, 3, 70, 200, 1e4, 1e7])
     found = kfjax.chi2_interval(2, probability=probability, samples=samples)

@@ -18,6 +18,7 @@ NAMES = {
 
 
 @pytest.mark.parametrize("fixed", [["F", "H"], ["state_offset", "measurement_offset"]])
+@pytest.mark.slow
 def test_steps_equal_pykalmans(fixed):
     """It would learn a matrix and its offset in turn, so one of each pair is fixed."""
     learn = [name for name in NAMES if name not in fixed]
@@ -65,6 +66,7 @@ def test_with_gaps_it_climbs_to_where_the_gradient_vanishes(x64):
     assert max(abs(getattr(gradient, name)).max() for name in learn) < 1e-4
 
 
+@pytest.mark.slow
 def test_members_learn_a_shared_variance_together_and_zeros_stay():
     """For unknown constants in noise, R is the pooled variance with one degree lost to each."""
     z = np.random.default_rng(0).normal(size=(3, 10, 1)) + [[[0]], [[50]], [[-20]]]

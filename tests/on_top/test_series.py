@@ -28,6 +28,7 @@ def assert_same(parts, peer, params, tolerance):
     assert_close(ours.smoothed.cov / covs.max(), covs / covs.max(), 10 * tolerance)
 
 
+@pytest.mark.slow
 def test_trend_and_dummies_equal_unobserved_components():
     z = np.log(load("AirPassengers"))
     peer = sm.tsa.UnobservedComponents(z, "lltrend", seasonal=12, use_exact_diffuse=True)
@@ -35,6 +36,7 @@ def test_trend_and_dummies_equal_unobserved_components():
     assert_same(parts, peer, [1e-4, 7e-4, 1e-6, 6e-5], 1e-5)
 
 
+@pytest.mark.slow
 def test_waves_and_autoregression_equal_unobserved_components(x64):
     waves = [{"period": 12.25, "harmonics": 2}]
     peer = sm.tsa.UnobservedComponents(
@@ -53,6 +55,7 @@ def test_arma_equals_sarimax(ar, ma):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_the_drivers_fit_in_float32():
     def objective(sigmas, z):
         noise, level, season = sigmas**2
@@ -65,6 +68,7 @@ def test_the_drivers_fit_in_float32():
     np.testing.assert_allclose(best.params**2, [0.0035145, 0.00094579, 0], rtol=1e-3, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_all_harmonics_of_an_even_period_are_its_dummies():
     z = np.array([1.0, 5.0, -2.0, 3.0, 2.0, 4.0, -1.0, 3.5])
     model, initial = combine(trend(0), seasonal(4, 0, harmonics=2), noise=[1, 2])
@@ -72,6 +76,7 @@ def test_all_harmonics_of_an_even_period_are_its_dummies():
     assert_close(fitted, np.tile(z.reshape(2, 4).mean(0), (2, 2)), 1e-5)
 
 
+@pytest.mark.slow
 def test_products_skip_the_zeros_of_any_pattern():
     rng = np.random.default_rng(0)
     parts = trend(1, 1), seasonal(7, 1), seasonal(9, 1, harmonics=3), arma([0.1] * 5, variance=1)
@@ -103,6 +108,7 @@ def test_errors_name_their_cause(call, cause):
         call()
 
 
+@pytest.mark.slow
 def test_slow_waves_keep_their_digits_in_float32():
     """With no process noise the model is a regression, whose first rows are all but dependent."""
     t, rng = np.arange(500), np.random.default_rng(0)

@@ -67,6 +67,7 @@ def test_another_optimizer_with_a_progress_bar(capsys):
     [lambda p: p, jnp.exp, lambda p: jnp.log(-p), lambda p: -jnp.log(p**2), jnp.log],
     ids=["line", "overflow", "bad start", "pole", "slow growth"],
 )
+@pytest.mark.slow
 def test_no_maximum_ends_soon_and_says_so(objective):
     result = kfjax.fit(objective, 1.0)
     assert not result.converged and result.steps < 200 and np.isfinite(result.params)

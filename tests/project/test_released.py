@@ -63,6 +63,7 @@ def test_old_pickles_open_whole(stored, fresh):
 
 
 @pytest.mark.parametrize(("position", "tolerance"), [(0, 1e-5), (1, 1e-5), (2, 1e-5), (3, 0.1)])
+@pytest.mark.slow
 def test_a_run_continues_from_an_old_state(stored, position, tolerance):
     method, result = stored["runs"][position]
     later = kfjax.run_filter(stored["model"], result.state, make.Z[3:], method=method)

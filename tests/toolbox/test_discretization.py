@@ -16,6 +16,7 @@ def exact_expm(A):
 
 
 @pytest.mark.parametrize("n", [1, 4, 6, 7, 12, 13])
+@pytest.mark.slow
 def test_expm_equals_mpmath_and_scipy(n, dtype):
     scales = np.array([1e-6, 0.1, 1, 4])[:, None, None] / np.sqrt(n)
     A = (np.random.default_rng(n).normal(size=(4, n, n)) * scales).astype(dtype)

@@ -19,6 +19,7 @@ def singular_family(n, count=2000):
 
 @pytest.mark.parametrize("n", [2, 4, 6, 7, 12, 13, 20])
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_singular_covariances_factor_accurately_in_float32(n):
     P = singular_family(n)
     C, (u, d) = np.float64(kfjax.cov_sqrt(P)), map(np.float64, kfjax.udu(P))
@@ -30,6 +31,7 @@ def test_singular_covariances_factor_accurately_in_float32(n):
 
 
 @pytest.mark.parametrize("n", [4, 9, 20])
+@pytest.mark.slow
 def test_eigenvalue_methods_handle_singular_covariances_too(may_fall_back, n):
     P = singular_family(n)
     C = np.float64(kfjax.cov_sqrt(P, method="svd"))

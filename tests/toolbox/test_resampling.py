@@ -59,6 +59,7 @@ def test_residual_draws_by_the_remainders():
 
 
 @pytest.mark.parametrize("offset", [2**32 - 2**8, 2**32 - 1])
+@pytest.mark.slow
 def test_last_position_does_not_round_up_to_one(offset, monkeypatch):
     monkeypatch.setattr(jax.random, "bits", lambda *_: jnp.uint32(offset))
     with jax.disable_jit():

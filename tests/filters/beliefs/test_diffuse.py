@@ -97,6 +97,7 @@ def test_units_do_not_matter_to_a_regression():
     assert_close((result.filtered.mean[-1] * scales, result.log_likelihood), expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_members_are_fixed_at_their_own_steps_and_a_stored_state_goes_on():
     model = LinearModel(np.tri(2).T, np.zeros((2, 2)), np.eye(1, 2), 1.0)
     z = np.array([[1, 2, 3, 4], [np.nan, np.nan, 3, 5]])[..., None]

@@ -16,6 +16,7 @@ RAMP = np.array([[1.0, 1.0], [0.0, 1.0]])
 
 @each_form
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_random_models_stay_accurate_over_many_steps(form):
     given = problem(4, 2, steps=500, batch=(40,), gaps=False)
     given = given._replace(F=given.F * 1.1)
@@ -96,6 +97,7 @@ def test_smoother_uses_each_steps_own_dynamics(form):
 
 
 @each_form
+@pytest.mark.slow
 def test_smoother_after_a_vague_prior(form, dtype):
     model = kfjax.LinearModel(RAMP, np.zeros((2, 2)), [[1, 0]], 1)
     options = {"method": kfjax.Kalman(form=form), "predict_first": False}

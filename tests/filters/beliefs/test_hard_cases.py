@@ -62,6 +62,7 @@ def airline(prior):
 
 
 @pytest.mark.parametrize("form", ["sqrt", "ud"])
+@pytest.mark.slow
 def test_factors_take_the_vague_prior_of_textbooks(form):
     options = {"method": kfjax.Kalman(form=form), "predict_first": False}
     assert_close(airline(1e6).run(kfjax.log_likelihood, **options), 127.62, 1e-4)
@@ -86,6 +87,7 @@ def ramp(prior, log_noise=0.0):
     return kfjax.log_likelihood(model, ([0, 0], prior * jnp.eye(2)), [1, 5, 2, 8, 6, 14])
 
 
+@pytest.mark.slow
 def test_checked_warns_too_and_still_raises():
     with pytest.warns(UserWarning, match=LOST):
         assert kfjax.checked(jax.vmap(ramp))(jnp.array([1.0, 1e9])).shape == (2,)

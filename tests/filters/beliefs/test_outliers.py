@@ -53,6 +53,7 @@ def test_outliers_cost_little_accuracy():
 
 @pytest.mark.parametrize("rule", [Gate(), StudentT()])
 @pytest.mark.parametrize("form", FORMS[:2])
+@pytest.mark.slow
 def test_a_huge_outlier_leaves_the_estimate_and_a_finite_gradient(rule, form):
     def last(Q):
         model, method = kfjax.LinearModel(1.0, Q, 1.0, 1.0), Kalman(form=form, outliers=rule)

@@ -53,6 +53,7 @@ def stacked():
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("way", [*FORMS, "own scan"])
+@pytest.mark.slow
 def test_gradient_by_every_covariance_at_zero(way):
     method = kfjax.Kalman(form="sqrt" if way == "own scan" else way)
 

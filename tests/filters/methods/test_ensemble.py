@@ -47,6 +47,7 @@ def test_one_update_follows_the_equations():
     assert (skipped.particles == state.particles).all() and innovation.log_likelihood == 0
 
 
+@pytest.mark.slow
 def test_it_tracks_lorenz_96():
     def slope(x):
         index = np.arange(40)

@@ -113,6 +113,7 @@ def test_its_gradient_does_too(short):
     ],
     ids=["extended", "unscented"],
 )
+@pytest.mark.slow
 def test_a_linear_model_stays_exact_with_a_vector_space_iterations_and_noise_inputs(method):
     given = problem(2, 2)
     G, D = np.array([[1.0], [0.5]]), np.array([[1.0, 0.0, 1.0], [0.0, 2.0, 1.0]])

@@ -48,6 +48,7 @@ def test_extended_equals_filterpy_across_the_bearings_jump(x64):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_unscented_equals_dynamax_and_filterpy(form, x64):
     def f(x):
         return F @ x + 0.1 * jnp.sin(x[::-1])
@@ -80,6 +81,7 @@ def test_noise_may_depend_on_the_state(method):
 @pytest.mark.parametrize(
     "method", [kfjax.Kalman(), kfjax.Extended(form="ud"), kfjax.Unscented(form="sqrt")]
 )
+@pytest.mark.slow
 def test_gradients_reach_what_functions_close_over(method, x64):
     @jax.jit
     def total(p):

@@ -66,6 +66,7 @@ def test_without_memory_it_equals_markov_regression(x64):
 
 
 @pytest.mark.parametrize("predict_first", [True, False])
+@pytest.mark.slow
 def test_a_sure_sequence_of_modes_is_a_model_that_changes(x64, predict_first):
     given, swap = problem(2, 1, batch=(2,)), [[0, 1], [1, 0]]
     initial, z = Gaussian(given.mean[0], given.cov[0]), given.z[0]
@@ -105,6 +106,7 @@ def test_a_wild_measurement_leaves_the_modes_finite():
     assert np.isfinite(result.smoothed.cov).all()
 
 
+@pytest.mark.slow
 def test_a_stored_state_continues_and_steps_agree():
     model, z = SwitchingModel([UNIT, LinearModel(1.0, 9.0, 1.0, 1.0)], CHANGE), [1.0, 4.0, 2.0, 0.0]
     whole, begun = (kfjax.run_filter(model, START, part) for part in (z, z[:2]))
