@@ -20,7 +20,7 @@ _FEWEST, _MOST = 4, 128  # roundings
 
 
 class Settling(NamedTuple):
-    """The covariance's outline has been near `reference` for `calm` steps, of `age` with these gaps."""
+    """The outline has been near `reference` for `calm` steps, of `age` with these gaps."""
 
     reference: Array
     calm: Array
