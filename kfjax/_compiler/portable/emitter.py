@@ -82,12 +82,13 @@ class Emitter:
             return [values[x] if x in values else self._blank(x) for x in region.results]
 
         tests = [jnp.any(values[x.flag] == x.side) for x in in_order(region.guard)]
-        runs = reduce(jnp.logical_and, tests)
-        if self.target != (False, False) or any(x in values for x in region.results):
-            return lax.cond(runs, compute, skip)
+        needed, (cpu, partitioned) = reduce(jnp.logical_and, tests), self.target
+        if cpu or partitioned or any(x in values for x in region.results):
+            return lax.cond(needed, compute, skip)
         # Each result of a skipped branch takes a launch.
         _, split = flattened(skip())
-        return split(lax.cond(runs, lambda: flattened(compute())[0], lambda: flattened(skip())[0]))
+        flat = lax.cond(needed, lambda: flattened(compute())[0], lambda: flattened(skip())[0])
+        return split(flat)
 
     def _blank(self, node: Node) -> Array:
         return jnp.zeros(self._with_lanes(node) if node.varies else node.shape, node.dtype)

@@ -52,5 +52,6 @@ class Settling(NamedTuple):
         return Settling(reference, calm, age, observed), replace(state, belief=belief)
 
 
+# Under a derivative nothing is held, so the mark is left out there.
 _seldom = jax.custom_jvp(seldom)
 _seldom.defjvp(lambda primals, tangents: (*primals, *tangents))

@@ -72,8 +72,7 @@ def condition(P: Array, h: Array, r: Array, weight: Array) -> Array:
     k = g * weight
     after, left = joseph(P, h, r, k)
 
-    removed = noise(P) * k * g
-    share = k * h
+    removed, share = noise(P) * k * g, k * h
     error = removed * ((1 - share) ** 2 + abs((share**2).sum() - share**2))
     known = (r == 0) & (left < error + rounding(P) * removed)
     covariances = mirror(jnp.where(known | known[:, None], 0, after))
