@@ -28,7 +28,7 @@ from kfjax._linalg import (
     semidefinite,
     solve_unit_lower,
 )
-from kfjax._search.lbfgs import choose
+from kfjax._search.line import choose
 from kfjax._search.loop import QUIET_STEPS
 from kfjax.filters.engine.expectation import Expectations, expect
 from kfjax.filters.methods.kalman import Kalman

@@ -1,4 +1,4 @@
-"""The loop of a search for the lowest loss, and the rules by which it ends."""
+"""The loop of a search for the lowest loss, by kfjax's own descent or by an optimizer."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,26 +11,11 @@ from jax.flatten_util import ravel_pytree
 
 from kfjax._compiler import value_and_grad
 from kfjax._linalg import epsilon
-from kfjax._search.lbfgs import Line, Point, choose
+from kfjax._search.descent import Descent, magnitude
+from kfjax._search.line import Point, choose
 
-QUIET_STEPS = 3  # in a row that gain next to nothing end a search at a small gradient
+QUIET_STEPS = 3  # in a row that gain next to nothing end an optimizer's search at a small gradient
 _PATIENCE = 12  # such steps, or failed line searches, in a row end it anywhere
-
-
-class _Move(NamedTuple):
-    """What an optimizer did with one evaluation.
-
-    Attributes:
-        point: Where it stands now.
-        step: The step that it meant to take, if it has `ended` one.
-        failed: Whether its line search did, or None if it has none.
-    """
-
-    state: Any
-    point: Point
-    step: Array
-    ended: Any = True
-    failed: Any = None
 
 
 class _Search(NamedTuple):
@@ -48,71 +33,75 @@ def minimize(
 ) -> tuple[Any, Array, Array, Array]:
     """The best params, the loss there, whether the search converged, and its steps."""
     x, unflatten = ravel_pytree(params)
+    eps = epsilon(x)
+    tol = eps if tol is None else tol
+    small = jnp.maximum(tol, eps) ** (1 / 3)  # for a gradient, relative to the objective
 
     def at(x: Array) -> Point:
         value, gradient = value_and_grad(loss, unflatten(x))
         return Point(x, value, _flat(gradient))
 
-    start = at(x)
-    eps = epsilon(start.loss)
-    tol = eps if tol is None else tol
-    small = jnp.maximum(tol, eps) ** (1 / 3)  # for a gradient, relative to the objective
+    def descend(x: Array, steps: Any, show: Any) -> Descent:
+        def advance(descent: Descent) -> Descent:
+            descent = descent.advance(at(descent.line.wanted), tol)
+            if show is not None:
+                show(descent.steps, -descent.point.loss)
+            return descent
 
-    def scale(point: Point) -> Array:
-        return jnp.maximum(abs(point.loss), jnp.minimum(1, abs(start.loss - point.loss)))
+        def goes_on(descent: Descent) -> Array:
+            return (descent.probe < 0) | (~descent.ended & (descent.steps < steps))
 
-    def by_lbfgs(search: _Search) -> _Move:
-        old, line = search.point, search.state
-        line, ended, failed = line.advance(at(line.wanted), tol * scale(old))
-        return _Move(line, line.origin, line.origin.x - old.x, ended, failed)
+        return lax.while_loop(goes_on, advance, Descent.at(x))
 
-    def by_optax(search: _Search) -> _Move:
+    if optimizer is None:
+        found = descend(x, max_steps, show)
+        return unflatten(found.point.x), found.point.loss, found.converged, found.steps
+
+    def advance(search: _Search) -> _Search:
         old = search.point
         here, gradient = unflatten(old.x), unflatten(old.gradient)
         updates, state = optax.with_extra_args_support(optimizer).update(
             gradient, search.state, here, value=old.loss, grad=gradient, value_fn=loss
         )
-        new = at(old.x + (step := _flat(updates).astype(old.x.dtype)))
-        if (line := _line_search(state)) is None:
-            return _Move(state, new, step)
-        failed = (line.info.decrease_error > 0) | (line.info.curvature_error > 0)
-        return _Move(state, new, step, failed=failed | (new.loss > search.best.loss))
-
-    def advance(search: _Search) -> _Search:
-        state, new, step, ended, failed = (by_optax if optimizer else by_lbfgs)(search)
+        new = at(old.x + (step := _flat(updates).astype(x.dtype)))
         # The gain is predicted from the gradient, since differences of the loss drown in rounding.
-        gain = abs((search.point.gradient * step).sum())
-        quiet = jnp.where(gain <= tol * scale(new), search.quiet + 1, 0)
+        gain, size = abs((old.gradient * step).sum()), magnitude(new, start)
+        quiet = jnp.where(gain <= tol * size, search.quiet + 1, 0)
         slope = (abs(new.gradient) * jnp.maximum(abs(new.x), 1)).max()
-        level = slope <= small * jnp.maximum(scale(new), 1)
+        level = slope <= small * jnp.maximum(size, 1)
         level &= jnp.isfinite(new.x**2).all()  # So far out, a gradient may merely underflow.
-        if failed is None:  # Steps may be small anywhere, so the gradient must have shrunk too.
+        if (line := _line_search(state)) is None:
+            # Steps may be small anywhere, so the gradient must have shrunk too.
             shrunk = jnp.linalg.norm(new.gradient) <= small * jnp.linalg.norm(start.gradient)
             level, failed = level & (shrunk | (slope <= small)), False
+        else:
+            failed = (line.info.decrease_error > 0) | (line.info.curvature_error > 0)
+            failed |= new.loss > search.best.loss
         # Of points that rounding can't tell apart, the later is nearer the maximum.
         better = new.is_finite() & (new.loss <= search.best.loss + 4 * eps * abs(search.best.loss))
-        after = _Search(
+        if show is not None:
+            show(search.steps + 1, -new.loss)
+        return _Search(
             new,
-            choose(better, new, search.best) if optimizer else new,  # A line search only descends.
-            None,
+            choose(better, new, search.best),
+            state,
             search.steps + 1,
             quiet,
             jnp.where(failed | (quiet > 0), search.stuck + 1, 0),
             new.is_finite() & level & (quiet >= QUIET_STEPS),
         )
-        search = choose(ended, after, search._replace(state=None))
-        if show is not None:
-            show(search.steps, -new.loss)
-        return search._replace(state=state)
 
     def goes_on(search: _Search) -> Array:
         hopeful = search.point.is_finite() & (search.stuck < _PATIENCE)
         return hopeful & ~search.converged & (search.steps < max_steps)
 
-    zero, state = jnp.int32(0), optimizer.init(params) if optimizer else Line.start(start)
-    first = _Search(start, start, state, zero, zero, zero, jnp.bool_(False))
+    zero, start = jnp.int32(0), at(x)
+    first = _Search(start, start, optimizer.init(params), zero, zero, zero, jnp.bool_(False))
     last = lax.while_loop(goes_on, advance, first)
-    return unflatten(last.best.x), last.best.loss, last.converged, last.steps
+    # An optimizer also rests on a plateau, or in the wrong units. A sweep of probes tells.
+    left = descend(last.best.x, last.converged.astype(jnp.int32), None).gain
+    converged = last.converged & (left <= small**2 * jnp.maximum(magnitude(last.best, start), 1))
+    return unflatten(last.best.x), last.best.loss, converged, last.steps
 
 
 def _flat(tree: Any) -> Array:
