@@ -63,8 +63,13 @@ def cancel(a: Array, b: Array) -> Array:
 
 
 def without_rounding(total: Array, terms: Array) -> Array:
-    """A sum of terms of that size, but 0 if it is no more than many steps' roundings add up to."""
-    return flush(total, epsilon(total) ** (2 / 3) * terms)
+    """A sum of terms of that size, but 0 if it is no more than their wear."""
+    return flush(total, worn(total) * terms)
+
+
+def worn(like: Array) -> float:
+    """The relative error that many steps' roundings add up to."""
+    return epsilon(like) ** (2 / 3)
 
 
 def epsilon(like: Array) -> float:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax._linalg.floats import leading
+from kfjax._linalg.matrices import matmul
 
 
 @jax.tree_util.register_dataclass
@@ -69,6 +70,16 @@ class Wide:
         high = jnp.where(among, self.high, jnp.inf).min(-1)
         tied = among & (self.high == high[..., None])
         return Wide(high, jnp.where(tied, self.low, jnp.inf).min(-1))
+
+
+@jax.custom_jvp
+def precise_product(a: Array, b: Array) -> Array:
+    """a @ b, which keeps its digits where two large terms cancel: their leading parts are exact."""
+    a_high, b_high = leading(a), leading(b)
+    return matmul(a_high, b_high) + (matmul(a_high, b - b_high) + matmul(a - a_high, b))
+
+
+precise_product.defjvps(lambda da, _, a, b: matmul(da, b), lambda db, _, a, b: matmul(a, db))
 
 
 def _exact_sum(a: Array, b: Array) -> Wide:

@@ -71,6 +71,9 @@ class Belief(abc.ABC):
         """If it watches errors: a pytree that gives the relative one of smoothed variances."""
         return None
 
+    def doubt(self, faults: Any) -> None:  # noqa: B027, since most have none
+        """Have a warning given, if it has a cause of its own for one."""
+
     def admit(self, new: "Belief") -> "Belief":
         """A new start, shaped so that it can take this one's place."""
         if jax.tree.map(jnp.shape, new) != jax.tree.map(jnp.shape, self):

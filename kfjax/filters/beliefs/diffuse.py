@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from kfjax._calls import checks
 from kfjax._calls.types import Gaussian
-from kfjax._compiler import sweep
+from kfjax._compiler import sweep, unless
 from kfjax._linalg import (
     Factor,
     cancel,
@@ -32,14 +32,19 @@ from kfjax._linalg import (
     reciprocal,
     root,
 )
-from kfjax._linalg.floats import without_rounding
+from kfjax._linalg.floats import worn, without_rounding
 from kfjax._linalg.least_squares import Triangle
+from kfjax._linalg.wide import precise_product
 from kfjax.filters.beliefs.belief import Belief, Wrapper
 from kfjax.filters.beliefs.records import Correction, Entries, Taken, Way
 from kfjax.likelihood import LOG_TWO_PI
 
 _DUST = 1e-14  # Such a share of a direction is what float64 leaves of a zero, as of cos(π / 2).
 _TOO_SHORT = "z has too few measurements to fix the diffuse states, or the model hides one of them"
+_DOUBTFUL = (
+    "It leaves in doubt how many of the diffuse states z has fixed. Centre any regressors, drop "
+    "components that share a frequency or a trend, or use float64."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -87,6 +92,9 @@ class Unknown(NamedTuple):
         triangle: What is known of their coordinates.
         basis: The orthogonal matrix that takes δ to the first states.
         left: 1 for a free coordinate, and 0 for a fixed one.
+        wear: For each state, how often F has mixed it with others, which rounds it.
+        ignored: The sum of what was taken for rounding in the rows, in standard deviations.
+        noise: The information that rounding alone could have given of each fixed coordinate.
     """
 
     free: Array
@@ -94,6 +102,14 @@ class Unknown(NamedTuple):
     triangle: Triangle
     basis: Array
     left: Array
+    wear: Any = None
+    ignored: Any = None
+    noise: Any = None
+
+    def moved(self, F: Any) -> "Unknown":
+        free = unless(self._is_fixed(), self.free, product, F, self.free)
+        mixes = lax.stop_gradient(abs(getattr(F, "values", F) - identity(self.wear)).sum(1)) > 0
+        return self._replace(free=free, fixed=matmul(F, self.fixed), wear=self.wear + mixes)
 
     def follow(self, entries: Entries, taken: Taken, shift: Array) -> tuple["Unknown", Any]:
         """After the filter's update. Also returns each entry's error, weight and log_peak."""
@@ -101,10 +117,14 @@ class Unknown(NamedTuple):
         def take(unknown: Unknown, j: Any) -> tuple[Unknown, tuple[Array, ...]]:
             # The earlier entries, which the independent row holds parts of, see no free column.
             observed, h = entries.given.observed[j], entries.rows[j]
-            unknown, new, length = unknown._fix(jnp.where(observed, entries.given.H[j], 0))
-            variance = reciprocal(taken.weight[j])
-            terms = jnp.where(variance > 0, 0, matmul(abs(h), abs(unknown.fixed)))
-            f = jnp.where(new, length, without_rounding(matmul(h, unknown.fixed), terms))
+            given, sharpness = jnp.where(observed, entries.given.H[j], 0), root(taken.weight[j])
+            idle = unknown, unknown.left < 0, jnp.zeros_like(sharpness)
+            unknown, new, length = unless(unknown._is_fixed(), idle, unknown._fix, given, sharpness)
+            variance, sizes = taken.variance[j], abs(unknown.fixed)
+            terms = jnp.where(variance > 0, 0, matmul(abs(h), sizes))
+            f = jnp.where(new, length, without_rounding(precise_product(h, unknown.fixed), terms))
+            noise = epsilon(h) * sharpness * matmul(abs(h) * (2 + unknown.wear), sizes)
+            unknown = unknown._replace(noise=unknown.noise + lax.stop_gradient(noise**2))
             row = jnp.where(observed, jnp.append(f, taken.error[j]), 0)
             triangle, error, variance = unknown.triangle.include(row, variance, new)
             fixed = cancel(unknown.fixed, jnp.outer(taken.gain[j], f))
@@ -120,19 +140,47 @@ class Unknown(NamedTuple):
 
         return sweep(take, self, len(entries.rows))
 
-    def _fix(self, h: Array) -> tuple["Unknown", Array, Array]:
+    def seen(self, H: Array) -> Array:
+        """H times the free columns, with zeros for what is only rounding: a decision of rank."""
+        dust = _DUST * abs(H).max(-1, keepdims=True) * abs(self.free).max(0)
+        return flush(precise_product(H, self.free), dust + matmul(abs(H), self._errors()))
+
+    def is_doubtful(self) -> Array:
+        """Whether something ignored has turned out to matter, or rounding has fixed a direction."""
+        estimate, (columns, variances) = self.triangle.of(identity(self.left))
+        faint = 16 * self.noise * matmul(columns**2, variances) > 1
+        return faint.any() | (abs(matmul(self.ignored, estimate)) > 0.1)
+
+    def _errors(self) -> Array:
+        """Bounds for those of the free columns. A state that F only copies has few at first."""
+        eps, most = epsilon(self.free), worn(self.free)
+        reflected = jnp.minimum(3 * eps * 8 ** ((1 - self.left).sum() - 1), most)
+        shares = jnp.where(self.wear > 0, jnp.maximum(most, eps * self.wear), reflected)
+        return shares[:, None] * abs(self.free)
+
+    def _is_fixed(self) -> Array:
+        return (self.left == 0).all()
+
+    def _fix(self, h: Array, sharpness: Array) -> tuple["Unknown", Array, Array]:
         """Reflect all that h sees of the free columns into one, which becomes fixed.
 
         Also returns that one's mark, and h times it. Choosing the one that h sees most of keeps
         every entry accurate, whatever the units.
         """
-        A, f, index = self.free, _seen(h, self.free), jnp.arange(len(self.left))
+        f, index = self.seen(h), jnp.arange(len(self.left))
         new = (f != 0) & (index == jnp.where(abs(f) == abs(f).max(), index, 0).max())
         length = jnp.where(jnp.where(new, f, 0).sum() < 0, 1, -1) * root(matmul(f, f))
         v = f - jnp.where(new, length, 0)
-        A, basis = (_reflected(x, v) for x in (A, self.basis))
-        free, fixed = jnp.where(new, 0, A), jnp.where(new, A, self.fixed)
-        return Unknown(free, fixed, self.triangle, basis, jnp.where(new, 0, self.left)), new, length
+        A = flush(_reflected(self.free, v), self._errors())
+        ignored = self.ignored + sharpness * (precise_product(h, self.free) - f)
+        turned = self._replace(
+            free=jnp.where(new, 0, A),
+            fixed=jnp.where(new, A, self.fixed),
+            basis=without_rounding(_reflected(self.basis, v), abs(self.basis)),
+            left=jnp.where(new, 0, self.left),
+            ignored=lax.stop_gradient(_reflected(ignored[None], v)[0]),
+        )
+        return turned, new, length
 
 
 @jax.tree_util.register_dataclass
@@ -145,17 +193,16 @@ class WithUnknown(Wrapper):
     @classmethod
     def of(cls, inner: Belief, indices: tuple[int, ...]) -> Self:
         free = identity(inner.stored.variances())[:, indices]
-        ones = jnp.ones_like(free[0])
-        triangle = Triangle.empty(len(ones), ones.dtype)
-        return cls(inner, Unknown(free, jnp.zeros_like(free), triangle, identity(ones), ones))
+        zeros, triangle = jnp.zeros_like(free), Triangle.empty(len(indices), free.dtype)
+        fields = triangle, identity(zeros[0]), zeros[0] + 1, zeros[:, 0], zeros[0], zeros[0]
+        return cls(inner, Unknown(free, zeros, *fields))
 
     @property
     def proper(self) -> bool:
         return False
 
     def predict(self, F: Any, Q: Array) -> Self:
-        free, fixed = product(F, self.unknown.free), matmul(F, self.unknown.fixed)
-        return type(self)(self.inner.predict(F, Q), self.unknown._replace(free=free, fixed=fixed))
+        return type(self)(self.inner.predict(F, Q), self.unknown.moved(F))
 
     def condition(self, entries: Entries, way: Way) -> Correction:
         done = self.inner.condition(entries, way)
@@ -174,7 +221,7 @@ class WithUnknown(Wrapper):
     def moments(self, H: Array | None = None) -> Gaussian:
         (free, fixed, triangle, *_), known = self.unknown, self.inner.moments(H)
         shift, spread = triangle.of(fixed if H is None else matmul(H, fixed))
-        rows = lax.stop_gradient(_seen(identity(free) if H is None else H, free))
+        rows = lax.stop_gradient(self.unknown.seen(identity(free) if H is None else H))
         rows = ratio(rows, abs(rows).max(1, keepdims=True))
         signs = mirror(product(rows, rows.T))
         more = jnp.where(signs == 0, gram(spread), jnp.where(signs < 0, -jnp.inf, jnp.inf))
@@ -184,9 +231,12 @@ class WithUnknown(Wrapper):
         return matmul(self.unknown.free + self.unknown.fixed, self.unknown.basis.T)
 
     def parameters(self, faults: Any, used: Array) -> tuple[Array, Factor]:
-        *_, triangle, basis, left = self.unknown
+        triangle, basis, left = self.unknown[2:5]
         faults.require(product(used, basis * left) == 0, _TOO_SHORT)
         return triangle.of(basis)
+
+    def doubt(self, faults: Any) -> None:
+        faults.doubt(self.unknown.is_doubtful(), _DOUBTFUL)
 
     def admit(self, new: Belief) -> Belief:
         if isinstance(new, WithUnknown):
@@ -199,9 +249,5 @@ def product(a: Array, b: Array) -> Array:
     return without_rounding(matmul(a, b), matmul(abs(a), abs(b)))
 
 
-def _seen(H: Array, A: Array) -> Array:
-    return flush(product(H, A), _DUST * abs(H).max(-1, keepdims=True) * abs(A).max(0))
-
-
 def _reflected(A: Array, v: Array) -> Array:
-    return without_rounding(A - jnp.outer(product(A, v), ratio(2 * v, matmul(v, v))), abs(A))
+    return A - jnp.outer(product(A, v), ratio(2 * v, matmul(v, v)))

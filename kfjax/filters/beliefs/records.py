@@ -45,12 +45,14 @@ class Taken(NamedTuple):
         gain: What its error is multiplied by, in the shift.
         weight: 1 over its predicted variance, or 0 if it was skipped.
         slack: How much of its error rounding can explain.
+        variance: The predicted one, or a 0 with its derivative.
     """
 
     gain: Array
     error: Array
     weight: Array
     slack: Array
+    variance: Array
 
 
 class Stage(NamedTuple):

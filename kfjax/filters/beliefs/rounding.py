@@ -237,6 +237,7 @@ def conclude(faults: Faults, state: Any, estimates: bool, more: Any = 0, remedy:
             return belief
         worst, form = belief.drift.innovations, belief.stored.form
         worst = reduce(jnp.maximum, [worst, belief.audit.states, more]) if estimates else worst
+        belief.inner.doubt(faults)
         faults.doubt(_is_too_large(worst.max()), remedy or _remedy(form, worst.dtype))
         return belief.inner
 

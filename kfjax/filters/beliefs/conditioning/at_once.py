@@ -28,6 +28,6 @@ def condition(form: Any, spread: Any, entries: Entries) -> Correction:
         log_peak=-jnp.where(observed, jnp.log(d) + LOG_TWO_PI, 0).sum() / 2,
         entries=observed.sum(),
         sound=sound & kept & noise.is_definite(observed),
-        taken=Taken(each, errors, weights, jnp.zeros_like(d)),
+        taken=Taken(each, errors, weights, jnp.zeros_like(d), jnp.where(observed, d, 0)),
         stages=Stage(H[None], gains[None], weights[None], form.variances(spread)[None]),
     )

@@ -36,10 +36,12 @@ def condition(form: Any, spread: Any, entries: Entries) -> Correction:
         g, s = form.moments(spread, h)
         weight, log_peak = _weigh(e, s, r, observed[j], residue[j], slack[j])
         gain, spread = g * weight, form.condition(spread, h, r, weight)
-        return (shift + gain * e, spread), (gain, e, weight, log_peak, form.variances(spread))
+        variance = jnp.where(observed[j], zeroed(zeroed(s, s < 0) + r, weight == 0), 0)
+        taken = Taken(gain, e, weight, slack[j], variance)
+        return (shift + gain * e, spread), (taken, log_peak, form.variances(spread))
 
-    (shift, spread), each = sweep(take, (jnp.zeros_like(mean), spread), len(rows))
-    taken, (log_peaks, left) = Taken(*each[:3], slack), each[3:]  # type: ignore[call-arg]
+    start = jnp.zeros_like(mean), spread
+    (shift, spread), (taken, log_peaks, left) = sweep(take, start, len(rows))
     sums = shift, (taken.error * taken.weight * taken.error).sum(), log_peaks.sum()
     if L is not None and len(rows) > 1:
         zeros = sums, jnp.zeros(2 * mean.shape, mean.dtype)
