@@ -1,7 +1,7 @@
 """A toolbox for building Kalman and particle filters in JAX, with ready filters on top."""
 
 from kfjax import _aliases, plot, quaternion, series, spaces
-from kfjax._calls.faults import checked
+from kfjax._calls.checking import checked
 from kfjax._calls.types import Diagonal, Gaussian
 from kfjax.association import assign, association_probabilities
 from kfjax.covariance import (

@@ -1,8 +1,9 @@
 """Compiled code for calls with users' functions, found again by what their trace computes.
 
-Large constants are arguments of the code. Small ones are written into it, where zeros and ones
-save arithmetic, until a call brings other values: then it is compiled again, with what changed as
-arguments too. The cache holds executables, which keep no jaxpr and so no function alive.
+Large constants are arguments of the code, as are arrays outside any member's program, such as data.
+Other small ones are written into it, where zeros and ones save arithmetic, until a call brings
+other values: then it is compiled again, with what changed as arguments too. The cache holds
+executables, which keep no jaxpr and so no function alive.
 """
 
 import functools
@@ -11,20 +12,20 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import ClosedJaxpr
 from jax.interpreters import partial_eval
 
-from kfjax._calls.lifting import can_lift, run_lifted
+from kfjax._calls.lifting import can_lift, lift
 from kfjax._compiler.fingerprint import (
     Constant,
     Fingerprints,
     UnknownParameterError,
     is_small_constant,
 )
+from kfjax._compiler.primitive import members_p
 
 _STRUCTURES = 128
 _VARIANTS = 4  # of one structure
@@ -49,8 +50,12 @@ class _Variant(NamedTuple):
         return not ((data != self.written) & self.kept).any()
 
 
-def call_compiled(function: Callable[..., Any], *args: Any) -> Any:
-    """`jax.jit(function)(*args)` in a plain call. It always traces, and compiles what is new."""
+def call_compiled(function: Callable[..., Any], *args: Any, numbered: bool = False) -> Any:
+    """`jax.jit(function)(*args)` in a plain call. It always traces, and compiles what is new.
+
+    Args:
+        numbered: Whether each trace writes other integers, as `checkify` does for its errors.
+    """
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return function(*args)
     leaves, structure = jax.tree.flatten(args)
@@ -59,11 +64,11 @@ def call_compiled(function: Callable[..., Any], *args: Any) -> Any:
         lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), return_shape=True
     )(*leaves)
     live, _ = partial_eval.dce_jaxpr(traced.jaxpr, True, instantiate=True)
-    results = _run(ClosedJaxpr(live, traced.consts), leaves)
+    results = _run(ClosedJaxpr(live, traced.consts), leaves, numbered)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _run(closed: ClosedJaxpr, args: list[Any]) -> list[Array]:
+def _run(closed: ClosedJaxpr, args: list[Any], numbered: bool) -> list[Array]:
     prints = Fingerprints()
     try:
         structure, constants = prints.of(closed)
@@ -85,14 +90,16 @@ def _run(closed: ClosedJaxpr, args: list[Any]) -> list[Array]:
     known = tuple(variants)
     variant = next((each for each in known if each.serves(data)), None)
     if variant is None:
-        masks = _kept_entries(small, known[-1] if known else None)
+        if known:
+            masks = _kept_entries(small, known[-1])
+        else:
+            masks = {i: np.full(x.shape, _stays(constants[i], numbered)) for i, x in small.items()}
         lifted = [i for i, mask in masks.items() if not mask.all()]
+        chosen = dict.fromkeys(large, np.zeros((), bool)) | {i: masks[i] for i in lifted}
+        code = lift(prints, closed, [chosen.get(i) for i in range(len(constants))])
 
         def call(args: list[Array], given: dict[int, Array]) -> list[Array]:
-            new: list[Any] = [None] * len(constants)
-            for i, x in given.items():
-                new[i] = functools.partial(_blend, masks.get(i), small.get(i), x)
-            return run_lifted(prints, closed, new, *args)
+            return jax.core.eval_jaxpr(code.jaxpr, code.consts, *jax.tree.leaves(given), *args)
 
         executable = jax.jit(call).lower(args, large | {i: small[i] for i in lifted}).compile()
         kept = b"".join(masks[i].repeat(x.itemsize).tobytes() for i, x in small.items())
@@ -115,14 +122,19 @@ def _variants(_: Hashable) -> list[_Variant]:
 register_backend_cache(_variants, "kfjax's compiled calls")
 
 
-def _kept_entries(small: dict[int, np.ndarray], last: _Variant | None) -> dict[int, np.ndarray]:
+def _stays(constant: Constant, numbered: bool) -> bool:
+    """Whether the first code holds a small constant. A program never sees its operands' values."""
+    if any(eqn.primitive is members_p for eqn in constant.inside):
+        return True
+    return not (constant.aval.shape or (numbered and constant.aval.dtype.kind == "i"))
+
+
+def _kept_entries(small: dict[int, np.ndarray], last: _Variant) -> dict[int, np.ndarray]:
     """Which entries of each constant new code may hold.
 
     Of an array that has changed, only the zeros and ones that stayed are kept, and none if it
     changes again elsewhere. So each constant causes at most two more compilations.
     """
-    if last is None:
-        return {i: np.ones(x.shape, bool) for i, x in small.items()}
     masks, start = {}, 0
     for i, x in small.items():
         own, shape = slice(start, start + x.nbytes), (*x.shape, x.itemsize)
@@ -132,10 +144,6 @@ def _kept_entries(small: dict[int, np.ndarray], last: _Variant | None) -> dict[i
             kept = kept.all() & same & ((x == 0) | (abs(x) == 1))
         masks[i], start = np.asarray(kept), own.stop
     return masks
-
-
-def _blend(kept: np.ndarray | None, written: Any, given: Array) -> Array:
-    return jnp.where(kept, written, given) if kept is not None and kept.any() else given
 
 
 def _is_array(constant: Constant) -> bool:

@@ -7,7 +7,7 @@ accuracy, which only warns.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, TypeVar, overload
+from typing import Any, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -16,18 +16,17 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental import checkify
 
-from kfjax._calls.convert import split_arrays
+from kfjax._calls.checking import (
+    DOUBTS_TOO,
+    checked,  # noqa: F401, since it was released at this path
+    checking,
+)
 from kfjax._calls.precision import INACCURATE, warn
 from kfjax._calls.types import Diagonal
 from kfjax._compiler import map_members
 from kfjax._linalg import semidefinite
 
-Args = ParamSpec("Args")
 Result = TypeVar("Result")
-
-# Part of the key of jit's cache, so that code traced without checks is never reused with them.
-checking = jax.make_user_context("")
-_FAULTS, _DOUBTS_TOO = "faults", "faults and doubts"
 
 _NONE = np.int32(0)
 _LAST_BIT = 29
@@ -162,7 +161,7 @@ class Faults:
         bits, index = _first(self.bits & ~_DOUBT)
         for bit in range(min(len(self.messages), _LAST_BIT + 1)):
             checkify.check(bits & (1 << bit) == 0, self._message(bit), *index)
-        if self.remedy and checking.value == _DOUBTS_TOO:
+        if self.remedy and checking.value == DOUBTS_TOO:
             doubted, index = _first(self.bits == _DOUBT)
             checkify.check(~doubted, self._warning(), *index)
 
@@ -214,39 +213,3 @@ def _spoil_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
         return own + (nan * moved).astype(x.dtype)
 
     return _spoil(*primals), list(map(spoil, results, tangents[1]))
-
-
-def checked(f: Callable[Args, Result]) -> Callable[Args, Result]:
-    """Compile `f` so that bad values raise, and lost accuracy warns, inside transformations too.
-
-    Make it the outermost wrapper while you look for the cause of a NaN. It compiles at every call
-    and runs slower. It can't see into `fit`, nor into a scan of your own that is differentiated:
-    check the objective itself there.
-
-    Example:
-        >>> checked(jax.vmap(cov_sqrt))(jnp.array([[[1.0]], [[-1.0]]]))
-        Traceback (most recent call last):
-        ValueError: ...cov is indefinite...
-    """
-
-    @functools.wraps(f)
-    def wrapper(*args: Args.args, **kwargs: Args.kwargs) -> Result:
-        arrays, restore = split_arrays((args, kwargs))
-
-        def call(arrays: dict[int, Array]) -> Result:
-            args, kwargs = restore(arrays)
-            return f(*args, **kwargs)
-
-        # Only the first failed check is kept, so a doubt may hide a fault.
-        for checks in _DOUBTS_TOO, _FAULTS:
-            with checking(checks):
-                error, result = jax.jit(checkify.checkify(call))(arrays)
-            if (message := error.get()) is None:
-                break
-            message = message.replace(" (`check` failed)", "")
-            if INACCURATE not in message:
-                raise ValueError(message)
-            warn(message)
-        return result
-
-    return wrapper

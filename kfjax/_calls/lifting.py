@@ -1,124 +1,158 @@
-"""Tracing a jaxpr again with some of its constants, however deep they lie, replaced by arguments.
+"""Turning constants of a jaxpr, however deep they lie, into arguments.
 
-The result is never differentiated, so calls with derivative rules are simply inlined.
+No equation is interpreted again. Those around a constant only gain an operand, and keep their
+parameters and marks. A constant inside an equation that isn't known to take one stays where it is.
 """
 
+import sys
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import islice
 from typing import Any
 
 import jax
-from jax import Array, lax
-from jax.extend.core import Literal
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Literal, Var, jaxpr_as_fun, primitives
 
-from kfjax._compiler import map_members
 from kfjax._compiler.fingerprint import Constant, Fingerprints, opened
+from kfjax._compiler.program import Program, spec
 
-# For each constant of a fingerprint: None to keep it, or a function that traces its replacement.
-Replacements = Sequence[Callable[[], Array] | None]
-Body = Callable[..., list[Array]]
+# For each constant of a fingerprint: None to leave it, or which of its entries stay written in the
+# code although it becomes an argument.
+Choices = Sequence[np.ndarray | None]
+
+# The result is never differentiated, so these are all plain calls of the named parameter.
+_CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+# Any further parameter, in a later JAX, might describe the operands.
+_PARAMETERS = {
+    "cond": {"branches", "branches_platforms"},
+    "while": {"body_jaxpr", "body_nconsts", "cond_jaxpr", "cond_nconsts"},
+    "scan": {"jaxpr", "length", "reverse", "unroll", "num_consts", "num_carry", "ft_in", "ft_out"},
+    "kfjax_members": {"program", "rank", "totals"},
+}
 
 
 def can_lift(constant: Constant) -> bool:
     dtype = constant.aval.dtype
     passable = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True) == dtype
-    return passable and all(map(_can_rebuild, constant.inside))
+    return passable and all(map(_takes_operands, constant.inside))
 
 
-def run_lifted(prints: Fingerprints, code: Any, new: Replacements, *args: Array) -> list[Array]:
-    """Evaluate a jaxpr or a program."""
-    jaxpr, consts = opened(code)
-    remaining = iter(new)
-
-    def constant(value: Any) -> Any:
-        replacement = next(remaining)
-        return value if replacement is None else replacement()
-
-    def read(var: Any) -> Any:
-        return constant(var.val) if isinstance(var, Literal) else values[var]
-
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(constant, consts), *args]))
-    for eqn in jaxpr.eqns:
-        operands = list(map(read, eqn.invars))
-        nested = list(islice(remaining, len(prints.parameters(eqn)[1])))
-        with eqn.ctx.manager:
-            if any(nested):
-                results = _rebuild(prints, eqn, nested, operands)
-            else:
-                results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
-        values.update(zip(eqn.outvars, results if eqn.primitive.multiple_results else [results]))
-    return list(map(read, jaxpr.outvars))
-
-
-def _rebuild(prints: Fingerprints, eqn: Any, new: Replacements, operands: list[Array]) -> Any:
-    rule, *names = _RULES[eqn.primitive.name]
-    remaining, bodies = iter(new), []
-    for name in sorted(names):
-        for code in eqn.params[name] if name == "branches" else [eqn.params[name]]:
-            own = list(islice(remaining, len(prints.of(code).constants)))
-            bodies.append(partial(run_lifted, prints, code, own))
-    return rule(eqn, operands, *bodies)
-
-
-def _can_rebuild(eqn: Any) -> bool:
+def _takes_operands(eqn: Any) -> bool:
     name, params = eqn.primitive.name, eqn.params
-    if name == "jit":
-        shardings = params["in_shardings"] + params["out_shardings"]
-        return not any(isinstance(each, jax.sharding.Sharding) for each in shardings)
-    if name == "scan":
-        body = params["jaxpr"]
-        return (len(eqn.invars), len(eqn.outvars)) == (len(body.in_avals), len(body.out_avals))
-    return name in _RULES and params.get("branches_platforms") is None
+    if not all(isinstance(var.aval, jax.core.ShapedArray) for var in eqn.invars):
+        return False  # An effect on a mutable reference names it by its position.
+    placed = (*params.get("in_shardings", ()), *params.get("out_shardings", ()))
+    if name in _CALLS:
+        return not any(isinstance(each, jax.sharding.Sharding) for each in placed)
+    return name in _PARAMETERS and params.keys() <= _PARAMETERS[name]
 
 
-def _inline(_: Any, operands: list[Array], body: Body) -> list[Array]:
-    return body(*operands)
+def lift(prints: Fingerprints, code: Any, choices: Choices) -> ClosedJaxpr:
+    """A jaxpr that takes the chosen constants of a jaxpr or program, and then its arguments."""
+    jaxpr, values = opened(code)
+    remaining = iter(choices)
+    consts: dict[Var, Any] = {}
+    taken: list[Var] = []
+    eqns: list[Any] = []
 
+    def take(aval: Any) -> Var:
+        taken.append(Var(aval))
+        return taken[-1]
 
-def _members(eqn: Any, operands: list[Array], body: Body) -> list[Array]:
-    ranks = [eqn.params["rank"]] * len(operands)
-    return map_members(body, operands, ranks, eqn.params["program"].size)
+    def use(atom: Any) -> Any:
+        chosen = isinstance(atom, Literal) and next(remaining) is not None
+        return take(atom.aval) if chosen else atom
 
-
-def _cond(_: Any, operands: list[Array], *branches: Body) -> list[Array]:
-    return lax.switch(operands[0], branches, *operands[1:])
-
-
-def _while(eqn: Any, operands: list[Array], body: Body, test: Body) -> list[Array]:
-    first = eqn.params["cond_nconsts"]
-    second = first + eqn.params["body_nconsts"]
-    return lax.while_loop(
-        lambda carry: test(*operands[:first], *carry)[0],
-        lambda carry: body(*operands[first:second], *carry),
-        operands[second:],
+    for var, value, kept in zip(jaxpr.constvars, values, remaining):
+        if kept is None:
+            consts[var] = value
+        elif kept.any():
+            mask, written = Var(var.aval.update(dtype=kept.dtype, weak_type=False)), Var(var.aval)
+            consts |= {mask: kept, written: value}
+            eqns.append(
+                _equation(lax.select_n, mask, take(var.aval), written).replace(outvars=[var])
+            )
+        else:
+            taken.append(var)
+    for eqn in jaxpr.eqns:
+        operands, nested = list(map(use, eqn.invars)), prints.parameters(eqn)[1]
+        own = list(islice(remaining, len(nested)))
+        added = [take(x.aval) for x, kept in zip(nested, own) if kept is not None]
+        eqn = eqn.replace(invars=operands)
+        eqns += _handing_on(prints, eqn, own, added) if added else [eqn]
+    outvars = list(map(use, jaxpr.outvars))
+    lifted = jaxpr.replace(
+        constvars=list(consts), invars=[*taken, *jaxpr.invars], eqns=eqns, outvars=outvars
     )
+    return ClosedJaxpr(lifted, list(consts.values()))
 
 
-def _scan(eqn: Any, operands: list[Array], body: Body) -> list[Array]:
-    # The parameters that count the carry differ between JAX versions; the shapes don't.
-    jaxpr = eqn.params["jaxpr"]
-    carried = sum(var.aval.ndim == aval.ndim for var, aval in zip(eqn.outvars, jaxpr.out_avals))
-    whole = sum(var.aval.ndim == aval.ndim for var, aval in zip(eqn.invars, jaxpr.in_avals))
+def _handing_on(prints: Fingerprints, eqn: Any, choices: Choices, added: list[Var]) -> list[Any]:
+    """Equations in place of one whose own jaxprs hold the chosen constants."""
+    name, params, operands = eqn.primitive.name, eqn.params, eqn.invars
 
-    def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
-        results = body(*operands[: whole - carried], *carry, *row)
-        return results[:carried], results[carried:]
+    def changed(operands: list[Any], **new: Any) -> list[Any]:
+        return [eqn.replace(invars=operands, params=params | new)]
 
-    options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
-    carry, rows = lax.scan(step, operands[whole - carried : whole], operands[whole:], **options)
-    return carry + rows
+    if name == "cond":
+        branches = _lift_together(prints, params["branches"], choices, added)
+        return changed([operands[0], *added, *operands[1:]], branches=branches)
+    if name == "while":
+        codes = params["body_jaxpr"], params["cond_jaxpr"]
+        body, test = _lift_together(prints, codes, choices, added)
+        counts = {key: params[key] + len(added) for key in ("body_nconsts", "cond_nconsts")}
+        first, rest = operands[: params["cond_nconsts"]], operands[params["cond_nconsts"] :]
+        return changed([*added, *first, *added, *rest], body_jaxpr=body, cond_jaxpr=test, **counts)
+    if name == "scan":
+        body = lift(prints, params["jaxpr"], choices)
+        return changed([*added, *operands], jaxpr=body, **_more_consts(params, len(added)))
+    if name == "kfjax_members":
+        old, body = params["program"], lift(prints, params["program"], choices)
+        inputs = [spec(var.aval) for var in added] + old.inputs
+        program = Program(jaxpr_as_fun(body), inputs, old.outputs, old.size)
+        program.jaxpr = body
+        axes = range(params["rank"])
+        shared = [_equation(lambda x: lax.expand_dims(x, axes), var) for var in added if axes]
+        added = [each.outvars[0] for each in shared] or added
+        return shared + changed([*added, *operands], program=program)
+    call = {"call_jaxpr": lift(prints, params[_CALLS[name]], choices)}
+    return [eqn.replace(primitive=primitives.closed_call_p, invars=added + operands, params=call)]
 
 
-# For each primitive: how to apply it to Python functions, and the parameters that they replace.
-_RULES: dict[str, Any] = {
-    "jit": (_inline, "jaxpr"),
-    "remat2": (_inline, "jaxpr"),
-    "closed_call": (_inline, "call_jaxpr"),
-    "custom_jvp_call": (_inline, "call_jaxpr"),
-    "custom_vjp_call": (_inline, "call_jaxpr"),
-    "kfjax_members": (_members, "program"),
-    "cond": (_cond, "branches"),
-    "while": (_while, "body_jaxpr", "cond_jaxpr"),
-    "scan": (_scan, "jaxpr"),
-}
+def _lift_together(
+    prints: Fingerprints, codes: Sequence[Any], choices: Choices, added: list[Var]
+) -> tuple[ClosedJaxpr, ...]:
+    """Each of the jaxprs takes the constants of all, and ignores those of the others."""
+    remaining, start, found = iter(choices), 0, []
+    for code in codes:
+        own = list(islice(remaining, len(prints.of(code).constants)))
+        count, closed = sum(kept is not None for kept in own), lift(prints, code, own)
+        binders, invars = [Var(var.aval) for var in added], closed.jaxpr.invars
+        binders[start : start + count] = invars[:count]
+        jaxpr = closed.jaxpr.replace(invars=[*binders, *invars[count:]])
+        found.append(ClosedJaxpr(jaxpr, closed.consts))
+        start += count
+    return tuple(found)
+
+
+def _more_consts(params: dict[str, Any], count: int) -> dict[str, Any]:
+    """Older versions of JAX count a scan's constants, and newer ones group its operands."""
+    if "num_consts" in params:
+        return {"num_consts": params["num_consts"] + count}
+    consts, *others = params["ft_in"].unpack()
+    groups = sys.modules[type(consts).__module__]
+    return {"ft_in": groups.pack((groups.nones(count + len(consts)), *others))}
+
+
+def _equation(function: Callable[..., Any], *operands: Var) -> Any:
+    """For a function that applies one primitive to its arguments."""
+    (eqn,) = jax.make_jaxpr(lambda *args: function(*args))(*(spec(x.aval) for x in operands)).eqns
+    return eqn.replace(invars=list(operands))

@@ -15,6 +15,7 @@ from references import UNIT, assert_close
 
 import kfjax
 from kfjax._calls import checks
+from kfjax._calls.cache import call_compiled
 
 KEY, GAIN = jax.random.key(0), 1.0
 
@@ -120,6 +121,10 @@ INSIDE = {
     "while": lambda a, x: lax.while_loop(lambda c: c[0] < a, lambda c: c + a / 2, 0 * x),
     "cond": lambda a, x: lax.cond(x[0] < -1, lambda: x - a, lambda: 0 * x + a),
     "checkpoint": lambda a, x: jax.checkpoint(lambda x: jax.nn.relu(0 * x + a))(x),
+    "switch": lambda a, x: lax.switch(
+        x[0].astype(int) + 1, [lambda: x - a, lambda: x + a, lambda: x * a]
+    ),
+    "nested": lambda a, x: jax.jit(INSIDE["scan"], static_argnums=0)(a, INSIDE["cond"](a, x) - a),
     "key": lambda a, x: a + 0 * jax.random.normal(KEY),
 }
 
@@ -127,6 +132,48 @@ INSIDE = {
 @pytest.mark.parametrize("name", INSIDE)
 def test_a_value_may_change_inside_control_flow(may_fall_back, name):
     follows(lambda a: value(lambda x: INSIDE[name](a, 0 * x)), lambda a: a)
+
+
+def test_a_changed_value_leaves_signed_zeros_as_they_are():
+    def expected(gain):
+        model = kfjax.NonlinearModel(h=lambda x: gain * x + jnp.arctan2(0 * x, -1), R=1.0)
+        return method.predict_measurement(state, model).mean
+
+    method = kfjax.Extended()
+    state = method.init((-5.0, 1.0))
+    follows(expected, lambda gain: -5 * gain - np.pi, (0.9, 0.8, 0.7))
+
+
+def test_a_changed_value_leaves_each_loop_of_a_vmap_its_own_count():
+    def wrapped(period):
+        def wrap(y):
+            return lax.while_loop(lambda y: y > period, lambda y: y - period, y)
+
+        return call_compiled(jax.vmap(wrap), starts)
+
+    starts = np.float32([0.5, 2.5, 7.25])
+    follows(wrapped, lambda period: starts % period, (1.0, 2.0, 3.0))
+
+
+@pytest.mark.slow
+def test_a_changed_value_leaves_a_shared_gradient_summed():
+    z = np.float32([1, -2, 3, -4, 5]).reshape(5, 1, 1)
+
+    def fitted(gain):
+        def objective(log):
+            model = kfjax.NonlinearModel(lambda x: x, jnp.exp(log), lambda x: gain * x, 1.0)
+            return kfjax.log_likelihood(model, (0, 0), z).sum()
+
+        best = kfjax.fit(objective, np.zeros((1, 1, 1), np.float32))
+        return best.value
+
+    # At the best Q, the variance of z is its mean square.
+    follows(fitted, lambda _: -2.5 * (np.log(2 * np.pi * 11) + 1), (2.0, 3.0, 0.5))
+
+
+def test_a_value_may_change_under_a_mesh():
+    with jax.set_mesh(jax.make_mesh((1,), ("tracks",))):
+        follows(lambda a: value(lambda x: INSIDE["scan"](a, 0 * x)), lambda a: a)
 
 
 def test_a_value_that_cannot_become_an_argument_is_still_seen():
@@ -213,6 +260,34 @@ def test_fits_to_new_data_compile_nothing(capsys):
         return result.params
 
     follows(fitted, lambda a: a)
+
+
+def test_a_fit_to_a_few_new_numbers_compiles_nothing():
+    def objective(mean, z):
+        return kfjax.gaussian_logpdf(z[:, None] - mean, 1.0).sum()
+
+    for seed in range(2):
+        z = np.random.default_rng(seed).normal(size=20)
+        with compilations() as found:
+            result = kfjax.fit(objective, 0.0, args=(z,), optimizer=optax.sgd(1 / 20), max_steps=2)
+        assert_close(result.params, z.mean(), 1e-6)
+        assert not (seed and found)
+
+
+@pytest.mark.parametrize("kind", [jnp.array, np.array])
+def test_checked_compiles_once_and_still_names_the_fault(kind):
+    def roots(a, b):
+        return jax.vmap(kfjax.cov_sqrt)(a), kfjax.diagonal_covariance(b)
+
+    cov, sigmas, bad_cov, bad_sigmas = map(kind, [[4.0, 9], [1.0, 2], [4.0, -9], [-1.0, 2]])
+    kfjax.checked(roots)(cov, sigmas)
+    with compilations() as found:
+        assert kfjax.checked(roots)(cov, sigmas)[0].tolist() == [[[2]], [[3]]]
+        with pytest.raises(ValueError, match="cov is indefinite"):
+            kfjax.checked(roots)(bad_cov, bad_sigmas)
+        with pytest.raises(ValueError, match="must not be negative"):
+            kfjax.checked(roots)(cov, bad_sigmas)
+    assert not found
 
 
 def test_the_default_optimizer_compiles_once():
