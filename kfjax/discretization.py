@@ -18,6 +18,7 @@ from kfjax._calls.shortcut import shortcut
 from kfjax._calls.types import ArrayLike
 from kfjax._compiler import verbatim
 from kfjax._linalg import Factor, gram, identity, matmul, matvec, semidefinite, solve
+from kfjax._linalg.jacobians import value_and_jacobians
 from kfjax._linalg.rotations import sinc_and_cosine
 from kfjax.exponential import flow
 
@@ -157,13 +158,6 @@ def _linearize(faults: Faults, *points: Array | None, f: Callable[..., ArrayLike
     value, jacobians = value_and_jacobians(checks.vector_valued("f", f), *given)
     rest = iter(jacobians)
     return Linearized(value, *(None if v is None else next(rest) for v in points))  # type: ignore[arg-type]
-
-
-def value_and_jacobians(f: Callable[..., Array], *points: Array) -> tuple[Array, tuple[Array, ...]]:
-    """One member's f(*points), and its Jacobian by each of them."""
-    twice = lambda *args: (f(*args),) * 2  # noqa: E731
-    jacobians, value = jax.jacfwd(twice, range(len(points)), has_aux=True)(*points)
-    return value, jacobians
 
 
 def rk4_step(

@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, jaxprs_in_params, primitives
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from kfjax._compiler import backends, sharding
@@ -67,9 +67,25 @@ def _result_types(*args: Any, program: Program, rank: int, totals: Mask) -> list
 def _batch(
     args: Sequence[Array], axes: Sequence[int | None], *, program: Program, rank: int, totals: Mask
 ) -> Any:
+    if program.adjoint is not None and _needs_reverse_mode(program.jaxpr):
+        raise TypeError("can't apply forward-mode autodiff (jvp) to a custom_vjp function.")
     args = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(args, axes)]
     results = bind(*args, program=program, rank=rank + 1)
     return sum_members(results, totals, range(1, rank + 1)), [0] * len(results)
+
+
+def _needs_reverse_mode(jaxpr: Any) -> bool:
+    """JAX refuses to batch such tangents. Lowering is too late for a caller to choose the mode."""
+    return any(
+        eqn.primitive is primitives.custom_lin_p
+        or (
+            eqn.primitive is members_p
+            and eqn.params["program"].adjoint is not None
+            and _needs_reverse_mode(eqn.params["program"].jaxpr)
+        )
+        or any(map(_needs_reverse_mode, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
 
 
 def _jvp(

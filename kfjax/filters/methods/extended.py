@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from kfjax.discretization import value_and_jacobians
+from kfjax._linalg.jacobians import value_and_jacobians
 from kfjax.filters.methods.linearizing import Linearizing, Local
 from kfjax.filters.models.equations import Affine, Equation
 

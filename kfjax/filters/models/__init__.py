@@ -5,10 +5,11 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
 import jax
-from jax.tree_util import GetAttrKey, Partial
+from jax.tree_util import GetAttrKey
 from jaxtyping import Array, Float
 
 from kfjax._calls import checks
+from kfjax._calls.callables import hide_functions, show_functions, traceable
 from kfjax._calls.convert import as_jax
 from kfjax._calls.evaluation import Operand
 from kfjax._calls.types import ArrayLike, Diagonal
@@ -16,7 +17,7 @@ from kfjax._linalg.sparse import Pattern
 
 
 class _Model:
-    """A pytree of arrays and `Partial`s. Other functions are part of its structure."""
+    """A pytree of arrays and of callable pytrees. Plain functions are part of its structure."""
 
     _DYNAMICS: ClassVar[tuple[str, ...]]
     _MEASUREMENT: ClassVar[tuple[str, ...]]
@@ -43,13 +44,10 @@ class _Model:
         return {name: getattr(self, name) for name in self._DYNAMICS + self._MEASUREMENT}
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        names = self._DYNAMICS + self._MEASUREMENT
-        values = [getattr(self, name) for name in names]
+        values = [getattr(self, name) for name in self._DYNAMICS + self._MEASUREMENT]
         if not any(map(callable, values)):
             return values, (("_pattern", self._pattern),) if self._pattern else ()
-        static = {k: v for k, v in zip(names, values) if callable(v) and not isinstance(v, Partial)}
-        children = [None if k in static else v for k, v in zip(names, values)]
-        return children, tuple((static | self._flags()).items())
+        return list(map(hide_functions, values)), tuple(self._flags().items())
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[Any, ...]]:
         children, static = self.tree_flatten()
@@ -58,6 +56,7 @@ class _Model:
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> Self:
         model = object.__new__(cls)
+        children = map(show_functions, children) if issubclass(cls, NonlinearModel) else children
         vars(model).update(dict(zip(cls._DYNAMICS + cls._MEASUREMENT, children)), **dict(static))
         return model
 
@@ -121,7 +120,8 @@ class NonlinearModel(_Model):
     fewer numbers than z has, as for a measured attitude, and R then has its size.
 
     With `f_takes_noise`, x ← f(x, q) for q ~ N(0, Q), and with `h_takes_noise`, z = h(x, r) for
-    r ~ N(0, R). Such noise may have any size.
+    r ~ N(0, R). Such noise may have any size. The arrays of a function that is a pytree, such as a
+    `Partial` or an Equinox module, are leaves of the model, and have no batch axes.
 
     Example:
         >>> model = NonlinearModel(jnp.sin, 0.01, jnp.square, lambda x: 0.1 + x[0] ** 2)
@@ -235,8 +235,8 @@ def _as_single(value: Any, name: str, half: str | None = None) -> Model:
             f"{name} must be a LinearModel or a NonlinearModel, but is {type(value).__name__}."
         )
     dropped = {"dynamics": value._MEASUREMENT, "measurement": value._DYNAMICS, None: ()}[half]
-    fields: dict[str, Any] = value._fields() | value._flags() | dict.fromkeys(dropped)
-    return type(value)(**fields)._with_pattern(value._pattern)
+    fields = {k: None if k in dropped else traceable(v) for k, v in value._fields().items()}
+    return type(value)(**fields, **value._flags())._with_pattern(value._pattern)
 
 
 def is_linear(model: AnyModel) -> bool:
@@ -252,7 +252,7 @@ def fixed_noise(model: AnyModel) -> Array | Diagonal | None:
 
 
 def model_operand(model: AnyModel) -> Operand:
-    """The arrays of a `Partial` have no batch axes."""
+    """The arrays of a function have no batch axes."""
     model = jax.tree.map(as_jax, model)
     axes = [
         leaf.ndim if callable(value) else 1 if name.endswith("offset") else checks.own_axes(value)
