@@ -71,6 +71,20 @@ def loop(A, x):
     )
 
 
+def mapped_loop(A, x):
+    def wrap(y):
+        return lax.while_loop(lambda y: y > 0.2, lambda y: y - 0.5, y)
+
+    def shrink(row, limit):
+        def step(carry):
+            return carry[0] + 1, carry[1] * 0.6 + wrap(carry[1][0]) / 99
+
+        return lax.while_loop(lambda c: abs(c[1]).max() > limit, step, (0, row))
+
+    taken = lax.cond(x[0] > 0, jax.vmap(wrap), jnp.sin, x)
+    return jax.vmap(jax.vmap(wrap))(A), jax.vmap(shrink)(A, 0.2 + x * x), taken
+
+
 def solve(A, x):
     S = A @ A.T + jnp.eye(len(A))
     C = jnp.linalg.cholesky(S)
@@ -102,7 +116,8 @@ def exotic(A, x):
     return draws, jnp.real(jnp.exp(1j * x) * (A[0] + 2j)), x[:0] * 2, x.at[1].apply(jnp.cos)
 
 
-FUNCTIONS = rearrange, reduce, multiply, index, out_of_range, branch, loop, solve, elementary
+FUNCTIONS = rearrange, reduce, multiply, index, out_of_range, solve, elementary
+FUNCTIONS += branch, loop, mapped_loop
 
 
 def compare(function, n, size, batches):
@@ -156,3 +171,14 @@ def test_a_branch_not_taken_may_hold_an_endless_loop():
 
     found = jax.jit(lambda x: map_members(halvings, (x,), (1,), 1))(np.array([8, 0, 5]))
     assert found.tolist() == [3, -1, 2]
+
+
+@pytest.mark.parametrize("name", ["native", "portable", "gpu"])
+def test_each_row_of_a_mapped_loop_stops_by_itself(use_backend, name):
+    def wrap(y):
+        return lax.while_loop(lambda y: y > 1, lambda y: y - 1, y)
+
+    use_backend(name)
+    x = np.float32([[0.5, 2.5], [4.25, -1], [0, 1]])
+    found = jax.jit(lambda x: map_members(jax.vmap(wrap), (x,), (1,), 2))(x)
+    assert found.tolist() == [[0.5, 0.5], [0.25, -1], [0, 1]]

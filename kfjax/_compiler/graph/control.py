@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -86,24 +85,35 @@ class ControlReader(abc.ABC):
         return final
 
     def while_loop(self, eqn: Any, args: list[Value]) -> list[Value]:
-        """The loop carries its condition. A member whose condition has failed keeps its values."""
+        """The loop carries its condition. A member whose condition has failed keeps its values.
+
+        Under a `vmap` within the member, the condition is an array over the leading axes of every
+        carry. The loop then goes on while any element holds, and the other rows keep their values.
+        """
         first, second = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
         test, test_consts = eqn.params["cond_jaxpr"], args[:first]
         body, consts, start = eqn.params["body_jaxpr"], args[first:][:second], args[first:][second:]
+        (mask,) = test.out_avals
+        avals = [mask.update(shape=()), *([mask] if mask.shape else []), *body.out_avals]
+        state = len(avals) - len(start)
 
         def with_condition(carry: list[Value]) -> list[Value]:
             (holds,) = self.read(test, [*test_consts, *carry])
-            return [self._and(self.values.whole(holds)), *carry]
+            if not mask.shape:
+                return [self._and(self.values.whole(holds)), *carry]
+            (some,) = self.read(_traced(_any, mask), [holds])
+            return [self._and(self.values.whole(some)), holds, *carry]
 
         def step(carry: list[Value]) -> tuple[list[Value], list[Node]]:
-            going, old = self.values.whole(carry[0]), carry[1:]
+            going, old = self.values.whole(carry[0]), carry[state:]
             new = self._only_if(going, body, [*consts, *old])
+            if mask.shape:
+                new = self._choose(carry[1], new, old, body.out_avals)
             if going.varies:
                 new = self._choose(going, new, old, body.out_avals)
             return with_condition(new), []
 
-        avals = [*test.out_avals, *body.out_avals]
-        return self._loop(step, with_condition(start), avals, None, False, {})[0][1:]
+        return self._loop(step, with_condition(start), avals, None, False, {})[0][state:]
 
     def cond(self, eqn: Any, args: list[Value]) -> list[Value]:
         """All branches are read, and selects choose. An index out of range takes the last."""
@@ -140,10 +150,8 @@ class ControlReader(abc.ABC):
         self.taken = outer
         return results
 
-    def _choose(self, condition: Node, a: list[Value], b: list[Value], avals: Any) -> list[Value]:
-        specs = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-        with without_mesh():
-            choice = _select.trace(jax.ShapeDtypeStruct((), bool), specs, specs).jaxpr
+    def _choose(self, condition: Value, a: list[Value], b: list[Value], avals: Any) -> list[Value]:
+        choice = _traced(_select, jax.ShapeDtypeStruct(condition.shape, bool), avals, avals)
         return self.read(choice, [condition, *a, *b])
 
     def _parts(self, given: Sequence[Value], avals: Sequence[Any]) -> list[Node]:
@@ -233,6 +241,25 @@ def loop_result(loop: Node, kind: Kind, inner: Node) -> Node:
     return Node(kind, (loop,), inner, shape, inner.dtype, inner.varies, loop.depth)
 
 
+def _traced(function: Any, *avals: Any) -> Any:
+    specs = jax.tree.map(lambda aval: jax.ShapeDtypeStruct(aval.shape, aval.dtype), avals)
+    with without_mesh():
+        return function.trace(*specs).jaxpr
+
+
+@jax.jit
+def _any(mask: Any) -> Any:
+    return mask.any()
+
+
 @jax.jit
 def _select(condition: Any, a: Any, b: Any) -> Any:
-    return jax.tree.map(lambda *pair: lax.select(jnp.asarray(condition), *pair), a, b)
+    """The condition is a scalar, or has the leading axes of the values."""
+
+    def select(x: Any, y: Any) -> Any:
+        axes = range(condition.ndim)
+        return lax.select(
+            lax.broadcast_in_dim(condition, x.shape, axes) if axes else condition, x, y
+        )
+
+    return jax.tree.map(select, a, b)
