@@ -1,5 +1,6 @@
 """A model's functions may be pytrees, and may have derivatives only in reverse mode."""
 
+import math
 import pickle
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 from jax.experimental.ode import odeint
 from references import assert_close, slope
+from scipy.linalg import expm
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import kfjax
@@ -111,14 +113,7 @@ product.defvjp(lambda A, x: (A @ x, (A, x)), lambda at, y: (jnp.outer(y, at[1]),
 
 
 def runge_kutta(A):
-    return sum(
-        np.linalg.matrix_power(A, k) / factorial for k, factorial in enumerate([1, 1, 2, 6, 24])
-    )
-
-
-def exponential(A):
-    values, vectors = np.linalg.eig(np.float64(A))
-    return (vectors * np.exp(values) @ np.linalg.inv(vectors)).real
+    return sum(np.linalg.matrix_power(A, k) / math.factorial(k) for k in range(5))
 
 
 def solved(A, x):
@@ -129,7 +124,7 @@ def solved(A, x):
 REVERSED = {
     "custom_vjp": (product, lambda A: A),
     "in a call of kfjax": (lambda A, x: kfjax.rk4_step(lambda x: product(A, x), x, 1), runge_kutta),
-    "odeint": (solved, exponential),
+    "odeint": (solved, expm),
 }
 
 
