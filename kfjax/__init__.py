@@ -3,6 +3,7 @@
 from kfjax import _aliases, plot, quaternion, series, spaces
 from kfjax._calls.checking import checked
 from kfjax._calls.types import Diagonal, Gaussian
+from kfjax._compiler import promotion as _promotion
 from kfjax.association import assign, association_probabilities
 from kfjax.covariance import (
     block_covariance,
@@ -136,3 +137,5 @@ __all__ = [
     "student_t_logpdf",
     "udu",
 ]
+
+_promotion.make_lenient("kfjax", "kfjax.plot", "kfjax.quaternion", "kfjax.series")

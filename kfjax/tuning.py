@@ -21,6 +21,7 @@ from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.progress import run_search
 from kfjax._calls.tracing import is_plain, is_traced
+from kfjax._compiler import as_configured
 from kfjax._linalg import definite_ldl, identity, solve_unit_lower
 from kfjax._search.loop import minimize
 
@@ -168,7 +169,8 @@ def _as_loss(objective: Any, args: Any) -> tuple[dict[int, Array], Callable[[Any
     arrays, restore = split_arrays(tuple(args))
 
     def loss(params: Any, arrays: dict[int, Array]) -> Array:
-        value = objective(params, *restore(arrays))
+        with as_configured():
+            value = objective(params, *restore(arrays))
         value = as_array("The result of objective", value)
         if value.shape:
             raise ValueError(

@@ -98,6 +98,12 @@ def moves(delta):
     return space.residual(x, space.add(x, delta))
 
 
+def bounded(top):
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(np.float32, *jax.tree.leaves(top))
+    return kfjax.random_covariance(KEY, 2, max_eig=top, dtype=dtype)
+
+
 def curvature(scale):
     return kfjax.standard_errors(lambda p: -jnp.cosh(p * jnp.asarray(scale)), 0.0)
 
@@ -114,13 +120,7 @@ TABLE = {
     "repair_covariance": Case(kfjax.repair_covariance, ([[1, 3], [3, 2]],)),
     "expm": Case(kfjax.expm, (A,)),
     "draw_gaussian": Case(lambda P, x: kfjax.draw_gaussian(KEY, P, mean=x), (P, X), random=True),
-    "random_covariance": Case(
-        lambda top: kfjax.random_covariance(
-            KEY, 2, max_eig=top, dtype=jnp.result_type(np.float32, *jax.tree.leaves(top))
-        ),
-        (2,),
-        random=True,
-    ),
+    "random_covariance": Case(bounded, (2,), random=True),
     "ellipse": Case(lambda P, x, s: kfjax.ellipse(P, x, sigma=s, num=4), (P, X, 2)),
     "ellipsoid": Case(lambda P: kfjax.ellipsoid(P, num=3), ([[2, 1, 0], [1, 3, 1], [0, 1, 2]],)),
     "ellipse_axes": Case(lambda P: kfjax.ellipse_axes(P, probability=0.9), (P,)),

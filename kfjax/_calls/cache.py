@@ -26,6 +26,7 @@ from kfjax._compiler.fingerprint import (
     is_small_constant,
 )
 from kfjax._compiler.primitive import members_p
+from kfjax._compiler.promotion import lenient
 
 _STRUCTURES = 128
 _VARIANTS = 4  # of one structure
@@ -68,6 +69,7 @@ def call_compiled(function: Callable[..., Any], *args: Any, numbered: bool = Fal
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+@lenient
 def _run(closed: ClosedJaxpr, args: list[Any], numbered: bool) -> list[Array]:
     prints = Fingerprints()
     try:

@@ -2,8 +2,9 @@
 
 import operator
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +12,7 @@ from jax import Array
 from kfjax._calls.convert import as_array
 from kfjax._calls.types import Diagonal
 from kfjax._compiler import verbatim
+from kfjax._compiler.broadcasting import broadcast_shapes
 
 VECTOR_HINT = (
     "For variances, use kfjax.Diagonal(variances). "
@@ -115,7 +117,9 @@ def option(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def count(name: str, value: Any, least: int = 1) -> int:
-    """A static integer."""
+    """A static integer. One that may be 0, as the length of an axis, may also be symbolic."""
+    if least == 0 and jax.export.is_symbolic_dim(value):
+        return cast(int, value)
     try:
         number = operator.index(value)
     except TypeError:
@@ -164,7 +168,7 @@ def function(name: str, value: Any) -> Any:
 def broadcast(batches: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
     """The batch shape of named arguments together."""
     try:
-        return np.broadcast_shapes(*batches.values())
+        return broadcast_shapes(*batches.values())
     except ValueError:
         listed = ", ".join(f"{name} has {batch}" for name, batch in batches.items() if batch)
         raise ValueError(

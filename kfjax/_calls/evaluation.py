@@ -12,7 +12,7 @@ from kfjax._calls.cache import call_compiled
 from kfjax._calls.deferral import collector
 from kfjax._calls.faults import Faults
 from kfjax._calls.tracing import is_plain, is_traced
-from kfjax._compiler import map_members
+from kfjax._compiler import lenient, map_members
 
 
 class Operand(NamedTuple):
@@ -44,6 +44,7 @@ class Operand(NamedTuple):
         )
 
 
+@lenient
 def evaluate(
     member: Callable[..., Any],
     size: int | None,

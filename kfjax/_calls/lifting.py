@@ -77,9 +77,8 @@ def lift(prints: Fingerprints, code: Any, choices: Choices) -> ClosedJaxpr:
         elif kept.any():
             mask, written = Var(var.aval.update(dtype=kept.dtype, weak_type=False)), Var(var.aval)
             consts |= {mask: kept, written: value}
-            eqns.append(
-                _equation(lax.select_n, mask, take(var.aval), written).replace(outvars=[var])
-            )
+            blend = _equation(lax.select_n, mask, take(var.aval), written)
+            eqns.append(blend.replace(outvars=[var]))
         else:
             taken.append(var)
     for eqn in jaxpr.eqns:

@@ -18,6 +18,7 @@ from kfjax._calls.convert import FLOATS
 from kfjax._calls.deferral import collecting
 from kfjax._calls.faults import Faults
 from kfjax._calls.tracing import is_plain
+from kfjax._compiler import lenient
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -30,6 +31,8 @@ def shortcut(*static: str) -> Callable[[Function], Function]:
     """
 
     def decorate(function: Any) -> Any:
+        function = lenient(function)
+
         @functools.wraps(function)
         def wrapper(*args: Any, **kwargs: Any) -> Any:
             if is_plain() and (found := _try(function, static, args, kwargs)) is not None:

@@ -8,13 +8,16 @@ from kfjax._compiler.branches import can_skip, seldom, unless
 from kfjax._compiler.loops import scan, sweep
 from kfjax._compiler.members import alone, map_members
 from kfjax._compiler.primitive import value_and_grad
+from kfjax._compiler.promotion import as_configured, lenient
 from kfjax._compiler.random import normal
 from kfjax._compiler.repetition import repeat
 from kfjax._compiler.verbatim import verbatim
 
 __all__ = [
     "alone",
+    "as_configured",
     "can_skip",
+    "lenient",
     "map_members",
     "normal",
     "repeat",

@@ -5,11 +5,21 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 
 def batch_shape(args: Sequence[Any], rank: int) -> tuple[int, ...]:
-    return np.broadcast_shapes(*(np.shape(x)[:rank] for x in args))
+    return broadcast_shapes(*(np.shape(x)[:rank] for x in args))
+
+
+def broadcast_shapes(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """As NumPy's, but also for the symbolic sizes of `jax.export`."""
+    return lax.broadcast_shapes((), *shapes)
+
+
+def is_symbolic(args: Sequence[Any]) -> bool:
+    """Whether the size of any axis is known only when an exported function runs."""
+    return any(jax.export.is_symbolic_dim(size) for x in args for size in x.shape)
 
 
 def broadcasting_vmap(
@@ -24,7 +34,7 @@ def broadcasting_vmap(
 
     def mapped(*args: Array) -> Any:
         (size,) = batch_shape(args, 1)
-        axes = [0 if len(x) == size else None for x in args]
+        axes = [0 if x.shape[0] == size else None for x in args]
         operands = [x[0] if axis is None else x for x, axis in zip(args, axes)]
         results = jax.vmap(broadcasting_vmap(function, rank - 1), axes)(*operands)
         return sum_members(results, totals, range(rank)) if any(totals) else results

@@ -20,8 +20,9 @@ from jax.extend.core import Primitive, jaxprs_in_params, primitives
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from kfjax._compiler import backends, sharding
-from kfjax._compiler.broadcasting import batch_shape, broadcasting_vmap, sum_members
+from kfjax._compiler.broadcasting import batch_shape, broadcasting_vmap, is_symbolic, sum_members
 from kfjax._compiler.program import Mask, Program, invert, is_float, keep, merge
+from kfjax._compiler.promotion import lenient
 
 members_p = Primitive("kfjax_members")
 members_p.multiple_results = True
@@ -51,7 +52,8 @@ def bind(*args: Array, program: Program, rank: int, totals: Mask | None = None) 
 
 
 @members_p.def_impl
-def _run_eagerly(*args: Array, program: Program, rank: int, totals: Mask) -> list[Array]:
+@lenient
+def _run_plainly(*args: Array, program: Program, rank: int, totals: Mask) -> list[Array]:
     return broadcasting_vmap(program, rank, totals)(*args)
 
 
@@ -64,6 +66,7 @@ def _result_types(*args: Any, program: Program, rank: int, totals: Mask) -> list
     ]
 
 
+@lenient
 def _batch(
     args: Sequence[Array], axes: Sequence[int | None], *, program: Program, rank: int, totals: Mask
 ) -> Any:
@@ -88,6 +91,7 @@ def _needs_reverse_mode(jaxpr: Any) -> bool:
     )
 
 
+@lenient
 def _jvp(
     primals: Sequence[Array], tangents: Sequence[Any], *, program: Program, rank: int, totals: Mask
 ) -> Any:
@@ -120,7 +124,7 @@ def _transpose(
         batch = batch_shape([getattr(x, "aval", x) for x in args], rank)
         operands[-1] = jnp.broadcast_to(operands[-1], batch + operands[-1].shape[rank:])
     batch, shapes = batch_shape(operands, rank), [x.aval.shape[:rank] for x in keep(args, linear)]
-    shared = tuple(math.prod(shape) == 1 < math.prod(batch) for shape in shapes)
+    shared = tuple(math.prod(shape) == 1 and math.prod(batch) not in (0, 1) for shape in shapes)
     pulled = bind(*operands, program=program.transpose(linear, given), rank=rank, totals=shared)
     sums = [
         x.sum(axes, keepdims=True)
@@ -142,9 +146,16 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     return [True] * len(eqn.invars), eqn
 
 
+@lenient
+def _lower(cpu: bool, context: Any, *args: Any, **params: Any) -> Any:
+    if is_symbolic([*context.avals_in, *context.avals_out]):  # The back ends plan by sizes.
+        return mlir.lower_fun(_run_plainly)(context, *args, **params)
+    return backends.lower(cpu, context, *args, **params)
+
+
 batching.primitive_batchers[members_p] = _batch
 ad.primitive_jvps[members_p] = _jvp
 ad.primitive_transposes[members_p] = _transpose
 partial_eval.dce_rules[members_p] = _prune
-mlir.register_lowering(members_p, partial(backends.lower, False))
-mlir.register_lowering(members_p, partial(backends.lower, True), platform="cpu")
+mlir.register_lowering(members_p, partial(_lower, False))
+mlir.register_lowering(members_p, partial(_lower, True), platform="cpu")

@@ -19,7 +19,8 @@ def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """`jax.random.normal`, which on a CPU makes five passes over its counters, and copies them."""
     usual = jax.random.key_impl(key) == "threefry2x32" and jax.threefry_partitionable.value
     count = math.prod(shape)
-    if not (usual and dtype == jnp.float32 and _MANY <= count < 2**31):
+    many = not jax.export.is_symbolic_dim(count) and _MANY <= count < 2**31
+    if not (usual and dtype == jnp.float32 and many):
         return jax.random.normal(key, shape, dtype)
     starts = jnp.arange(0, count, _TOGETHER, dtype=np.uint32)
     numbers = map_members(_from_counter, (jax.random.key_data(key), starts), (0, 1), _TOGETHER)

@@ -4,16 +4,22 @@ In kfjax's own algebra, whose inputs are checked, the compiler takes 0 × x to b
 x. IEEE arithmetic allows neither.
 """
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 
+from kfjax._compiler.promotion import as_configured
+
 _SCOPE = "kfjax_verbatim"
 
 
-def verbatim() -> Any:
+@contextlib.contextmanager
+def verbatim() -> Iterator[None]:
     """A context in which to call a user's function."""
-    return jax.named_scope(_SCOPE)
+    with jax.named_scope(_SCOPE), as_configured():
+        yield
 
 
 def is_verbatim(eqn: Any) -> bool:

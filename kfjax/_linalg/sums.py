@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, export, lax
 
 _STRETCH = 1024  # terms that are added up in turn
 
@@ -27,12 +27,13 @@ class Sum(NamedTuple):
 
 def long_product(a: Array, b: Array) -> Array:
     """The sum of the outer products of a[k] and b[k]."""
-    if len(a) <= _STRETCH:
+    if not export.is_symbolic_dim(a.shape[0]) and len(a) <= _STRETCH:
         return jnp.tensordot(a, b, (0, 0), precision=lax.Precision.HIGHEST)
 
     def stretches(x: Array) -> Array:
-        padded = jnp.pad(x, [(0, -len(x) % _STRETCH)] + [(0, 0)] * (x.ndim - 1))
-        return padded.reshape(-1, _STRETCH, *x.shape[1:])
+        count = (x.shape[0] + _STRETCH - 1) // _STRETCH
+        padding = [(0, count * _STRETCH - x.shape[0], 0)] + [(0, 0, 0)] * (x.ndim - 1)
+        return lax.pad(x, jnp.zeros((), x.dtype), padding).reshape(count, _STRETCH, *x.shape[1:])
 
     def add(running: Sum, pair: tuple[Array, Array]) -> tuple[Sum, None]:
         return running.add(long_product(*pair)), None

@@ -20,7 +20,7 @@ def with_pandas(x):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(TABLE) - {"fit", "standard_errors"}))
-def test_lists_integers_pandas_and_masked_arrays_equal_clean_arrays(name):
+def test_lists_integers_pandas_and_masked_arrays_equal_clean_arrays(strict, name):
     function, clean = TABLE[name].function, member(TABLE[name])
     expected = function(*map(jnp.asarray, clean))
     for convert in (np.ndarray.tolist, np.int32, with_pandas, np.ma.masked_array):

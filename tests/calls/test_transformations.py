@@ -1,5 +1,8 @@
+import pickle
+
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from references import assert_close, direction_like, dot, slope
@@ -7,7 +10,8 @@ from table import OTHERS, TABLE, UNBATCHED, batch, floats, member
 
 import kfjax
 
-pytestmark = pytest.mark.usefixtures("x64")
+# What works where JAX forbids implicit promotions also works where it allows them.
+pytestmark = pytest.mark.usefixtures("x64", "strict")
 
 
 def test_the_table_names_every_public_function():
@@ -39,7 +43,7 @@ def test_jit_scan_vmap_and_batch_axes_agree(name):
 @pytest.mark.parametrize("name", [name for name, case in TABLE.items() if case.smooth])
 def test_jvp_and_grad_equal_finite_differences(name):
     function = jax.jit(
-        lambda args: [jax.numpy.nan_to_num(x) for x in floats(TABLE[name].function(*args))]
+        lambda args: [jnp.nan_to_num(x) for x in floats(TABLE[name].function(*args))]
     )
     point = member(TABLE[name])
     direction, weights = direction_like(point), direction_like(function(point), seed=2)
@@ -71,6 +75,20 @@ def test_lowering_for_cuda_stays_on_the_device_without_cpu_tricks(name):
     for unwanted in ("callback", "xla_cpu", "cusolver", "triangular_solve"):
         assert unwanted not in text
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_strict_promotion_binds_only_the_users_functions():
+    wide, narrow = np.ones((3, 2)), np.eye(2, dtype=np.float32)
+    assert_close(kfjax.gaussian_logpdf(wide, narrow), np.full(3, -1 - np.log(2 * np.pi)), 1e-12)
+    with pytest.raises(ValueError, match="jax_numpy_rank_promotion"):
+        kfjax.linearize(lambda x: (x * wide).sum(0), np.ones(2))
+    with pytest.raises(ValueError, match="jax_numpy_dtype_promotion"):
+        kfjax.fit(lambda p: p * jnp.float32(2), np.float64(0))
+
+
+def test_public_functions_pickle_by_name():
+    for function in kfjax.run_filter, kfjax.nees, kfjax.series.trend, kfjax.quaternion.rotate:
+        assert pickle.loads(pickle.dumps(function)) is function
 
 
 def test_a_repeated_plain_call_does_not_compile_again(caplog):

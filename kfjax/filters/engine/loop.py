@@ -66,7 +66,7 @@ class Track(NamedTuple):
     def dynamics(self, first: Array, row: Any) -> AnyModel:
         """The model that leads to a step. An input that is never used may hold NaN."""
         if not self.predict_first:
-            spare = self.schedule.row(-1) if len(self.z) else row
+            spare = self.schedule.row(-1) if self.z.shape[0] != 0 else row
             row = jax.tree.map(lambda a, b: jnp.where(first, a, b), spare, row)
         return self.schedule.at(row)
 

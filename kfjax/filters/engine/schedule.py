@@ -89,7 +89,7 @@ class Schedule(NamedTuple):
 
     def sequences(self) -> Row:
         """What to scan over: the leaves that change."""
-        return Row(x if len(x) != 1 else None for x in jax.tree.leaves(self.inputs))
+        return Row(x if x.shape[0] != 1 else None for x in jax.tree.leaves(self.inputs))
 
     def row(self, step: int) -> Row:
         return Row(None if x is None else x[step] for x in self.sequences())
