@@ -1,6 +1,7 @@
 import bouncing_ball
 import inertial_navigation
 import jax
+import learned_dynamics
 import manoeuvres
 import many_targets
 import nile
@@ -101,6 +102,14 @@ def test_filters_by_hand_agree_and_tune_to_the_truth():
     results, density = own_filter.main(tracks=30)
     assert abs(results["extended"][1].mean() - results["particle"][1].mean()) < 0.5
     assert abs(density / own_filter.DENSITY - 1) < 0.2
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_a_network_learns_the_pendulum_from_its_angles(tmp_path):
+    error, learnt, true = learned_dynamics.main(tmp_path / "field.png")
+    assert error < 0.05 and learnt > true - 0.02
+    assert (tmp_path / "field.png").exists()
 
 
 @pytest.mark.slow
