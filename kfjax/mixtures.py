@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -15,6 +16,7 @@ from kfjax._compiler import sweep
 from kfjax._linalg import Factor, gram, matmul, ratio
 
 TOLERANCE = 1e-4  # for a sum of probabilities, which may have been rounded to float32 or typed
+_RECENTRINGS = 8
 
 
 def merge_gaussians(
@@ -75,6 +77,23 @@ def scatter(weights: Array, points: Array) -> tuple[Array, Factor]:
     """The mean of weighted points, and the factor of their covariance."""
     mean = matmul(weights, points)
     return mean, Factor((points - mean).T, weights)
+
+
+def middle(weights: Array, points: Array, residual: Any, add: Any) -> Array:
+    """A point about which to take moments. For angles it is the mean, whatever the points' order.
+
+    Seen from anywhere else, the far side of a cloud wraps. Each recentring unwraps more of it.
+    """
+
+    def recentre(centre: Array, _: None) -> tuple[Array, None]:
+        return add(centre, matmul(weights, jax.vmap(residual, (0, None))(points, centre))), None
+
+    heaviest = points[weights.argmax()]
+    if residual is jnp.subtract:
+        return heaviest
+    if add is jnp.add and jax.eval_shape(residual, heaviest, heaviest).shape != heaviest.shape:
+        return heaviest  # Nothing says how to move such a point.
+    return lax.scan(recentre, heaviest, length=_RECENTRINGS)[0]
 
 
 def reweigh(log_weights: Array, densities: Array) -> tuple[Array, Array]:

@@ -59,6 +59,10 @@ class Space(abc.ABC):
     def _add(self, x: Array, delta: Array) -> Array:
         return x + delta
 
+    def _continued(self, x: Array, delta: Array) -> Array:
+        """As `_add`, but without the jump where an angle wraps."""
+        return self._add(x, delta)
+
     def _residual(self, a: Array, b: Array) -> Array:
         return a - b
 
@@ -123,6 +127,9 @@ class Angle(Space):
         angle -= math.tau * jnp.round(angle / math.tau)
         angle = jnp.where(angle > math.pi, angle - math.tau, angle)
         return jnp.where(angle <= -math.pi, angle + math.tau, angle)
+
+    def _continued(self, x: Array, delta: Array) -> Array:
+        return x + delta
 
     def _residual(self, a: Array, b: Array) -> Array:
         return self._add(a, -b)
@@ -224,6 +231,9 @@ class Product(Space):
 
     def _add(self, x: Array, delta: Array) -> Array:
         return jnp.concatenate([space._add(x[i], delta[k]) for space, i, k in self._parts()])
+
+    def _continued(self, x: Array, delta: Array) -> Array:
+        return jnp.concatenate([space._continued(x[i], delta[k]) for space, i, k in self._parts()])
 
     def _residual(self, a: Array, b: Array) -> Array:
         return jnp.concatenate([space._residual(a[i], b[i]) for space, i, _ in self._parts()])

@@ -109,7 +109,7 @@ def _traced_once(loss: Any, params: Any, arrays: Any, audited: bool) -> tuple[An
     def both(params: Any) -> tuple[Array, list[Faults]]:
         context: Any = collecting() if audited else contextlib.nullcontext([])
         with context as found:
-            return loss(params, arrays), [faults for faults in found if faults.remedy]
+            return loss(params, arrays), [faults for faults in found if faults.remedies]
 
     traced, shapes = jax.make_jaxpr(both, return_shape=True)(params)
 

@@ -80,6 +80,35 @@ def as_jax(array: Any) -> Array:
     return jnp.asarray(array)
 
 
+def convert_inputs(inputs: Any, convert: Callable[[Any], Any] = as_jax) -> Any:
+    """A pytree of arrays. Nested lists of numbers are arrays, and integers stay if they fit."""
+
+    def is_array(node: Any) -> bool:
+        if isinstance(node, list):
+            given = [x for x in node if not is_missing(x)]
+            return all(map(is_array, given)) and bool(given or not node)
+        return isinstance(node, numbers.Number) or getattr(node, "shape", None) == ()
+
+    def is_leaf(node: Any) -> bool:
+        return isinstance(node, list) and is_array(node)
+
+    return jax.tree.map(lambda x: convert(as_numbers("inputs", x)), inputs, is_leaf=is_leaf)
+
+
+@contextlib.contextmanager
+def advising_on_columns() -> Iterator[None]:
+    """Explain the error of a model function that takes a row of inputs for a table's."""
+    try:
+        yield
+    except TypeError as error:
+        if "string indexing" not in str(error):
+            raise
+        raise TypeError(
+            f"{error}. A step's row of a DataFrame is a plain array. To have its columns by name, "
+            "give inputs=dict(frame)."
+        ) from error
+
+
 def is_missing(value: Any) -> bool:
     """None, or pandas' NA."""
     return value is None or type(value).__name__ == "NAType"

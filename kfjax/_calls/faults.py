@@ -1,8 +1,8 @@
 """Bad values: found inside compiled code, and reported in whatever way is open.
 
 A plain call raises. Under a transformation the bad member becomes NaN, and `checked` raises there
-too. Each member carries one bit for each check that it failed, and one for a doubt about its
-accuracy, which only warns.
+too. Each member carries one bit for each check that it failed, and the step of a run at which
+it did. Further bits are for doubts about its accuracy, which only warn.
 """
 
 import functools
@@ -23,19 +23,21 @@ from kfjax._calls.checking import (
 )
 from kfjax._calls.precision import INACCURATE, warn
 from kfjax._calls.types import Diagonal
-from kfjax._compiler import map_members
-from kfjax._linalg import semidefinite
+from kfjax._compiler import map_members, scan
+from kfjax._linalg import diagonal, semidefinite
 
 Result = TypeVar("Result")
 
 _NONE = np.int32(0)
-_LAST_BIT = 29
-_DOUBT = 1 << 30
+_NO_STEP = np.int32(-1)
+_LAST_BIT = 28
+_DOUBT = 1 << 29  # and the bit above it
 
 NOT_FINITE = "{} must be finite, but holds NaN or infinity"
 NOT_SYMMETRIC = "{} is not symmetric"
 INDEFINITE = "{} is indefinite, not positive semidefinite (see kfjax.repair_covariance)"
 NEGATIVE_VARIANCE = "{} has a negative variance"
+NEGATIVE_DIAGONAL = "{} is indefinite, not positive semidefinite: it has a negative variance"
 ZERO_VARIANCE = "{} is not positive definite: it has a variance of zero"
 
 
@@ -47,16 +49,20 @@ class BadValueError(ValueError):
 class Faults:
     """The checks that one member has failed so far."""
 
-    def __init__(self, messages: Sequence[str] = (), bits: Any = _NONE, remedy: str = "") -> None:
-        self.messages, self.bits, self.remedy = list(messages), bits, remedy
-        self.doubted: Any = False
+    def __init__(self) -> None:
+        self.messages, self.remedies = list[str](), list[str]()
+        self.bits: Any = _NONE
+        self.step: Any = None
+        self._doubts: Any = _NONE
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
-        return [self.bits], (tuple(self.messages), self.remedy)
+        return [self.bits, self.step], (tuple(self.messages), tuple(self.remedies))
 
     @classmethod
-    def tree_unflatten(cls, static: Any, bits: Sequence[Any]) -> "Faults":
-        return cls(static[0], bits[0], static[1])
+    def tree_unflatten(cls, static: Any, children: Sequence[Any]) -> "Faults":
+        faults = cls()
+        (faults.messages, faults.remedies), (faults.bits, faults.step) = map(list, static), children
+        return faults
 
     def nested(self) -> "Faults":
         """A record for a loop's body, whose bits mean the same as this one's."""
@@ -68,15 +74,45 @@ class Faults:
         """The bits to carry on in a loop: the earlier ones if any, since later faults follow."""
         return jnp.where(earlier != 0, earlier, self.bits)
 
-    def vmap(self, size: int, function: Callable[..., Result], *args: Any) -> Result:
-        """Map function(faults, *args), on matrices of that size, over particles or steps."""
+    def scan(self, function: Any, carry: Any, xs: Any, **options: Any) -> tuple[Any, Any]:
+        """Scan function(faults, carry, x). Only the first step that fails counts."""
+        return self._scan(function, carry, xs, options)[:2]
+
+    def over_time(self, function: Any, carry: Any, xs: Any) -> tuple[Any, Any]:
+        """As `scan`, for the steps of a run, which a message names."""
+        before, (carry, ys, sound) = self.bits, self._scan(function, carry, xs, {})
+        self._note(before, sound)
+        return carry, ys
+
+    def _scan(self, function: Any, carry: Any, xs: Any, options: Any) -> tuple[Any, Any, Array]:
+        def step(state: Any, x: Any) -> tuple[Any, Any]:
+            carry, y = function(inner := self.nested(), state[0], x)
+            bits = inner.after(state[1])
+            return (carry, bits, state[2] + (bits == 0)), y
+
+        (carry, self.bits, sound), ys = scan(step, (carry, self.bits, _NONE), xs, **options)
+        return carry, ys, sound
+
+    def _note(self, before: Array, step: Array) -> None:
+        known = _NO_STEP if self.step is None else self.step
+        self.step = jnp.where((before == 0) & (self.bits != 0), step, known)
+
+    def vmap(
+        self, size: int, function: Callable[..., Result], *args: Any, time: bool = False
+    ) -> Result:
+        """Map function(faults, *args), on matrices of that size, over particles or over `time`."""
 
         def mapped(*args: Any) -> tuple[Result, Array]:
             inner = self.nested()
             return function(inner, *args), inner.bits
 
         result, bits = map_members(mapped, args, [1] * len(jax.tree.leaves(args)), size)
-        self.bits = self.bits | bits.max(initial=0)
+        if time:
+            before, first = self.bits, jnp.argmax(bits != 0).astype(bits.dtype)
+            self.bits = jnp.where(before != 0, before, bits[first])
+            self._note(before, first)
+        else:
+            self.bits = self.bits | bits.max(initial=0)
         return result
 
     def code(self, holds: Array, message: str) -> Array:
@@ -89,8 +125,11 @@ class Faults:
         self.bits = self.bits | self.code(holds.all(), message)
 
     def doubt(self, inaccurate: Array, remedy: str) -> None:
-        """Have a warning given. Call it outside any loop."""
-        self.doubted, self.remedy = self.doubted | inaccurate, remedy
+        """Have a warning given. Call it outside any loop, with at most two remedies."""
+        if remedy not in self.remedies:
+            self.remedies.append(remedy)
+        bit = np.int32(_DOUBT << self.remedies.index(remedy))
+        self._doubts = self._doubts | jnp.where(inaccurate, bit, _NONE)
 
     def finite(self, name: str, x: Array) -> Array:
         self.require(jnp.isfinite(x), NOT_FINITE.format(name))
@@ -123,6 +162,7 @@ class Faults:
             problem = "is not positive definite: it is singular or indefinite"
             self.require(semidefinite.is_definite(P), f"{name} {problem}")
         else:
+            self.require(diagonal(P) >= -semidefinite.underflow(P), NEGATIVE_DIAGONAL.format(name))
             self.require(semidefinite.is_semidefinite(P), INDEFINITE.format(name))
         return P
 
@@ -134,8 +174,8 @@ class Faults:
         if not self.messages:
             return result
         ok = self.bits == 0
-        if self.remedy:
-            self.bits = self.bits | jnp.where(self.doubted, np.int32(_DOUBT), _NONE)
+        if self.remedies:
+            self.bits = jnp.where(ok, self._doubts, self.bits)
         leaves, structure = jax.tree.flatten(result)
         spoiled = iter(_spoil(ok, _floats(leaves), _floats(jax.tree.leaves(inputs))))
         return jax.tree.unflatten(structure, [next(spoiled) if _floats([x]) else x for x in leaves])
@@ -147,36 +187,47 @@ class Faults:
         if checking.value and self.bits.size:
             self._check()
         elif not traced and _any(self.bits):
-            if _any(bad := self.bits & ~_DOUBT):
+            if _any(bad := self.bits & (_DOUBT - 1)):
                 bits, index = _first(bad)
-                lowest = (int(bits) & -int(bits)).bit_length() - 1
-                raise BadValueError(self._message(lowest).format(*map(int, index)))
+                step = [] if self.step is None or self.step[index] < 0 else [self.step[index]]
+                message = self._message(_lowest(bits), bool(step))
+                raise BadValueError(message.format(*map(int, [*index, *step])))
             self.report_doubt()
 
     def report_doubt(self) -> None:
-        if self.remedy and _any(doubted := self.bits == _DOUBT):
-            warn(self._warning().format(*map(int, _first(doubted)[1])))
+        if self.remedies and _any(self.bits) and _any(self.bits >= _DOUBT):
+            bits, index = _first(self.bits & -_DOUBT)
+            warn(self._warning(_lowest(bits // _DOUBT)).format(*map(int, index)))
 
     def _check(self) -> None:
-        bits, index = _first(self.bits & ~_DOUBT)
+        bits, index = _first(self.bits & (_DOUBT - 1))
         for bit in range(min(len(self.messages), _LAST_BIT + 1)):
-            checkify.check(bits & (1 << bit) == 0, self._message(bit), *index)
-        if self.remedy and checking.value == DOUBTS_TOO:
-            doubted, index = _first(self.bits == _DOUBT)
-            checkify.check(~doubted, self._warning(), *index)
+            passed = bits & (1 << bit) == 0
+            if self.step is not None:
+                step = self.step[index]
+                checkify.check(passed | (step < 0), self._message(bit, True), *index, step)
+            checkify.check(passed, self._message(bit, False), *index)
+        for k in range(len(self.remedies) * (checking.value == DOUBTS_TOO)):
+            doubted, index = _first(self.bits & (_DOUBT << k))
+            checkify.check(doubted == 0, self._warning(k), *index)
 
-    def _message(self, bit: int) -> str:
+    def _message(self, bit: int, step: bool) -> str:
         cause = ", or ".join(self.messages[bit : bit + 1 if bit < _LAST_BIT else None])
-        return self._located(cause)
+        return self._located(cause, step)
 
-    def _warning(self) -> str:
-        return f"{self._located(INACCURATE)} {self.remedy}"
+    def _warning(self, k: int) -> str:
+        return f"{self._located(INACCURATE, False)} {self.remedies[k]}"
 
-    def _located(self, cause: str) -> str:
-        """A format string for the batch index."""
+    def _located(self, cause: str, step: bool) -> str:
+        """A format string for the batch index, and any step."""
         index = ", ".join(["{}"] * self.bits.ndim)
-        where = f"({index})" if self.bits.ndim > 1 else index
-        return f"{cause}, first at batch index {where}." if index else f"{cause}."
+        index = f"({index})" if self.bits.ndim > 1 else index
+        places = [f"batch index {index}"] * bool(index) + ["step {}"] * step
+        return f"{cause}, first at {', '.join(places)}." if places else f"{cause}."
+
+
+def _lowest(bits: Array) -> int:
+    return (int(bits) & -int(bits)).bit_length() - 1
 
 
 def _first(bits: Array) -> tuple[Array, tuple[Array, ...]]:

@@ -27,6 +27,15 @@ def derivative_only(like: Tree, function: Callable[..., Tree], *args: Any) -> Tr
     return zeros(*args)
 
 
+@jax.custom_jvp
+def with_derivative_of(value: Array, other: Array) -> Array:
+    """`value`. Where no derivative is taken, `other` is never computed."""
+    return value
+
+
+with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals), tangents[1]))
+
+
 def is_differentiated(tree: Any) -> Array:
     """Whether a derivative passes through any of these arrays. The compiler knows the answer."""
     return _moves(tree) > 0

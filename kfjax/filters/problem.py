@@ -9,7 +9,7 @@ from jax import Array
 
 from kfjax._calls import checks, precision
 from kfjax._calls.cache import call_compiled
-from kfjax._calls.convert import as_array, as_key, as_numbers
+from kfjax._calls.convert import as_array, as_key, as_numbers, convert_inputs
 from kfjax._calls.deferral import is_heard
 from kfjax._calls.evaluation import Operand, evaluate, precision_of
 from kfjax._calls.faults import BadValueError, Faults, checked
@@ -21,7 +21,6 @@ from kfjax.filters.engine.loop import Track
 from kfjax.filters.engine.schedule import (
     Schedule,
     call_model,
-    convert_inputs,
     inspect_model,
     schedule_operands,
 )

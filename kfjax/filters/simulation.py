@@ -15,7 +15,7 @@ from kfjax._calls.convert import as_key
 from kfjax._calls.evaluation import Operand
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Gaussian
-from kfjax._compiler import normal, scan
+from kfjax._compiler import normal
 from kfjax._linalg import matvec
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.engine.schedule import Schedule, inspect_model, schedule_operands
@@ -150,29 +150,25 @@ def _simulate(
         z = equations.measurement(faults, model, x, m, space).draw(faults, x, noise[q : q + own_r])
         return x, z
 
-    def advance(carry: Any, given: Any) -> tuple[Any, Simulation]:
-        (x, mode, bits), (noise, luck, row) = carry, given
-        model, inner = schedule.at(row), faults.nested()
-        if not isinstance(model, SwitchingModel):
-            x, z = draw(inner, model, x, noise)
-            return (x, None, inner.after(bits)), Simulation(x, z)
-        transition = checked_probabilities(inner, "transition", model.transition)
+    def advance(faults: Faults, carry: Any, given: Any) -> tuple[Any, Simulation]:
+        (x, mode), (noise, luck, row) = carry, given
+        if not isinstance(model := schedule.at(row), SwitchingModel):
+            x, z = draw(faults, model, x, noise)
+            return (x, None), Simulation(x, z)
+        transition = checked_probabilities(faults, "transition", model.transition)
         mode, each = _pick(lax.select_n(mode, *transition), luck), []
         for one in model.models:  # A mode needs to make sense only where it holds.
             each.append((*draw(own := faults.nested(), one, x, noise), jnp.asarray(own.bits)))
         x, z, own_bits = (lax.select_n(mode, *parts) for parts in zip(*each))
-        inner.bits |= own_bits
-        return (x, mode, inner.after(bits)), Simulation(x, z, mode)
+        faults.bits |= own_bits
+        return (x, mode), Simulation(x, z, mode)
 
     mean, P = checked_initial(faults, initial, space)
     x, mode = (space or Vector(len(P)))._add(mean, matvec(cholesky(P), first)), None
     if probabilities is not None and luck is not None:
         mode = _pick(checked_probabilities(faults, "probabilities", probabilities), luck[0])
         luck = luck[1:]
-    start: Any = x, mode, faults.bits
-    sequences = noise, luck, schedule.sequences()
-    (*_, faults.bits), result = scan(advance, start, sequences)
-    return result
+    return faults.over_time(advance, (x, mode), (noise, luck, schedule.sequences()))[1]
 
 
 def _pick(probabilities: Array, luck: Array) -> Array:

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int32
 
-from kfjax._calls.convert import as_numbers
+from kfjax._calls.convert import as_numbers, convert_inputs
 from kfjax._calls.evaluation import is_traced
 from kfjax._calls.types import ArrayLike
-from kfjax.filters.engine.schedule import convert_inputs
 
 
 @jax.tree_util.register_dataclass

@@ -32,7 +32,7 @@ from kfjax._linalg import (
     reciprocal,
     root,
 )
-from kfjax._linalg.floats import worn, without_rounding
+from kfjax._linalg.floats import without_rounding, worn
 from kfjax._linalg.least_squares import Triangle
 from kfjax._linalg.wide import precise_product
 from kfjax.filters.beliefs.belief import Belief, Wrapper

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from kfjax._calls.faults import Faults
-from kfjax._compiler import scan
 from kfjax._linalg.sums import Sum
 from kfjax.filters.engine import gaps
 from kfjax.filters.engine.schedule import Schedule
 from kfjax.filters.engine.settling import Settling
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.state import Innovation, with_record
-from kfjax.filters.models import AnyModel
+from kfjax.filters.models import AnyModel, is_linear
 from kfjax.spaces import Space
 
 
@@ -70,13 +70,26 @@ class Track(NamedTuple):
             row = jax.tree.map(lambda a, b: jnp.where(first, a, b), spare, row)
         return self.schedule.at(row)
 
-    def step(self, faults: Faults, state: Any, first: Array, z: Array, row: Any) -> Step:
-        model, inner = self.dynamics(first, row), faults.nested()
-        predicted, motion = with_record(self.method._predict(inner, state, model))
-        if not self.predict_first:
+    def _predict(self, faults: Faults, state: Any, first: Array, model: Any) -> tuple[Any, Any]:
+        if self.predict_first:
+            return with_record(self.method._predict(faults, state, model))
+
+        def predict() -> tuple[Any, Any, Array]:
+            inner = faults.nested()
+            return *with_record(self.method._predict(inner, state, model)), inner.bits
+
+        if self.method._SAMPLES:  # A first sample may lie where the dynamics have no derivative.
+            predicted, motion, bits = lax.cond(first, lambda: (state, None, np.int32(0)), predict)
+        else:
+            predicted, motion, bits = predict()
             predicted = jax.tree.map(partial(jnp.where, first), state, predicted)
-            inner.bits = jnp.where(first & (self.schedule.function is not None), 0, inner.bits)
-        faults.bits |= inner.bits
+        fixed = self.schedule.function is None and is_linear(model)
+        faults.bits |= bits if fixed else jnp.where(first, 0, bits)
+        return predicted, motion
+
+    def step(self, faults: Faults, state: Any, first: Array, z: Array, row: Any) -> Step:
+        model = self.dynamics(first, row)
+        predicted, motion = self._predict(faults, state, first, model)
         sensor, screens = self.schedule.at(row), ()
         if not self.plain and self.schedule.function is not None:
             sensor, z, screens = gaps.mend(
@@ -99,20 +112,20 @@ def filter_track(
 ) -> tuple[Any, Array, Any, Any]:
     """The final state, the log-likelihood, the record of each step, and the final memory."""
 
-    def advance(carry: Any, given: Any) -> tuple[Any, Any]:
-        (state, settling, first), total, memory, bits = carry
+    def advance(faults: Faults, carry: Any, given: Any) -> tuple[Any, Any]:
+        (state, settling, first), total, memory = carry
         if settling is not None:
             settling, state, first = settling.marked(state, first)
-        step = track.step(inner := faults.nested(), state, first, *given)
+        step = track.step(faults, state, first, *given)
         state, (memory, recorded) = step.filtered, record(memory, step)
         if settling is not None:
             settling, state = settling.after(step.before, state, step.innovation.observed)
         total = total.add(step.innovation.log_likelihood)
-        return ((state, settling, jnp.bool_(False)), total, memory, inner.after(bits)), recorded
+        return ((state, settling, jnp.bool_(False)), total, memory), recorded
 
     settling = Settling.start(track.start, track.z) if track.settles else None
-    start = (track.start, settling, jnp.bool_(True)), Sum.of((), track.z.dtype), memory, faults.bits
-    ((state, *_), log_likelihood, memory, faults.bits), records = scan(
+    start = (track.start, settling, jnp.bool_(True)), Sum.of((), track.z.dtype), memory
+    ((state, *_), log_likelihood, memory), records = faults.over_time(
         advance, start, (track.z, track.schedule.sequences())
     )
     return state, log_likelihood.total, records, memory

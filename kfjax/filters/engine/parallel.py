@@ -93,7 +93,9 @@ def _fuse(faults: Faults, mean: Array, belief: Belief, eta: Array, J: Array) -> 
 def _each_step(faults: Faults, track: Track, function: Any, *more: Any) -> Any:
     size = max(len(track.start.mean), track.z.shape[1])
     given = jnp.arange(track.z.shape[0]) == 0, track.z, track.schedule.sequences(), *more
-    return faults.vmap(size, lambda faults, *given: function(faults, track, *given), *given)
+    return faults.vmap(
+        size, lambda faults, *given: function(faults, track, *given), *given, time=True
+    )
 
 
 def _plain(track: Track) -> Track:

@@ -1,6 +1,5 @@
 """A model over time: one fixed model, or a function and its inputs."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,25 +7,10 @@ import jax
 from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
-from kfjax._calls.convert import as_jax, as_numbers, is_missing
+from kfjax._calls.convert import advising_on_columns, convert_inputs
 from kfjax._calls.evaluation import Operand
 from kfjax._compiler import verbatim
 from kfjax.filters.models import AnyModel, as_model, model_operand
-
-
-def convert_inputs(inputs: Any, convert: Callable[[Any], Any] = as_jax) -> Any:
-    """A pytree of arrays. Nested lists of numbers are arrays, and integers stay if they fit."""
-
-    def is_array(node: Any) -> bool:
-        if isinstance(node, list):
-            given = [x for x in node if not is_missing(x)]
-            return all(map(is_array, given)) and bool(given or not node)
-        return isinstance(node, numbers.Number) or getattr(node, "shape", None) == ()
-
-    def is_leaf(node: Any) -> bool:
-        return isinstance(node, list) and is_array(node)
-
-    return jax.tree.map(lambda x: convert(as_numbers("inputs", x)), inputs, is_leaf=is_leaf)
 
 
 def schedule_operands(
@@ -114,7 +98,7 @@ class Schedule(NamedTuple):
 
 
 def call_model(function: Callable[[Any], AnyModel], one_input: Any) -> AnyModel:
-    with verbatim():
+    with verbatim(), advising_on_columns():
         model = as_model(function(one_input), "The result of the model function")
     if batch := model_operand(model).batch("model"):
         raise ValueError(

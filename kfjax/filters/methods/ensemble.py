@@ -127,7 +127,7 @@ class Ensemble(Sampling):
         sensor.screen.close()
 
         mean, X = self._spread(state, None)
-        centre, shift, Y = state._scatter(values, equation.residual)
+        centre, shift, Y = state._scatter(values, equation.residual, equation.target)
         cross, S = self._cross_cov(X, Y), Noise(R, self._measurement_cov(Y))
         error = sensor.error(centre, shift)
         errors = jnp.where(observed[:, None], error[:, None] - Y.columns - noises.T, 0)

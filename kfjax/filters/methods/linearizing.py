@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import block_diag
 
 from kfjax._calls import checks
@@ -18,7 +18,7 @@ from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
 from kfjax.filters.models import Model, equations
 from kfjax.filters.models.equations import Affine, Checks, Equation
 from kfjax.filters.models.screening import Screen
-from kfjax.spaces import as_space
+from kfjax.spaces import Vector, as_space
 
 
 class Local(NamedTuple):
@@ -27,11 +27,13 @@ class Local(NamedTuple):
     Attributes:
         centre: The mean of that vector.
         factor: Gives the factor of its covariance.
+        magnitudes: The numbers to which the rounding of its entries is relative.
     """
 
     function: Callable[[Array], Array]
     centre: Array
     factor: Callable[[], Factor]
+    magnitudes: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,27 +85,24 @@ class Linearizing(GaussianMethod):
                 return given
             return given._replace(error=given.error + given.observed * matmul(given.H, shift))
 
-        def iterate(carry: tuple[Array, Belief, Array], _: None) -> tuple[Any, None]:
-            shift, belief, bits = carry
-            inner = screen.faults.nested()
-            given = observe(equations.screen(inner, model, z), shift, belief)
-            done = self._correct(prior, given).done
-            return (done.shift, done.belief, inner.after(bits)), None
+        def iterate(faults: Any, last: tuple[Array, Belief], _: None) -> tuple[Any, None]:
+            given = observe(equations.screen(faults, model, z), *last)
+            return self._correct(start[1], given).done[:2], None
 
-        prior: Belief = state.belief.stored
-        start = jnp.zeros(self._geometry(state).dim, z.dtype), prior, screen.faults.bits
-        shift, belief, screen.faults.bits = lax.scan(iterate, start, length=self.iterations - 1)[0]
-        return observe(screen, shift, belief)
+        start = jnp.zeros(self._geometry(state).dim, z.dtype), state.belief.stored
+        last, _ = screen.faults.scan(iterate, start, None, length=self.iterations - 1)
+        return observe(screen, *last)
 
 
 def _local(equation: Equation, state: GaussianState, shift: Any, noise: Array) -> Local:
-    space, x = equation.source, state.mean
-    centre = (x if space is None else jnp.zeros(space.dim, x.dtype)) + shift
-    n = len(centre)
+    space, x = equation.source or Vector(len(state.mean)), state.mean
+    origin, n = x if equation.source else jnp.zeros_like(x), space.dim
+    centre = (jnp.zeros(n, x.dtype) if equation.source else x) + shift
+    # A plain difference of values would take the jump of an angle for a change.
+    move = space._continued if equation.residual is jnp.subtract else space._add
 
     def function(u: Array) -> Array:
-        point = u[:n] if space is None else space._add(x, u[:n])
-        return equation.function(point, *[u[n:]] * equation.takes_noise)
+        return equation.function(move(origin, u[:n]), *[u[n:]] * equation.takes_noise)
 
     def factor() -> Factor:
         own = state.belief.stored.factor()
@@ -112,7 +111,8 @@ def _local(equation: Equation, state: GaussianState, shift: Any, noise: Array) -
         (L, d), (L_noise, d_noise) = own, semidefinite.factor(Noise(noise).cov())
         return Factor(block_diag(L, L_noise), jnp.append(d, d_noise))
 
-    return Local(function, jnp.pad(centre, (0, equation.taken)), factor)
+    sizes, noises = space._magnitudes(x), (0, equation.taken)
+    return Local(function, jnp.pad(centre, noises), factor, jnp.pad(sizes, noises))
 
 
 def _seen_from(equation: Equation, z: Array, present: Array) -> Equation:

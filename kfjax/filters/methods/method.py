@@ -16,7 +16,6 @@ from kfjax._calls.evaluation import Operand, evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.shortcut import shortcut
 from kfjax._calls.types import ArrayLike, Gaussian
-from kfjax._compiler import scan
 from kfjax._linalg import ratio, zeroed
 from kfjax.filters.beliefs import rounding
 from kfjax.filters.methods.state import (
@@ -341,16 +340,14 @@ def _update_mixture(
     none = 1 - weights.sum()
     faults.require(none >= -TOLERANCE, "weights must not sum to more than 1")
 
-    def include(carry: Any, detection: Any) -> tuple[Any, None]:
-        (mixture, total, bits), (z, weight), inner = carry, detection, faults.nested()
-        updated, _ = _update(inner, state, model, z, method)
+    def include(faults: Faults, carry: Any, detection: Any) -> tuple[Any, None]:
+        (mixture, total), (z, weight) = carry, detection
+        updated, _ = _update(faults, state, model, z, method)
         both = jnp.stack([jnp.where(total + weight > 0, total, 1), weight])
         mixture = method._blend((mixture, updated), ratio(both, both.sum()), model)
-        return (mixture, total + weight, inner.after(bits)), None
+        return (mixture, total + weight), None
 
-    start = state, zeroed(none, none < 0), faults.bits
-    (mixture, _, faults.bits), _ = scan(include, start, (z, weights))
-    return mixture
+    return faults.scan(include, (state, zeroed(none, none < 0)), (z, weights))[0][0]
 
 
 def _estimate(_: Faults, state: State, method: Method, model: AnyModel | None = None) -> Gaussian:

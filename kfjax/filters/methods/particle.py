@@ -13,8 +13,9 @@ from kfjax import resampling
 from kfjax._calls import checks
 from kfjax._calls.convert import as_array
 from kfjax._calls.faults import Faults
-from kfjax._calls.types import Diagonal
+from kfjax._calls.types import Diagonal, Gaussian
 from kfjax._compiler import verbatim
+from kfjax._linalg.derivatives import with_derivative_of
 from kfjax.filters.beliefs.noise import Noise
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.sampling import Samples, Sampling, Sensor
@@ -98,8 +99,21 @@ class Particle(Sampling):
 
     def _predict(self, faults: Faults, state: ParticleState, model: Model) -> ParticleState:
         key, choice, draw = jax.random.split(state._key, 3)
-        state = self._resample(choice, state)
+        state = self._living(self._resample(choice, state))
         return state._with(self._move(faults, state, model, draw), key)
+
+    def _living(self, state: ParticleState, densities: Any = 0) -> ParticleState:
+        """Particles without weight join the heaviest: a model may be NaN where they are."""
+        if self.log_density is None:
+            return state
+        logs = state.log_weights + densities
+        heaviest = state.particles[logs.argmax()]
+        return replace(
+            state, particles=jnp.where(logs[:, None] > -jnp.inf, state.particles, heaviest)
+        )
+
+    def _expect(self, faults: Faults, state: Any, model: Model, m: int) -> Gaussian:
+        return super()._expect(faults, self._living(state), model, m)
 
     def _resample(self, key: Array, state: ParticleState) -> ParticleState:
         weights = state._weights
@@ -117,13 +131,13 @@ class Particle(Sampling):
     def _update(
         self, faults: Faults, state: ParticleState, model: Model, z: Array
     ) -> tuple[ParticleState, Innovation]:
-        size = max(len(z), state.particles.shape[1])
+        size, given, state = max(len(z), state.particles.shape[1]), state, self._living(state)
         described = self.log_density is None or model.R is not None
         if described and not model._takes_noise("h"):
             sensor = Sensor(faults, state, model, z, self._space)
             screen, equation, observed = sensor.screen, sensor.equation, sensor.observed
             values = jax.vmap(equation.function)(state.particles)
-            centre, shift, spread = state._scatter(values, equation.residual)
+            centre, shift, spread = state._scatter(values, equation.residual, equation.target)
             error, S = sensor.error(centre, shift), Noise(sensor.mean_noise(faults), spread)
         else:
             observed = (screen := equations.screen(faults, model, z)).close()
@@ -138,9 +152,9 @@ class Particle(Sampling):
         def own(_: Faults, x: Array) -> Array:
             assert self.log_density is not None
             counted = observed if len(observed) == len(z) else screen.present
-            given = jnp.where(observed.any(), jnp.where(counted, z, jnp.nan), 0)
+            shown = jnp.where(observed.any(), jnp.where(counted, z, jnp.nan), 0)
             with verbatim():
-                value = as_array("log_density", self.log_density(model, given, x))
+                value = as_array("log_density", self.log_density(model, shown, x))
             if value.size != 1:
                 raise ValueError(
                     f"log_density must return a scalar, but returned shape {value.shape}."
@@ -150,6 +164,9 @@ class Particle(Sampling):
         densities = faults.vmap(
             size, gaussian if self.log_density is None else own, state.particles
         )
+        if self.log_density is not None:  # Where it is −inf, its derivative may be NaN.
+            living = self._living(state, densities := lax.stop_gradient(densities))
+            densities = with_derivative_of(densities, Faults().vmap(size, own, living.particles))
         name = "h" if self.log_density is None else "log_density"
         faults.require(densities < jnp.inf, f"The result of {name} must not be NaN or +inf")
         log_weights, log_likelihood = reweigh(state.log_weights, densities)
@@ -157,7 +174,7 @@ class Particle(Sampling):
         log_weights = jnp.where(observed.any(), log_weights, state.log_weights)
         log_likelihood = jnp.where(observed.any(), log_likelihood, 0)
         innovation = Innovation._of(error, S, observed, log_likelihood)._voided(screen)
-        return replace(state, log_weights=log_weights), innovation
+        return replace(given, log_weights=log_weights), innovation
 
     def _blend(self, states: Sequence[ParticleState], weights: Array, model: Any) -> ParticleState:
         """Updates of one prediction have the same particles."""

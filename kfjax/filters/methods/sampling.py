@@ -1,11 +1,11 @@
 """What the methods that carry random samples of the state share."""
 
 import abc
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from kfjax._calls import checks
@@ -13,16 +13,16 @@ from kfjax._calls.evaluation import Operand
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
 from kfjax._compiler import normal
-from kfjax._linalg import Factor, gram, matmul, matvec
+from kfjax._linalg import Factor, gram, matvec
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.beliefs.diffuse import Diffuse
 from kfjax.filters.beliefs.noise import Noise
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.state import State, checked_initial
 from kfjax.filters.models import Model, equations
-from kfjax.spaces import Vector, as_space
+from kfjax.mixtures import middle, scatter
+from kfjax.spaces import Space, Vector, as_space
 
-_RECENTRINGS = 3  # Moments in a curved space are exact only about the mean.
 _MOST = 2**30 - 1
 
 
@@ -60,18 +60,17 @@ class Samples(State):
         return replace(self, particles=particles, **keys)  # type: ignore[type-var]
 
     def _scatter(
-        self, points: Array, residual: Callable[[Array, Array], Array], centre: Any = None
+        self, points: Array, residual: Any, space: Space | None
     ) -> tuple[Array, Array, Factor]:
         """Of a point for each particle: a centre, the mean's residual from it, and the covariance.
 
-        By default the centre is the heaviest point, so that angles average correctly. The columns
-        of the covariance's factor are the points' deviations from the mean.
+        The columns of the covariance's factor are the points' deviations from the mean.
         """
         weights = self._weights / self._weights.sum()
-        centre = points[weights.argmax()] if centre is None else centre
+        centre = middle(weights, points, residual, jnp.add if space is None else space._add)
         offsets = jax.vmap(residual, (0, None))(points, centre)
-        shift = matmul(weights, offsets)
-        return centre, shift, Factor((offsets - shift).T, self._cov_weights(weights))
+        shift, (deviations, _) = scatter(weights, offsets)
+        return centre, shift, Factor(deviations, self._cov_weights(weights))
 
     def _cov_weights(self, weights: Array) -> Array:
         return weights
@@ -162,15 +161,10 @@ class Sampling(Method):
 
     def _spread(self, state: Samples, model: Model | None) -> tuple[Array, Factor]:
         """The mean, and the deviations from it as a factor of the covariance."""
-        if (space := self._space) is None:
-            residual = equations.residual(model, "state_residual")
-            centre, shift, spread = state._scatter(state.particles, residual)
-            return centre + shift, spread
-        mean: Any = None
-        for _ in range(_RECENTRINGS):
-            centre, shift, spread = state._scatter(state.particles, space._residual, mean)
-            mean = space._add(centre, shift)
-        return mean, spread
+        space = self._space
+        residual = space._residual if space else equations.residual(model, "state_residual")
+        centre, shift, spread = state._scatter(state.particles, residual, space)
+        return self._geometry(state)._add(centre, shift), spread
 
     def _estimate(self, state: Samples, model: Model | None) -> Gaussian:
         mean, spread = self._spread(state, model)
@@ -187,6 +181,6 @@ class Sampling(Method):
             )
         equation = equations.measurement(faults, model, state._point, m, self._space)
         values = faults.finite(equation.result, jax.vmap(equation.function)(state.particles))
-        centre, shift, spread = state._scatter(values, equation.residual)
+        centre, shift, spread = state._scatter(values, equation.residual, equation.target)
         R = state._average(faults.vmap(max(m, len(state._point)), equation.noise, state.particles))
         return equation.moved(faults, centre, shift, Noise(R, self._measurement_cov(spread)).cov())

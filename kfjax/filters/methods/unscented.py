@@ -2,15 +2,20 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax._calls import checks
-from kfjax._linalg import Factor, divide_by_unit_lower, epsilon, flush, ratio, root, zeroed
+from kfjax._linalg import Factor, divide_by_unit_lower, epsilon, flush, matmul, ratio, root, zeroed
 from kfjax.filters.methods.linearizing import Linearizing, Local
 from kfjax.filters.models.equations import Affine, Equation
+
+_NEAR, _WIDE = 0.5, math.sqrt(3)  # deviations
+_PROBE = 1 / 512  # of a step, along which no angle wraps
+_STRAIGHT = 0.5  # radians from the probe's line, within which a point is taken to lie on it
 
 
 @jax.tree_util.register_static
@@ -27,7 +32,7 @@ class Unscented(Linearizing):
             entries, and covariances `space.dim` rows.
         iterations: How often to update, each time with the sigma points of the last result.
         alpha: The points lie alpha √(n + kappa) deviations out. By default min(1, √(3/n)).
-            Float32 can't resolve curvature at the often quoted 1e-3.
+            What points as near as the often quoted 1e-3 lose to rounding, wider ones supply.
         beta: The weight of the mean's shift in the covariance; 2 suits Gaussian errors.
         kappa: Above −n, and with alpha² kappa + n beta ≥ 0.
 
@@ -73,21 +78,60 @@ class Unscented(Linearizing):
         known, probe = d <= 0, epsilon(d) ** 0.25 * jnp.where(mean == 0, 1, abs(mean))
         sigmas = jnp.where(known, lax.stop_gradient(probe), root(d))
 
-        def offset(x: Array) -> Array:
-            return equation.residual(local.function(x), centre)
+        def differences(gamma: float, used: Any = True) -> tuple[Array, Array, Array]:
+            """The slopes, the bends, and the rounding of the offsets that they come from."""
+            steps = jnp.where(used, gamma * L * sigmas, 0)
+            ahead, behind = (
+                jnp.where(known & ~jnp.isfinite(x), 0, x)
+                for x in _offsets(equation, local, centre, steps)
+            )
+            size = abs(equation.magnitudes(centre))[:, None] + abs(ahead)
+            rounding = 4 * epsilon(centre) * size
+            return (ahead - behind) / (2 * gamma), flush(ahead + behind, rounding), rounding
 
-        def offsets(points: Array) -> Array:
-            found = jax.vmap(offset, 1, 1)(points)
-            return jnp.where(known & ~jnp.isfinite(found), 0, found)
-
-        steps = gamma * L * sigmas
-        ahead, behind = offsets(mean[:, None] + steps), offsets(mean[:, None] - steps)
-        slopes = (ahead - behind) / (2 * gamma)
-        rounding = 4 * epsilon(centre) * (abs(equation.magnitudes(centre))[:, None] + abs(ahead))
-        share = jnp.where(known, ratio(zeroed(d, known), sigmas**2), 1)
-        bends = flush(ahead + behind, rounding) * (share / (2 * gamma))
+        slopes, bends, _ = differences(gamma)
+        if gamma < _NEAR:  # Wider points have more digits, where they agree with these to rounding.
+            valid = jnp.isfinite(differences(_WIDE)[1]).all(0)
+            wide, wide_bends, rounding = differences(_WIDE, valid)
+            gains = abs(divide_by_unit_lower(ratio(wide, sigmas), L))
+            rounding += 4 * epsilon(centre) * matmul(gains, abs(local.magnitudes))[:, None]
+            wide_bends *= (gamma / _WIDE) ** 2
+            slopes = jnp.where(valid & (abs(wide - slopes) * gamma <= rounding), wide, slopes)
+            bends = jnp.where(valid & (abs(wide_bends - bends) <= 2 * rounding), wide_bends, bends)
+        bends *= jnp.where(known, ratio(zeroed(d, known), sigmas**2), 1) / (2 * gamma)
 
         jacobian = divide_by_unit_lower(ratio(slopes, sigmas), L)
         scatter = bends + (stretch - 1) * bends.mean(1, keepdims=True)
         missed = Factor(scatter, jnp.ones_like(d))
         return Affine(centre, jacobian, missed, bends.sum(1) / gamma)
+
+
+def _offsets(equation: Equation, local: Local, centre: Array, steps: Array) -> tuple[Array, Array]:
+    """How the function's value moves with each column of steps, and with its opposite.
+
+    A residual of angles wraps. Where a point lies on the line of a short probe but for whole
+    turns, it keeps those turns.
+    """
+
+    def each(function: Any, *columns: Array) -> Array:
+        return jax.vmap(function, 1, 1)(*columns)
+
+    def values(steps: Array) -> Array:
+        return each(local.function, local.centre[:, None] + steps)
+
+    def offset(y: Array) -> Array:
+        return equation.residual(y, centre)
+
+    def unwrapped(y: Array, line: Array) -> Array:
+        expected = centre + line if equation.target is None else equation.target._add(centre, line)
+        direct, rest = offset(y), equation.residual(y, expected)
+        turned = (abs(rest) < _STRAIGHT) & (abs(line + rest - direct) > jnp.maximum(abs(direct), 1))
+        return jnp.where(turned, line + rest, direct)
+
+    if equation.residual is jnp.subtract or (
+        equation.target is None and equation.dim < len(centre)
+    ):
+        return each(offset, values(steps)), each(offset, values(-steps))
+    line = lax.stop_gradient(each(offset, values(_PROBE * steps))) / _PROBE
+    line = jnp.where(jnp.isfinite(line), line, 0)
+    return each(unwrapped, values(steps), line), each(unwrapped, values(-steps), -line)

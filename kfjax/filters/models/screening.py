@@ -8,7 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax._calls.faults import INDEFINITE, NEGATIVE_VARIANCE, NOT_FINITE, NOT_SYMMETRIC, Faults
+from kfjax._calls.faults import (
+    INDEFINITE,
+    NEGATIVE_DIAGONAL,
+    NEGATIVE_VARIANCE,
+    NOT_FINITE,
+    NOT_SYMMETRIC,
+    Faults,
+)
 from kfjax._calls.types import Diagonal
 from kfjax._compiler import seldom
 from kfjax._linalg import diagonal, semidefinite
@@ -66,7 +73,8 @@ class Screen:
         self._pairs = code(sound & sound.T, NOT_FINITE.format(name))
         self._pairs |= code(semidefinite.symmetric_entries(R), NOT_SYMMETRIC.format(name))
         R = semidefinite.symmetrize(R)
-        self._rows |= code(diagonal(R) >= -semidefinite.underflow(R), INDEFINITE.format(name))
+        negative = diagonal(R) < -semidefinite.underflow(R)
+        self._rows |= code(~negative, NEGATIVE_DIAGONAL.format(name))
         self._pairs |= code(semidefinite.possible_pairs(R), INDEFINITE.format(name))
         if len(R) > 2:  # Entries can be possible in pairs, and yet not together.
             possible = semidefinite.has_semidefinite_block(R, self._observed)
