@@ -20,6 +20,7 @@ from kfjax._calls.deferral import collecting
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.progress import run_search
+from kfjax._calls.tables import yielding
 from kfjax._calls.tracing import is_plain, is_traced
 from kfjax._compiler import as_configured
 from kfjax._linalg import definite_ldl, identity, solve_unit_lower
@@ -34,7 +35,7 @@ class FitResult:
     Attributes:
         params: The best finite point, shaped as the start.
         value: The objective there.
-        converged: Whether the search came to rest at a small gradient.
+        converged: Whether the search came to rest where no probe along a parameter gains more.
         steps: The optimizer's steps.
 
     Example:
@@ -62,8 +63,8 @@ def fit(
 
     Args:
         objective: Usually a sum of log-likelihoods.
-        params: The start: any pytree of arrays. Keep variances positive by tuning their logarithms
-            or through `cov_from_params`.
+        params: The start: any pytree of arrays, in any units. Keep variances positive by tuning
+            their logarithms or deviations, or through `cov_from_params`.
         args: Further arguments of the objective, such as the data.
         optimizer: From optax. By default kfjax's own L-BFGS.
         max_steps: The most steps to take.
@@ -170,7 +171,7 @@ def _as_loss(objective: Any, args: Any) -> tuple[dict[int, Array], Callable[[Any
 
     def loss(params: Any, arrays: dict[int, Array]) -> Array:
         with as_configured():
-            value = objective(params, *restore(arrays))
+            value = objective(params, *jax.tree.map(yielding, restore(arrays)))
         value = as_array("The result of objective", value)
         if value.shape:
             raise ValueError(

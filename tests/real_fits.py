@@ -186,7 +186,7 @@ class Judge:
             return "best" if converged else "best, not converged"
         if not converged:
             return "lower, not converged"
-        return "falsely converged" if self.climb(values) > value + 0.1 else "another maximum"
+        return "falsely converged" if self.climb(values) > value + 0.1 else "converged lower"
 
 
 def verdicts(family, count, batched, seed=0):

@@ -2,7 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
+import real_fits
+from statsmodels.tsa.api import SARIMAX
 
 import kfjax
 
@@ -136,3 +139,77 @@ def test_an_optimizer_without_a_line_search_converges(start):
     result = kfjax.fit(lambda p: hill(p) - 1e4, np.array(start), optimizer=optax.sgd(0.25))
     assert result.converged
     np.testing.assert_allclose(result.params, [3, -1], atol=0.02)
+
+
+def test_pandas_in_args_computes_with_params_and_keeps_its_methods():
+    table = pd.DataFrame({"y": [1.0, 2.0, 6.0, np.nan], "x": [1.0, 3.0, 2.0, 5.0]})
+
+    def objective(p, y, table):
+        line = y.dropna() - p[0], p[1] * table["x"].diff().dropna() - 1, table[["x"]] @ p[2:] - 11
+        return -sum(jnp.square(x).sum() for x in line)
+
+    found = kfjax.fit(objective, np.zeros(3), args=(table.y, table))
+    np.testing.assert_allclose(found.params, [3, 4 / 14, 121 / 39], rtol=1e-4)
+
+
+def fitted(title, start, y, x=None):
+    x = np.zeros((len(y), 0)) if x is None else x
+    family = real_fits.FAMILIES[title]
+    return kfjax.fit(lambda p: real_fits.objective(family, p, 1.0, y, x), np.float32(start))
+
+
+@pytest.mark.slow
+def test_a_coefficient_in_thousands_beside_others_below_one():
+    found = fitted("airline on petrol", [0, 0, 0, 300], *real_fits.load("petrol"))
+    assert found.converged and abs(found.value + 1139.44) < 0.01
+    np.testing.assert_allclose(found.params[0], -4406, rtol=2e-3)
+
+
+def test_a_logarithm_leaves_its_plateau():
+    found = fitted("level, logs", [0, 0], 10 * real_fits.load("Nile")[0])
+    assert found.converged and abs(found.value + 861.42) < 0.01
+
+
+def test_an_optimizer_at_rest_on_a_plateau_has_not_converged():
+    def objective(p):
+        return -((jnp.exp(p) - 1) ** 2) - 1000
+
+    assert not kfjax.fit(objective, -30.0, optimizer=optax.lbfgs()).converged
+    found = kfjax.fit(objective, -30.0)
+    assert found.converged and abs(found.params) < 1e-3
+
+
+@pytest.mark.slow
+def test_a_slow_autoregression_does_not_stick_at_one():
+    y = np.random.default_rng(0).normal(0, 0.3, (18, 400))
+    y[:, 0] /= np.sqrt(1 - 0.97**2)
+    for t in range(1, 400):
+        y[:, t] += 0.97 * y[:, t - 1]
+    y += 33
+
+    def fit(y):
+        family, start = real_fits.FAMILIES["AR(1)"], jnp.array([y.mean(), 0.5, 1])
+        return kfjax.fit(lambda p: real_fits.objective(family, p, 1.0, y, np.ones((400, 1))), start)
+
+    found = jax.vmap(fit)(y)
+    expected = [SARIMAX(each, np.ones(400), (1, 0, 0)).fit(disp=False).llf for each in y]
+    assert found.converged.all() and (found.value > np.array(expected) - 0.01).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("title", ["level, variances", "quarters", "ARMA(1, 1)"])
+def test_real_series_fit_in_any_units(title):
+    assert set(real_fits.verdicts(real_fits.FAMILIES[title], 4, True)) <= {
+        "best",
+        "best, not converged",
+    }
+
+
+@pytest.mark.parametrize("count", [6, 300])
+def test_a_regression_with_any_unit_for_each_coefficient(count):
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(3 * count, count)), rng.normal(size=3 * count)
+    units = 10 ** rng.uniform(-6, 6, count)
+    found = kfjax.fit(lambda p: -((X @ (p * units) - y) ** 2).sum(), np.zeros(count))
+    assert found.converged
+    np.testing.assert_allclose(found.params * units, np.linalg.lstsq(X, y)[0], atol=1e-3)

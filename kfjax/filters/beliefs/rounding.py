@@ -118,9 +118,10 @@ class Audited(Wrapper):
         # A prediction adds no margin, and its errors take either sign.
         fresh = min(before.steps.noise(F), epsilon(F) / 3) * matmul(F * F, before.variances())
         arrived = jnp.where(audit.scale > 0, audit.scale, matmul(F * F, audit.scale))
+        indirect = matmul(F * F, diagonal(Q))
         audit = audit._replace(
             error=sandwich(F, audit.error) + jnp.diag(fresh) + factoring_error(Q),
-            scale=jnp.where(diagonal(Q) > 0, diagonal(Q), arrived),
+            scale=jnp.where(diagonal(Q) > 0, jnp.maximum(diagonal(Q), indirect), arrived),
             blur=matmul(F * F, audit.blur) + _blur(Q),
         )
         drift = self.drift._replace(sample=matmul(F, self.drift.sample))
@@ -129,7 +130,9 @@ class Audited(Wrapper):
     def condition(self, entries: Entries, way: Way) -> Correction:
         done, given, r = self.inner.condition(entries, way), entries.given, entries.variances
         stages, mean, taken = done.stages, given.magnitudes, done.taken
-        exact = ((stages.weights > 0) & (r.reshape(stages.weights.shape) == 0)).any(1)
+        # A noise that the process noise's rounding hides, as a fit's may end at, is none.
+        silent = r <= epsilon(r) * matmul(entries.rows**2, self.audit.scale)
+        exact = ((stages.weights > 0) & silent.reshape(stages.weights.shape)).any(1)
 
         def follow(carry: Any, j: Any) -> tuple[Any, None]:
             stage = Stage(*(x[j] for x in stages))
@@ -140,7 +143,8 @@ class Audited(Wrapper):
         start = self.audit, self.drift, self.stored.variances()
         (audit, drift, left), _ = sweep(follow, start, len(exact))
         audit = audit._replace(blur=jnp.minimum(audit.blur, abs(diagonal(audit.error))))
-        drift = drift.with_mean(mean + done.shift, left)
+        floor = 16 * epsilon(r) ** 0.5 * audit.scale * audit.exact
+        drift = drift.with_mean(mean + done.shift, left + floor)
 
         # Has rounding in R, or in a prediction, made an entry seem exact or not?
         if entries.L is not None:
