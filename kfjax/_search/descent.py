@@ -21,7 +21,7 @@ _QUIET = 2  # steps in a row that gain next to nothing bring L-BFGS to rest
 _ALONE = 32  # parameters have a probe each. More share a few, which each move half of them.
 _SHARED = 12
 _SLOW = 64  # steps, after which the scales are measured again, and again at each doubling
-_FINER = 1 / 1024  # of a negligible gain, with which a narrow valley may begin
+_FINER = 1 / 1024  # of the loss's rounding: a gain with which a narrow valley may begin
 
 
 class Descent(NamedTuple):
@@ -66,13 +66,14 @@ class Descent(NamedTuple):
         return self.ended & self.level & near.all()
 
     def advance(self, tried: Point, tol: Any) -> "Descent":
-        """Take the evaluation in. A gain is negligible below the fraction `tol` of the loss."""
+        """Take the evaluation in. A gain is negligible below any fraction `tol` of the loss."""
         masks, fresh = _masks(len(tried.x)), self.probe < 0
         start = choose(fresh, tried, self.start)
         size = magnitude(choose(fresh, tried, self.point), start)
         clear = epsilon(size) ** 0.5 * jnp.where(size > 0, size, 1)  # a change far above rounding
         probing = self.probe < len(masks)
-        negligible = tol * size * jnp.where(probing, 1, _FINER)
+        default = epsilon(size) * jnp.where(probing, 1, _FINER)
+        negligible = size * (default if tol is None else tol)
         modest = jnp.where(probing, 16 * clear, jnp.inf)
         line, outcome = self.line.advance(tried, negligible, modest)
 

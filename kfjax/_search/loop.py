@@ -34,8 +34,8 @@ def minimize(
     """The best params, the loss there, whether the search converged, and its steps."""
     x, unflatten = ravel_pytree(params)
     eps = epsilon(x)
-    tol = eps if tol is None else tol
-    small = jnp.maximum(tol, eps) ** (1 / 3)  # for a gradient, relative to the objective
+    fraction = eps if tol is None else tol
+    small = jnp.maximum(fraction, eps) ** (1 / 3)  # for a gradient, relative to the objective
 
     def at(x: Array) -> Point:
         value, gradient = value_and_grad(loss, unflatten(x))
@@ -66,7 +66,7 @@ def minimize(
         new = at(old.x + (step := _flat(updates).astype(x.dtype)))
         # The gain is predicted from the gradient, since differences of the loss drown in rounding.
         gain, size = abs((old.gradient * step).sum()), magnitude(new, start)
-        quiet = jnp.where(gain <= tol * size, search.quiet + 1, 0)
+        quiet = jnp.where(gain <= fraction * size, search.quiet + 1, 0)
         slope = (abs(new.gradient) * jnp.maximum(abs(new.x), 1)).max()
         level = slope <= small * jnp.maximum(size, 1)
         level &= jnp.isfinite(new.x**2).all()  # So far out, a gradient may merely underflow.

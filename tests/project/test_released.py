@@ -45,7 +45,7 @@ def load(version):
     return pickle.loads(Path(make.__file__).with_name(f"format_{version}.pickle").read_bytes())
 
 
-@pytest.fixture(scope="module", params=[1, 2, 3, 4])
+@pytest.fixture(scope="module", params=[1, 2, 3, 4, 5])
 def stored(request):
     return load(request.param)
 
@@ -57,8 +57,12 @@ def fresh():
 
 def test_old_pickles_open_whole(stored, fresh):
     assert jax.tree.structure({name: stored[name] for name in fresh}) == jax.tree.structure(fresh)
-    for name in ("model", "initial", "smoothed", "others"):
+    for name in ("model", "initial", "smoothed"):
         assert_close(stored[name], fresh[name], 1e-5)
+    *others, fitted = stored["others"]
+    assert_close(others, fresh["others"][:-1], 1e-5)
+    assert_close([fitted.params, fitted.value, fitted.converged], [2, 0, True], 1e-5)
+    assert fitted.steps in (4, 5)  # by the search of its release
     assert_close(stored["runs"][:3], fresh["runs"][:3], 1e-5)
 
 
@@ -70,7 +74,9 @@ def test_a_run_continues_from_an_old_state(stored, position, tolerance):
     assert_close(later.filtered, [x[3:] for x in stored["smoothed"].filtered], tolerance)
 
 
-@pytest.mark.parametrize(("version", "position"), [(v, k) for v in (3, 4) for k in range(v)])
+@pytest.mark.parametrize(
+    ("version", "position"), [(v, k) for v in (3, 4, 5) for k in range(min(v, 4))]
+)
 def test_a_run_of_a_later_method_continues_from_an_old_state(version, position):
     """The positions are a diffuse start, IMM, Ensemble and a Diagonal."""
     model, _, method, half, whole = load(version)["continued"][position]
