@@ -61,7 +61,7 @@ class _OfArrays:
 
     @classmethod
     def tree_unflatten(cls, restore: Any, children: Any) -> "_OfArrays":
-        return cls(*children, restore)
+        return cls(children[0], restore)
 
 
 def traceable(value: Any) -> Any:

@@ -235,8 +235,9 @@ def _as_single(value: Any, name: str, half: str | None = None) -> Model:
             f"{name} must be a LinearModel or a NonlinearModel, but is {type(value).__name__}."
         )
     dropped = {"dynamics": value._MEASUREMENT, "measurement": value._DYNAMICS, None: ()}[half]
-    fields = {k: None if k in dropped else traceable(v) for k, v in value._fields().items()}
-    return type(value)(**fields, **value._flags())._with_pattern(value._pattern)
+    fields: dict[str, Any] = value._fields() | value._flags() | dict.fromkeys(dropped)
+    fields = {name: traceable(field) for name, field in fields.items()}
+    return type(value)(**fields)._with_pattern(value._pattern)
 
 
 def is_linear(model: AnyModel) -> bool:
