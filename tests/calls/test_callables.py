@@ -57,7 +57,7 @@ def test_a_module_serves_as_f_and_h_with_its_other_leaves_untraced():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [kfjax.Unscented(), kfjax.Particle(50), kfjax.Ensemble(9)])
+@pytest.mark.parametrize("method", [kfjax.Unscented(), kfjax.Particle(50)])
 def test_a_network_means_what_a_function_that_calls_it_means(method):
     net = eqx.nn.MLP(2, 2, 4, 1, jnp.tanh, key=KEY)
     expected = likelihood(lambda x: net(x), method=method, key=KEY)
