@@ -36,9 +36,7 @@ def log_likelihood(deviations, y):
 
 
 def ours(y):
-    """The search is in units of the data's spread, once trend and season are differenced away."""
-    unit = jnp.diff(y[12:] - y[:-12]).std() * jnp.array([0.1, 0.1, 0.01, 0.05])
-    return kfjax.fit(lambda x: log_likelihood(unit * x, y), jnp.full(4, 1.5)).value
+    return kfjax.fit(log_likelihood, jnp.ones(4), args=(y,)).value
 
 
 def theirs(y):

@@ -27,7 +27,7 @@ def main(picture="nile.png"):
     table = nile.load_pandas().data
     flow, years = table["volume"].to_numpy(), table["year"].to_numpy()
 
-    best = kfjax.fit(objective, jnp.log(jnp.array([1e4, 1e4])), args=(flow,)).params
+    best = kfjax.fit(objective, jnp.zeros(2), args=(flow,)).params
     variances = jnp.exp(best)
     errors = variances * kfjax.standard_errors(objective, best, args=(flow,))  # d eˣ = eˣ dx
     for name, variance, error in zip(["measurement", "level"], variances, errors):

@@ -19,17 +19,16 @@ from kfjax import series
 
 NAMES = "AirPassengers", "UKDriverDeaths", "USAccDeaths", "ldeaths"
 HIDDEN = 24  # months
-TYPICAL = np.array([0.03, 0.03, 0.003, 0.01])  # deviations of noise, level, slope and season
 
 
-def run(function, factors, y):
-    noise, level, slope, season = (factors * TYPICAL).T ** 2
+def run(function, deviations, y):
+    noise, level, slope, season = deviations.T**2
     parts = series.trend(level, slope), series.seasonal(12, season)
     return function(*series.combine(*parts, noise=noise), y, predict_first=False)
 
 
-def objective(factors, y):
-    return run(kfjax.log_likelihood, factors, y)
+def objective(deviations, y):
+    return run(kfjax.log_likelihood, deviations, y)
 
 
 def draw(tables, states, forecast, margin, path):

@@ -95,3 +95,25 @@ def test_checked_sees_into_the_gradient_of_a_model_function():
 
     with pytest.raises(ValueError, match="density is indefinite|Q must be finite"):
         kfjax.checked(jax.grad(total))(jnp.float32(-1))
+
+
+@pytest.mark.parametrize(
+    "way",
+    [
+        "loop",
+        "simulate",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in ("parallel", "checked")),
+    ],
+)
+def test_a_bad_value_in_a_run_names_its_track_and_step(way):
+    variances, z = np.ones((3, 1000)), np.zeros((3, 1000, 1))
+    variances[2, [417, 500]] = -1
+
+    def run(variances):
+        given = (lambda q: kfjax.LinearModel(1.0, q, 1.0, 1.0)), (0, 1)
+        if way == "simulate":
+            return kfjax.simulate(jax.random.key(0), *given, 1000, variances, batch_shape=3)
+        return kfjax.log_likelihood(*given, z, variances, parallel=way == "parallel")
+
+    with pytest.raises(ValueError, match="a negative variance, first at batch index 2, step 417"):
+        kfjax.checked(jax.jit(run))(variances) if way == "checked" else run(variances)

@@ -77,3 +77,15 @@ def test_small_times_jitter_and_integers_do_not(inputs):
 def test_absurd_sizes_are_refused_at_once(make, cause):
     with pytest.raises(ValueError, match=cause):
         make()
+
+
+def test_a_table_of_inputs_has_names_only_as_a_dict():
+    frame = pd.DataFrame({"dt": [1.0, 3.0]})
+
+    def run(inputs):
+        given = (lambda u: kfjax.LinearModel(1, u["dt"], 1, 1)), (0, 0), [np.nan] * 2
+        return kfjax.run_filter(*given, inputs).filtered.cov.ravel().tolist()
+
+    with pytest.raises(TypeError, match=r"dict\(frame\)"):
+        run(frame)
+    assert run(dict(frame)) == [1, 4]

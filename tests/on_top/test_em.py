@@ -153,3 +153,20 @@ def test_it_returns_the_best_point_that_it_met():
     assert late.value >= early.value > 200 and not late.converged
     value = kfjax.log_likelihood(late.params, start[1], [7.0] * 20, predict_first=False)
     assert_close(value, late.value, 1e-4)
+
+
+@pytest.mark.slow
+def test_data_far_from_zero_is_learnt_as_quickly_as_centred_data():
+    rng = np.random.default_rng(0)
+    truth = LinearModel(0.9 * np.eye(2), np.eye(2), rng.normal(size=(6, 2)), np.eye(6))
+    initial, H = kfjax.Gaussian(np.zeros(2), np.eye(2)), rng.normal(size=(6, 2))
+    z = kfjax.simulate(jax.random.key(0), truth, initial, 250).z + 20
+    learn = ["F", "Q", "H", "R", "state_offset", "measurement_offset"]
+
+    def reached(offset):
+        offsets = {"state_offset": np.zeros(2), "measurement_offset": np.full(6, offset)}
+        start = LinearModel(0.5 * np.eye(2), np.eye(2), H, np.eye(6), **offsets)
+        return kfjax.fit_em(start, initial, z, learn=learn).value
+
+    best = kfjax.log_likelihood(truth, initial, z - 20)
+    assert reached(0.0) > best and reached(20.0) > best
