@@ -1,4 +1,4 @@
-"""Fitting level, slope and season to each of many monthly series, beside statsmodels in a loop."""
+"""Fitting level, slope and season to each of many monthly series, beside two other libraries."""
 
 import subprocess
 import sys
@@ -8,13 +8,14 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import ssfortran
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import kfjax
 from kfjax import series
 
 SERIES, MONTHS = 1000, 144
-TARGET, TARGET_WITH_COMPILING = 30, 5
+TARGETS = {"statsmodels": (30, 5), "ssfortran": (1, 1)}  # once compiled, and with compiling
 SAME = 0.01  # Two optima are the same if their log-likelihoods differ by less.
 
 
@@ -39,10 +40,16 @@ def ours(y):
     return kfjax.fit(log_likelihood, jnp.ones(4), args=(y,)).value
 
 
-def theirs(y):
+def with_statsmodels(y):
     model = UnobservedComponents(y, "lltrend", seasonal=12, use_exact_diffuse=True)
     with warnings.catch_warnings(action="ignore"):
         return model.fit(disp=False, cov_type="none").llf
+
+
+def with_ssfortran(ys):
+    parts = [ssfortran.Irregular(), ssfortran.Trend(), ssfortran.Seasonal(12)]
+    models = [ssfortran.StructuralModel(y, parts) for y in ys]
+    return [x.llf if x else np.nan for x in ssfortran.fit_many(models, compute_cov=False)]
 
 
 def timed(function, *args):
@@ -58,19 +65,27 @@ def report():
 def main():
     y, fit_all = problem(), jax.jit(jax.vmap(ours))
     (_, first), (found, again) = timed(fit_all, y), timed(fit_all, y)
-    expected, peer = timed(lambda: [theirs(each) for each in y])
-    print(f"| fitting {SERIES:,} series | kfjax, s | statsmodels, s | times as fast | target |")
-    print("|---|---|---|---|---|")
-    rows = ("compiled", again, TARGET), ("with compiling", first, TARGET_WITH_COMPILING)
-    for name, seconds, target in rows:
-        verdict = "" if peer / seconds >= target else ", missed"
-        print(f"| {name} | {seconds:.1f} | {peer:.0f} | {peer / seconds:.1f} | {target}{verdict} |")
-    gain = found - expected
+    print(f"kfjax fits {SERIES:,} series in {again:.1f} s, and in {first:.1f} s with compiling.\n")
     print(
-        f"\n{(abs(gain) < SAME).sum()} optima are the same to {SAME}. kfjax's is higher for "
-        f"{(gain >= SAME).sum()}, and lower for {(gain <= -SAME).sum()}. "
-        f"The extremes are {gain.max():+.2g} and {gain.min():+.2g}.\n"
+        "| peer | s | times as fast (target) | with compiling (target) "
+        f"| kfjax's optimum is the same to {SAME}; higher; lower | by at most |"
     )
+    print("|---|---|---|---|---|---|")
+    peers = {"ssfortran": with_ssfortran, "statsmodels": lambda y: list(map(with_statsmodels, y))}
+    for name, peer in peers.items():
+        expected, seconds = timed(peer, y)
+        ratios = [verdict(seconds / s, target) for s, target in zip((again, first), TARGETS[name])]
+        print(f"| {name} | {seconds:.0f} | {' | '.join(ratios)} | {optima(found - expected)} |")
+    print()
+
+
+def verdict(ratio, target):
+    return f"{ratio:.1f} ({target}{'' if ratio >= target else ', missed'})"
+
+
+def optima(gain):
+    counts = (abs(gain) < SAME).sum(), (gain >= SAME).sum(), (gain <= -SAME).sum()
+    return f"{'; '.join(map(str, counts))} | {np.nanmax(gain):+.2g}; {np.nanmin(gain):+.2g}"
 
 
 if __name__ == "__main__":
