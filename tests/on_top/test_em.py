@@ -156,17 +156,19 @@ def test_it_returns_the_best_point_that_it_met():
 
 
 @pytest.mark.slow
-def test_data_far_from_zero_is_learnt_as_quickly_as_centred_data():
-    rng = np.random.default_rng(0)
-    truth = LinearModel(0.9 * np.eye(2), np.eye(2), rng.normal(size=(6, 2)), np.eye(6))
-    initial, H = kfjax.Gaussian(np.zeros(2), np.eye(2)), rng.normal(size=(6, 2))
-    z = kfjax.simulate(jax.random.key(0), truth, initial, 250).z + 20
-    learn = ["F", "Q", "H", "R", "state_offset", "measurement_offset"]
-
-    def reached(offset):
-        offsets = {"state_offset": np.zeros(2), "measurement_offset": np.full(6, offset)}
-        start = LinearModel(0.5 * np.eye(2), np.eye(2), H, np.eye(6), **offsets)
-        return kfjax.fit_em(start, initial, z, learn=learn).value
-
-    best = kfjax.log_likelihood(truth, initial, z - 20)
-    assert reached(0.0) > best and reached(20.0) > best
+def test_data_far_from_zero_takes_the_steps_of_a_joint_regression(x64):
+    rng, eye = np.random.default_rng(0), np.eye(2)
+    truth = LinearModel(0.9 * eye, eye, rng.normal(size=(6, 2)), np.eye(6))
+    z = np.asarray(kfjax.simulate(jax.random.key(0), truth, (np.zeros(2), eye), 250).z) + 20
+    H, offset, R = rng.normal(size=(6, 2)), np.zeros(6), np.eye(6)
+    start, learn = (
+        LinearModel(0.9 * eye, eye, H, R, measurement_offset=offset),
+        ["H", "R", "measurement_offset"],
+    )
+    found = kfjax.fit_em(start, (np.zeros(2), eye), z, learn=learn, max_steps=30).params
+    for _ in range(30):
+        mean, cov = with_statsmodels(Problem(0.9 * eye, eye, H, R, np.zeros(2), eye, z - offset))[2]
+        w = np.column_stack([mean, np.ones(250)])
+        both = np.linalg.solve(w.T @ w + np.pad(cov.sum(0), (0, 1)), w.T @ z).T
+        H, offset, R = both[:, :2], both[:, 2], (z.T @ z - both @ w.T @ z) / 250
+    assert_close((found.H, found.measurement_offset, found.R), (H, offset, R), 1e-7)

@@ -60,7 +60,10 @@ def test_an_ensemble_of_angles_in_any_order(turn):
         method.update(method.init(samples, key=KEY), compass, 0.5 + turn)[0]
     )
     assert_close(Angle().residual(mean, turn).ravel(), np.full(3, 0.5 / 1.1), 1e-3)
-    assert_close(cov.ravel(), np.full(3, 0.1 / 1.1), 0.01)
+    # On a line, the same noises leave the same variance.
+    plain = kfjax.Ensemble(200)
+    state = plain.init(np.stack([x, x[::-1], np.roll(x, 100)])[..., None], key=KEY)
+    assert_close(cov, plain.estimate(plain.update(state, compass, 0.5)[0]).cov, 1e-4)
 
 
 def test_particles_without_weight_do_not_matter():
