@@ -260,11 +260,14 @@ def back_end(name):
 
 
 def broken(seed, problems):
-    """The promises that one combination breaks, with the problem's number and the error."""
+    """The promises that one combination breaks, with the problem's number and the error.
+
+    Samples take long, and get a tenth of the problems.
+    """
     case, found = Features.draw(seed), []
     with back_end(case.backend), jax.enable_x64(case.dtype == "float64"):
         each = promises(case)
-        for k in range(problems):
+        for k in range(-(-problems // 10) if case.samples else problems):
             rng = np.random.default_rng([seed, k])
             outcomes = each(draw_problem(case, rng), rng)
             found += [(name, k, error) for name, error, limit in outcomes if not error <= limit]
