@@ -38,35 +38,43 @@ def elementwise_axes(part: Part, node: Node, lanes: int, axes: Sequence[Axis]) -
     return axes
 
 
+def _fused(part: Part, node: Node, alike: bool) -> list[Node]:
+    """What isn't in memory of a node, and of the operands behind elementwise operations.
+
+    With `alike`, only operands of the node's shape count. Each is visited once, since the ways to
+    one may double with every operation.
+    """
+    found: dict[Node, None] = {}
+    pending = [node]
+    while pending:
+        if (x := pending.pop()) in found or x in part.places.buffers:
+            continue
+        found[x] = None
+        name, args = operation(x)
+        if x.kind is Kind.RESULT and operations.is_elementwise(name):
+            pending += [arg for arg in reversed(args) if not alike or arg.shape == node.shape]
+    return list(found)
+
+
 def _unrolled_axes(part: Part, node: Node) -> int:
     """How many last axes choose between values, and so need constant indices."""
-    if node in part.places.buffers:
-        return 0
-    if node.kind in (Kind.STACK, Kind.SERIES):
-        return len(node.shape) - (node.kind is Kind.SERIES)
-    name, args = operation(node)
-    if node.kind is Kind.RESULT and operations.is_elementwise(name):
-        return max(_unrolled_axes(part, x) for x in args)
-    return 0
+    stacks = (x for x in _fused(part, node, False) if x.kind in (Kind.STACK, Kind.SERIES))
+    return max((len(x.shape) - (x.kind is Kind.SERIES) for x in stacks), default=0)
 
 
 def _has_triangles(part: Part, node: Node) -> bool:
-    name, args = operation(node)
-    if node in part.places.buffers or not operations.is_elementwise(name) or len(node.shape) != 2:
-        return False
-    own = name == "select_n" and triangles.sides(args[0]) is not None
-    return own or any(x.shape == node.shape and _has_triangles(part, x) for x in args)
+    return len(node.shape) == 2 and any(
+        name == "select_n" and triangles.sides(args[0]) is not None
+        for name, args in map(operation, _fused(part, node, True))
+    )
 
 
 def unwritten_transposes(part: Part, node: Node) -> list[Node]:
     """The transposes of floats, not in memory, that a matrix is computed from place by place."""
-    if node in part.places.buffers or len(node.shape) != 2 or min(node.shape) < 2:
+    if len(node.shape) != 2 or min(node.shape) < 2:
         return []
-    name, args = operation(node)
-    if name == "transpose" and node.dtype.kind == "f":
-        return [node] if node.args[0].detail.params["permutation"][0] == 1 else []
-    alike = [x for x in args if x.shape == node.shape and operations.is_elementwise(name)]
-    return list(dict.fromkeys(y for x in alike for y in unwritten_transposes(part, x)))
+    turned = (x for x in _fused(part, node, True) if operation(x)[0] == "transpose")
+    return [x for x in turned if x.dtype.kind == "f" and x.args[0].detail.params["permutation"][0]]
 
 
 def _each_by_blocks(part: Part, node: Node, turned: list[Node], body: Callable[..., None]) -> None:
