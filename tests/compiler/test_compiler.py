@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy import linalg, special
 from references import assert_close
 
-from kfjax._compiler import map_members
+from kfjax._compiler import map_members, verbatim
 
 
 def rearrange(A, x):
@@ -18,6 +18,8 @@ def rearrange(A, x):
         jnp.concatenate(parts),
         jnp.stack([x, A[1]], 1),
         A.reshape(3, -1, 1),
+        lax.reshape(A, (A.size,), (1, 0)),
+        jnp.column_stack([x, A]),
         jnp.unstack(A, axis=1),
     )
 
@@ -182,3 +184,55 @@ def test_each_row_of_a_mapped_loop_stops_by_itself(use_backend, name):
     x = np.float32([[0.5, 2.5], [4.25, -1], [0, 1]])
     found = jax.jit(lambda x: map_members(jax.vmap(wrap), (x,), (1,), 2))(x)
     assert found.tolist() == [[0.5, 0.5], [0.25, -1], [0, 1]]
+
+
+def polynomials(A, x):
+    return jnp.polyval(A[0], x) / 99, jnp.sinc(x), special.ndtr(x), special.erf(x)
+
+
+def products(A, x):
+    return A.prod(1), A.prod(0), x.prod()
+
+
+def residuals(A, x):
+    """Under a gradient, each branch has blanks for what the other one keeps."""
+
+    def step(y, row):
+        return lax.cond(row[0] > 0, lambda: jnp.sin(y * row), lambda: jnp.tanh(A @ y)), None
+
+    return lax.scan(step, x, A)[0], lax.cond(x[0] > 0, jnp.exp, jnp.cos, A[0, 0])
+
+
+@pytest.mark.parametrize(
+    ("function", "n"), [(polynomials, 2), (polynomials, 9), (products, 9), (residuals, 3)]
+)
+def test_gradients_have_native_code(function, n):
+    def slopes(A, x):
+        results, pull = jax.vjp(function, A, x)
+        return results, pull(jax.tree.map(jnp.cos, results))
+
+    compare(slopes, n, n, [(5,), (5,)])
+
+
+def test_a_long_chain_of_squares_compiles():
+    """There are 2**60 ways from its result to its input."""
+
+    def chain(A, x):
+        for _ in range(60):
+            A = jnp.cos(A * A) / 2
+        return A
+
+    compare(chain, 9, 9, [(3,), (3,)])
+
+
+@pytest.mark.skipif(not hasattr(lax, "sinpi"), reason="needs a newer JAX")
+def test_half_turns_keep_their_digits_and_the_signs_of_their_zeros():
+    x = np.float32([*np.arange(-25, 25) / 10, -0.0, 1e-20, 1e6 + 0.25, 2**23 + 1, 1e30, np.inf])
+
+    @verbatim()
+    def both(x):
+        return jnp.stack([lax.sinpi(x), lax.cospi(x)])
+
+    found, expected = jax.jit(lambda x: map_members(both, [x], [0], 9))(x), both(x)
+    np.testing.assert_allclose(found, expected, rtol=5e-7)
+    assert (np.signbit(found) == np.signbit(expected))[:, :-1].all()

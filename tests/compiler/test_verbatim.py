@@ -8,7 +8,7 @@ from jax import lax
 
 import kfjax
 from kfjax._compiler import map_members, verbatim
-from kfjax._compiler.graph import entries, parameters
+from kfjax._compiler.graph import entries
 from kfjax._compiler.graph.values import Grain
 from kfjax._compiler.native.cpu import batch
 
@@ -35,11 +35,12 @@ def test_zero_times_infinity_is_a_bad_value():
         predicted(lambda x: 0 * jnp.log(x[3]))
 
 
-def test_a_rule_declines_a_parameter_that_it_does_not_know(use_backend, monkeypatch):
-    use_backend("native")
-    monkeypatch.setattr(parameters, "_KNOWN", parameters._KNOWN - {"reverse"})
-    with pytest.raises(RuntimeError, match="cumsum with reverse"):
-        jax.jit(lambda x: map_members(jnp.cumsum, [x], [0], 4))(X)
+@pytest.mark.parametrize(("n", "batch"), [(2, ()), (2, (2,)), (9, ()), (9, (2,))])
+def test_an_infinite_pivot_has_an_infinite_root(n, batch):
+    variances = np.where(np.eye(n, dtype=bool), np.inf, 4)[[0, -1]]
+    A = np.float32([np.broadcast_to(np.diag(row), (*batch, n, n)) for row in variances])
+    found = jax.jit(lambda A: map_members(verbatim()(jnp.linalg.cholesky), [A], [1], n))(A)
+    np.testing.assert_array_equal(found, np.sqrt(A))
 
 
 def integers(x):

@@ -1,7 +1,7 @@
-"""Primitives that XLA leaves to libraries, written in simpler ones. Each takes its parameters."""
+"""Primitives that native code has no rule for, in simpler ones. Each takes its parameters."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -26,7 +26,8 @@ def _cholesky(A: Array) -> Array:
 
     def eliminate(rest: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
         column = jnp.where(index >= j, rest[j], 0)
-        row = column / jnp.sqrt(column[j])
+        root = jnp.sqrt(column[j])
+        row = jnp.where(index == j, root, column / root)  # The quotient is NaN for an infinity.
         return rest - jnp.outer(row, row), (row, column[j] > 0)
 
     _, (rows, positive) = sweep(eliminate, A.T, len(A))
@@ -120,16 +121,39 @@ def _tile(x: Array, *, reps: Any) -> Array:
     return spread.reshape([count * size for count, size in zip(reps, x.shape)])
 
 
+def _polynomial(x: Array, *coefficients: Array, **_: Any) -> Array:
+    return reduce(lambda total, coefficient: total * x + coefficient, reversed(coefficients))
+
+
+def _sin_pi(x: Array) -> Array:
+    whole = jnp.round(x)
+    return jnp.where(x == whole, 0 * x, _alternate(whole, jnp.sin(jnp.pi * (x - whole))))
+
+
+def _cos_pi(x: Array) -> Array:
+    whole = jnp.round(x)
+    rest = 0.5 - abs(x - whole)
+    return jnp.where(rest == 0, 0, _alternate(whole, jnp.sin(jnp.pi * rest)))
+
+
+def _alternate(whole: Array, x: Array) -> Array:
+    return jnp.where(jnp.round(whole / 2) == whole / 2, x, -x)
+
+
 RULES: dict[str, Callable[..., Any]] = {
     "argmax": partial(_first_extreme, jnp.max),
     "argmin": partial(_first_extreme, jnp.min),
     "cholesky": partial(_on_matrices, _cholesky),
+    "cospi": _cos_pi,
     "custom_linear_solve": _linear_solve,
     "lu": partial(_on_matrices, _lu),
     "lu_pivots_to_permutation": lambda x, **params: _on_matrices(
         partial(_permutation, **params), x, axes=1
     ),
     "platform_index": lambda **_: jnp.int32(0),  # The reader of `cond` picks the branch.
+    "polynomial": _polynomial,
+    "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(dimensions).reshape(new_sizes),
+    "sinpi": _sin_pi,
     "sort": _sort,
     "tile": _tile,
     "triangular_solve": lambda *args, **params: _on_matrices(
@@ -139,6 +163,8 @@ RULES: dict[str, Callable[..., Any]] = {
 
 
 def applies(eqn: Any) -> bool:
+    if eqn.primitive is lax.reshape_p:
+        return eqn.params["dimensions"] is not None
     if eqn.primitive is lax.sort_p:
         return bool(eqn.invars[0].aval.shape[eqn.params["dimension"]] <= _LONGEST_SORT)
     if eqn.primitive.name in ("cholesky", "triangular_solve"):

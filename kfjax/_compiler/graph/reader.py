@@ -19,14 +19,15 @@ from kfjax._compiler.sharding import without_mesh
 from kfjax._compiler.verbatim import is_verbatim
 
 _CALLS = {
-    "checkpoint": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "custom_vmap_call": "call",
-    "eval_jaxpr": "call_jaxpr",
-    "remat2": "jaxpr",
+    "checkpoint",
+    "closed_call",
+    "custom_jvp_call",
+    "custom_vjp_call",
+    "custom_vmap_call",
+    "eval_jaxpr",
+    "remat2",
 }
+_BODIES = "call", "call_jaxpr", "jaxpr"  # A call has one of these parameters.
 # One member lives on one device, and the graph has no derivatives to stop.
 _IDENTITIES = {"copy", "name", "optimization_barrier", "pvary", "reshard", "stop_gradient"}
 # What a branch returns for the residuals of the others.
@@ -78,6 +79,8 @@ class Reader(control.ControlReader):
 
     def _equation(self, eqn: Any, args: list[Value]) -> Sequence[Value]:
         name, values = eqn.primitive.name, self.values
+        if parameters.unknown(eqn):
+            return values.graph.call(eqn, list(map(values.whole, args)))
         if name in _IDENTITIES:
             return args
         if eqn.primitive is seldom_p:
@@ -97,8 +100,6 @@ class Reader(control.ControlReader):
             results = self.while_loop(eqn, args)
         elif name == "cond" and (self.expand or self._looks_into(eqn)):
             results = self.cond(eqn, args)
-        elif parameters.unknown(eqn):
-            return values.graph.call(eqn, list(map(values.whole, args)))
         elif self._works_on_entries(eqn, args):
             results = entries.apply(values.graph, eqn, list(map(values.split, args)))
         if results is not None:
@@ -138,7 +139,7 @@ class Reader(control.ControlReader):
         """A jaxpr that does the same as the equation, if there is a simpler one."""
         name = eqn.primitive.name
         if name in _CALLS:
-            return eqn.params[_CALLS[name]]
+            return next(eqn.params[key] for key in _BODIES if key in eqn.params)
         if name == "call_hi_primitive":
             return _trace(partial(_expanded, eqn.params["_prim"]), eqn)
         if name == "kfjax_members":
@@ -149,7 +150,7 @@ class Reader(control.ControlReader):
                 return program.jaxpr
             if self.expand or all(self.values.is_small(x.aval) for x in eqn.invars + eqn.outvars):
                 return _trace(broadcasting_vmap(program, rank, eqn.params["totals"]), eqn)
-        if self.expand and expansions.applies(eqn) and not parameters.unknown(eqn):
+        if self.expand and expansions.applies(eqn):
             return _trace(partial(expansions.RULES[name], **eqn.params), eqn)
         return None
 
@@ -174,10 +175,12 @@ def _trace(function: Any, eqn: Any) -> Any:
 
 def _known_result(eqn: Any, args: list[Node]) -> np.ndarray | None:
     """The one result of an operation on whole arrays, if it is a constant such as a mask."""
-    op, aval = eqn.primitive, eqn.outvars[0].aval
+    if (op := eqn.primitive).multiple_results:
+        return None
+    aval = eqn.outvars[0].aval
     if op is lax.ne_p and args[0] is args[1] and args[0].complete:
         return np.zeros(aval.shape, bool)
-    if op.multiple_results or not isinstance(aval.dtype, np.dtype):
+    if not isinstance(aval.dtype, np.dtype):
         return None
     if aval.size == 0:
         return np.zeros(aval.shape)

@@ -31,7 +31,7 @@ def write(part: Part, node: Node) -> None:
         if not places.along_rows(target.lanes > 1):
             target.region.crossed = crossed
         places.buffers[node] = target
-    elif name == "reshape" and node.args[0].detail.params["dimensions"] is None:
+    elif name == "reshape":
         source = contiguous(part, args[0])
         strides = row_major(node.shape, source.strides[-1])
         places.buffers[node] = source._replace(strides=strides)

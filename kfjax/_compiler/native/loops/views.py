@@ -52,11 +52,9 @@ _PLACES: dict[str, Callable[..., Place]] = {
 
 def keeps_axes(node: Node) -> bool:
     """Whether a reshape only adds or drops axes of size 1."""
-    call = node.args[0]
-    before, after = ([size for size in x.shape if size != 1] for x in (call.args[0], node))
-    return before == after and (
-        call.detail.params.get("dimensions") is None or call.detail.primitive is lax.squeeze_p
-    )
+    shapes = node.args[0].args[0].shape, node.shape
+    before, after = ([size for size in shape if size != 1] for shape in shapes)
+    return before == after
 
 
 def _same_axes(source: Source, node: Node, place: Place, x: Node) -> Value:

@@ -60,7 +60,7 @@ def checked_types(plan: Plan, flow: Flow) -> set[np.dtype]:
         operations.check_dtype(dtype)
     for eqn in (node.detail for node in flow.nodes if node.kind is Kind.CALL):
         if unknown := parameters.unknown(eqn):
-            raise UnsupportedError(f"it uses {eqn.primitive.name} with {unknown}")
+            raise UnsupportedError(f"it uses {unknown}")
     return {x.dtype for x in values}
 
 

@@ -1,0 +1,58 @@
+"""A parameter that a later JAX adds to a primitive makes a program fall back."""
+
+import logging
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from kfjax._compiler import map_members
+from kfjax._compiler.graph import entries, expansions, parameters, reader
+from kfjax._compiler.native.code import operations
+from kfjax._compiler.native.loops import arrays, views
+
+X = np.float32([[[1, -2], [0.5, 3]], [[0, 4], [-1, 2]]])
+
+
+def doubled(x):
+    return lax.while_loop(lambda y: y.sum() < 9, lambda y: 2 * y, x)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameter", "function"),
+    [
+        ("transpose", "permutation", lambda x: x.T),
+        ("cumsum", "reverse", lambda x: lax.cumsum(x, reverse=True)),
+        ("scan", "unroll", lambda x: lax.scan(lambda a, b: (a + b, a), x[0], x)[1]),
+        ("while", "body_nconsts", doubled),
+        ("cond", "branches", lambda x: lax.cond(x[0, 0] > 0, jnp.abs, jnp.negative, x)),
+        ("jit", "keep_unused", jax.jit(lambda x: x + 1)),
+        ("custom_jvp_call", "symbolic_zeros", jax.nn.relu),
+    ],
+)
+def test_a_rule_declines_a_parameter_that_it_does_not_know(
+    use_backend, monkeypatch, caplog, name, parameter, function
+):
+    use_backend("")
+    monkeypatch.setitem(parameters.KNOWN, name, parameters.KNOWN[name] - {parameter})
+    with caplog.at_level(logging.INFO, "kfjax"):
+        found = jax.jit(lambda x: map_members(function, [x], [1], 2))(X)
+    assert f"it uses {name} with {parameter}" in caplog.text
+    np.testing.assert_array_equal(found, jax.jit(jax.vmap(function))(X))
+
+
+def test_a_parameter_of_one_primitive_is_unknown_to_another():
+    (eqn,) = jax.make_jaxpr(jnp.transpose)(X).eqns
+    later = eqn.replace(params={**eqn.params, "out_sharding": None})
+    assert parameters.unknown(eqn) == ""
+    assert parameters.unknown(later) == "transpose with out_sharding"
+
+
+def test_every_rule_has_a_row_of_parameters():
+    ruled = {*entries.REARRANGEMENTS, *entries._RULES, *expansions.RULES}
+    ruled |= {*reader._CALLS, *reader._IDENTITIES, *reader._UNDEFINED}
+    ruled |= {*operations.OPERATIONS, *operations.FUNCTIONS}
+    ruled |= {*arrays._RULES, *views._RULES, *views._PLACES}
+    assert ruled - parameters.KNOWN.keys() == set()
