@@ -3,8 +3,9 @@
 import logging
 import math
 import os
+import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from kfjax._compiler import sharding, sizes
 from kfjax._compiler.broadcasting import batch_shape
 from kfjax._compiler.native.code.operations import UnsupportedError
 from kfjax._compiler.native.cpu import batch as native
-from kfjax._compiler.native.cpu import devices
+from kfjax._compiler.native.cpu import devices, interface, library
 from kfjax._compiler.native.gpu import batch as gpu
 from kfjax._compiler.native.gpu import emulation, ptx, trial
 from kfjax._compiler.native.gpu.kernel import Load
@@ -59,7 +60,9 @@ def _choose(
         if wanted and kernels and on_gpu:
             return context, _prepare_kernels(kernels, context, program, rank, totals)
         if wanted and cpu:
-            run = native.prepare(program, totals, rank, context.avals_in).run
+            call = native.prepare(program, totals, rank, context.avals_in)
+            module.add_keepalive(call.lease)  # until the lowered function is compiled
+            run = call.run
             return devices.partition(context, run, rank, totals) if partitioned else (context, run)
     except Warning:  # The user has made warnings errors.
         raise
@@ -68,8 +71,21 @@ def _choose(
         if setting == "native" and not on_gpu:
             message = f"KFJAX_BACKEND=native, but a program has no native code, since {why}."
             raise RuntimeError(message) from error
+        if isinstance(error, library.UnavailableError):
+            _warn_once(why)
         logger.info("A program runs on the portable back end, since %s.", why)
     return context, partial(portable.run, program, totals, portable.Target(cpu, partitioned), rank)
+
+
+@cache
+def _warn_once(why: str) -> None:
+    warnings.warn(
+        f"kfjax can't make native code here, since {why}. Results are the same, but far slower. "
+        f"Native code works for {interface.TESTED}. To go without it and without this warning, "
+        "set KFJAX_BACKEND=portable.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
 
 
 def _setting(name: str, *choices: str) -> str:

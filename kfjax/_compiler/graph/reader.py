@@ -141,7 +141,7 @@ class Reader(control.ControlReader):
         if name in _CALLS:
             return next(eqn.params[key] for key in _BODIES if key in eqn.params)
         if name == "call_hi_primitive":
-            return _trace(partial(_expanded, eqn.params["_prim"]), eqn)
+            return lower_level(eqn)
         if name == "kfjax_members":
             program, rank = eqn.params["program"], eqn.params["rank"]
             if not self.expand and program.size < self.size > sizes.ELEMENTWISE:
@@ -162,9 +162,14 @@ class Reader(control.ControlReader):
         )
 
 
-def _expanded(primitive: Any, *args: Any) -> list[Any]:
+def lower_level(eqn: Any) -> Any:
     """JAX expands its higher primitives before it lowers, but can't find those in a program."""
-    return jax.tree.leaves(primitive.expand(*jax.tree.unflatten(primitive.in_tree, args)))
+    primitive = eqn.params["_prim"]
+
+    def expanded(*args: Any) -> list[Any]:
+        return jax.tree.leaves(primitive.expand(*jax.tree.unflatten(primitive.in_tree, args)))
+
+    return _trace(expanded, eqn)
 
 
 def _trace(function: Any, eqn: Any) -> Any:

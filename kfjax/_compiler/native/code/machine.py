@@ -3,6 +3,7 @@
 import ctypes
 import ctypes.util
 import functools
+import hashlib
 import re
 import sys
 from collections.abc import Iterable, Mapping
@@ -11,7 +12,6 @@ from typing import Any, NamedTuple
 from kfjax._compiler.native.code.ir import Value, vector
 
 _PREFIX = "kfjax.c."  # llvmlite has one table of symbols, which other packages use too.
-_engines: list[Any] = []  # They own the code, which any executable may still call.
 
 
 class Processor(NamedTuple):
@@ -44,6 +44,11 @@ def binding() -> Any:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     return llvm
+
+
+def versions() -> tuple[Any, ...]:
+    """Those of llvmlite and of its LLVM."""
+    return binding().llvm_version_info, sys.modules["llvmlite"].__version__
 
 
 @functools.cache
@@ -123,22 +128,56 @@ def assembly(text: str, processor: Processor) -> str:
     return str(machine.emit_assembly(module))
 
 
-def load(
-    text: str, processor: Processor, names: Iterable[str], symbols: Mapping[str, int] = {}
-) -> list[int]:  # noqa: B006
-    """Compile a module for good, and return the addresses of the named functions.
+def name_of(text: str, processor: Processor) -> str:
+    """128 bits that tell a module's machine code from any other."""
+    return hashlib.sha256(f"{processor}{text}".encode()).hexdigest()[:32]
 
-    `symbols` has the addresses of the functions that it calls in other modules.
+
+class ObjectCode(NamedTuple):
+    """A compiled module, which any process can link.
+
+    Attributes:
+        calls: The functions of the C library that it needs.
     """
-    llvm = binding()
-    for name in c_functions(text):
-        llvm.add_symbol(_PREFIX + name, _c_address(name))
-    for name, address in symbols.items():
-        llvm.add_symbol(name, address)
+
+    data: bytes
+    calls: list[str]
+
+
+def compile_module(text: str, processor: Processor) -> ObjectCode:
     module, machine = parse(text, processor)
-    engine = llvm.create_mcjit_compiler(module, machine)
-    engine.finalize_object()
-    addresses = [engine.get_function_address(name) for name in names]
-    engine.remove_module(module)  # The IR takes far more memory than its code.
-    _engines.append(engine)
-    return addresses
+    return ObjectCode(machine.emit_object(module), sorted(c_functions(text)))
+
+
+class Linked:
+    """Machine code that can be called for as long as this object lives.
+
+    Args:
+        symbols: The addresses of the functions that it calls in other modules.
+    """
+
+    def __init__(
+        self, code: ObjectCode, processor: Processor, symbols: Mapping[str, int] = {}
+    ) -> None:
+        llvm = binding()
+        for name in code.calls:
+            llvm.add_symbol(_PREFIX + name, _c_address(name))
+        for name, address in symbols.items():
+            llvm.add_symbol(name, address)
+        # The IR, and a target machine that has compiled it, take far more memory than the code.
+        module, machine = parse("", processor)
+        self._engine = llvm.create_mcjit_compiler(module, machine)
+        self._engine.remove_module(module)
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code.data))
+        self._engine.finalize_object()
+
+    def address(self, name: str) -> int:
+        return int(self._engine.get_global_value_address(name))
+
+
+def load(text: str, processor: Processor, name: str, *parameters: Any) -> Any:
+    """A module's function without a result, for Python to call. It keeps its code alive."""
+    linked = Linked(compile_module(text, processor), processor)
+    function: Any = ctypes.CFUNCTYPE(None, *parameters)(linked.address(name))
+    function.linked = linked
+    return function

@@ -1,10 +1,8 @@
 """Lays a batch out as rows and groups, and calls a kernel on it."""
 
-import contextlib
-import gc
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,18 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax._compiler import sizes
 from kfjax._compiler.broadcasting import batch_shape
-from kfjax._compiler.graph.plan import Dialect, make_plans
-from kfjax._compiler.graph.values import Grain
 from kfjax._compiler.native.cpu import library
-from kfjax._compiler.native.cpu.kernel import Kernel, write_kernel
+from kfjax._compiler.native.cpu.compilation import compile_program
+from kfjax._compiler.native.cpu.kernel import Kernel
 from kfjax._compiler.native.loops.memory import LINE, round_up
 from kfjax._compiler.program import Mask, Program
 
-_DIALECT = Dialect(
-    True, Grain(sizes.SCALAR_AMONG_ARRAYS, sizes.SCALAR_AMONG_ARRAYS**2), True, skips=True
-)
 _LONG_ROW = 32  # members, enough to leave what they share unbroadcast
 _GROUP_WORK = 10_000  # operations, enough to hide the cost of handing a group out
 _THREAD_WORK = 40_000  # and of waking a thread
@@ -49,7 +42,7 @@ class Call(NamedTuple):
     outer: int
     varies: Mask
     kernel: Kernel
-    target: str
+    lease: library.Lease
 
     def run(self, *args: Array) -> list[Array]:
         """Equal to `broadcasting_vmap(program, rank, totals)(*args)`, for a batch of any size."""
@@ -57,7 +50,7 @@ class Call(NamedTuple):
         rows, members = math.prod(batch[: self.outer]), math.prod(batch[self.outer :])
         size, threads, frame = _share_out(self.kernel, rows, members)
         groups = -(-members // size)
-        table = [rows * groups, groups, members, size, threads, frame]
+        table = [rows * groups, groups, members, size, threads, frame, *self.lease.words]
 
         operands = []
         for x, own, varies in zip(args, self.program.inputs, self.varies):
@@ -74,7 +67,7 @@ class Call(NamedTuple):
         numbers = np.array(table + self.kernel.numbers, np.int64)
         types = [jax.ShapeDtypeStruct(s, x.dtype) for s, x in zip(shapes, self.program.outputs)]
         memory = jax.ShapeDtypeStruct((threads * frame // LINE + 1, LINE), np.uint8)
-        *results, _ = jax.ffi.ffi_call(self.target, [*types, memory])(*operands, table=numbers)
+        *results, _ = jax.ffi.ffi_call(library.TARGET, [*types, memory])(*operands, table=numbers)
         return [
             x.sum(0).reshape((1,) * self.rank + x.shape[1:]) if summed else x
             for x, summed in zip(results, self.totals)
@@ -88,24 +81,8 @@ def prepare(program: Program, totals: Mask, rank: int, args: Sequence[Any]) -> C
     processor = library.processor()
     key = "native", varies, totals, processor
     if key not in program.compiled:
-        with collector_paused():
-            kernel = write_kernel(
-                make_plans(program, varies, totals, _DIALECT), totals, program.size, processor
-            )
-        program.compiled[key] = kernel._replace(text=""), library.target(kernel, processor)
+        program.compiled[key] = compile_program(program, varies, totals, processor)
     return Call(program, totals, rank, outer, varies, *program.compiled[key])
-
-
-@contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
-    """A graph is many objects that all stay alive, and each collection would visit them."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def _outer_axes(args: Sequence[Any], rank: int) -> int:

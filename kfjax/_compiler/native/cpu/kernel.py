@@ -19,24 +19,29 @@ from kfjax._compiler.program import Mask
 # A block of larger matrices would leave the cache. Only tracks with gaps may meet the second size.
 _MOST_ROWS, _MOST_ROWS_WITH_GAPS = 48, 128
 
+Move = tuple[bool, int, int]
+
 
 class Kernel(NamedTuple):
-    """A program's code, which holds neither the size of the batch nor the length of a series.
+    """What it takes to link and to call a program's code.
+
+    The code holds neither the size of the batch nor the length of a series.
 
     Attributes:
+        name: That of the code.
         numbers: Its part of the table.
         moves: The functions of `transposes` that it calls.
     """
 
-    text: str
+    name: str
     lanes: int
     numbers: list[int]
     needs: list[Needs]
-    moves: set[tuple[bool, int, int]]
+    moves: list[Move]
 
 
-def write_kernel(plans: Sequence[Plan], totals: Mask, size: int, processor: Processor) -> Kernel:
-    """Of two plans, a group takes the second if its members' inputs are complete."""
+def write_kernel(plans: Sequence[Plan], totals: Mask, size: int, processor: Processor) -> tuple[Kernel, str]:
+    """With its IR. Of two plans, a group takes the second if its members' inputs are complete."""
     flows = [Flow(plan.outputs) for plan in plans]
     inputs, outputs = plans[0].inputs, plans[0].outputs
     widest = 8 if np.dtype(np.float64) in checked_types(plans[0], flows[0]) else 4
@@ -51,15 +56,17 @@ def write_kernel(plans: Sequence[Plan], totals: Mask, size: int, processor: Proc
         places.constants = constants
         writers.append(Writer(f"plan{position}", plan, flow, totals, places))
     functions = [text for writer in writers for text in writer.functions]
-    functions += [_entry(writers), runtime.handler()]
+    functions.append(_entry(writers))
     functions += [byte_array(name, data) for data, name in constants.items()]
-    return Kernel(
-        machine.module_text(functions, processor),
+    text = machine.module_text(functions, processor)
+    kernel = Kernel(
+        machine.name_of(text, processor),
         lanes,
         list(table.numbers.values()),
         [writer.needs for writer in writers],
-        set().union(*(writer.statements.moves for writer in writers)),
+        sorted({move for writer in writers for move in writer.statements.moves}),
     )
+    return kernel, text
 
 
 def _is_thin(flows: Sequence[Flow]) -> bool:

@@ -1,67 +1,153 @@
-"""The machine code of this process. Equal IR is compiled once, and is known to XLA by its hash."""
+"""The machine code of this process. A kernel's stays while anything can call it.
+
+That is any executable, which the handler counts, and whatever holds its `Lease`: a program, a
+lowered function, or the list of the latest kernels, which spares equal IR a second compilation.
+"""
 
 import ctypes
 import functools
-import hashlib
-import re
+import struct
 import threading
-from pathlib import Path
+import weakref
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
 
 import jax
-import jaxlib
+from jax.extend.backend import register_backend_cache
 
 from kfjax._compiler.native.code import machine
-from kfjax._compiler.native.code.machine import Processor
+from kfjax._compiler.native.code.machine import Linked, ObjectCode, Processor
 from kfjax._compiler.native.code.operations import UnsupportedError
-from kfjax._compiler.native.cpu import runtime
-from kfjax._compiler.native.cpu.kernel import Kernel
+from kfjax._compiler.native.cpu import archive, handler, interface
+from kfjax._compiler.native.cpu.handler import Slot
+from kfjax._compiler.native.cpu.kernel import Move
+from kfjax._compiler.native.cpu.runtime import ENTRY
 from kfjax._compiler.native.loops import transposes
 
-HEADER = Path(jaxlib.__file__).parent / "include/xla/ffi/api/c_api.h"
+TARGET = "kfjax_run"
+LATEST = 64  # kernels
 _ARCHITECTURES = "x86_64", "aarch64", "arm64"
 
-_lock = threading.Lock()
-_registered: set[str] = set()
+
+class UnavailableError(UnsupportedError):
+    """Why no program at all can have native code here, as a clause."""
+
+
+@dataclass(eq=False)
+class Lease:
+    """Keeps the code of the kernel with this name, which is the same in every process."""
+
+    name: str
+
+    @property
+    def words(self) -> tuple[int, ...]:
+        return struct.unpack("<2q", bytes.fromhex(self.name))
+
+
+_lock = threading.RLock()
+_slots: dict[str, Any] = {}
+_linked: dict[str, Linked] = {}
+_leases: weakref.WeakValueDictionary[str, Lease] = weakref.WeakValueDictionary()
+_latest: dict[str, Lease] = {}
 
 
 def processor() -> Processor:
     """The one to generate code for, if this machine can run such code."""
-    if (version := interface_version()) not in runtime.VERSIONS:
-        raise UnsupportedError(
-            f"XLA's foreign function interface has the unknown version {version}"
-        )
-    host = machine.host()
-    if not host.triple.startswith(_ARCHITECTURES):
-        raise UnsupportedError(f"the processor is {host.triple}")
+    try:
+        interface.version(interface.HEADER)
+        if not (host := machine.host()).triple.startswith(_ARCHITECTURES):
+            raise UnsupportedError(f"the processor is {host.triple}")
+        with _lock:
+            _handler()
+    except UnsupportedError as error:
+        raise UnavailableError(str(error)) from error
+    except Exception as error:
+        raise UnavailableError(f"it met {error!r}") from error
     return host
 
 
-@functools.cache
-def interface_version() -> tuple[int, ...]:
-    return tuple(map(int, re.findall(r"#define XLA_FFI_API_M\w+OR (\d+)", HEADER.read_text())))
-
-
-def target(kernel: Kernel, processor: Processor) -> str:
-    """The name under which XLA calls a kernel. It is the same in every process."""
-    name = "kfjax_" + hashlib.sha256(f"{processor}{kernel.text}".encode()).hexdigest()[:32]
+def lease(name: str, moves: Iterable[Move], processor: Processor, text: str = "") -> Lease | None:
+    """The kernel's code: as it is loaded, from the archive, or else from its `text` if given."""
     with _lock:
-        if name not in _registered:
-            symbols = {runtime.RUN: _runtime(processor)}
-            symbols |= {transposes.name(*key): _transpose(key, processor) for key in kernel.moves}
-            (address,) = machine.load(kernel.text, processor, [runtime.HANDLER], symbols)
-            handler = ctypes.CFUNCTYPE(ctypes.c_void_p)(address)
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
-            _registered.add(name)
-    return name
+        if name not in _linked:
+            if (code := _object_code(name, text, processor)) is None:
+                return None
+            _link(Lease(name), code, moves, processor)
+        _latest.pop(name, None)
+        found = _latest[name] = _leases.setdefault(name, Lease(name))
+        if len(_latest) > LATEST:
+            del _latest[next(iter(_latest))]
+        _free_unused()
+        return found
+
+
+def _object_code(name: str, text: str, processor: Processor) -> ObjectCode | None:
+    if (stored := archive.read(name)) is not None:
+        return ObjectCode(stored[1], stored[0]["calls"])
+    if not text:
+        return None
+    code = machine.compile_module(text, processor)
+    archive.write(name, {"calls": code.calls}, code.data)
+    return code
+
+
+def _link(lease: Lease, code: ObjectCode, moves: Iterable[Move], processor: Processor) -> None:
+    if lease.name not in _slots:
+        enlist = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
+        if not (address := enlist(_handler().address(handler.ENLIST))(*lease.words)):
+            raise MemoryError
+        _slots[lease.name] = (ctypes.c_uint64 * (max(Slot) + 1)).from_address(address)
+    symbols = {
+        (name := transposes.name(*move)): _transpose(move, processor).address(name)
+        for move in moves
+    }
+    linked = Linked(code, processor, symbols)
+    _slots[lease.name][Slot.ENTRY] = linked.address(ENTRY)
+    _linked[lease.name] = linked
+
+
+def _free_unused() -> None:
+    for name in _linked.keys() - set(_leases):
+        if not (slot := _slots[name])[Slot.USERS]:
+            slot[Slot.ENTRY] = 0
+            del _linked[name]
+
+
+class _Clearing:
+    """What `jax.clear_caches()` calls."""
+
+    def cache_clear(self) -> None:
+        with _lock:
+            _latest.clear()
+            _free_unused()
+
+
+register_backend_cache(_CLEARING := _Clearing(), "kfjax's machine code")
+
+
+def _shared(functions: list[str], processor: Processor) -> Linked:
+    text = machine.module_text(functions, processor)
+    code = _object_code(machine.name_of(text, processor), text, processor)
+    assert code is not None
+    return Linked(code, processor)
 
 
 @functools.cache
-def _runtime(processor: Processor) -> int:
-    text = machine.module_text(runtime.functions(processor), processor)
-    return machine.load(text, processor, [runtime.RUN])[0]
+def _handler() -> Linked:
+    host = machine.host()
+    linked = _shared(handler.functions(host, interface.version(interface.HEADER)), host)
+    run, type_id, type_info = (
+        jax.ffi.pycapsule(ctypes.CFUNCTYPE(ctypes.c_void_p)(linked.address(name)))
+        for name in (handler.HANDLER, handler.TYPE_ID, handler.TYPE_INFO)
+    )
+    # XLA calls it as executables are destroyed, which may be while Python shuts down.
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(linked))
+    jax.ffi.register_ffi_type(TARGET, {"type_id": type_id, "type_info": type_info}, "cpu")
+    jax.ffi.register_ffi_target(TARGET, {"instantiate": run, "execute": run}, platform="cpu")
+    return linked
 
 
 @functools.cache
-def _transpose(key: tuple[bool, int, int], processor: Processor) -> int:
-    text = machine.module_text([transposes.function(*key)], processor)
-    return machine.load(text, processor, [transposes.name(*key)])[0]
+def _transpose(move: Move, processor: Processor) -> Linked:
+    return _shared([transposes.function(*move)], processor)

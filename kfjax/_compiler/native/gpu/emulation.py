@@ -22,14 +22,14 @@ _GUARD = 4096  # bytes on each side of a result
 _UNWRITTEN = 0xFF  # As a float, it is NaN.
 
 
-@functools.cache
+@functools.lru_cache(64)
 def load(kernel: Kernel) -> Launch:
     host = machine.host()
     text = machine.module_text([*kernel.functions, _entry(kernel)], host)
     module, target = machine.parse(text, host)
     ptx.optimize(module, target, kernel.name)
-    (address,) = machine.load(str(module), host, [kernel.name])
-    function = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.c_void_p] * kernel.pointers)(address)
+    pointers = [ctypes.c_void_p] * kernel.pointers
+    function = machine.load(str(module), host, kernel.name, ctypes.c_int64, *pointers)
 
     def launch(blocks: int, args: Sequence[Array], types: Sequence[Any]) -> Sequence[Array]:
         packed = [jax.eval_shape(_in_halves, own) for own in types]

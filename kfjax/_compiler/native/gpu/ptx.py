@@ -35,7 +35,7 @@ def load(kernel: Kernel) -> Launch:
     return launch
 
 
-@functools.cache
+@functools.lru_cache(64)
 def assembly(kernel: Kernel) -> str:
     text = machine.module_text([*kernel.functions, _entry(kernel)], PROCESSOR)
     context = machine.binding().create_context()

@@ -1,0 +1,60 @@
+"""From a program to its kernel. If the archive knows the program, nothing is read or written."""
+
+import contextlib
+import gc
+from collections.abc import Iterator
+
+import jax
+
+from kfjax._compiler import sizes
+from kfjax._compiler.graph.digest import digest
+from kfjax._compiler.graph.plan import Dialect, make_plans
+from kfjax._compiler.graph.values import Grain
+from kfjax._compiler.native.code.machine import Processor
+from kfjax._compiler.native.cpu import archive, library
+from kfjax._compiler.native.cpu.kernel import Kernel, write_kernel
+from kfjax._compiler.native.cpu.library import Lease
+from kfjax._compiler.native.loops.writer import Needs
+from kfjax._compiler.program import Mask, Program
+
+_DIALECT = Dialect(
+    True, Grain(sizes.SCALAR_AMONG_ARRAYS, sizes.SCALAR_AMONG_ARRAYS**2), True, skips=True
+)
+
+
+def compile_program(
+    program: Program, varies: Mask, totals: Mask, processor: Processor
+) -> tuple[Kernel, Lease]:
+    """`varies` tells which inputs differ between the members, `totals` which outputs to sum."""
+    own = digest(program) if archive.is_on() else None
+    key = own and repr((own, varies, totals, processor, jax.enable_x64.value))
+    if key and (stored := archive.read(key)):
+        name, lanes, numbers, needs, moves = stored[0]
+        kernel = Kernel(name, lanes, numbers, [Needs(*x) for x in needs], list(map(tuple, moves)))
+        if lease := library.lease(kernel.name, kernel.moves, processor):
+            return kernel, lease
+    kernel, text = write(program, varies, totals, processor)
+    lease = library.lease(kernel.name, kernel.moves, processor, text)
+    assert lease is not None
+    if key:
+        archive.write(key, kernel)
+    return kernel, lease
+
+
+def write(program: Program, varies: Mask, totals: Mask, processor: Processor) -> tuple[Kernel, str]:
+    """The kernel and its IR."""
+    with collector_paused():
+        plans = make_plans(program, varies, totals, _DIALECT)
+        return write_kernel(plans, totals, program.size, processor)
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """A graph is many objects that all stay alive, and each collection would visit them."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
