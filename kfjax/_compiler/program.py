@@ -11,6 +11,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import partial_eval
 
+from kfjax._compiler.hoisting import with_marked_bodies
 from kfjax._compiler.sharding import without_mesh
 
 Mask = tuple[bool, ...]
@@ -71,8 +72,12 @@ class Program:
         live, _ = partial_eval.dce_jaxpr(traced.jaxpr, True, instantiate=True)
         return ClosedJaxpr(live, traced.consts)
 
+    @cached_property
+    def _differentiable(self) -> ClosedJaxpr:
+        return with_marked_bodies(self.jaxpr)
+
     def __call__(self, *args: Array) -> list[Array]:
-        return list(jaxpr_as_fun(self.jaxpr)(*args))
+        return list(jaxpr_as_fun(self._differentiable)(*args))
 
     def select(self, used: Mask) -> "Program":
         """The program that computes only some of the outputs."""

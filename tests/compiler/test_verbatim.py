@@ -10,7 +10,7 @@ import kfjax
 from kfjax._compiler import map_members, verbatim
 from kfjax._compiler.graph import entries
 from kfjax._compiler.graph.values import Grain
-from kfjax._compiler.native.cpu import batch
+from kfjax._compiler.native.cpu import compilation
 
 X = np.float32([1, -2, 0.5, 0])
 EDGES = np.float32([0, -0.0, 1, -1, 2, 0.5, -3, np.inf, -np.inf, np.nan])
@@ -33,6 +33,18 @@ def test_a_difference_from_zero_keeps_its_sign():
 def test_zero_times_infinity_is_a_bad_value():
     with pytest.raises(ValueError, match="result of f must be finite"):
         predicted(lambda x: 0 * jnp.log(x[3]))
+
+
+def test_what_a_gradient_moves_out_of_a_loop_is_still_verbatim():
+    @verbatim()
+    def turned(x):
+        def step(y, _):
+            return y * jnp.arctan2(0 * x, -1), None
+
+        return lax.scan(step, x, length=3)[0]
+
+    found = jax.jit(jax.grad(lambda x: map_members(turned, [x], [1], 1).sum()))(X[:2])
+    np.testing.assert_allclose(found, [np.pi**3, -(np.pi**3)], rtol=1e-6)
 
 
 @pytest.mark.parametrize(("n", "batch"), [(2, ()), (2, (2,)), (9, ()), (9, (2,))])
@@ -128,7 +140,9 @@ def test_random_programs_equal_plain_jax(use_backend, monkeypatch, name, size, s
     eager, jitted = jax.vmap(program)(x, y), jax.jit(jax.vmap(program))(x, y)
     use_backend(name)
     if size > 4:
-        monkeypatch.setattr(batch, "_DIALECT", batch._DIALECT._replace(grain=Grain(1, 1)))
+        monkeypatch.setattr(
+            compilation, "_DIALECT", compilation._DIALECT._replace(grain=Grain(1, 1))
+        )
     found = jax.jit(lambda x, y: map_members(program, (x, y), (1, 1), size))(x, y)
     right = [(agrees(a, b) | agrees(a, c)).all() for a, b, c in zip(found, eager, jitted)]
     assert [step for step, same in enumerate(right) if not same] == []
