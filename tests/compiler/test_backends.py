@@ -1,6 +1,8 @@
 """The two back ends agree, and the portable one takes over whenever it must."""
 
 import logging
+import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ from references import assert_close, problem
 
 import kfjax
 from kfjax._compiler.native.code import machine
-from kfjax._compiler.native.cpu import library
+from kfjax._compiler.native.cpu import interface, library
 
 
 def smooth(given):
@@ -98,22 +100,39 @@ def fail(error):
     return failing
 
 
+def scaled(gain):
+    return jax.jit(lambda x: kfjax.linearize(lambda x: gain * x, x).value)(2.0).tolist()
+
+
+def test_a_program_that_llvm_refuses_falls_back(use_backend, monkeypatch, caplog):
+    use_backend("")
+    library.processor()
+    monkeypatch.setattr(machine, "compile_module", fail(RuntimeError("bad IR")))
+    with caplog.at_level(logging.INFO, "kfjax"), warnings.catch_warnings(action="error"):
+        assert scaled(1234) == [2468]
+    assert "bad IR" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("module", "name", "replacement", "why"),
     [
-        (library, "interface_version", lambda: (1, 0), "unknown version (1, 0)"),
+        (interface, "HEADER", Path("no such header"), "FileNotFoundError"),
         (machine, "host", fail(ImportError("no llvmlite")), "no llvmlite"),
-        (machine, "load", fail(RuntimeError("bad IR")), "bad IR"),
+        (machine, "host", lambda: machine.Processor("riscv64", "", ""), "processor is riscv64"),
+        (library, "_handler", fail(RuntimeError("refused by XLA")), "refused by XLA"),
     ],
 )
-def test_a_broken_tool_chain_falls_back(
-    use_backend, monkeypatch, caplog, module, name, replacement, why
+def test_losing_all_native_code_warns_once(
+    use_backend, monkeypatch, module, name, replacement, why
 ):
-    use_backend("")
     monkeypatch.setattr(module, name, replacement)
-    with caplog.at_level(logging.INFO, "kfjax"):
-        found = jax.jit(lambda x: kfjax.linearize(lambda x: 1234 * x, x).value)(2.0)
-    assert found.tolist() == [2468] and why in caplog.text
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        use_backend("portable")
+        assert scaled(3) == [6] and not caught
+        use_backend("")
+        assert scaled(4) + scaled(5) == [8, 10]
+    (warning,) = caught
+    assert why in str(warning.message) and "jax 0.10.2 to" in str(warning.message)
 
 
 @pytest.mark.parametrize(("name", "n"), [("gpu", 6), ("gpu", 12), ("gpu", 200), ("native", 200)])

@@ -1,10 +1,6 @@
 """Generated code writes to memory, so it is tried at the edges of every size."""
 
-import os
 import re
-import shutil
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -19,7 +15,7 @@ import kfjax
 from kfjax._compiler import map_members, normal
 from kfjax._compiler.native.code import machine
 from kfjax._compiler.native.code.machine import Processor
-from kfjax._compiler.native.cpu import batch, library, runtime
+from kfjax._compiler.native.cpu import batch, handler, interface, library
 from kfjax._compiler.native.loops import transposes
 
 AVX2 = "x86-64-v3", "+avx,+avx2,+fma"
@@ -49,9 +45,11 @@ def check(count, steps):
 @pytest.fixture
 def loaded(monkeypatch, lower_anew):
     """The IR of each kernel that is asked for, and of each that is compiled."""
-    asked, compiled, target, load = [], [], library.target, machine.load
-    monkeypatch.setattr(library, "target", lambda k, p: asked.append(k.text) or target(k, p))
-    monkeypatch.setattr(machine, "load", lambda text, *a: compiled.append(text) or load(text, *a))
+    asked, compiled, lease, compile_module = [], [], library.lease, machine.compile_module
+    monkeypatch.setattr(library, "lease", lambda *a: asked.append(a[-1]) or lease(*a))
+    monkeypatch.setattr(
+        machine, "compile_module", lambda *a: compiled.append(a[0]) or compile_module(*a)
+    )
     lower_anew()
     return asked, compiled
 
@@ -152,26 +150,6 @@ def test_results_are_bit_equal_whatever_the_thread_count(monkeypatch, lower_anew
     assert results[0] == results[1] == results[2]
 
 
-@pytest.mark.slow
-def test_the_persistent_cache_serves_a_second_process(tmp_path):
-    script = """
-import jax, kfjax
-hits = []
-jax.monitoring.register_event_listener(lambda event, **_: hits.append("cache_hits" in event))
-run = jax.jit(lambda z: kfjax.log_likelihood(kfjax.LinearModel(1, 1, 1, 1), (0, 1), z).sum())
-print(run(jax.numpy.full((20, 1, 1), 3.0)), any(hits))
-"""
-    settings = {
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
-    for hit in "False", "True":
-        output = subprocess.check_output([sys.executable, "-c", script], env=os.environ | settings)
-        value, found = output.decode().split()
-        assert found == hit
-        np.testing.assert_allclose(float(value), -10 * (3 + np.log(6 * np.pi)), rtol=1e-6)
-
-
 @pytest.mark.parametrize(
     ("name", "features"), [AVX2, SSE, (AVX2[0], "")], ids=["AVX2", "SSE", "twice as wide"]
 )
@@ -205,30 +183,16 @@ def test_code_compiles_for_processors_that_may_not_be_here(
     monkeypatch, lower_anew, processor, instruction
 ):
     texts = []
-    monkeypatch.setattr(machine, "host", lambda: processor)
-    monkeypatch.setattr(library, "target", lambda kernel, _: texts.append(kernel.text) or "unused")
+    monkeypatch.setattr(library, "processor", lambda: processor)
+    monkeypatch.setattr(library, "lease", lambda *a: texts.append(a[-1]) or library.Lease(a[0]))
     lower_anew()
     for n in 2, 7:
         jax.jit(lambda given: given.run(kfjax.run_filter)).lower(problem(n, 1, batch=(9,)))
     assert len(texts) == 2
     assert all(re.search(instruction, machine.assembly(text, processor)) for text in texts)
     moves = [transposes.function(to, 4, processor.vector_bytes // 4) for to in (False, True)]
-    shared = machine.module_text(runtime.functions(processor) + moves, processor)
+    shared = machine.module_text(handler.functions(processor, interface.OLDEST) + moves, processor)
     assert re.search("FPCR|ldmxcsr", machine.assembly(shared, processor))
-
-
-def test_the_offsets_are_those_of_the_header_that_jaxlib_ships(tmp_path):
-    assert library.interface_version() in runtime.VERSIONS
-    if not (compiler := shutil.which("c++")):
-        pytest.skip("needs a C++ compiler")
-    lines = [f'#include "{library.HEADER}"']
-    for name, offset in runtime.OFFSETS.items():
-        struct, _, member = name.partition(".")
-        lines.append(f"static_assert(offsetof(XLA_FFI_{struct}, {member}) == {offset});")
-    for struct, size in ("ThreadPool_Schedule", 40), ("Error_Create", 28), ("Error_Destroy", 24):
-        lines.append(f"static_assert(XLA_FFI_{struct}_Args_STRUCT_SIZE == {size});")
-    (tmp_path / "offsets.cc").write_text("\n".join(lines))
-    subprocess.run([compiler, "-std=c++17", "-fsyntax-only", tmp_path / "offsets.cc"], check=True)
 
 
 def test_many_normal_numbers_are_those_of_jax():

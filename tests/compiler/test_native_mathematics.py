@@ -68,8 +68,8 @@ def compiled(name, dtype, width, processor):
     restore = flush_denormals(code)
     code.count(size, body, step=width * dtype.itemsize)
     restore()
-    (address,) = machine.load(machine.module_text([code.text()], processor), processor, ["f"])
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(code.parameters))(address)
+    text = machine.module_text([code.text()], processor)
+    return machine.load(text, processor, "f", *[ctypes.c_int64] * len(code.parameters))
 
 
 def evaluate(name, args, width=8, processor=None):
@@ -253,9 +253,9 @@ def test_constant_arguments(name, dtype):
     args = np.array([[0.999], [0.3]], dtype)[: 1 + (name in BINARY)]
     y = FUNCTIONS[name](*(code.constant(x[0], dtype).splat(4) for x in args))
     code.store(code.parameters[0], y)
-    (address,) = machine.load(machine.module_text([code.text()], host), host, ["f"])
+    function = machine.load(machine.module_text([code.text()], host), host, "f", ctypes.c_void_p)
     result = np.empty(4, dtype)
-    ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)(result.ctypes.data)
+    function(result.ctypes.data)
     np.testing.assert_array_max_ulp(result, evaluate(name, args).repeat(4), 1)
 
 

@@ -40,7 +40,9 @@ class Kernel(NamedTuple):
     moves: list[Move]
 
 
-def write_kernel(plans: Sequence[Plan], totals: Mask, size: int, processor: Processor) -> tuple[Kernel, str]:
+def write_kernel(
+    plans: Sequence[Plan], totals: Mask, size: int, processor: Processor
+) -> tuple[Kernel, str]:
     """With its IR. Of two plans, a group takes the second if its members' inputs are complete."""
     flows = [Flow(plan.outputs) for plan in plans]
     inputs, outputs = plans[0].inputs, plans[0].outputs
