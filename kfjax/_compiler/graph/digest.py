@@ -46,7 +46,7 @@ class _Describer:
         if isinstance(value, tuple | list):
             return f"({','.join(map(self.describe, value))})"
         if isinstance(value, float | np.generic):
-            return _constant(value, np.result_type(value))
+            return _constant(value, np.asarray(value))
         if isinstance(value, type):  # such as jnp.float32
             return f"{value.__module__}.{value.__qualname__}"
         if isinstance(value, Program):
@@ -67,10 +67,10 @@ class _Describer:
             return [_type(var.aval) for var in variables]
 
         def use(var: Any) -> int | str:
-            return _constant(var.val, var.aval.dtype) if isinstance(var, Literal) else numbers[var]
+            return _constant(var.val, var.aval) if isinstance(var, Literal) else numbers[var]
 
         parts: list[Any] = [define(jaxpr.constvars), define(jaxpr.invars)]
-        parts.append([_constant(x, var.aval.dtype) for var, x in zip(jaxpr.constvars, consts)])
+        parts.append([_constant(x, var.aval) for var, x in zip(jaxpr.constvars, consts)])
         for eqn in jaxpr.eqns:
             operands = list(map(use, eqn.invars))
             parts.append((self._operation(eqn), is_verbatim(eqn), operands, define(eqn.outvars)))
@@ -92,8 +92,8 @@ def _type(aval: Any) -> tuple[Any, ...]:
     return aval.shape, _dtype_name(aval.dtype), aval.weak_type
 
 
-def _constant(value: Any, dtype: Any) -> str:
-    if not isinstance(dtype, np.dtype):
+def _constant(value: Any, like: Any) -> str:
+    if not isinstance(dtype := like.dtype, np.dtype):
         raise _OpaqueError
     array = np.asarray(value).astype(dtype)
     return f"{_dtype_name(dtype)}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
