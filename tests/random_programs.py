@@ -242,7 +242,12 @@ class Case:
         return lax.scan(step, x, rows) if self.over_time else step(x, rows[0])
 
     def by_jax(self, *args):
-        return jax.vmap(self.member, [0 if rank else None for rank in self.ranks])(*args)
+        """One member at a time, since JAX's `vmap` gets some custom derivatives wrong."""
+
+        def member(k):
+            return self.member(*(x[k] if rank else x for x, rank in zip(args, self.ranks)))
+
+        return lax.map(member, jnp.arange(self.count))
 
     def by_kfjax(self, *args):
         return map_members(self.member, args, self.ranks, self.n)
@@ -285,11 +290,11 @@ def check(seed, way):
     with jax.enable_x64(case.dtype == "float64"):
         try:
             found = run(case, way)
+            expected = jax.jit(case.with_derivatives(case.by_jax))(*case.args)
         except Exception as error:
             if is_refused(case, error):
                 return False
             raise
-        expected = jax.jit(case.with_derivatives(case.by_jax))(*case.args)
         for a, b in zip(*map(jax.tree.leaves, jax.device_get((found, expected))), strict=True):
             assert np.isfinite(b).all(), "the program itself isn't finite"
             bound = TOLERANCES[case.dtype] * max(abs(b).max(), 1)
@@ -300,7 +305,7 @@ def check(seed, way):
 def is_refused(case, error):
     """JAX can't differentiate some custom derivatives once a `vmap` of them has been traced."""
     try:
-        jax.eval_shape(case.with_derivatives(jax.jit(case.by_jax)), *case.args)
+        jax.eval_shape(case.with_derivatives(case.by_jax), *case.args)
     except Exception as own:
         return type(own) is type(error)
     return False

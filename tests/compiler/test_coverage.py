@@ -42,6 +42,7 @@ OWN = {
     "apply_along_axis": lambda f, x, A, k: f(jnp.sum, 0, A),
     "apply_over_axes": lambda f, x, A, k: f(jnp.sum, A, [0]),
     "astype": lambda f, x, A, k: f(x, int),
+    "bessel_jn": lambda f, x, A, k: f(x, v=2),
     "bincount": lambda f, x, A, k: f(k, x, length=3),
     "broadcast_to": lambda f, x, A, k: f(x, (2, N)),
     "choose": lambda f, x, A, k: f(k, A, mode="clip"),
@@ -99,6 +100,8 @@ UNCALLED = """array_repr array_str einsum_path from_dlpack frombuffer fromfile f
     fromstring get_printoptions get_scaled_dot_general_config load mask_indices printoptions
     promote_types result_type save savez scaled_dot_general scaled_matmul set_printoptions
     trim_zeros"""
+
+OLDER_GRADIENTS = ["hyp1f1"] if jax.__version_info__ < (0, 12) else []
 
 
 def functions(module):
@@ -160,5 +163,6 @@ def survey(module):
 @pytest.mark.parametrize("module", FALLING_BACK, ids=lambda module: module.__name__)
 @pytest.mark.slow
 def test_only_the_listed_functions_fall_back(module):
-    listed = *FALLING_BACK[module], UNCALLED
-    assert survey(module) == tuple(functions(module).keys() & names.split() for names in listed)
+    values, gradients, uncalled = (names.split() for names in (*FALLING_BACK[module], UNCALLED))
+    listed = values, [*gradients, *OLDER_GRADIENTS], uncalled
+    assert survey(module) == tuple(functions(module).keys() & names for names in listed)

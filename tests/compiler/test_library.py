@@ -1,6 +1,7 @@
 """Machine code stays while anything can call it, and no longer."""
 
 import gc
+import time
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,14 @@ def survives_clearing(name):
     return name in library._linked
 
 
+def is_freed(name):
+    """The thread that ran a call may hold its executable a little longer."""
+    deadline = time.monotonic() + 10
+    while survives_clearing(name) and time.monotonic() < deadline:
+        time.sleep(0.01)
+    return name not in library._linked
+
+
 @pytest.fixture(autouse=True)
 def _keep_the_other_tests_kernels():
     latest = dict(library._latest)
@@ -39,7 +48,7 @@ def test_a_lowered_function_keeps_its_code_and_then_lets_it_go():
     assert survives_clearing(name)
     np.testing.assert_array_equal(lowered.compile()(X), 1001 * X)
     del lowered
-    assert not survives_clearing(name)
+    assert is_freed(name)
     np.testing.assert_array_equal(lower(lambda x: 1001 * x)[0].compile()(X), 1001 * X)
 
 
@@ -51,7 +60,7 @@ def test_an_executable_alone_keeps_its_code():
     assert survives_clearing(name) and name not in library._leases
     np.testing.assert_array_equal(loaded(X), 1002 * X)
     del loaded
-    assert not survives_clearing(name)
+    assert is_freed(name)
     with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="Lower the function again"):
         serialize_executable.deserialize_and_load(*serialized)(X).block_until_ready()
 
