@@ -307,7 +307,7 @@ def is_refused(case, error):
     try:
         jax.eval_shape(case.with_derivatives(case.by_jax), *case.args)
     except Exception as own:
-        return type(own) is type(error)
+        return type(own) in (type(error), type(error.__cause__))
     return False
 
 

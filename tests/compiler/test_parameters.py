@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 from kfjax._compiler import map_members
 from kfjax._compiler.graph import entries, expansions, parameters, reader
@@ -48,6 +49,22 @@ def test_a_parameter_of_one_primitive_is_unknown_to_another():
     later = eqn.replace(params={**eqn.params, "out_sharding": None})
     assert parameters.unknown(eqn) == ""
     assert parameters.unknown(later) == "transpose with out_sharding"
+
+
+def test_the_rows_hold_the_parameters_of_this_jax():
+    """For the primitives that no function of `jax.numpy` makes."""
+    own = jax.custom_vjp(jnp.sin)
+    own.defvjp(lambda x: (jnp.sin(x), None), lambda _, g: (g,))
+
+    def function(x):
+        calls = own(x), jax.checkpoint(jnp.sin)(x), jax.custom_batching.sequential_vmap(jnp.sin)(x)
+        marks = checkpoint_name(x, "x"), lax.optimization_barrier(x), lax.stop_gradient(x), x.copy()
+        chosen = lax.platform_dependent(x, cpu=jnp.sin, default=jnp.cos)
+        return calls, marks, chosen, x.at[0].min(1), x.at[0].subtract(1), lax.cummin(x)
+
+    assert [
+        why for eqn in jax.make_jaxpr(function)(X).eqns if (why := parameters.unknown(eqn))
+    ] == []
 
 
 def test_every_rule_has_a_row_of_parameters():

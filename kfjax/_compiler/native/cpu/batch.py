@@ -50,7 +50,15 @@ class Call(NamedTuple):
         rows, members = math.prod(batch[: self.outer]), math.prod(batch[self.outer :])
         size, threads, frame = _share_out(self.kernel, rows, members)
         groups = -(-members // size)
-        table = [rows * groups, groups, members, size, threads, frame, *self.lease.words]
+        table = [
+            rows * groups,
+            groups,
+            members,
+            size,
+            threads,
+            frame,
+            *library.words(self.kernel.name),
+        ]
 
         operands = []
         for x, own, varies in zip(args, self.program.inputs, self.varies):

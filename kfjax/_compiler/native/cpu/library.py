@@ -40,16 +40,17 @@ class Lease:
 
     name: str
 
-    @property
-    def words(self) -> tuple[int, ...]:
-        return struct.unpack("<2q", bytes.fromhex(self.name))
-
 
 _lock = threading.RLock()
 _slots: dict[str, Any] = {}
 _linked: dict[str, Linked] = {}
 _leases: weakref.WeakValueDictionary[str, Lease] = weakref.WeakValueDictionary()
 _latest: dict[str, Lease] = {}
+
+
+def words(name: str) -> tuple[int, ...]:
+    """A kernel's name, as the table and its slot hold it."""
+    return struct.unpack("<2q", bytes.fromhex(name))
 
 
 def processor() -> Processor:
@@ -73,7 +74,7 @@ def lease(name: str, moves: Iterable[Move], processor: Processor, text: str = ""
         if name not in _linked:
             if (code := _object_code(name, text, processor)) is None:
                 return None
-            _link(Lease(name), code, moves, processor)
+            _link(name, code, moves, processor)
         _latest.pop(name, None)
         found = _latest[name] = _leases.setdefault(name, Lease(name))
         if len(_latest) > LATEST:
@@ -92,19 +93,16 @@ def _object_code(name: str, text: str, processor: Processor) -> ObjectCode | Non
     return code
 
 
-def _link(lease: Lease, code: ObjectCode, moves: Iterable[Move], processor: Processor) -> None:
-    if lease.name not in _slots:
+def _link(name: str, code: ObjectCode, moves: Iterable[Move], processor: Processor) -> None:
+    if name not in _slots:
         enlist = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
-        if not (address := enlist(_handler().address(handler.ENLIST))(*lease.words)):
+        if not (address := enlist(_handler().address(handler.ENLIST))(*words(name))):
             raise MemoryError
-        _slots[lease.name] = (ctypes.c_uint64 * (max(Slot) + 1)).from_address(address)
-    symbols = {
-        (name := transposes.name(*move)): _transpose(move, processor).address(name)
-        for move in moves
-    }
-    linked = Linked(code, processor, symbols)
-    _slots[lease.name][Slot.ENTRY] = linked.address(ENTRY)
-    _linked[lease.name] = linked
+        _slots[name] = (ctypes.c_uint64 * (max(Slot) + 1)).from_address(address)
+    called = {transposes.name(*move): _transpose(move, processor) for move in moves}
+    linked = Linked(code, processor, {symbol: x.address(symbol) for symbol, x in called.items()})
+    _slots[name][Slot.ENTRY] = linked.address(ENTRY)
+    _linked[name] = linked
 
 
 def _free_unused() -> None:
