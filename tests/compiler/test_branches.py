@@ -12,7 +12,7 @@ from kfjax._compiler.graph.flow import everything
 from kfjax._compiler.graph.nodes import Kind, operation
 from kfjax._compiler.graph.plan import Dialect, make_plans
 from kfjax._compiler.graph.values import Grain
-from kfjax._compiler.native.cpu import batch as native
+from kfjax._compiler.native.cpu import compilation
 from kfjax._compiler.native.gpu import batch as gpu
 from kfjax._compiler.native.loops.patches import patch_branches
 from kfjax._compiler.native.loops.schedule import renewals
@@ -60,7 +60,7 @@ def compare(function, A, z, gradient=False):
     assert_close(*(jax.jit(with_gradient(run))(A, z) for run in (compiled, plain)), 2e-5)
 
 
-def graph(function, A, z, dialect=native._DIALECT):
+def graph(function, A, z, dialect=compilation._DIALECT):
     """The plan for a shared A and any z, and all its nodes."""
     outputs = list(jax.eval_shape(function, A, z))
     program = Program(function, [spec(A), spec(z)], outputs, len(A))
@@ -258,7 +258,7 @@ def test_a_settled_step_neither_computes_nor_compares_nor_copies_a_matrix():
 def test_the_plan_without_gaps_shares_what_it_memoizes():
     A, z = inputs(7)
     program = Program(settling, [spec(A), spec(z)], list(jax.eval_shape(settling, A, z)), 7)
-    _, complete = make_plans(program, (False, True), (False,) * 3, native._DIALECT)
+    _, complete = make_plans(program, (False, True), (False,) * 3, compilation._DIALECT)
     (loop,), _ = every_step(everything(complete.outputs))
     assert {memo.flag.varies for memo in loop.memos} == {False}
     assert [x.varies for x in complete.outputs] == [False, True, False]
