@@ -242,12 +242,13 @@ class Case:
         return lax.scan(step, x, rows) if self.over_time else step(x, rows[0])
 
     def by_jax(self, *args):
-        """One member at a time, since JAX's `vmap` gets some custom derivatives wrong."""
-
         def member(k):
             return self.member(*(x[k] if rank else x for x, rank in zip(args, self.ranks)))
 
         return lax.map(member, jnp.arange(self.count))
+
+    def by_vmap(self, *args):
+        return jax.vmap(self.member, [0 if rank else None for rank in self.ranks])(*args)
 
     def by_kfjax(self, *args):
         return map_members(self.member, args, self.ranks, self.n)
@@ -284,22 +285,31 @@ def run(case, way):
 def check(seed, way):
     """Raise unless that seed's program, run in that way, gives what plain JAX does.
 
-    Returns False for a program that JAX itself refuses.
+    Returns "equal", or why JAX gives no one answer. Its loop over the members and its `vmap` differ
+    for a few programs, and kfjax must then give one of the two results.
     """
     case = Case(seed, over_time=way == "kernels")  # Only a loop gets a kernel.
-    with jax.enable_x64(case.dtype == "float64"):
-        try:
-            found = run(case, way)
-            expected = jax.jit(case.with_derivatives(case.by_jax))(*case.args)
-        except Exception as error:
-            if is_refused(case, error):
-                return False
-            raise
+
+    def compare(function):
+        expected = jax.jit(case.with_derivatives(function))(*case.args)
         for a, b in zip(*map(jax.tree.leaves, jax.device_get((found, expected))), strict=True):
             assert np.isfinite(b).all(), "the program itself isn't finite"
             bound = TOLERANCES[case.dtype] * max(abs(b).max(), 1)
             np.testing.assert_allclose(a, b, rtol=0, atol=bound, strict=True)
-    return True
+
+    with jax.enable_x64(case.dtype == "float64"):
+        try:
+            found = run(case, way)
+        except Exception as error:
+            if is_refused(case, error):
+                return "refused by JAX"
+            raise
+        try:
+            compare(case.by_jax)
+        except AssertionError:
+            compare(case.by_vmap)
+            return "JAX differs from itself"
+    return "equal"
 
 
 def is_refused(case, error):
@@ -323,7 +333,8 @@ def main():
     for done, seed in enumerate(range(options.first, options.first + options.count), 1):
         way = options.way or WAYS[seed % len(WAYS)]
         try:
-            passed[way if check(seed, way) else "refused by JAX"] += 1
+            outcome = check(seed, way)
+            passed[way if outcome == "equal" else outcome] += 1
         except Exception as error:
             failed.append(seed)
             print(f"seed {seed}, {way}: {error!r:.500}", flush=True)

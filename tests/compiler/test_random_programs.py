@@ -7,4 +7,4 @@ from random_programs import WAYS, check
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.slow
 def test_a_random_program_equals_plain_jax(seed):
-    assert check(seed, WAYS[seed % len(WAYS)])
+    assert check(seed, WAYS[seed % len(WAYS)]) == "equal"
