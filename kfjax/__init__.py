@@ -14,7 +14,7 @@ from kfjax.covariance import (
     params_from_cov,
     process_noise,
 )
-from kfjax.diagnostics import chi2_interval, nees, nis
+from kfjax.diagnostics import chi2_interval, interval, nees, nis
 from kfjax.discretization import (
     Discretized,
     Linearized,
@@ -38,6 +38,7 @@ from kfjax.factors import (
 from kfjax.filters.beliefs.diffuse import diffuse
 from kfjax.filters.beliefs.outliers import Gate, StudentT
 from kfjax.filters.equilibrium import stationary, steady_state
+from kfjax.filters.forecasting import Forecast, forecast
 from kfjax.filters.methods.ensemble import Ensemble
 from kfjax.filters.methods.extended import Extended
 from kfjax.filters.methods.imm import IMM
@@ -68,6 +69,7 @@ __all__ = [
     "Extended",
     "FilterResult",
     "FitResult",
+    "Forecast",
     "Gate",
     "Gaussian",
     "IMM",
@@ -105,9 +107,11 @@ __all__ = [
     "expm",
     "fit",
     "fit_em",
+    "forecast",
     "gaussian_logpdf",
     "gaussian_pdf",
     "initial_estimate",
+    "interval",
     "is_positive_definite",
     "is_positive_semidefinite",
     "kinematic",

@@ -1,10 +1,11 @@
-"""Tests of whether a filter's covariances match its errors."""
+"""What a filter's covariances promise, and tests of whether its errors keep to that."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
 from kfjax._calls import checks
@@ -12,8 +13,8 @@ from kfjax._calls.convert import as_array
 from kfjax._calls.evaluation import Operand, evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.shortcut import shortcut
-from kfjax._calls.types import ArrayLike, Gaussian
-from kfjax._linalg import chi_square, diagonal
+from kfjax._calls.types import ArrayLike, Diagonal, Gaussian
+from kfjax._linalg import chi_square, diagonal, epsilon, root
 from kfjax.filters.methods.state import Innovation, gaussian_operand
 from kfjax.likelihood import distance_and_log_det, observed_block
 
@@ -117,3 +118,38 @@ def _interval(
     tails = jnp.stack([tail, 1 - tail])
     lower, upper = chi_square.quantile(dof * samples, tails, tails[::-1]) / samples
     return lower, upper
+
+
+def interval(
+    gaussian: Gaussian, probability: Float[ArrayLike, "*batch"] | float = 0.95
+) -> tuple[Float[Array, "*batch n"], Float[Array, "*batch n"]]:
+    """The bounds (low, high), shaped as the mean, that hold each entry with that probability.
+
+    An infinite variance, as of a diffuse state, gives infinite bounds.
+
+    Example:
+        >>> [round(float(x[0]), 2) for x in interval(Gaussian(10.0, 4.0))]
+        [6.08, 13.92]
+    """
+    mean, cov = checks.pair("gaussian", gaussian)
+    cov = checks.noise("gaussian.cov", cov)
+    mean = checks.vector(
+        "gaussian.mean", mean, checks.width(cov), checks.sized("gaussian.cov", cov)
+    )
+    operands = {
+        "gaussian.mean": (mean, 1),
+        "gaussian.cov": (cov, checks.own_axes(cov)),
+        "probability": (as_array("probability", probability), 0),
+    }
+    return evaluate(_interval, None, operands)
+
+
+def _interval(faults: Faults, mean: Array, cov: Any, p: Array) -> tuple[Array, Array]:
+    variances = cov.variances if isinstance(cov, Diagonal) else diagonal(cov)
+    finite = jnp.where(variances < jnp.inf, variances, 0)
+    # A filter can leave a variance that should be zero a little below it.
+    least = -(epsilon(mean) ** 0.5) * finite.max()
+    faults.require(variances >= least, "gaussian.cov has a negative variance, or NaN")
+    margin = -ndtri((1 - faults.probability(p)) / 2) * root(finite)
+    margin = jnp.where(variances < jnp.inf, margin, jnp.inf)
+    return faults.finite("gaussian.mean", mean) - margin, mean + margin

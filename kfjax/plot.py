@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kfjax import ellipses
+from kfjax import diagnostics, ellipses
 from kfjax._calls import checks
 from kfjax._calls.types import ArrayLike, Gaussian
 from kfjax.filters.methods.method import Innovation, gaussian_operand
@@ -14,7 +14,7 @@ from kfjax.filters.methods.method import Innovation, gaussian_operand
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["ellipse", "ellipsoid", "innovations", "track"]
+__all__ = ["band", "ellipse", "ellipsoid", "innovations", "track"]
 
 
 def _axes(ax: Any, projection: str | None = None) -> Any:
@@ -116,6 +116,49 @@ def track(
     return axes
 
 
+def band(
+    estimate: Gaussian,
+    times: Any = None,
+    *,
+    dim: int = 0,
+    probability: float = 0.95,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> "Axes":
+    """Draw the mean of one entry over time, with its `kfjax.interval` where that is finite.
+
+    Args:
+        estimate: Means (..., T, n) and covariances, such as `.smoothed` or a forecast's `.z`.
+        times: T numbers, dates or pandas periods. By default the steps from 0.
+        dim: The entry.
+        style: Goes to `ax.plot`.
+
+    Example:
+        >>> ax = kfjax.plot.band(Gaussian([[1.0], [3.0]], 0.25), [2025, 2026], label="level")
+    """
+    low, high = map(np.asarray, diagnostics.interval(estimate, probability))
+    if low.ndim < 2 or not 0 <= checks.count("dim", dim, 0) < low.shape[-1]:
+        raise ValueError(
+            f"estimate.mean must have shape (..., T, n) with n above dim = {dim}, "
+            f"but has shape {low.shape}."
+        )
+    steps = low.shape[-2]
+    times = np.arange(steps) if times is None else times
+    if str(getattr(times, "dtype", "")).startswith("period"):
+        times = getattr(times, "dt", times).to_timestamp()
+    if np.shape(times) != (steps,):
+        raise ValueError(
+            f"times must have the estimate's {steps} steps, but has shape {np.shape(times)}."
+        )
+    means, axes = np.broadcast_to(checks.vector("mean", estimate[0]), low.shape), _axes(ax)
+    paths = np.where(np.isfinite(low), [means, low, high], np.nan)[..., dim].reshape(3, -1, steps)
+    for mean, *bounds in zip(*paths):
+        (line,) = axes.plot(times, mean, **style)
+        axes.fill_between(times, *bounds, color=line.get_color(), alpha=0.25, linewidth=0)
+        style = {**style, "label": None}
+    return axes
+
+
 def innovations(
     innovation: Innovation, *, probability: float = 0.95, ax: "Axes | None" = None, **style: Any
 ) -> "Axes":
@@ -135,9 +178,7 @@ def innovations(
     if not 0 < probability < 1:
         raise ValueError(f"probability must be above 0 and below 1, but is {probability}.")
     bound = NormalDist().inv_cdf((1 + probability) / 2)
-    scores = np.asarray(innovation.error) / np.sqrt(
-        np.diagonal(np.asarray(innovation.cov), 0, 1, 2)
-    )
+    scores = np.asarray(innovation.error) / np.sqrt(np.asarray(innovation.variances))
     axes = _axes(ax)
     axes.axhspan(-bound, bound, color="gray", alpha=0.15)
     for j, column in enumerate(scores.T):

@@ -71,6 +71,15 @@ def components(variance, phi, z):
     return kfjax.log_likelihood(*kfjax.series.combine(*parts), z)
 
 
+def predicting(params, x, z):
+    series = kfjax.series
+    ar = series.ar_from_params(series.params_from_ar(series.ar_from_params(params)))
+    parts = series.arima(ar, variance=1), series.regression(1)
+    model, _ = series.combine(*parts)
+    ahead = kfjax.forecast(model, (z, np.eye(2, dtype=int)), 3, x)
+    return series.contributions(parts, ahead.x, x), ahead.z
+
+
 def learning(Q):
     z = np.array(SERIES, np.float32)
     return kfjax.fit_em(linear(Q), (0, 1), z, learn=["Q"], max_steps=1).params.Q
@@ -164,6 +173,8 @@ TABLE = {
     "steady_state": Case(lambda Q: kfjax.steady_state(linear(Q)), (SCALAR,)),
     "diffuse": Case(lambda z: kfjax.run_filter(linear(1), kfjax.diffuse(1), z).filtered, (SERIES,)),
     "series": Case(components, (2, [1], SERIES)),
+    "forecast": Case(predicting, ([1], SERIES, X)),
+    "interval": Case(lambda x, P: kfjax.interval((x, P)), (X, P)),
     "draw_smoothed": Case(
         lambda z: kfjax.draw_smoothed(KEY, linear(1), (0, 1), z), (SERIES,), random=True
     ),
@@ -184,7 +195,7 @@ UNBATCHED = {"stack_tracks", "fit", "fit_em", "standard_errors"}
 OTHERS = {
     *("Discretized", "EllipseAxes", "FilterResult", "FitResult", "Gaussian", "Innovation", "UDU"),
     *("LinearModel", "Linearized", "NonlinearModel", "Simulation", "SmootherResult", "Tracks"),
-    *("Gate", "SteadyState", "SwitchingModel"),
+    *("Forecast", "Gate", "SteadyState", "SwitchingModel"),
     *("checked", "plot"),
 }
 

@@ -20,6 +20,7 @@ from kfjax.filters.beliefs import rounding
 from kfjax.filters.engine.loop import Track
 from kfjax.filters.engine.schedule import (
     Schedule,
+    Varying,
     call_model,
     inspect_model,
     schedule_operands,
@@ -89,12 +90,7 @@ def _solve(
         raise ValueError("z must have shape (..., T, m), but is a scalar. For one step, use [z].")
     series = measured[:, None] if measured.ndim == 1 else measured
     operands = schedule_operands(model, inputs, series.shape[:-1], "z")
-    if method is not None and not isinstance(method, Method):
-        raise ValueError(
-            "method must be an object such as kfjax.Kalman() or kfjax.Particle(1000), "
-            f"but is {method!r}."
-        )
-    first = method or (IMM() if isinstance(initial, IMMState) else Kalman())
+    first = as_method(method) or (IMM() if isinstance(initial, IMMState) else Kalman())
     operands["initial"], n = first._initial(initial)
     state = jax.ShapeDtypeStruct((n,), series.dtype)
 
@@ -128,6 +124,15 @@ def _solve(
     return evaluate_schedule(_run_track, model, size, operands, method._holds_functions(), options)
 
 
+def as_method(method: Any) -> Method | None:
+    if not isinstance(method, Method | None):
+        raise ValueError(
+            "method must be an object such as kfjax.Kalman() or kfjax.Particle(1000), "
+            f"but is {method!r}."
+        )
+    return method
+
+
 def evaluate_schedule(
     member: Any,
     model: Any,
@@ -145,6 +150,9 @@ def evaluate_schedule(
     try:
         return run()
     except BadValueError as error:
+        if isinstance(model, Varying):
+            own = str(error).split()[0] == model.advice.split()[0]
+            raise BadValueError(f"{error} {model.advice}" if own else str(error)) from None
         # A toolbox call inside the user's functions could only hand on NaN. Ask it why.
         try:
             checked(run)()
@@ -174,7 +182,8 @@ def _run_track(
     start, schedule = method._start(faults, initial, key), Schedule(model, function, inputs)
     if watched:
         start = rounding.watch(start, fresh=not isinstance(initial, State))
-    settles = isinstance(model, LinearModel) and hasattr(start, "belief") and not method._space
+    fixed = function is None and isinstance(model, LinearModel)
+    settles = fixed and hasattr(start, "belief") and not method._space
     track = Track(method, schedule, start, z, predict_first, initial, plain, settles, noise)
     return task(faults, track, parallel)
 

@@ -1,6 +1,7 @@
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from references import UNIT
@@ -36,3 +37,19 @@ def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"kfjax\[plot\]"):
         kfjax.plot.ellipse(np.eye(2))
+
+
+def test_a_band_lies_over_dates_and_leaves_out_what_is_unknown():
+    months = pd.period_range("2026-01", periods=3, freq="M")
+    estimate = kfjax.Gaussian([[0.0], [1.0], [2.0]], [[[np.inf]], [[1.0]], [[4.0]]])
+    ax = kfjax.plot.band(estimate, months, probability=0.6827)
+    assert list(ax.lines[0].get_xdata()) == list(months.to_timestamp())
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), [np.nan, 1, 2])
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    np.testing.assert_allclose([heights.min(), heights.max()], [0, 4], atol=1e-3)
+
+
+def test_innovations_of_independent_sensors():
+    model = kfjax.LinearModel(1.0, 1.0, 1.0, kfjax.Diagonal([1.0]))
+    ax = kfjax.plot.innovations(kfjax.run_filter(model, (0.0, 1.0), [3.0]).innovation)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [3**0.5], rtol=1e-6)

@@ -72,9 +72,11 @@ def test_nile_has_the_published_variances(tmp_path):
 @pytest.mark.slow
 def test_a_batch_of_seasonal_fits_is_at_the_optima_of_statsmodels(tmp_path):
     best, y = seasonal_forecast.main(tmp_path / "seasons.png")
-    for factors, value, each in zip(np.float64(best.params), best.value, np.float64(y)):
-        peer = UnobservedComponents(each, "lltrend", seasonal=12, use_exact_diffuse=True)
-        start = (factors * seasonal_forecast.TYPICAL) ** 2
+    for deviations, value, each in zip(np.float64(best.params), best.value, np.float64(y)):
+        peer = UnobservedComponents(
+            each[np.isfinite(each)], "lltrend", seasonal=12, use_exact_diffuse=True
+        )
+        start = deviations**2
         polished = peer.fit(start, method="nm", maxiter=60, disp=False, warn_convergence=False)
         np.testing.assert_allclose([peer.loglike(start), polished.llf], value, atol=1e-3)
 

@@ -1,6 +1,7 @@
 """A model over time: one fixed model, or a function and its inputs."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +14,33 @@ from kfjax._compiler import verbatim
 from kfjax.filters.models import AnyModel, as_model, model_operand
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Varying:
+    """A model function that changes a `base`, which unlike a closure's model may have batch axes.
+
+    Attributes:
+        advice: For a bad value in the matrix that it begins with.
+    """
+
+    base: AnyModel
+    change: Callable[[AnyModel, Any], AnyModel] = field(metadata={"static": True})
+    advice: str = field(metadata={"static": True})
+
+    def __call__(self, one_input: Any) -> AnyModel:
+        return self.change(self.base, one_input)
+
+    def first(self) -> "Varying":
+        """That of the first member."""
+        operand, (leaves, structure) = model_operand(self.base), jax.tree.flatten(self.base)
+        own = [x[(0,) * rank] if rank else x for x, rank in zip(leaves, operand.ranks())]
+        return replace(self, base=jax.tree.unflatten(structure, own))
+
+
 def schedule_operands(
     model: Any, inputs: Any, axes: tuple[int, ...], whose: str
 ) -> dict[str, Operand]:
-    """The operands "model" and "inputs", for the axes (..., T) of `whose`. One of them is None."""
+    """The operands "model" and "inputs", for the axes (..., T) of `whose`."""
     if not callable(model):
         operand = model_operand(as_model(model))
         if inputs is not None:
@@ -40,7 +64,7 @@ def schedule_operands(
             )
     rank = len(axes) - 1
     return {
-        "model": Operand(None, 0),
+        "model": model_operand(model.base) if isinstance(model, Varying) else Operand(None, 0),
         "inputs": Operand(inputs, [x.ndim - rank for x in leaves], False),
     }
 
@@ -93,11 +117,14 @@ class Schedule(NamedTuple):
         return jax.tree.unflatten(structure, given)
 
     def call(self, one_input: Any) -> AnyModel:
+        if isinstance(self.function, Varying):
+            return self.function.change(self.fixed, one_input)  # type: ignore[arg-type]
         assert self.function is not None
         return call_model(self.function, one_input)
 
 
 def call_model(function: Callable[[Any], AnyModel], one_input: Any) -> AnyModel:
+    function = function.first() if isinstance(function, Varying) else function
     with verbatim(), advising_on_columns():
         model = as_model(function(one_input), "The result of the model function")
     if batch := model_operand(model).batch("model"):

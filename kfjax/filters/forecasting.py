@@ -1,0 +1,105 @@
+"""What is to come, from a filter's last state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from kfjax._calls import checks
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import Gaussian
+from kfjax.filters.beliefs import rounding
+from kfjax.filters.engine.loop import Track
+from kfjax.filters.engine.schedule import inspect_model, schedule_operands
+from kfjax.filters.methods.ensemble import Ensemble, EnsembleState
+from kfjax.filters.methods.extended import Extended
+from kfjax.filters.methods.gaussian import GaussianState
+from kfjax.filters.methods.imm import IMM, IMMState
+from kfjax.filters.methods.kalman import Kalman
+from kfjax.filters.methods.method import Method
+from kfjax.filters.methods.particle import Particle, ParticleState
+from kfjax.filters.methods.state import with_record
+from kfjax.filters.models import AnyModel
+from kfjax.filters.models.equations import measurement_size
+from kfjax.filters.problem import as_method, solve
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Forecast:
+    """The Gaussians of the states `x` and of the measurements `z`, with the axes (..., steps).
+
+    Example:
+        >>> forecast(LinearModel(2.0, 1.0, 1.0, 1.0), Gaussian(1.0, 0.0), 3).x.mean.tolist()
+        [[2.0], [4.0], [8.0]]
+    """
+
+    x: Gaussian
+    z: Gaussian
+
+
+def forecast(
+    model: AnyModel | Callable[[Any], AnyModel],
+    state: Gaussian | Any,
+    steps: int,
+    inputs: Any = None,
+    *,
+    method: Method | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Forecast:
+    """The next `steps` states and measurements, the latter with their noise.
+
+    Args:
+        model: As for `run_filter`.
+        state: A result's `.state`, or a `Gaussian` of the present state.
+        inputs: For a model function: those of the steps to come, with the axes (..., steps).
+        method: By default one that can go on from the state. Give it for `Unscented` or a space.
+        key: For `Particle` and `Ensemble`, if `state` is a `Gaussian`.
+
+    Example:
+        >>> walk = LinearModel(F=1.0, Q=1.0, H=1.0, R=2.0)
+        >>> state = run_filter(walk, diffuse(1), [5.0]).state
+        >>> forecast(walk, state, 2).z.cov.ravel().tolist()
+        [5.0, 6.0]
+    """
+    steps, method = checks.count("steps", steps, least=0), as_method(method) or _owner(state)
+    start, n = (method or Kalman())._initial(state)
+    batch = start.batch("state")
+    operands = schedule_operands(model, inputs, (*batch, steps), "the state's batch and steps")
+    batch = checks.broadcast({"state": batch, "model": operands["model"].batch("model")})
+    x = jax.ShapeDtypeStruct((n,), np.float32)
+    m = inspect_model(model, operands, lambda model: measurement_size(model, x)) or 1
+    nothing = np.full((1,) * len(batch) + (steps, m), np.nan, np.float32)
+    return solve(_forecast, model, state, nothing, inputs, method, key, True, False)
+
+
+def _owner(state: Any) -> Method | None:
+    if isinstance(state, GaussianState):
+        return (Extended if state.belief.proper else Kalman)(form=state.form)
+    if isinstance(state, IMMState):
+        return IMM(Extended(form=state.filters[0].form))
+    if isinstance(state, ParticleState | EnsembleState):
+        return (Particle if isinstance(state, ParticleState) else Ensemble)(
+            state.particles.shape[-2]
+        )
+    if hasattr(state, "state"):
+        raise ValueError(f"state is a {type(state).__name__}. Give its .state.")
+    return None
+
+
+def _forecast(faults: Faults, track: Track, parallel: bool) -> Forecast:
+    method = track.method
+
+    def advance(faults: Faults, state: Any, given: Any) -> tuple[Any, Forecast]:
+        model, m = track.schedule.at(given[1]), len(given[0])
+        state = with_record(method._predict(faults, state, model))[0]
+        return state, Forecast(
+            method._estimate(state, model), method._expect(faults, state, model, m)
+        )
+
+    last, result = faults.over_time(advance, track.start, (track.z, track.schedule.sequences()))
+    rounding.conclude(faults, last, estimates=False)
+    return result

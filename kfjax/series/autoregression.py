@@ -1,0 +1,168 @@
+"""Autoregressions and moving averages, plain, seasonal and integrated."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from kfjax._calls import checks
+from kfjax._calls.convert import as_array
+from kfjax._calls.evaluation import evaluate
+from kfjax._calls.faults import BadValueError, Faults
+from kfjax._calls.types import ArrayLike
+from kfjax._linalg import Factor, gram
+from kfjax.filters.equilibrium import stationary
+from kfjax.filters.models import LinearModel
+from kfjax.series.component import MOST_STATES, Component, Variance, as_pattern, variances
+
+Coefficients = Float[ArrayLike, "*batch order"] | Sequence[Any]
+
+
+def arma(ar: Coefficients = (), ma: Coefficients = (), *, variance: Variance) -> Component:
+    """y[t] = Σ ar[i] y[t − 1 − i] + e[t] + Σ ma[j] e[t − 1 − j], where e has that variance.
+
+    It has max(p, q + 1) states, of which y is the first, and starts stationary.
+
+    Example:
+        >>> round(float(kfjax.series.arma([0.5], variance=3.0).cov[0, 0]), 4)
+        4.0
+    """
+    return arima(ar, ma, variance=variance)
+
+
+def arima(
+    ar: Coefficients = (),
+    ma: Coefficients = (),
+    *,
+    variance: Variance,
+    differences: int = 0,
+    period: int | None = None,
+    seasonal_ar: Coefficients = (),
+    seasonal_ma: Coefficients = (),
+    seasonal_differences: int = 0,
+) -> Component:
+    """A series whose differences are an `arma`, as statsmodels' `SARIMAX` with an exact start.
+
+    Its first differences + period · seasonal_differences states undo the differences, and start
+    diffuse. Those of the `arma` follow.
+
+    Args:
+        ar: Shape (..., p), as is each of the others. It and `seasonal_ar` must be stationary.
+        period: The steps of a season. The seasonal coefficients are for its multiples, and their
+            polynomials multiply the others.
+
+    Example:
+        >>> airline = kfjax.series.arima(
+        ...     ma=[-0.4], seasonal_ma=[-0.6], variance=1.0,
+        ...     differences=1, seasonal_differences=1, period=12,
+        ... )
+        >>> len(airline.F), len(airline.unknown)
+        (27, 13)
+    """
+    given = {"ar": ar, "seasonal_ar": seasonal_ar, "ma": ma, "seasonal_ma": seasonal_ma}
+    arrays = {name: jnp.atleast_1d(as_array(name, x)) for name, x in given.items()}
+    p, P, q, Q = (x.shape[-1] for x in arrays.values())
+    d = checks.count("differences", differences, 0)
+    D = checks.count("seasonal_differences", seasonal_differences, 0)
+    if period is None and (P or Q or D):
+        raise ValueError("A seasonal part needs a period, such as period=12 for months.")
+    s = 1 if period is None else checks.count("period", period, 2)
+    k, n = d + s * D, max(p + s * P, q + s * Q + 1)
+    if k + n > MOST_STATES:
+        raise ValueError(f"An arima may have at most {MOST_STATES} states, but needs {k + n}.")
+
+    (variance,) = variances(*arrays.values(), variance=variance)
+    operands = {name: (x.astype(variance.dtype), 1) for name, x in arrays.items()}
+    autoregressive, moving = (dict(list(operands.items())[i : i + 2]) for i in (0, 2))
+    column = -evaluate(_polynomial, None, autoregressive, name="ar", period=s, n=n + 1)[..., 1:]
+    shocks, cov = evaluate(_shocks, None, moving | {"variance": (variance, 0)}, period=s, n=n)
+    F = jnp.where(np.arange(n) == 0, column[..., None], np.eye(n, k=1, dtype=bool))
+    if p or P:
+        try:
+            cov = stationary(LinearModel(F, shocks)).cov
+        except BadValueError as error:
+            names = "ar and seasonal_ar" if P else "ar"
+            raise BadValueError(f"{names} must describe a stationary process. {error}") from None
+
+    sums, H = _sums(d, D, s, n)
+    used = sums + np.pad(np.eye(n, k=1), (k, 0)) != 0
+    used[k:, k] = np.isin(np.arange(1, n + 1), np.arange(p + 1) + s * np.arange(P + 1)[:, None])
+    F, shocks, cov = (jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(k, 0)] * 2) for x in (F, shocks, cov))
+    F, H = F + sums.astype(F.dtype), jnp.asarray(H, F.dtype)
+    return Component(F, shocks, H, cov, tuple(range(k)), as_pattern(used))
+
+
+def _sums(d: int, D: int, s: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of F that undo differences, and H. Each sum takes its past, and all later sums."""
+    k = d + s * D
+    F, H = np.zeros((k + n, k + n)), np.zeros((1, k + n))
+    H[0, k] = 1
+    for lag in [s] * D + [1] * d:
+        H[0, k - 1], k = 1, k - lag
+        F[k : k + lag, k : k + lag] = np.eye(lag, k=-1)
+        F[k] = H[0]
+    return F, H
+
+
+def _polynomial(
+    faults: Faults, own: Array, seasonal: Array, name: str, period: int, n: int
+) -> Array:
+    """The first n coefficients of (1 ± own(B)) (1 ± seasonal(B^period)), with − for an ar."""
+    one, sign = jnp.ones(1, own.dtype), -1 if name == "ar" else 1
+    own = jnp.append(one, sign * faults.finite(name, own))
+    seasonal = jnp.append(one, sign * faults.finite(f"seasonal_{name}", seasonal))
+    terms = [
+        jnp.pad(c * own, (j * period, n - j * period - len(own))) for j, c in enumerate(seasonal)
+    ]
+    return sum(terms[1:], terms[0])
+
+
+def _shocks(
+    faults: Faults, ma: Array, seasonal: Array, variance: Array, period: int, n: int
+) -> tuple[Array, Array]:
+    """Q, and the stationary covariance without any ar: that of what the last n shocks have left."""
+    effect = _polynomial(faults, ma, seasonal, "ma", period, 2 * n)
+    left = jnp.stack([effect[j : j + n] for j in range(n)])
+    return variance * jnp.outer(left[0], left[0]), gram(Factor(left, jnp.full(n, variance)))
+
+
+def ar_from_params(params: Float[ArrayLike, "*batch p"]) -> Float[Array, "*batch p"]:
+    """Stationary `ar` coefficients (..., p) from any numbers. Their negative is an invertible `ma`.
+
+    Each number x gives the partial autocorrelation x / √(1 + x²), so zeros give zeros.
+
+    Example:
+        >>> kfjax.series.ar_from_params([0.75]).round(4).tolist() == [np.float32(0.6)]
+        True
+    """
+    return evaluate(_from_params, None, {"params": (jnp.atleast_1d(as_array("params", params)), 1)})
+
+
+def params_from_ar(ar: Float[ArrayLike, "*batch p"]) -> Float[Array, "*batch p"]:
+    """The inverse of `ar_from_params`, for stationary coefficients (..., p).
+
+    Example:
+        >>> round(float(kfjax.series.params_from_ar([0.6])[0]), 4)
+        0.75
+    """
+    return evaluate(_to_params, None, {"ar": (jnp.atleast_1d(as_array("ar", ar)), 1)})
+
+
+def _from_params(faults: Faults, params: Array) -> Array:
+    """Durbin and Levinson's recursion."""
+    ar = params[:0]
+    for r in faults.finite("params", params) / jnp.hypot(1, params):
+        ar = jnp.append(ar - r * ar[::-1], r)
+    return ar
+
+
+def _to_params(faults: Faults, ar: Array) -> Array:
+    params, ar = ar[:0], faults.finite("ar", ar)
+    while len(ar):
+        r, rest = ar[-1], ar[:-1]
+        faults.require(abs(r) < 1, "ar must describe a stationary process")
+        left = (1 - r) * (1 + r)
+        params, ar = jnp.append(r / jnp.sqrt(left), params), (rest + r * rest[::-1]) / left
+    return params

@@ -1,0 +1,162 @@
+"""Adding parts up to a model, and taking an estimate apart again."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
+
+from kfjax._calls import checks
+from kfjax._calls.convert import as_array
+from kfjax._calls.evaluation import evaluate
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import ArrayLike, Gaussian
+from kfjax._linalg import diagonal, matmul, sandwich, with_diagonal, zeroed
+from kfjax.filters.beliefs.diffuse import Diffuse
+from kfjax.filters.engine.schedule import Varying
+from kfjax.filters.methods.state import gaussian_operand
+from kfjax.filters.models import LinearModel
+from kfjax.series.component import Component, Variance, as_pattern, variances
+
+_IN_H = "H holds the regressors, which may be NaN only at steps where y is missing."
+
+
+def combine(*components: Component, noise: Variance = 0.0) -> tuple[Any, Any]:
+    """The model of the components' sum plus white noise, and its start for `predict_first=False`.
+
+    The states are in the order of the components. The zeros of F are part of the model's structure:
+    the filter skips them, and they have no gradient. With a `regression` the model is a function,
+    whose `inputs` are the regressors, with columns in the order of the components.
+
+    Example:
+        >>> parts = kfjax.series.trend(1.0), kfjax.series.seasonal(4, 0.1)
+        >>> model, initial = kfjax.series.combine(*parts, noise=2.0)
+        >>> model.H.tolist()
+        [[1.0, 1.0, 0.0, 0.0]]
+    """
+    components = _checked(components)
+    (R,) = variances(*(each.Q for each in components), noise=noise)
+    starts = np.cumsum([0, *(len(x._pattern) for x in components)])
+    checks.broadcast(
+        {f"components[{k}]": x.Q.shape[:-2] for k, x in enumerate(components)} | {"noise": R.shape}
+    )
+    F, Q, cov = (_blocks([getattr(x, name) for x in components]) for name in ("F", "Q", "cov"))
+    H = jnp.concatenate([each.H for each in components], -1)
+    used = np.zeros((starts[-1], starts[-1]), bool)
+    for each, start, stop in zip(components, starts, starts[1:]):
+        used[start:stop, start:stop] = each._pattern
+    unknown = tuple(int(start) + k for x, start in zip(components, starts) for k in x.unknown)
+    F, Q, H, R, cov = (x.astype(R.dtype) for x in (F, Q, H, R[..., None, None], cov))
+    start = Gaussian(jnp.zeros(starts[-1], R.dtype), cov)
+    model: Any = LinearModel(F, Q, H, R)._with_pattern(as_pattern(used))
+    if places := _places(components):
+        model = Varying(model, partial(_with_regressors, places), _IN_H)
+    return model, Diffuse(*start, unknown) if unknown else start
+
+
+def contributions(
+    components: Sequence[Component],
+    estimate: Gaussian,
+    inputs: Float[ArrayLike, "*batch T count"] | None = None,
+) -> Gaussian:
+    """What each of K components adds to y: means (..., T, K) and covariances (..., T, K, K).
+
+    Args:
+        components: Those that were combined, in that order.
+        estimate: Of the states (..., T, n), as a result's `.smoothed` or a forecast's `.x`. A part
+            that holds an unknown state has an infinite variance.
+        inputs: The regressors of those steps, for a `regression`.
+
+    Example:
+        >>> parts = kfjax.series.trend(1.0, 1.0), kfjax.series.seasonal(3, 1.0)
+        >>> estimate = Gaussian([[5.0, 0.1, -2.0, 1.0]], np.eye(4))
+        >>> kfjax.series.contributions(parts, estimate).mean.tolist()
+        [[5.0, -2.0]]
+    """
+    components, operand = _checked(components), gaussian_operand("estimate", estimate)
+    rows, places = block_diag(*(x.H for x in components)), _places(components)
+    if (n := operand.value.mean.shape[-1]) != rows.shape[1]:
+        raise ValueError(f"estimate has {n} states, but the components have {rows.shape[1]}.")
+    if (inputs is None) == bool(places):
+        raise ValueError("inputs must be given if, and only if, the components hold a regression.")
+    if inputs is not None:
+        inputs = as_array("inputs", inputs)
+        inputs = _regressors(inputs[:, None] if inputs.ndim == len(places) == 1 else inputs, places)
+    sizes = tuple(len(x._pattern) for x in components)
+    operands = {"estimate": operand, "H": (rows.sum(0), 1), "inputs": (inputs, 1)}
+    return evaluate(_contributions, n, operands, sizes=sizes, places=places)
+
+
+def _contributions(
+    _: Faults, estimate: Gaussian, h: Array, inputs: Any, sizes: Any, places: tuple[int, ...]
+) -> Gaussian:
+    """What one part doesn't know, a state or a regressor, stays out of the others."""
+    (mean, P), h = estimate, _placed(h, places, inputs) if places else h
+    own = np.repeat(np.eye(len(sizes), dtype=bool), sizes, 1)
+    rows, lacking = jnp.where(own & ~jnp.isnan(h), h, 0), (own & jnp.isnan(h)).any(1)
+    unknown = ((rows != 0) & jnp.isinf(diagonal(P))).any(1)
+    cov = sandwich(rows, jnp.where(jnp.isinf(P), 0, P))
+    spreads = jnp.where(unknown, jnp.inf, zeroed(diagonal(cov), diagonal(cov) < 0))
+    cov = jnp.where(lacking | lacking[:, None], jnp.nan, with_diagonal(cov, spreads))
+    return Gaussian(jnp.where(lacking, jnp.nan, matmul(rows, mean)), cov)
+
+
+def _checked(components: Any) -> tuple[Component, ...]:
+    given = components if isinstance(components, list | tuple) else [components]
+    if not (given and all(isinstance(each, Component) for each in given)):
+        got = ", ".join(type(each).__name__ for each in given) or "none"
+        raise ValueError(
+            "components must be results of trend, seasonal, arma, arima or regression, "
+            f"but got {got}."
+        )
+    return tuple(given)
+
+
+def _places(components: Sequence[Component]) -> tuple[int, ...]:
+    """The states that are coefficients."""
+    starts = np.cumsum([0, *(len(x._pattern) for x in components)])
+    return tuple(
+        int(start) + k for x, start in zip(components, starts) for k in range(x.regressors)
+    )
+
+
+def _regressors(given: Array, places: tuple[int, ...]) -> Array:
+    if given.shape[-1:] != (len(places),):
+        raise ValueError(
+            f"inputs must have one column for each of the {len(places)} regressors, "
+            f"but has {given.shape[-1] if given.ndim else 'none'}."
+        )
+    return given
+
+
+def _placed(h: Array, places: tuple[int, ...], regressors: Array) -> Array:
+    source = np.arange(n := h.shape[-1])
+    source[list(places)] = n + np.arange(len(places))
+    both = jnp.concatenate([h, jnp.broadcast_to(regressors, (*h.shape[:-1], len(places)))], -1)
+    return both[..., source]
+
+
+def _with_regressors(places: tuple[int, ...], model: Any, row: Any) -> LinearModel:
+    if isinstance(row, dict):
+        raise ValueError("inputs must be one array or table of the regressors, but is a dict.")
+    row = _regressors(jnp.atleast_1d(as_array("inputs", row)), places)
+    if row.ndim > 1:
+        raise ValueError(
+            "inputs must have the axes (..., T) of y and then one for the regressors, but one "
+            f"step's have shape {row.shape}."
+        )
+    H = _placed(model.H, places, row.astype(model.H.dtype))
+    return LinearModel(model.F, model.Q, H, model.R)._with_pattern(model._pattern)
+
+
+def _blocks(blocks: list[Array]) -> Array:
+    """The block diagonal matrix. It has batch axes only if a block does."""
+    size, start, placed = sum(block.shape[-1] for block in blocks), 0, []
+    for block in blocks:
+        around = start, size - start - block.shape[-1]
+        placed.append(jnp.pad(block, [(0, 0)] * (block.ndim - 2) + [around] * 2))
+        start += block.shape[-1]
+    return sum(placed[1:], placed[0])

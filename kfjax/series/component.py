@@ -1,0 +1,60 @@
+"""What every part of a time series is."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from kfjax._calls.convert import as_array
+from kfjax._calls.evaluation import evaluate
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import ArrayLike
+from kfjax._linalg.sparse import Pattern
+
+Variance = Float[ArrayLike, "*batch"] | float
+MOST_STATES = 2**14  # of a part, whose F then takes a gigabyte
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Component:
+    """Some states, of which the series holds H x.
+
+    Attributes:
+        cov: That of their start, whose mean is zero.
+        unknown: The indices of those that start diffuse.
+        regressors: How many inputs take the place of H.
+
+    Example:
+        >>> kfjax.series.trend(1.0, 0.1).F.tolist()
+        [[1.0, 1.0], [0.0, 1.0]]
+    """
+
+    F: Float[Array, "*batch k k"]
+    Q: Float[Array, "*batch k k"]
+    H: Float[Array, "1 k"]
+    cov: Float[Array, "*batch k k"]
+    unknown: tuple[int, ...] = field(metadata={"static": True})
+    _pattern: Pattern = field(metadata={"static": True}, repr=False)
+    regressors: int = field(default=0, kw_only=True, metadata={"static": True})
+
+
+def variances(*peers: Array, **given: Any) -> list[Array]:
+    """Checked, and in the precision that they have together with their `peers`."""
+    arrays = {name: as_array(name, x) for name, x in given.items()}
+    dtype = jnp.result_type(*peers, *arrays.values())
+    return [
+        evaluate(_variance, None, {name: (x.astype(dtype), 0)}, name=name)
+        for name, x in arrays.items()
+    ]
+
+
+def _variance(faults: Faults, x: Array, name: str) -> Array:
+    return faults.nonnegative(f"The variance {name}" if name != "variance" else name, x)
+
+
+def as_pattern(used: np.ndarray) -> Pattern:
+    return tuple(map(tuple, used.tolist()))

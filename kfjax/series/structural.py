@@ -1,0 +1,92 @@
+"""Trends, seasons and regressors: parts with a constant F and independent shocks."""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from kfjax._calls import checks
+from kfjax.series.component import MOST_STATES, Component, Variance, as_pattern, variances
+
+
+def trend(level: Variance, slope: Variance | None = None) -> Component:
+    """A level that walks at random, and if `slope` is given, a slope that does too.
+
+    Example:
+        >>> kfjax.series.trend(2.0).Q.tolist()
+        [[2.0]]
+    """
+    given = {"level": level} if slope is None else {"level": level, "slope": slope}
+    n = len(given)
+    each = jnp.stack(jnp.broadcast_arrays(*variances(**given)), -1)
+    return _fixed(np.tri(n).T, each, np.eye(1, n), range(n))
+
+
+def seasonal(period: float, variance: Variance, *, harmonics: int | None = None) -> Component:
+    """A pattern that repeats every `period` steps, and changes slowly.
+
+    It has period − 1 states, the latest effects. With `harmonics`, it has two for each of that many
+    waves, and the period may be fractional.
+
+    Example:
+        >>> kfjax.series.seasonal(3, 0.0).F.tolist()
+        [[-1.0, -1.0], [1.0, 0.0]]
+    """
+    period, (checked,) = checks.number("period", period), variances(variance=variance)
+    if period < 2 or (harmonics is None and period % 1):
+        raise ValueError(
+            f"period must be at least 2, and whole without harmonics, but is {period}."
+        )
+    if (
+        period - 1 if harmonics is None else 2 * checks.count("harmonics", harmonics)
+    ) > MOST_STATES:
+        raise ValueError(
+            f"A season may have at most {MOST_STATES} states: period − 1, or two for each wave. "
+            f"For a period of {period:g}, give a few waves, as in harmonics=10."
+        )
+    if harmonics is None:
+        n = int(period) - 1
+        F, first = np.eye(n, k=-1) - np.eye(n, 1), np.eye(1, n)
+        return _fixed(F, checked[..., None] * first[0].astype(bool), first, range(n))
+
+    if (count := checks.count("harmonics", harmonics)) > period / 2:
+        raise ValueError(f"harmonics must be at most half of the period {period}, but is {count}.")
+    angles = 2 * math.pi / period * np.arange(1, count + 1)
+    F = np.kron(np.diag(np.cos(angles)), np.eye(2)) + np.kron(
+        np.diag(np.sin(angles)), [[0, 1], [-1, 0]]
+    )
+    F = np.where(abs(F) < 1e-15, 0, F)
+    # The second state of a wave of two steps never shows, so it can't start unknown.
+    unknown = range(2 * count - (2 * count == period))
+    return _fixed(F, checked[..., None] * np.ones(len(F), bool), np.tile([[1, 0]], count), unknown)
+
+
+def regression(count: int, variance: Variance = 0.0) -> Component:
+    """The effect of `count` regressors. Its states are their coefficients, which start diffuse.
+
+    With it, `combine` returns a model function, whose `inputs` are the regressors (..., T, count).
+    They may be NaN only where y is missing.
+
+    Args:
+        variance: That of each coefficient's change in a step.
+
+    Example:
+        >>> model, initial = kfjax.series.combine(kfjax.series.regression(1), noise=1.0)
+        >>> result = run_filter(model, initial, [2.0, 6.0], [1.0, 3.0])
+        >>> result.filtered.mean[-1].round(4).tolist()
+        [2.0]
+    """
+    n, (checked,) = checks.count("count", count), variances(variance=variance)
+    part = _fixed(np.eye(n), checked[..., None] * np.ones(n, bool), np.zeros((1, n)), range(n))
+    return replace(part, regressors=n)
+
+
+def _fixed(F: np.ndarray, shocks: Array, H: np.ndarray, unknown: range) -> Component:
+    """A component with a constant F and independent shocks."""
+    Q = jnp.where(np.eye(len(F), dtype=bool), shocks[..., None], 0)
+    constant = partial(jnp.asarray, dtype=Q.dtype)
+    cov = constant(np.zeros_like(F))
+    return Component(constant(F), Q, constant(H), cov, tuple(unknown), as_pattern(F != 0))
