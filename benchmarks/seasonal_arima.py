@@ -31,7 +31,7 @@ def problem(period, steps, count):
 
 
 def log_likelihood(period, ma, seasonal_ma, variance, y):
-    """Without gaps, the differences have the likelihood of y but for a constant, in half the states."""
+    """Without gaps, the differences have y's likelihood but for a constant, in half the states."""
     part = series.arima(ma=ma, seasonal_ma=seasonal_ma, period=period, variance=variance)
     differences = jnp.diff(y[period:] - y[:-period])
     return kfjax.log_likelihood(*series.combine(part), differences, predict_first=False)
@@ -65,7 +65,7 @@ def with_rustima(period, ys):
     found = rustima.sarimax_batch_fit(
         list(ys), (0, 1, 1), (0, 1, 1, period), simple_differencing=True
     )
-    return [(*x["params"][:2], x["scale"]) for x in found]
+    return [x["params"] for x in found]
 
 
 def judged(period, found, ys):

@@ -7,6 +7,7 @@ belts became law just after it starts. Usage: python seasonal_forecast.py [pictu
 """
 
 import sys
+from operator import itemgetter
 
 import jax
 import numpy as np
@@ -46,7 +47,7 @@ def main(picture="seasonal_forecast.png"):
     axes = pyplot.subplots(2, 4, sharex="col", figsize=(11, 5), layout="constrained")[1]
     for k, (name, table, x, (top, bottom)) in enumerate(zip(NAMES, tables, logs, axes.T)):
         past, future = np.split(table["time"].to_numpy(), [-HIDDEN])
-        ahead, each = jax.tree.map(lambda a, k=k, n=len(past): a[k, -n:], both)
+        ahead, each = jax.tree.map(itemgetter((k, slice(-len(past), None))), both)
         top.plot(table["time"], x, ".", color="gray", markersize=3)
         kfjax.plot.band(each, past, ax=top, label="trend")
         kfjax.plot.band(ahead, future, ax=top, label="forecast").set_title(f"log {name}")

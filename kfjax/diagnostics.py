@@ -141,10 +141,10 @@ def interval(
         "gaussian.cov": (cov, checks.own_axes(cov)),
         "probability": (as_array("probability", probability), 0),
     }
-    return evaluate(_interval, None, operands)
+    return evaluate(_bounds, None, operands)
 
 
-def _interval(faults: Faults, mean: Array, cov: Any, p: Array) -> tuple[Array, Array]:
+def _bounds(faults: Faults, mean: Array, cov: Any, p: Array) -> tuple[Array, Array]:
     variances = cov.variances if isinstance(cov, Diagonal) else diagonal(cov)
     finite = jnp.where(variances < jnp.inf, variances, 0)
     # A filter can leave a variance that should be zero a little below it.

@@ -134,8 +134,8 @@ def ar_from_params(params: Float[ArrayLike, "*batch p"]) -> Float[Array, "*batch
     Each number x gives the partial autocorrelation x / √(1 + x²), so zeros give zeros.
 
     Example:
-        >>> kfjax.series.ar_from_params([0.75]).round(4).tolist() == [np.float32(0.6)]
-        True
+        >>> round(float(kfjax.series.ar_from_params([0.75])[0]), 4)
+        0.6
     """
     return evaluate(_from_params, None, {"params": (jnp.atleast_1d(as_array("params", params)), 1)})
 
