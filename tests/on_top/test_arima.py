@@ -84,9 +84,10 @@ def test_the_seat_belt_model_in_float32():
     best = kfjax.fit(lambda logs: run(kfjax.log_likelihood, logs), np.zeros(2))
     mean, cov = run(kfjax.run_smoother, best.params).smoothed
     assert best.converged and abs(best.value - 184.2277) < 1e-3
-    np.testing.assert_allclose(np.exp(best.params), [0.004028, 0.000269], rtol=2e-3)
+    # The maximum of statsmodels' likelihood, by Nelder and Mead's search to 1e-10.
+    np.testing.assert_allclose(np.exp(best.params), [0.00403398, 0.00026808], rtol=2e-4)
     found = mean[0, -2:], cov[0].diagonal()[-2:] ** 0.5
-    np.testing.assert_allclose(found, [[-0.2766, -0.2376], [0.0984, 0.0465]], atol=1e-4)
+    np.testing.assert_allclose(found, [[-0.276741, -0.237587], [0.098406, 0.046446]], atol=2e-5)
 
 
 def test_a_batch_of_regressions_with_its_contributions():
