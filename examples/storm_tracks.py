@@ -44,15 +44,15 @@ def stack(storms):
 
 def storm_model(params, dt):
     """The state is [lon, lat, v_lon, v_lat]. The velocity decays, and white noise drives it."""
-    Fc = jnp.kron(jnp.array([[0, 1], [0, -params["beta"]]]), jnp.eye(2))
-    Fq = jnp.eye(4, 2, k=-2)
+    Fc = jnp.kron(jnp.array([[0, 1], [0, -params["beta"]]]), np.eye(2))
+    Fq = np.eye(4, 2, k=-2)
     step = kfjax.discretize(Fc, dt, Fq=Fq, density=kfjax.diagonal_covariance(params["q"]))
-    return kfjax.LinearModel(step.F, step.Q, H=jnp.eye(2, 4), R=params["r"] ** 2 * jnp.eye(2))
+    return kfjax.LinearModel(step.F, step.Q, H=np.eye(2, 4), R=params["r"] ** 2 * np.eye(2))
 
 
 def run(function, params, first, tracks, model=storm_model):
     """Call kfjax.log_likelihood or kfjax.run_filter on all tracks at once."""
-    initial = kfjax.initial_estimate(first, params["r"] ** 2 * jnp.eye(2), 5.0**2 * jnp.eye(2))
+    initial = kfjax.initial_estimate(first, params["r"] ** 2 * np.eye(2), 5.0**2 * np.eye(2))
     return function(lambda dt: model(params, dt), initial, tracks.z, tracks.inputs)
 
 
@@ -63,15 +63,13 @@ def tune(storms):
         return run(kfjax.log_likelihood, jax.tree.map(jnp.exp, logs), first, tracks).sum()
 
     result = kfjax.fit(objective, jax.tree.map(np.log, GUESS), args=stack(storms), progress=True)
-    return jax.tree.map(jnp.exp, result.params), result
+    return jax.tree.map(np.exp, result.params), result
 
 
 def forecast(params, filtered):
-    """Where the fix will be one day after each estimate. Measuring NaN updates nothing."""
+    """Where the fix will be one day after each estimate."""
     kalman, model = kfjax.Kalman(), storm_model(params, 1.0)
-    state = kalman.predict(kalman.init(filtered), model)
-    _, innovation = kalman.update(state, model, jnp.full(2, jnp.nan))
-    return kfjax.Gaussian(kalman.estimate(state).mean[..., :2], innovation.cov)
+    return kalman.predict_measurement(kalman.predict(kalman.init(filtered), model), model)
 
 
 def fixes_a_day_later(storms):
@@ -109,7 +107,7 @@ def main(picture="storm_tracks.png"):
     print(f"  log-likelihood {result.value:.2f}")
 
     test = run(kfjax.run_filter, params, *stack(late))
-    ahead, later = forecast(params, test.filtered), fixes_a_day_later(late)
+    ahead, later = jax.device_get(jax.jit(forecast)(params, test.filtered)), fixes_a_day_later(late)
     distances = np.asarray(kfjax.mahalanobis_squared(later - ahead.mean, ahead.cov))
     inside = distances[~np.isnan(distances)] <= -2 * np.log(1 - 0.9)
     print(f"The {len(late)} later storms: log-likelihood {test.log_likelihood.sum():.2f}")

@@ -58,8 +58,7 @@ def ellipse(
         [16.0, 0.0]
     """
     circle = _circle(checks.count("num", num, least=2))
-    center, C = _evaluate(_frame, 2, cov, center, dims, sigma, probability)
-    return center[..., None, :] + matvec(C[..., None, :, :], jnp.asarray(circle, C.dtype))
+    return _mapped(circle, *_evaluate(_frame, 2, cov, center, dims, sigma, probability))
 
 
 def ellipsoid(
@@ -82,10 +81,7 @@ def ellipsoid(
     circle = _circle(checks.count("num", num, least=2))
     polar = np.linspace(0, np.pi, num)[:, None, None]
     sphere = np.dstack([np.sin(polar) * circle, np.tile(np.cos(polar), (1, num, 1))])
-    center, C = _evaluate(_frame, 3, cov, center, dims, sigma, probability)
-    return center[..., None, None, :] + matvec(
-        C[..., None, None, :, :], jnp.asarray(sphere, C.dtype)
-    )
+    return _mapped(sphere, *_evaluate(_frame, 3, cov, center, dims, sigma, probability))
 
 
 def ellipse_axes(
@@ -103,6 +99,12 @@ def ellipse_axes(
         [2.449, 1.0, 0.464]
     """
     return _evaluate(_axes, 2, cov, None, dims, sigma, probability)
+
+
+@jax.jit
+def _mapped(points: Any, center: Array, C: Array) -> Array:
+    new = tuple(range(C.ndim - 2, C.ndim + points.ndim - 3))
+    return jnp.expand_dims(center, new) + matvec(jnp.expand_dims(C, new), points.astype(C.dtype))
 
 
 def _circle(num: int) -> np.ndarray:

@@ -71,7 +71,7 @@ def ellipsoid(
         cov, center, dims=dims, sigma=sigma, probability=probability, num=num
     )
     axes = _axes(ax, "3d")
-    for grid in np.reshape(grids, (-1, num, num, 3)):
+    for grid in np.reshape(np.asarray(grids), (-1, num, num, 3)):
         axes.plot_surface(*np.asarray(grid).T, **{"alpha": 0.3, **style})
     return axes
 
@@ -99,13 +99,13 @@ def track(
     Example:
         >>> ax = kfjax.plot.track(Gaussian([[0.0, 0.0], [3.0, 1.0]], np.eye(2)))
     """
-    mean, cov = gaussian_operand("estimate", estimate).value
+    mean, cov = map(np.asarray, gaussian_operand("estimate", estimate).value)
     if mean.ndim < 2:
         raise ValueError(f"estimate.mean must have shape (..., T, n), but has shape {mean.shape}.")
     outlines = ellipses.ellipse(cov, mean, dims=dims, sigma=sigma, probability=probability)
     axes = _axes(ax)
     color = _lines(axes, mean[..., np.array(dims)], style).get_color()
-    shown = outlines[..., :: checks.count("every", every), :, :]
+    shown = np.asarray(outlines)[..., :: checks.count("every", every), :, :]
     _lines(axes, shown, {"color": color, "linewidth": 0.7, "alpha": 0.6})
     if z is not None:
         dots = {"color": "gray", "linestyle": "", "marker": ".", "markersize": 3}

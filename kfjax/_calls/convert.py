@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from kfjax._calls.tracing import is_plain
+
 FLOATS = np.dtype(np.float32), np.dtype(np.float64)
 _TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
@@ -22,7 +24,9 @@ def as_array(name: str, value: Any) -> Array:
         return value
     array = as_numbers(name, value)
     if jnp.issubdtype(array.dtype, jnp.floating) and not _is_python(value):
-        return jnp.asarray(array)
+        return _placed(array)
+    if type(value) in (int, float, bool):
+        return _placed(float(value))
     dtype = jnp.result_type(float)
     if not isinstance(array, Array):
         array = np.asarray(array, dtype)
@@ -77,6 +81,13 @@ def as_jax(array: Any) -> Array:
     if isinstance(array, np.ndarray | np.generic) and array.dtype.kind in "iu":
         narrow = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
         array = array if (narrow == array).all() else array.astype(float)
+    return _placed(array)
+
+
+def _placed(array: Any) -> Array:
+    """`jnp.asarray`, which in a plain call would compile a program for each new shape."""
+    if is_plain() and type(array) in (np.ndarray, float):
+        return jax.device_put(np.array(array) if np.ndim(array) else array)  # It may be changed.
     return jnp.asarray(array)
 
 

@@ -7,7 +7,6 @@ primitive, `graph` reads it, and a back end writes it out.
 from kfjax._compiler.branches import can_skip, seldom, unless
 from kfjax._compiler.loops import scan, sweep
 from kfjax._compiler.members import alone, map_members
-from kfjax._compiler.primitive import value_and_grad
 from kfjax._compiler.promotion import as_configured, lenient
 from kfjax._compiler.random import normal
 from kfjax._compiler.repetition import repeat
@@ -25,6 +24,5 @@ __all__ = [
     "seldom",
     "sweep",
     "unless",
-    "value_and_grad",
     "verbatim",
 ]

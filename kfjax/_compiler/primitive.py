@@ -9,7 +9,7 @@ whole batch shape, but for the `totals`, which are summed over the batch to axes
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -26,17 +26,6 @@ from kfjax._compiler.promotion import lenient
 
 members_p = Primitive("kfjax_members")
 members_p.multiple_results = True
-
-_in_reverse = jax.make_user_context(False)
-
-
-def value_and_grad(function: Callable[[Any], Array], x: Any) -> tuple[Array, Any]:
-    """As `jax.value_and_grad`, but a member's value comes from the run that gives its gradient.
-
-    A rule for derivatives can't tell by itself that they will be transposed.
-    """
-    with _in_reverse(True):
-        return jax.value_and_grad(function)(x)
 
 
 def bind(*args: Array, program: Program, rank: int, totals: Mask | None = None) -> list[Array]:
@@ -100,7 +89,8 @@ def _jvp(
     moving, batch = keep(tangents, active), batch_shape(primals, rank)
     is_scalar = [x.shape for x in keep(program.outputs, floats)] == [()] and not any(totals)
     # The gradient of a shared input is added up as it is made, which needs the cotangents first.
-    if _in_reverse.value and is_scalar and all(x.shape[:rank] == batch for x in moving):
+    own = is_scalar and all(x.shape[:rank] == batch for x in moving)
+    if own and _in_reverse(program.with_gradient(active), moving):
         both = bind(*primals, program=program.with_gradient(active), rank=rank)
         results, slopes = both[: len(floats)], both[len(floats) :]
         pushed: Any = [sum((a * b).sum(range(rank, a.ndim)) for a, b in zip(slopes, moving))]
@@ -110,6 +100,19 @@ def _jvp(
     pushed = sum_members(pushed, keep(totals, floats), range(rank))
     zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in keep(results, invert(floats))]
     return results, merge(floats, pushed, zeros)
+
+
+def _in_reverse(gradient: Program, tangents: Sequence[Any]) -> bool:
+    """Whether the value may as well come from the run that gives the gradient.
+
+    Tangents that are only staged will be transposed, unless it is `jax.linearize` that asks.
+    """
+    if not all(isinstance(x, partial_eval.JaxprTracer) for x in tangents):
+        return False
+    try:
+        return gradient.jaxpr is not None
+    except Exception:  # Only forward mode works. If reverse mode is wanted, it says so again.
+        return False
 
 
 def _transpose(

@@ -9,7 +9,6 @@ import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from kfjax._compiler import value_and_grad
 from kfjax._linalg import epsilon
 from kfjax._search.descent import Descent, magnitude
 from kfjax._search.line import Point, choose
@@ -38,7 +37,7 @@ def minimize(
     small = jnp.maximum(fraction, eps) ** (1 / 3)  # for a gradient, relative to the objective
 
     def at(x: Array) -> Point:
-        value, gradient = value_and_grad(loss, unflatten(x))
+        value, gradient = jax.value_and_grad(loss)(unflatten(x))
         return Point(x, value, _flat(gradient))
 
     def descend(x: Array, steps: Any, show: Any) -> Descent:
