@@ -84,7 +84,7 @@ class Faults:
         self._note(before, sound)
         return carry, ys
 
-    def _scan(self, function: Any, carry: Any, xs: Any, options: Any) -> tuple[Any, Any, Array]:
+    def _scan(self, function: Any, carry: Any, xs: Any, options: Any) -> tuple[Any, Any, Any]:
         def step(state: Any, x: Any) -> tuple[Any, Any]:
             carry, y = function(inner := self.nested(), state[0], x)
             bits = inner.after(state[1])

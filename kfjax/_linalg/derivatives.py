@@ -1,6 +1,7 @@
 """Quantities that exist only in a derivative, and cost nothing where none is taken."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax
@@ -17,8 +18,10 @@ def derivative_only(like: Tree, function: Callable[..., Tree], *args: Any) -> Tr
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
 
     @jax.custom_jvp
-    def zeros(*_: Any) -> Tree:
-        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    def zeros(*args: Any) -> Tree:
+        # Under `vmap`, a value must have every batch axis that its derivative has.
+        never = False & reduce(jnp.logical_and, map(jnp.any, jax.tree.leaves(args)))
+        return jax.tree.map(lambda x: jnp.full(x.shape, never, x.dtype), shapes)
 
     @zeros.defjvp
     def _(primals: Any, tangents: Any) -> tuple[Tree, Tree]:

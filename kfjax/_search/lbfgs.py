@@ -30,13 +30,13 @@ class Curvature(NamedTuple):
 
     def remember(self, s: Array, y: Array) -> "Curvature":
         """The scales take the diagonal of the update (Gilbert and Lemaréchal, 1989)."""
-        pushed = (jnp.concatenate([new[None], old[:-1]]) for new, old in zip((s, y), self))
+        steps, changes = (jnp.vstack([new, old[:-1]]) for new, old in zip((s, y), self))
         u, v = ratio(s, self.scales), y * self.scales
         a, b = ratio(u, norm(u)), ratio(v, norm(v))
         stiffer = ratio(norm(v), norm(u) * dot(a, b)) * (jnp.maximum(1 - a * a, 0) + b * b)
         scales = self.scales * lax.rsqrt(stiffer)
         return choose(
-            (dot(s, y) > 0) & jnp.isfinite(scales).all(), Curvature(*pushed, scales), self
+            (dot(s, y) > 0) & jnp.isfinite(scales).all(), Curvature(steps, changes, scales), self
         )
 
     def descent(self, gradient: Array) -> Array:

@@ -86,11 +86,11 @@ def arima(
             names = "ar and seasonal_ar" if P else "ar"
             raise BadValueError(f"{names} must describe a stationary process. {error}") from None
 
-    sums, H = _sums(d, D, s, n)
+    sums, row = _sums(d, D, s, n)
     used = sums + np.pad(np.eye(n, k=1), (k, 0)) != 0
     used[k:, k] = np.isin(np.arange(1, n + 1), np.arange(p + 1) + s * np.arange(P + 1)[:, None])
     F, shocks, cov = (jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(k, 0)] * 2) for x in (F, shocks, cov))
-    F, H = F + sums.astype(F.dtype), jnp.asarray(H, F.dtype)
+    F, H = F + sums.astype(F.dtype), jnp.asarray(row, F.dtype)
     return Component(F, shocks, H, cov, tuple(range(k)), as_pattern(used))
 
 

@@ -160,3 +160,20 @@ def test_another_type_error_is_not_tried_again():
     with pytest.raises(TypeError, match="dot_general"):
         kfjax.linearize(wrong, [1, 2])
     assert len(calls) == 1
+
+
+@pytest.mark.slow
+def test_a_function_with_an_effect_has_the_gradient_of_a_batch():
+    def slope(effect):
+        def f(x):
+            effect(x)
+            return jnp.sin(x)
+
+        def total(q):
+            model = kfjax.NonlinearModel(f, q * jnp.eye(2), jnp.cos, np.eye(2))
+            return kfjax.log_likelihood(model, (np.ones(2), np.eye(2)), np.ones((3, 4, 2))).sum()
+
+        return jax.grad(total)(1.0)
+
+    found = slope(lambda x: jax.debug.callback(lambda _: None, x))
+    np.testing.assert_allclose(found, slope(lambda _: None), rtol=1e-5)

@@ -84,6 +84,13 @@ def test_a_run_of_a_later_method_continues_from_an_old_state(version, position):
     assert_close(later.filtered, [x[3:] for x in whole.filtered], 1e-5)
 
 
+@pytest.mark.slow
+def test_a_forecast_with_regressors_repeats_from_an_old_state():
+    parts, model, state, ahead = load(5)["regression"]
+    for each in model, kfjax.series.combine(*parts)[0]:
+        assert_close(kfjax.forecast(each, state, 2, [2.0, 3.0]), ahead, 1e-5)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Point(State):

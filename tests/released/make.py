@@ -66,6 +66,14 @@ def continued_runs():
     return [(*case, *both(*case)) for case in cases]
 
 
+def regression():
+    """Parts, their model, a state, and its forecast for the regressors (2, 3)."""
+    parts = kfjax.series.regression(1), kfjax.series.arima([0.5], variance=1.0, differences=1)
+    model, initial = kfjax.series.combine(*parts)
+    state = kfjax.run_filter(model, initial, Z, np.arange(6.0) ** 2).state
+    return parts, model, state, kfjax.forecast(model, state, 2, [2.0, 3.0])
+
+
 if __name__ == "__main__":
     with open(sys.argv[1], "wb") as file:
-        pickle.dump(stored() | {"continued": continued_runs()}, file)
+        pickle.dump(stored() | {"continued": continued_runs(), "regression": regression()}, file)
