@@ -264,6 +264,7 @@ class Case:
 
 
 def run(case, way):
+    """The results, and whether a kernel is missing: a loop that does nothing gets none."""
     work, target = case.with_derivatives(case.by_kfjax), portable.Target
     with contextlib.ExitStack() as stack:
         settings = {
@@ -276,10 +277,10 @@ def run(case, way):
         if way == "second call":
             call_compiled(work, *case.args)
             case.change_closure()
-            return call_compiled(work, *case.args)
+            return call_compiled(work, *case.args), False
         lowered = jax.jit(work).lower(*case.args)
-        assert way != "kernels" or "python_cpu_callback" in lowered.as_text(), "no kernel"
-        return lowered.compile()(*case.args)
+        missing = way == "kernels" and "python_cpu_callback" not in lowered.as_text()
+        return lowered.compile()(*case.args), missing
 
 
 def check(seed, way):
@@ -299,7 +300,7 @@ def check(seed, way):
 
     with jax.enable_x64(case.dtype == "float64"):
         try:
-            found = run(case, way)
+            found, missing = run(case, way)
         except Exception as error:
             if is_refused(case, error):
                 return "refused by JAX"
@@ -309,7 +310,7 @@ def check(seed, way):
         except AssertionError:
             compare(case.by_vmap)
             return "JAX differs from itself"
-    return "equal"
+    return "equal, but without a kernel" if missing else "equal"
 
 
 def is_refused(case, error):
