@@ -13,6 +13,7 @@ import jax
 from benchmarks import (
     by_hand,
     compiling,
+    first_answer,
     fitting,
     linear,
     navigation,
@@ -69,6 +70,8 @@ REPORTS = {
     "airline": seasonal_arima.report,
     "nowcast": nowcasting.report,
     "compiling": compiling.report,
+    "demo": first_answer.report_demo,
+    "value_and_grad": first_answer.report_value,
     "scaling": scaling.report,
     "scaling, Diagonal": scaling.report_sensors,
 }

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kfjax._compiler import alone
 from kfjax._linalg import epsilon, ratio
 from kfjax._search.lbfgs import Curvature, norm
 from kfjax._search.line import Line, Outcome, Point, choose
@@ -65,8 +66,13 @@ class Descent(NamedTuple):
         near = abs(self.point.x) < jnp.finfo(self.gain.dtype).max ** 0.9
         return self.ended & self.level & near.all()
 
-    def advance(self, tried: Point, tol: Any) -> "Descent":
+    def told(self, tried: Point, tol: Any) -> "Descent":
         """Take the evaluation in. A gain is negligible below any fraction `tol` of the loss."""
+        if len(tried.x) > _ALONE:
+            return self._advance(tried, tol)
+        return alone(lambda *given: Descent._advance(*given, tol), (self, tried), len(tried.x))
+
+    def _advance(self, tried: Point, tol: Any) -> "Descent":
         masks, fresh = _masks(len(tried.x)), self.probe < 0
         start = choose(fresh, tried, self.start)
         size = magnitude(choose(fresh, tried, self.point), start)

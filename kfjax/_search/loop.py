@@ -42,7 +42,7 @@ def minimize(
 
     def descend(x: Array, steps: Any, show: Any) -> Descent:
         def advance(descent: Descent) -> Descent:
-            descent = descent.advance(at(descent.line.wanted), tol)
+            descent = descent.told(at(descent.line.wanted), tol)
             if show is not None:
                 show(descent.steps, -descent.point.loss)
             return descent

@@ -43,7 +43,7 @@ def test_a_step_of_many_fits_filters_once_for_both_value_and_gradient():
 
     fits = jax.jit(jax.vmap(lambda z: kfjax.fit(objective, 0.0, args=(z,))))
     compiled = fits.lower(DATA).compile()
-    assert compiled.as_text().count("custom-call(") == 1
+    assert compiled.as_text().count("custom-call(") == 2  # the filter, and the search
     result, variances = compiled(DATA), (DATA**2).mean(1)
     expected = np.log(variances), -200 * (np.log(2 * np.pi * variances) + 1)
     np.testing.assert_allclose([result.params, result.value], expected, rtol=1e-5)

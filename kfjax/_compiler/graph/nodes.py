@@ -10,6 +10,7 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ ORDER = itertools.count()
 
 
 class Kind(enum.Enum):
+    __hash__ = object.__hash__  # Enum's own is written in Python, and every node's key holds one.
+
     CONSTANT = enum.auto()  # detail: the value
     INPUT = enum.auto()  # of the program, or of a loop's body
     SCALAR = enum.auto()  # detail: the primitive and its parameters
@@ -149,15 +152,15 @@ def operation(node: Node) -> tuple[str, tuple[Node, ...]]:
 
 def ancestors(outputs: Iterable[Node], known: Any) -> list[Node]:
     """All that the outputs need, in order, not looking behind nodes for which `known` holds."""
-    found: set[Node] = set()
-    pending = list(outputs)
-    while pending:
-        node = pending.pop()
-        if node not in found:
-            found.add(node)
-            if not known(node):
-                pending.extend(node.args)
-    return sorted(found, key=lambda node: node.order)
+    found = set(outputs)
+    pending = list(found)
+    for node in pending:
+        if node.args and not known(node):
+            for arg in node.args:
+                if arg not in found:
+                    found.add(arg)
+                    pending.append(arg)
+    return sorted(pending, key=attrgetter("order"))
 
 
 _COMMUTATIVE = {lax.add_p, lax.mul_p, lax.and_p, lax.or_p, lax.max_p, lax.min_p}
@@ -218,12 +221,12 @@ class Graph:
         """A node of `args`. `key` stands in for a `detail` that can't be hashed."""
         args = tuple(args)
         signature = kind, args, detail if key is None else key, shape, dtype
-        if signature not in self._known:
-            varies = any(arg.varies for arg in args)
-            depth = max((arg.depth for arg in args), default=0)
-            complete = kind is Kind.ENTRY and args[0].complete
-            self._known[signature] = Node(kind, args, detail, shape, dtype, varies, depth, complete)
-        return self._known[signature]
+        if (node := self._known.get(signature)) is None:
+            node = self._known[signature] = Node(kind, args, detail, shape, dtype, False, 0)
+            for arg in args:
+                node.varies, node.depth = node.varies or arg.varies, max(node.depth, arg.depth)
+            node.complete = kind is Kind.ENTRY and args[0].complete
+        return node
 
     def constant(self, value: Any, dtype: Any) -> Node:
         value = np.asarray(value).astype(dtype)
