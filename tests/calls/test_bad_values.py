@@ -67,6 +67,7 @@ def test_checked_names_the_cause_under_vmap(name):
         kfjax.checked(jax.vmap(TABLE[name].function))(*one_bad_member(name))
 
 
+@pytest.mark.slow
 def test_checked_sees_into_the_gradient_of_a_filter():
     def total(Q):
         return kfjax.log_likelihood(kfjax.LinearModel(1, Q, 1, 1), (0, 1), [1.0])
@@ -85,6 +86,7 @@ def test_checked_sees_into_a_scan():
         kfjax.checked(total)(jnp.array([1.0, -1.0]))
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_checked_sees_into_the_gradient_of_a_model_function():
     def total(density):

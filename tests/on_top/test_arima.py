@@ -90,6 +90,7 @@ def test_the_seat_belt_model_in_float32():
     np.testing.assert_allclose(found, [[-0.276741, -0.237587], [0.098406, 0.046446]], atol=2e-5)
 
 
+@pytest.mark.slow
 def test_a_batch_of_regressions_with_its_contributions():
     rng = np.random.default_rng(0)
     x, levels = rng.normal(size=(2, 30, 1)), np.array([0.1, 2.0])

@@ -165,6 +165,7 @@ def test_a_coefficient_in_thousands_beside_others_below_one():
     np.testing.assert_allclose(found.params[0], -4406, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_logarithm_leaves_its_plateau():
     found = fitted("level, logs", [0, 0], 10 * real_fits.load("Nile")[0])
     assert found.converged and abs(found.value + 861.42) < 0.01
@@ -206,6 +207,7 @@ def test_real_series_fit_in_any_units(title):
 
 
 @pytest.mark.parametrize("count", [6, 300])
+@pytest.mark.slow
 def test_a_regression_with_any_unit_for_each_coefficient(count):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(3 * count, count)), rng.normal(size=3 * count)

@@ -37,6 +37,7 @@ def test_a_regressor_far_from_zero(origin):
 
 
 @pytest.mark.parametrize("factor", [3, 1 / 7, 738_000.1])
+@pytest.mark.slow
 def test_a_regressor_that_repeats_another_is_never_fixed(factor):
     x = np.random.default_rng(0).normal(size=60)
     found = regress(X := np.column_stack([x, factor * x]))
@@ -87,6 +88,7 @@ def test_a_fit_that_ends_at_no_noise_does_not_warn():
     np.testing.assert_allclose(found, [2 * y[-1] - y[-2], 13], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_exact_sensor_of_a_differenced_series_does_not_warn():
     """ARIMA(0, 1, 1), whose first state is the last y. Its shocks follow by recursion."""
     y = np.float32(50 + np.random.default_rng(0).normal(0, 0.1, 150).cumsum())

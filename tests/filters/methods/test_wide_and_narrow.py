@@ -40,6 +40,7 @@ def test_near_sigma_points_keep_a_large_state():
     assert abs(mean - 3000.125) < 1e-3 and abs(cov - 0.005) < 1e-5
 
 
+@pytest.mark.slow
 def test_near_sigma_points_see_the_curvature_at_the_mean(dtype):
     """Their limit is Taylor's expansion, also where wider points would leave the domain."""
     method = Unscented(alpha=1e-3 if dtype == np.float64 else 0.05)
@@ -66,6 +67,7 @@ def test_an_ensemble_of_angles_in_any_order(turn):
     assert_close(cov, plain.estimate(plain.update(state, compass, 0.5)[0]).cov, 1e-4)
 
 
+@pytest.mark.slow
 def test_particles_without_weight_do_not_matter():
     def log_density(model, z, x):
         return jnp.where(x[0] > 0, -model.R[0, 0] * jnp.sqrt(x[0]), -jnp.inf)
