@@ -18,11 +18,11 @@ from kfjax._linalg import epsilon, ratio
 from kfjax._search.lbfgs import Curvature, norm
 from kfjax._search.line import Line, Outcome, Point, choose
 
-_QUIET = 2  # steps in a row that gain next to nothing bring L-BFGS to rest
 _ALONE = 32  # parameters have a probe each. More share a few, which each move half of them.
 _SHARED = 12
-_SLOW = 64  # steps, after which the scales are measured again, and again at each doubling
 _FINER = 1 / 1024  # of the loss's rounding: a gain with which a narrow valley may begin
+_CREEPING = 6  # steps in a row that gain less than a rounding show that none has begun
+_SLOW = 64  # steps, after which the scales are measured again, and again at each doubling
 
 
 class Descent(NamedTuple):
@@ -30,7 +30,7 @@ class Descent(NamedTuple):
 
     Attributes:
         start: The first point.
-        probe: The number of the current one. After the last, it counts on through quiet steps.
+        probe: The number of the current one. After the last, it counts on while L-BFGS creeps.
         gain: What this sweep has gained.
         swept: The loss after the last one.
         rested: Whether L-BFGS could gain no more before this one.
@@ -83,7 +83,9 @@ class Descent(NamedTuple):
         modest = jnp.where(probing, 16 * clear, jnp.inf)
         line, outcome = self.line.advance(tried, negligible, modest)
 
-        old, quiet = line.origin, line.gain <= negligible
+        # Slopes tell a gain finer than the loss does, but not over the length of a probe.
+        old = line.origin
+        quiet = jnp.where(probing, (old.loss - line.near.loss) / 4, line.gain) <= negligible
         new = choose(fresh, tried, choose(probing & quiet, old, line.near))
         scales = self.curvature.scales
         measured = jnp.where(self._mask(self.probe), _measured(old, tried, outcome, scales), scales)
@@ -92,16 +94,17 @@ class Descent(NamedTuple):
         stepped = self.curvature.remember(new.x - old.x, new.gradient - old.gradient)
         curvature = choose(probing, Curvature.of(measured), stepped)
 
-        probe = jnp.where(probing | quiet, self.probe + 1, len(masks))
+        probe = jnp.where(probing | (line.gain <= epsilon(size) * size), self.probe + 1, len(masks))
+        quiet |= probe == len(masks) + _CREEPING
         probe = jnp.where(fresh & (len(tried.x) > _ALONE), len(masks), probe)
         last = probing & ~fresh & (probe == len(masks))
         steps = self.steps + (last | ~probing)
         slow = (steps >= _SLOW) & (steps & (steps - 1) == 0)
         failed = ~(outcome.found | outcome.peak)
-        probe = jnp.where(~probing & ((probe == len(masks) + _QUIET) | failed | slow), 0, probe)
-        gain = jnp.where(probe == 0, 0, self.gain + line.gain)
+        probe = jnp.where(~probing & (quiet | failed | slow), 0, probe)
+        gain = jnp.where(probe == 0, 0, self.gain + (old.loss - new.loss))
         level = (probe == 0) | (self.level & ~outcome.blocked)
-        rests = (gain <= 4 * negligible) & self.rested
+        rests = (gain == 0) & self.rested
         ended = (last & (rests | (new.loss >= self.swept))) | ~new.is_finite()
         level &= new.is_finite() & (rests | ~ended)
 
@@ -143,7 +146,7 @@ def _masks(count: int) -> np.ndarray:
 def _probe(point: Point, start: Point, scales: Array, clear: Array) -> Array:
     """For each parameter a step that changes the loss clearly: downhill, or else to the start."""
     x, slopes = point.x, abs(point.gradient)
-    guess = jnp.fmin(32 * clear / slopes, jnp.where(x == 0, jnp.inf, abs(x) / 2))
+    guess = jnp.fmin(256 * clear / slopes, jnp.where(x == 0, jnp.inf, abs(x) / 2))
     length = jnp.where(scales > 0, scales * jnp.sqrt(clear), guess)
     length = jnp.maximum(jnp.where(length < jnp.inf, length, 1), 4 * epsilon(x) * abs(x))
     return jnp.where(jnp.where(slopes > 0, point.gradient > 0, x > start.x), -length, length)

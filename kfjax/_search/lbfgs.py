@@ -29,11 +29,11 @@ class Curvature(NamedTuple):
         return cls(empty, empty, scales)
 
     def remember(self, s: Array, y: Array) -> "Curvature":
-        """The scales take the diagonal of the update (Gilbert and Lemaréchal, 1989)."""
+        """The scales take the diagonal of an update, much as in Gilbert and Lemaréchal (1989)."""
         steps, changes = (jnp.vstack([new, old[:-1]]) for new, old in zip((s, y), self))
         u, v = ratio(s, self.scales), y * self.scales
         a, b = ratio(u, norm(u)), ratio(v, norm(v))
-        stiffer = ratio(norm(v), norm(u) * dot(a, b)) * (jnp.maximum(1 - a * a, 0) + b * b)
+        stiffer = ratio(norm(v), norm(u)) * (jnp.maximum(1 - a * a, 0) + b * b)
         scales = self.scales * lax.rsqrt(stiffer)
         return choose(
             (dot(s, y) > 0) & jnp.isfinite(scales).all(), Curvature(steps, changes, scales), self
