@@ -105,6 +105,8 @@ def wrap(x, where):
 def draw_problem(case, rng):
     n, m = case.n, case.m
     F, H = 0.9 * np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=(m, n)) / np.sqrt(n)
+    if case.diffuse and np.linalg.svd(np.vstack([H @ F, H @ F @ F]))[1][:UNKNOWN].min() < 0.02:
+        return draw_problem(case, rng)  # The textbook's prior is not vague for so faint a state.
     Q, R, cov = 0.1 * covariances(rng, n), covariances(rng, m) + np.eye(m) / 4, covariances(rng, n)
     R, circular = np.diag(R.diagonal()) if case.diagonal else R, case.angle * np.eye(m)[0]
     mean = rng.normal(size=n)

@@ -144,7 +144,7 @@ class Audited(Wrapper):
         (audit, drift, left), _ = sweep(follow, start, len(exact))
         audit = audit._replace(blur=jnp.minimum(audit.blur, abs(diagonal(audit.error))))
         floor = 16 * epsilon(r) ** 0.5 * audit.scale * audit.exact
-        drift = drift.with_mean(mean + done.shift, left + floor)
+        drift = drift.with_mean(mean + done.shift, left + floor).noting(faint(r) * taken.weight)
 
         # Has rounding in R, or in a prediction, made an entry seem exact or not?
         if entries.L is not None:
@@ -185,7 +185,7 @@ def _after(
     """For an update that adds errors of `noise` times the variances `before` it."""
     (H, gains, weights, left), own, eps = stage, noise * before, epsilon(mean)
     K, across = gains.T, matmul(H, audit.error)
-    seen = abs((across * H).sum(1)) + matmul(H * H, own) + faint(H)
+    seen = abs((across * H).sum(1)) + matmul(H * H, own)
     moved = eps / 4 * matmul(abs(H), abs(mean))
     drift = drift._replace(
         sample=drift.sample + matmul(K, moved * ~exact - matmul(H, drift.sample))

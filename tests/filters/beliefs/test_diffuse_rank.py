@@ -80,8 +80,9 @@ def test_the_derivative_by_a_noise_of_zero(x64):
     np.testing.assert_allclose(jax.grad(total)(0.0), (d @ T @ d - T.trace()) / 2)
 
 
-def test_a_fit_that_ends_at_no_noise_does_not_warn():
-    model, start = series.combine(series.trend(1e-9, 13.0), noise=1e-12)
+@pytest.mark.parametrize("noise", [1e-12, 1e-33])
+def test_a_fit_that_ends_at_no_noise_does_not_warn(noise):
+    model, start = series.combine(series.trend(1e-9, 13.0), noise=noise)
     y = np.random.default_rng(0).normal(0, 3.6, 100).cumsum().cumsum().round()
     result = kfjax.run_filter(model, start, np.append(y, np.nan), predict_first=False)
     found = result.predicted.mean[-1, 0], result.innovation.cov[-1, 0, 0]
