@@ -16,8 +16,8 @@ import kfjax
 from benchmarks.fitting import SAME, optima, timed, verdict
 from kfjax import series
 
-# The period, the steps, the series, and for how many of those statsmodels is timed.
-CASES = (12, 144, 1000, 100), (52, 260, 100, 4)
+# The period, the steps, the series, and for how many of those the slow peers are timed.
+CASES = (12, 144, 1000, 100), (52, 260, 100, 10)
 
 
 def problem(period, steps, count):
@@ -94,7 +94,7 @@ def main():
         values = judged(period, found, y)
         peers = (
             (with_statsmodels, few, 30),
-            (with_statsforecast, count, 3),
+            (with_statsforecast, few, 3),
             (with_rustima, count, 3),
         )
         for peer, used, target in peers:

@@ -71,10 +71,10 @@ def components(variance, phi, z):
     return kfjax.log_likelihood(*kfjax.series.combine(*parts), z)
 
 
-def predicting(params, x, z):
+def predicting(params, variance, x, z):
     series = kfjax.series
     ar = series.ar_from_params(series.params_from_ar(series.ar_from_params(params)))
-    parts = series.arima(ar, variance=1), series.regression(1)
+    parts = series.arima(ar, variance=1), series.regression(1, variance)
     model, _ = series.combine(*parts)
     ahead = kfjax.forecast(model, (z, np.eye(2, dtype=int)), 3, x)
     return series.contributions(parts, ahead.x, x), ahead.z
@@ -173,7 +173,7 @@ TABLE = {
     "steady_state": Case(lambda Q: kfjax.steady_state(linear(Q)), (SCALAR,)),
     "diffuse": Case(lambda z: kfjax.run_filter(linear(1), kfjax.diffuse(1), z).filtered, (SERIES,)),
     "series": Case(components, (2, [1], SERIES)),
-    "forecast": Case(predicting, ([1], SERIES, X)),
+    "forecast": Case(predicting, ([1], 2, SERIES, X)),
     "interval": Case(lambda x, P: kfjax.interval((x, P)), (X, P)),
     "draw_smoothed": Case(
         lambda z: kfjax.draw_smoothed(KEY, linear(1), (0, 1), z), (SERIES,), random=True

@@ -31,9 +31,9 @@ class Varying:
         return self.change(self.base, one_input)
 
     def first(self) -> "Varying":
-        """That of the first member."""
+        """That of the first member, or zeros if there is none."""
         operand, (leaves, structure) = model_operand(self.base), jax.tree.flatten(self.base)
-        own = [x[(0,) * rank] if rank else x for x, rank in zip(leaves, operand.ranks())]
+        own = [x[(0,) * r] if x.size else x.sum(range(r)) for x, r in zip(leaves, operand.ranks())]
         return replace(self, base=jax.tree.unflatten(structure, own))
 
 
