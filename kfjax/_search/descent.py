@@ -70,7 +70,7 @@ class Descent(NamedTuple):
         """Take the evaluation in. A gain is negligible below any fraction `tol` of the loss."""
         if len(tried.x) > _ALONE:
             return self._advance(tried, tol)
-        return alone(lambda *given: Descent._advance(*given, tol), (self, tried), len(tried.x))
+        return alone(lambda own, tried: own._advance(tried, tol), (self, tried), len(tried.x))
 
     def _advance(self, tried: Point, tol: Any) -> "Descent":
         masks, fresh = _masks(len(tried.x)), self.probe < 0
