@@ -39,7 +39,7 @@ def combine(*components: Component, noise: Variance = 0.0) -> tuple[Any, Any]:
     """
     components = _checked(components)
     (R,) = variances(*(each.Q for each in components), noise=noise)
-    starts = np.cumsum([0, *(len(x._pattern) for x in components)])
+    starts = _starts(components)
     checks.broadcast(
         {f"components[{k}]": x.Q.shape[:-2] for k, x in enumerate(components)} | {"noise": R.shape}
     )
@@ -115,9 +115,14 @@ def _checked(components: Any) -> tuple[Component, ...]:
     return tuple(given)
 
 
+def _starts(components: Sequence[Component]) -> np.ndarray:
+    """The first state of each, and then the number of all states."""
+    return np.cumsum([0, *(len(x._pattern) for x in components)])
+
+
 def _places(components: Sequence[Component]) -> tuple[int, ...]:
     """The states that are coefficients."""
-    starts = np.cumsum([0, *(len(x._pattern) for x in components)])
+    starts = _starts(components)
     return tuple(
         int(start) + k for x, start in zip(components, starts) for k in range(x.regressors)
     )

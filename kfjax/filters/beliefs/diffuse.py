@@ -231,9 +231,9 @@ class WithUnknown(Wrapper):
         return matmul(self.unknown.free + self.unknown.fixed, self.unknown.basis.T)
 
     def parameters(self, faults: Any, used: Array) -> tuple[Array, Factor]:
-        triangle, basis, left = self.unknown[2:5]
-        faults.require(product(used, basis * left) == 0, _TOO_SHORT)
-        return triangle.of(basis)
+        unknown = self.unknown
+        faults.require(product(used, unknown.basis * unknown.left) == 0, _TOO_SHORT)
+        return unknown.triangle.of(unknown.basis)
 
     def doubt(self, faults: Any) -> None:
         faults.doubt(self.unknown.is_doubtful(), _DOUBTFUL)

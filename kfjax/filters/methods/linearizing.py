@@ -18,7 +18,7 @@ from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
 from kfjax.filters.models import Model, equations
 from kfjax.filters.models.equations import Affine, Checks, Equation
 from kfjax.filters.models.screening import Screen
-from kfjax.spaces import Vector, as_space
+from kfjax.spaces import as_space
 
 
 class Local(NamedTuple):
@@ -95,14 +95,18 @@ class Linearizing(GaussianMethod):
 
 
 def _local(equation: Equation, state: GaussianState, shift: Any, noise: Array) -> Local:
-    space, x = equation.source or Vector(len(state.mean)), state.mean
-    origin, n = x if equation.source else jnp.zeros_like(x), space.dim
-    centre = (jnp.zeros(n, x.dtype) if equation.source else x) + shift
-    # A plain difference of values would take the jump of an angle for a change.
-    move = space._continued if equation.residual is jnp.subtract else space._add
+    space, x = equation.source, state.mean
+    centre = (x if space is None else jnp.zeros(space.dim, x.dtype)) + shift
+    n = len(centre)
+
+    def point(delta: Array) -> Array:
+        if space is None:
+            return delta
+        # A plain difference of values would take the jump of an angle for a change.
+        return (space._continued if equation.residual is jnp.subtract else space._add)(x, delta)
 
     def function(u: Array) -> Array:
-        return equation.function(move(origin, u[:n]), *[u[n:]] * equation.takes_noise)
+        return equation.function(point(u[:n]), *[u[n:]] * equation.takes_noise)
 
     def factor() -> Factor:
         own = state.belief.stored.factor()
@@ -111,7 +115,7 @@ def _local(equation: Equation, state: GaussianState, shift: Any, noise: Array) -
         (L, d), (L_noise, d_noise) = own, semidefinite.factor(Noise(noise).cov())
         return Factor(block_diag(L, L_noise), jnp.append(d, d_noise))
 
-    sizes, noises = space._magnitudes(x), (0, equation.taken)
+    sizes, noises = x if space is None else space._magnitudes(x), (0, equation.taken)
     return Local(function, jnp.pad(centre, noises), factor, jnp.pad(sizes, noises))
 
 
