@@ -55,6 +55,8 @@ from kfjax.filters.tracks import Tracks, stack_tracks
 from kfjax.likelihood import gaussian_logpdf, gaussian_pdf, mahalanobis_squared, student_t_logpdf
 from kfjax.mixtures import merge_gaussians
 from kfjax.resampling import effective_sample_size, resample
+from kfjax.rewinding import Rewind
+from kfjax.truncation import truncate
 from kfjax.tuning import FitResult, fit, standard_errors
 
 _aliases.install()
@@ -79,6 +81,7 @@ __all__ = [
     "Linearized",
     "NonlinearModel",
     "Particle",
+    "Rewind",
     "Simulation",
     "SmootherResult",
     "SteadyState",
@@ -139,6 +142,7 @@ __all__ = [
     "stationary",
     "steady_state",
     "student_t_logpdf",
+    "truncate",
     "udu",
 ]
 

@@ -113,6 +113,13 @@ def bounded(top):
     return kfjax.random_covariance(KEY, 2, max_eig=top, dtype=dtype)
 
 
+def late(x):
+    x = kfjax.diagonal_covariance(x)
+    rewind = kfjax.Rewind(lambda P, x: (P * x, P), 2)
+    memory, _ = rewind.advance(rewind.init(x, x), x)
+    return rewind.amend(rewind.advance(memory, x)[0], 1, jnp.sin)[1]
+
+
 def curvature(scale):
     return kfjax.standard_errors(lambda p: -jnp.cosh(p * jnp.asarray(scale)), 0.0)
 
@@ -149,6 +156,7 @@ TABLE = {
     "mahalanobis_squared": Case(kfjax.mahalanobis_squared, (X, P)),
     "student_t_logpdf": Case(kfjax.student_t_logpdf, (X, P, 4)),
     "Diagonal": Case(independent, (X, [3, 2])),
+    "truncate": Case(lambda x, P, low: kfjax.truncate((x, P), low), (X, P, [2, 0])),
     "resample": Case(lambda w: kfjax.resample(KEY, w), ([1, 2, 4],), random=True, smooth=False),
     "effective_sample_size": Case(kfjax.effective_sample_size, (X,)),
     "assign": Case(lambda A, x: kfjax.assign(A, unassigned_cost=x), (A, X), smooth=False),
@@ -183,12 +191,13 @@ TABLE = {
     "nis": Case(lambda x, P: kfjax.nis(kfjax.Innovation(x, P, np.ones(2, bool), 0)), (X, P)),
     "chi2_interval": Case(kfjax.chi2_interval, (3,)),
     "stack_tracks": Case(lambda z: kfjax.stack_tracks([z, z[:1]]).z, (SERIES,)),
+    "Rewind": Case(late, (2,)),
     "fit": Case(maximum, (2,), smooth=False),
     "standard_errors": Case(curvature, (2,)),
 }
 
 # These take a batch only through vmap.
-UNBATCHED = {"stack_tracks", "fit", "fit_em", "standard_errors"}
+UNBATCHED = {"stack_tracks", "fit", "fit_em", "standard_errors", "Rewind"}
 
 # Not functions of arrays: the data types, which the cases build or return, and two that have tests
 # of their own.

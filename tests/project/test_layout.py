@@ -12,7 +12,7 @@ MODULES = {
     for path in ROOT.rglob("*.py")
 }
 TOOLBOX = """draws ellipses discretization covariance likelihood resampling factors exponential
-    spaces quaternion mixtures association"""
+    spaces quaternion mixtures association truncation rewinding"""
 LAYERS = [
     "__init__ _aliases",
     "plot tuning em diagnostics series",

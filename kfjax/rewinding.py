@@ -1,0 +1,210 @@
+"""Going back over a filter's last steps, for measurements that come late."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kfjax._calls import checks
+from kfjax._calls.checking import checked
+from kfjax._calls.convert import as_jax
+from kfjax._calls.evaluation import evaluate
+from kfjax._calls.faults import Faults
+from kfjax._calls.tracing import is_plain
+from kfjax._compiler import as_configured, lenient
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Memory:
+    """The newest `state`, and a ring of the last steps.
+
+    Attributes:
+        before: The state before each step.
+        inputs: Each step's x.
+        newest: The slot of the last step.
+        count: How many slots are in use.
+    """
+
+    state: Any
+    before: Any
+    inputs: Any
+    newest: Array
+    count: Array
+
+
+@dataclass(frozen=True)
+class Rewind:
+    """Remembers a filter's last `length` steps, so that one can be changed and all run again.
+
+    Args:
+        step: The body of a scan: step(state, x) -> (state, y), for any pytrees of arrays.
+        length: How many steps to remember. Ages go from 0, for the last step, to length − 1.
+
+    Example:
+        >>> rewind = Rewind(lambda total, x: (total + x, total + x), 4)
+        >>> memory = rewind.init(0.0, 0.0)
+        >>> for x in 1.0, 2.0, 3.0:
+        ...     memory, y = rewind.advance(memory, x)
+        >>> memory, y = rewind.amend(memory, 1, lambda x: x + 10)
+        >>> float(memory.state)
+        16.0
+    """
+
+    step: Callable[[Any, Any], tuple[Any, Any]]
+    length: int
+
+    def __post_init__(self) -> None:
+        checks.function("step", self.step)
+        vars(self)["length"] = checks.count("length", self.length)
+
+    def init(self, state: Any, example_x: Any) -> Memory:
+        """A memory of no steps. Every later x must have the shapes and types of `example_x`.
+
+        Example:
+            >>> float(Rewind(lambda total, x: (total + x, None), 4).init(5.0, 0.0).state)
+            5.0
+        """
+        state, example_x = (jax.tree.map(_typed, tree) for tree in (state, example_x))
+        rings = jax.tree.map(lambda x: lax.broadcast(x, [self.length]), (state, example_x))
+        return Memory(state, *rings, newest=_typed(np.int32(0)), count=_typed(np.int32(0)))
+
+    def advance(self, memory: Memory, x: Any) -> tuple[Memory, Any]:
+        """The memory after one more step, and that step's y.
+
+        Example:
+            >>> rewind = Rewind(lambda total, x: (total + x, 2 * x), 4)
+            >>> float(rewind.advance(rewind.init(0.0, 0.0), 3.0)[1])
+            6.0
+        """
+        x = _like("x", x, "example_x", self._slot(memory))
+        state, y = self._step(memory.state, x)
+        return _remember(memory, state, x, self.length), y
+
+    @lenient
+    def amend(self, memory: Memory, age: Any, change: Callable[[Any], Any]) -> tuple[Memory, Any]:
+        """The memory and the newest y, had the step `age` ago been given change(x) for its x.
+
+        `age` is an integer, and may be traced. One that isn't remembered is a bad value. The
+        change stays, so several measurements may come late for one step, and in any order.
+
+        Example:
+            >>> rewind = Rewind(lambda total, x: (total + x, 2 * x), 4)
+            >>> memory, _ = rewind.advance(rewind.init(0.0, 0.0), -3.0)
+            >>> float(rewind.amend(memory, 0, abs)[1])
+            6.0
+        """
+        example, age = self._slot(memory), as_jax(age)
+        checks.function("change", change)
+        if age.shape or not jnp.issubdtype(age.dtype, jnp.integer):
+            raise ValueError(
+                f"age must be one integer, but is {age.dtype} of shape {age.shape}. Round a delay "
+                "to steps, and use jax.vmap to give each member an age of its own."
+            )
+        one = evaluate(_one_if_remembered, 1, {"age": (age, 0), "count": (memory.count, 0)})
+
+        def amended(memory: Memory, age: Array) -> tuple[Memory, Any]:
+            slot = _slot_of(memory, age, self.length)
+            with as_configured():
+                x = _like("change(x)", change(_take(memory.inputs, slot)), "example_x", example)
+            memory = replace(memory, inputs=_put(memory.inputs, slot, x))
+            y = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._step, memory.state, x)[1])
+            ages = np.arange(self.length, dtype=np.int32)[::-1]
+            return lax.scan(partial(self._repeat, age), (memory, y), ages)[0]
+
+        if is_plain():
+            return checked(amended)(memory, age.astype(np.int32))
+        result = amended(memory, jnp.maximum(age, 0).astype(np.int32))
+        return jax.tree.map(partial(_scaled, one), result)
+
+    def _repeat(self, oldest: Array, carry: tuple[Memory, Any], age: Array) -> tuple[Any, None]:
+        """Run the step of that age again, unless it is older than the one that has changed."""
+        (memory, y), slot = carry, _slot_of(carry[0], age, self.length)
+        start = jax.tree.map(
+            partial(jnp.where, age < oldest), memory.state, _take(memory.before, slot)
+        )
+        x = _take(memory.inputs, slot)
+        state, y = lax.cond(age <= oldest, self._step, lambda state, _: (state, y), start, x)
+        return (replace(memory, state=state, before=_put(memory.before, slot, start)), y), None
+
+    def _step(self, state: Any, x: Any) -> tuple[Any, Any]:
+        with as_configured():
+            result = self.step(state, x)
+        if not (isinstance(result, tuple) and len(result) == 2):
+            raise ValueError(f"step must return (state, y), but returned {type(result).__name__}.")
+        return _like("The state that step returns", result[0], "the first", state), result[1]
+
+    def _slot(self, memory: Any) -> Any:
+        """The shapes and types of an x."""
+        rings = (memory.before, memory.inputs) if isinstance(memory, Memory) else np.zeros(0)
+        if any(x.shape[:1] != (self.length,) for x in jax.tree.leaves(rings)):
+            raise ValueError(
+                f"memory must come from the init of a Rewind of length {self.length}, but is a "
+                f"{type(memory).__name__} that doesn't."
+            )
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), memory.inputs)
+
+
+@partial(jax.jit, static_argnums=3)
+@lenient
+def _remember(memory: Memory, state: Any, x: Any, length: int) -> Memory:
+    slot = _slot_of(memory, -1, length)
+    before, inputs = _put((memory.before, memory.inputs), slot, (memory.state, x))
+    return Memory(state, before, inputs, slot, jnp.minimum(memory.count + 1, length))
+
+
+def _one_if_remembered(faults: Faults, age: Array, count: Array) -> Array:
+    message = (
+        "age must be that of a remembered step: from 0 to below both the steps so far and length"
+    )
+    faults.require((age >= 0) & (age < count), message)
+    return jnp.float32(1)
+
+
+def _scaled(factor: Array, x: Array) -> Array:
+    return x * factor.astype(x.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
+
+
+def _slot_of(memory: Memory, age: Any, length: int) -> Array:
+    return (memory.newest - age) % length
+
+
+def _take(ring: Any, slot: Array) -> Any:
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, slot, keepdims=False), ring)
+
+
+def _put(ring: Any, slot: Array, new: Any) -> Any:
+    return jax.tree.map(lambda x, one: lax.dynamic_update_index_in_dim(x, one, slot, 0), ring, new)
+
+
+def _typed(x: Any, dtype: Any = None) -> Array:
+    """An array whose type no later value changes, as a Python number's would."""
+    x = as_jax(x)
+    return (
+        x.astype(dtype or x.dtype) if jax.typeof(x).weak_type or dtype not in (None, x.dtype) else x
+    )
+
+
+def _like(name: str, tree: Any, whose: str, example: Any) -> Any:
+    """`tree` in the example's types. Its structure and shapes must be the same."""
+    wanted, structure = jax.tree.flatten_with_path(example)
+    try:
+        given = [_typed(x) for x in structure.flatten_up_to(tree)]
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must have the structure of {whose}, {structure}, "
+            f"but has {jax.tree.structure(tree)}."
+        ) from None
+    for (path, like), x in zip(wanted, given):
+        loses = jnp.issubdtype(x.dtype, jnp.floating) > jnp.issubdtype(like.dtype, jnp.floating)
+        if x.shape != like.shape or loses:
+            raise ValueError(
+                f"{name}{jax.tree_util.keystr(path)} must be {like.dtype} of shape {like.shape}, "
+                f"as {whose} is, but is {x.dtype} of shape {x.shape}."
+            )
+    return structure.unflatten(_typed(x, like.dtype) for (_, like), x in zip(wanted, given))
