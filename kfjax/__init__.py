@@ -1,6 +1,6 @@
 """A toolbox for building Kalman and particle filters in JAX, with ready filters on top."""
 
-from kfjax import _aliases, plot, quaternion, series, spaces
+from kfjax import _aliases, deploy, plot, quaternion, series, spaces
 from kfjax._calls.checking import checked
 from kfjax._calls.types import Diagonal, Gaussian
 from kfjax._compiler import promotion as _promotion
@@ -98,6 +98,7 @@ __all__ = [
     "coordinated_turn",
     "cov_from_params",
     "cov_sqrt",
+    "deploy",
     "diagonal_covariance",
     "diffuse",
     "discretize",

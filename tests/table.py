@@ -205,7 +205,7 @@ OTHERS = {
     *("Discretized", "EllipseAxes", "FilterResult", "FitResult", "Gaussian", "Innovation", "UDU"),
     *("LinearModel", "Linearized", "NonlinearModel", "Simulation", "SmootherResult", "Tracks"),
     *("Forecast", "Gate", "SteadyState", "SwitchingModel"),
-    *("checked", "plot"),
+    *("checked", "deploy", "plot"),
 }
 
 

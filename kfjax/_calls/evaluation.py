@@ -11,6 +11,7 @@ from kfjax._calls import checks
 from kfjax._calls.cache import call_compiled
 from kfjax._calls.deferral import collector
 from kfjax._calls.faults import Faults
+from kfjax._calls.notes import note, noting
 from kfjax._calls.tracing import is_plain, is_traced
 from kfjax._compiler import lenient, map_members
 
@@ -79,6 +80,8 @@ def evaluate(
         result, faults = (_run_anew if long else _run)(static, values)
     if (deferred := collector()) is not None:
         deferred.append(faults)
+    elif not plain and noting.value:
+        return note(faults, result)
     else:
         faults.report(not plain and is_traced((values, result, faults)))
     return result

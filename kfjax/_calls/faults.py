@@ -64,6 +64,17 @@ class Faults:
         (faults.messages, faults.remedies), (faults.bits, faults.step) = map(list, static), children
         return faults
 
+    @property
+    def bad(self) -> Array:
+        """The bits without those of doubts."""
+        return self.bits & (_DOUBT - 1)
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        """What each of those bits means. The last stands for all further checks."""
+        rest = self.messages[_LAST_BIT:]
+        return (*self.messages[:_LAST_BIT], *[", or ".join(rest)] * bool(rest))
+
     def nested(self) -> "Faults":
         """A record for a loop's body, whose bits mean the same as this one's."""
         inner = Faults()
@@ -187,7 +198,7 @@ class Faults:
         if checking.value and self.bits.size:
             self._check()
         elif not traced and _any(self.bits):
-            if _any(bad := self.bits & (_DOUBT - 1)):
+            if _any(bad := self.bad):
                 bits, index = _first(bad)
                 step = [] if self.step is None or self.step[index] < 0 else [self.step[index]]
                 message = self._message(_lowest(bits), bool(step))
@@ -200,8 +211,8 @@ class Faults:
             warn(self._warning(_lowest(bits // _DOUBT)).format(*map(int, index)))
 
     def _check(self) -> None:
-        bits, index = _first(self.bits & (_DOUBT - 1))
-        for bit in range(min(len(self.messages), _LAST_BIT + 1)):
+        bits, index = _first(self.bad)
+        for bit in range(len(self.causes)):
             passed = bits & (1 << bit) == 0
             if self.step is not None:
                 step = self.step[index]
@@ -212,18 +223,18 @@ class Faults:
             checkify.check(doubted == 0, self._warning(k), *index)
 
     def _message(self, bit: int, step: bool) -> str:
-        cause = ", or ".join(self.messages[bit : bit + 1 if bit < _LAST_BIT else None])
-        return self._located(cause, step)
+        return located(self.causes[bit], self.bits.ndim, step)
 
     def _warning(self, k: int) -> str:
-        return f"{self._located(INACCURATE, False)} {self.remedies[k]}"
+        return f"{located(INACCURATE, self.bits.ndim, False)} {self.remedies[k]}"
 
-    def _located(self, cause: str, step: bool) -> str:
-        """A format string for the batch index, and any step."""
-        index = ", ".join(["{}"] * self.bits.ndim)
-        index = f"({index})" if self.bits.ndim > 1 else index
-        places = [f"batch index {index}"] * bool(index) + ["step {}"] * step
-        return f"{cause}, first at {', '.join(places)}." if places else f"{cause}."
+
+def located(cause: str, rank: int, step: bool) -> str:
+    """A format string for an index into a batch of that rank, and any step."""
+    index = ", ".join(["{}"] * rank)
+    index = f"({index})" if rank > 1 else index
+    places = [f"batch index {index}"] * bool(index) + ["step {}"] * step
+    return f"{cause}, first at {', '.join(places)}." if places else f"{cause}."
 
 
 def _lowest(bits: Array) -> int:

@@ -6,7 +6,7 @@ primitive, `graph` reads it, and a back end writes it out.
 
 from kfjax._compiler.branches import can_skip, seldom, unless
 from kfjax._compiler.loops import scan, sweep
-from kfjax._compiler.members import alone, map_members
+from kfjax._compiler.members import alone, as_program, map_members
 from kfjax._compiler.promotion import as_configured, lenient
 from kfjax._compiler.random import normal
 from kfjax._compiler.repetition import repeat
@@ -15,6 +15,7 @@ from kfjax._compiler.verbatim import verbatim
 __all__ = [
     "alone",
     "as_configured",
+    "as_program",
     "can_skip",
     "lenient",
     "map_members",

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.interpreters import mlir
 
-from kfjax._compiler import sharding, sizes
+from kfjax._compiler import sharding, sizes, stepping
 from kfjax._compiler.broadcasting import batch_shape
 from kfjax._compiler.native.code.operations import UnsupportedError
 from kfjax._compiler.native.cpu import batch as native
-from kfjax._compiler.native.cpu import devices, interface, library
+from kfjax._compiler.native.cpu import devices, direct, interface, library
 from kfjax._compiler.native.gpu import batch as gpu
 from kfjax._compiler.native.gpu import emulation, ptx, trial
 from kfjax._compiler.native.gpu.kernel import Load
@@ -64,17 +64,35 @@ def _choose(
             module.add_keepalive(call.lease)  # until the lowered function is compiled
             run = call.run
             return devices.partition(context, run, rank, totals) if partitioned else (context, run)
-    except Warning:  # The user has made warnings errors.
-        raise
     except Exception as error:  # Whatever went wrong, the portable back end can do the work.
-        why = str(error) if isinstance(error, UnsupportedError) else f"it met {error!r}"
-        if setting == "native" and not on_gpu:
-            message = f"KFJAX_BACKEND=native, but a program has no native code, since {why}."
-            raise RuntimeError(message) from error
-        if isinstance(error, library.UnavailableError):
-            _warn_once(why)
+        why = _excuse(error, strict=setting == "native" and not on_gpu)
         logger.info("A program runs on the portable back end, since %s.", why)
     return context, partial(portable.run, program, totals, portable.Target(cpu, partitioned), rank)
+
+
+def stepper(program: Program, state: stepping.Block) -> stepping.Stepper:
+    """A way to run a step on NumPy's arrays: as native code if possible, and otherwise by `jit`."""
+    setting, why = _setting("KFJAX_BACKEND", "native", "portable"), "KFJAX_BACKEND is portable"
+    try:
+        if setting != "portable":
+            return direct.prepare(program, state)
+    except Exception as error:
+        why = _excuse(error, strict=setting == "native" and program.size != sizes.LONG)
+    logger.info("A live step runs by jit, since %s.", why)
+    return stepping.by_jit(program, state)
+
+
+def _excuse(error: Exception, strict: bool) -> str:
+    """Why there is no native code, as a clause. It raises if the user wouldn't go without."""
+    if isinstance(error, Warning):  # The user has made warnings errors.
+        raise error
+    why = str(error) if isinstance(error, UnsupportedError) else f"it met {error!r}"
+    if strict:
+        message = f"KFJAX_BACKEND=native, but a program has no native code, since {why}."
+        raise RuntimeError(message) from error
+    if isinstance(error, library.UnavailableError):
+        _warn_once(why)
+    return why
 
 
 @cache

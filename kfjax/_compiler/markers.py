@@ -1,6 +1,7 @@
-"""Primitives that only the graph's reader gives a meaning. JAX sees an identity and a constant."""
+"""Primitives that only kfjax gives a meaning. JAX sees identities and a constant."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,12 +16,12 @@ seldom_p = Primitive("kfjax_seldom")
 seldom_p.multiple_results = True
 
 
-def _identity(*args: Any) -> list[Any]:
+def _identity(*args: Any, **_: Any) -> list[Any]:
     return list(args)
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any]) -> Any:
-    return seldom_p.bind(*primals), list(tangents)
+def _jvp(op: Primitive, primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> Any:
+    return op.bind(*primals, **params), list(tangents)
 
 
 def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
@@ -31,10 +32,34 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
 
 seldom_p.def_impl(_identity)
 seldom_p.def_abstract_eval(_identity)
-ad.primitive_jvps[seldom_p] = _jvp
+ad.primitive_jvps[seldom_p] = partial(_jvp, seldom_p)
 batching.primitive_batchers[seldom_p] = lambda args, axes: (seldom_p.bind(*args), axes)
 partial_eval.dce_rules[seldom_p] = _prune
 mlir.register_lowering(seldom_p, lambda _, *args: args)
+
+# Its first two operands are integers of one shape, which say something `about` the others.
+note_p = Primitive("kfjax_note")
+note_p.multiple_results = True
+
+
+def _batch_note(args: Sequence[Array], axes: Sequence[int | None], about: Any) -> Any:
+    if axes[0] is None and axes[1] is None:
+        return note_p.bind(*args, about=about), axes
+    size = next(x.shape[axis] for x, axis in zip(args, axes) if axis is not None)
+    said = (batching.bdim_at_front(x, axis, size) for x, axis in zip(args[:2], axes))
+    return note_p.bind(*said, *args[2:], about=about), [0, 0, *axes[2:]]
+
+
+def _prune_note(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    return _prune([any(used)] * 2 + used[2:], *rest)
+
+
+note_p.def_impl(_identity)
+note_p.def_abstract_eval(_identity)
+ad.primitive_jvps[note_p] = partial(_jvp, note_p)
+batching.primitive_batchers[note_p] = _batch_note
+partial_eval.dce_rules[note_p] = _prune_note
+mlir.register_lowering(note_p, lambda _, *args, about: args)
 
 can_skip_p = Primitive("kfjax_can_skip")
 can_skip_p.def_impl(lambda: jnp.asarray(False))

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import partial_eval
 
 from kfjax._compiler import primitive, sharding, sizes
@@ -69,6 +69,18 @@ def alone(function: Callable[..., Any], args: Sequence[Any], size: int) -> Any:
     """`function(*args)` as a program of that size, within one whose arrays may be far larger."""
     args = jax.tree.map(jnp.asarray, args)
     return map_members(function, args, [0] * len(jax.tree.leaves(args)), size)
+
+
+def as_program(traced: ClosedJaxpr) -> Program:
+    """A user's whole function as one program, of the size of the largest that it calls."""
+
+    def largest(jaxpr: Any) -> int:
+        own = (x.params["program"].size for x in jaxpr.eqns if x.primitive is primitive.members_p)
+        inner = (each for eqn in jaxpr.eqns for each in jaxprs_in_params(eqn.params))
+        return max([1, *own, *map(largest, inner)])
+
+    inputs, outputs = (list(map(spec, avals)) for avals in (traced.in_avals, traced.out_avals))
+    return Program(jaxpr_as_fun(traced), inputs, outputs, largest(traced.jaxpr))
 
 
 def _is_unplaced(aval: Any) -> bool:

@@ -11,7 +11,8 @@ import pytest
 import kfjax
 
 RECORD = Path(__file__).parents[1] / "interface.txt"
-MODULES = {name: getattr(kfjax, name) for name in ("plot", "quaternion", "series", "spaces")}
+TITLES = "deploy", "plot", "quaternion", "series", "spaces"
+MODULES = {name: getattr(kfjax, name) for name in TITLES}
 STEPS = "init predict update estimate predict_measurement reset update_mixture"
 
 

@@ -41,10 +41,8 @@ class ControlReader(abc.ABC):
         values, body, length = self.values, eqn.params["jaxpr"], eqn.params["length"]
         if (len(args), len(eqn.outvars)) != (len(body.in_avals), len(body.out_avals)):
             return None
-        # The parameters that count the carry differ between JAX versions; the shapes don't.
-        carried = sum(var.aval.ndim == aval.ndim for var, aval in zip(eqn.outvars, body.out_avals))
-        fixed = sum(var.aval.ndim == aval.ndim for var, aval in zip(eqn.invars, body.in_avals))
-        consts, start = args[: fixed - carried], args[fixed - carried : fixed]
+        consts, start, _ = scan_operands(eqn, args)
+        carried, fixed = len(start), len(consts) + len(start)
         outputs = [var.aval for var in eqn.outvars[carried:]]
         x_avals, y_avals = body.in_avals[fixed:], body.out_avals[carried:]
         if length == 0:
@@ -221,6 +219,15 @@ class ControlReader(abc.ABC):
         return self._join([final.get(x, x) for x in carry], avals), [
             series.get(y, y) for y in outputs
         ]
+
+
+def scan_operands(eqn: Any, args: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """A scan's constants, carry and sequences."""
+    body = eqn.params["jaxpr"]
+    # The parameters that count the carry differ between JAX versions; the shapes don't.
+    carried = sum(var.aval.ndim == aval.ndim for var, aval in zip(eqn.outvars, body.out_avals))
+    fixed = sum(var.aval.ndim == aval.ndim for var, aval in zip(eqn.invars, body.in_avals))
+    return args[: fixed - carried], args[fixed - carried : fixed], args[fixed:]
 
 
 def _is_costly(results: Sequence[Value], args: Sequence[Value], depth: int) -> bool:

@@ -14,7 +14,7 @@ from kfjax._compiler.broadcasting import broadcasting_vmap
 from kfjax._compiler.graph import control, entries, expansions, parameters, shortcuts
 from kfjax._compiler.graph.nodes import Kind, Node, folded, operation
 from kfjax._compiler.graph.values import Grain, Value, Values
-from kfjax._compiler.markers import can_skip_p, seldom_p
+from kfjax._compiler.markers import can_skip_p, note_p, seldom_p
 from kfjax._compiler.sharding import without_mesh
 from kfjax._compiler.verbatim import is_verbatim
 
@@ -25,6 +25,7 @@ _CALLS = {
     "custom_vjp_call",
     "custom_vmap_call",
     "eval_jaxpr",
+    "jit",
     "remat2",
 }
 _BODIES = "call", "call_jaxpr", "jaxpr"  # A call has one of these parameters.
@@ -81,7 +82,7 @@ class Reader(control.ControlReader):
         name, values = eqn.primitive.name, self.values
         if parameters.unknown(eqn):
             return values.graph.call(eqn, list(map(values.whole, args)))
-        if name in _IDENTITIES:
+        if name in _IDENTITIES or eqn.primitive is note_p:
             return args
         if eqn.primitive is seldom_p:
             return self._mark(args)
@@ -138,10 +139,8 @@ class Reader(control.ControlReader):
     def _inlined(self, eqn: Any) -> Any:
         """A jaxpr that does the same as the equation, if there is a simpler one."""
         name = eqn.primitive.name
-        if name in _CALLS:
-            return next(eqn.params[key] for key in _BODIES if key in eqn.params)
-        if name == "call_hi_primitive":
-            return lower_level(eqn)
+        if (body := called(eqn)) is not None:
+            return body
         if name == "kfjax_members":
             program, rank = eqn.params["program"], eqn.params["rank"]
             if not self.expand and program.size < self.size > sizes.ELEMENTWISE:
@@ -160,6 +159,13 @@ class Reader(control.ControlReader):
             and entries.supports(eqn)
             and not any(isinstance(arg, Node) and _is_sequence(arg) for arg in args)
         )
+
+
+def called(eqn: Any) -> Any:
+    """The jaxpr that an equation only calls, or None if it is no such call."""
+    if eqn.primitive.name in _CALLS:
+        return next(eqn.params[key] for key in _BODIES if key in eqn.params)
+    return lower_level(eqn) if eqn.primitive.name == "call_hi_primitive" else None
 
 
 def lower_level(eqn: Any) -> Any:

@@ -83,6 +83,11 @@ def lease(name: str, moves: Iterable[Move], processor: Processor, text: str = ""
         return found
 
 
+def entry(lease: Lease) -> int:
+    """The address of the kernel's `ENTRY`, which is good while the lease lives."""
+    return int(_slots[lease.name][Slot.ENTRY])
+
+
 def _object_code(name: str, text: str, processor: Processor) -> ObjectCode | None:
     if (stored := archive.read(name)) is not None:
         return ObjectCode(stored[1], stored[0]["calls"])
@@ -124,7 +129,8 @@ class _Clearing:
 register_backend_cache(_CLEARING := _Clearing(), "kfjax's machine code")
 
 
-def _shared(functions: list[str], processor: Processor) -> Linked:
+def link_shared(functions: list[str], processor: Processor) -> Linked:
+    """Functions that serve all kernels."""
     text = machine.module_text(functions, processor)
     code = _object_code(machine.name_of(text, processor), text, processor)
     assert code is not None
@@ -134,7 +140,7 @@ def _shared(functions: list[str], processor: Processor) -> Linked:
 @functools.cache
 def _handler() -> Linked:
     host = machine.host()
-    linked = _shared(handler.functions(host, interface.version(interface.HEADER)), host)
+    linked = link_shared(handler.functions(host, interface.version(interface.HEADER)), host)
     run, type_id, type_info = (
         jax.ffi.pycapsule(ctypes.CFUNCTYPE(ctypes.c_void_p)(linked.address(name)))
         for name in (handler.HANDLER, handler.TYPE_ID, handler.TYPE_INFO)
@@ -148,4 +154,4 @@ def _handler() -> Linked:
 
 @functools.cache
 def _transpose(move: Move, processor: Processor) -> Linked:
-    return _shared([transposes.function(*move)], processor)
+    return link_shared([transposes.function(*move)], processor)

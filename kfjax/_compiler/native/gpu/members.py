@@ -9,8 +9,7 @@ from kfjax._compiler.native.code.operations import UnsupportedError
 from kfjax._compiler.native.gpu.kernel import Kernel, thread_function
 from kfjax._compiler.native.gpu.layout import WARP, ThreadPlaces
 from kfjax._compiler.native.loops.memory import Table
-from kfjax._compiler.native.loops.schedule import Blocks
-from kfjax._compiler.native.loops.writer import Writer, checked_types, series_lengths
+from kfjax._compiler.native.loops.writer import LoneWriter, checked_types, series_lengths
 from kfjax._compiler.program import Mask
 
 _MOST_POINTERS = 512  # CUDA's 4 kB of parameters
@@ -29,12 +28,6 @@ class Members(NamedTuple):
     memory: int
 
 
-class _Writer(Writer):
-    def _blocks(self, blocks: Blocks) -> None:
-        """A thread has one member, and no others to take turns with."""
-        self._items(blocks.body)
-
-
 def write_members(plan: Plan, varies: Mask) -> Members:
     """The results are interleaved, as are the arguments that differ between the members."""
     flow, operands = Flow(plan.outputs), [*plan.inputs, *plan.outputs]
@@ -45,7 +38,7 @@ def write_members(plan: Plan, varies: Mask) -> Members:
     slot = max(4, *(dtype.itemsize for dtype in checked_types(plan, flow)))
     interleaved, table = varies + (True,) * len(plan.outputs), Table(1)
     places = ThreadPlaces(table, series_lengths(plan, flow), interleaved, slot)
-    writer = _Writer("plan", plan, flow, (False,) * len(plan.outputs), places)
+    writer = LoneWriter("plan", plan, flow, (False,) * len(plan.outputs), places)
 
     code = thread_function(len(operands) + 2)
     block, thread, numbers, *starts, memory = code.parameters

@@ -188,3 +188,10 @@ class Writer:
         for span in (span for memo in loop.memos for span in self.spans[memo]):
             memory.preserve(span, (start, memory.clock), Home.SHARED, Home.OWN)
         self.statements.close(loop, self.results[loop])
+
+
+class LoneWriter(Writer):
+    """For a group of one member, which has no others to take turns with."""
+
+    def _blocks(self, blocks: Blocks) -> None:
+        self._items(blocks.body)

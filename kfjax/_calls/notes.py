@@ -1,0 +1,144 @@
+"""Faults that are left in a trace as notes, and gathered into one result of the whole.
+
+Unlike a deferred fault, a note may lie within any loop, branch or transformation. Those inside a
+member's program stay there, so that a message is the one that a plain call gives.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Literal, jaxprs_in_params
+
+from kfjax._calls.faults import Faults, located
+from kfjax._compiler.fingerprint import opened
+from kfjax._compiler.graph.control import scan_operands
+from kfjax._compiler.graph.reader import called
+from kfjax._compiler.markers import note_p
+
+# Part of the key of jit's cache, so that code traced without notes is never reused with them.
+noting = jax.make_user_context(False)
+
+
+class Cause(NamedTuple):
+    """One way to fail, for a batch of that shape."""
+
+    text: str
+    batch: tuple[int, ...]
+
+    def message(self, member: int, step: int) -> str:
+        places = [*np.unravel_index(member, self.batch), *[step] * (step >= 0)]
+        return located(self.text, len(self.batch), step >= 0).format(*places)
+
+
+class Failure(NamedTuple):
+    """The first bad value.
+
+    Attributes:
+        code: The number of its cause, from 1, or 0 if there is none.
+        member: Its place in the flattened batch.
+        step: That of a run, or −1.
+    """
+
+    code: Any = np.int32(0)
+    member: Any = np.int32(0)
+    step: Any = np.int32(-1)
+
+
+def note(faults: Faults, result: Any) -> Any:
+    """The result, which passes through the note so that no transformation drops that."""
+    if not (faults.messages and faults.bits.size):
+        return result
+    leaves, structure = jax.tree.flatten(result)
+    step = np.full(faults.bits.shape, -1, np.int32) if faults.step is None else faults.step
+    return structure.unflatten(note_p.bind(faults.bad, step, *leaves, about=faults.causes)[2:])
+
+
+def gather(causes: list[Cause], code: Any, args: Sequence[Any]) -> tuple[list[Array], Failure]:
+    """The results of a jaxpr, and the first failure in its notes. Their causes join the list."""
+    return _Gatherer(causes).run(code, args, Failure())
+
+
+class _Gatherer(NamedTuple):
+    causes: list[Cause]
+
+    def run(self, code: Any, args: Sequence[Any], failure: Failure) -> tuple[list[Array], Failure]:
+        jaxpr, consts = opened(code)
+        found = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args]))
+
+        def look_up(var: Any) -> Any:
+            return var.val if isinstance(var, Literal) else found[var]
+
+        for eqn in jaxpr.eqns:
+            results, failure = self._equation(eqn, list(map(look_up, eqn.invars)), failure)
+            found.update(zip(eqn.outvars, results))
+        return list(map(look_up, jaxpr.outvars)), failure
+
+    def _equation(self, eqn: Any, args: list[Any], failure: Failure) -> tuple[Any, Failure]:
+        op, params = eqn.primitive, eqn.params
+        if op is note_p:
+            return args, self._after(failure, args[0], args[1], params["about"])
+        if _holds_notes(eqn):
+            if op is lax.scan_p:
+                return self._scan(eqn, args, failure)
+            if op is lax.while_p:
+                return self._while(eqn, args, failure)
+            if op is lax.cond_p and params.get("branches_platforms") is None:
+                branches = [partial(self.run, branch) for branch in params["branches"]]
+                return lax.switch(args[0], branches, args[1:], failure)
+            if (body := called(eqn)) is not None:
+                return self.run(body, args, failure)
+        with eqn.ctx.manager:
+            results = op.bind(*args, **op.get_bind_params(params))
+        return results if op.multiple_results else [results], failure
+
+    def _after(self, earlier: Failure, bits: Any, step: Any, texts: Sequence[str]) -> Failure:
+        causes = [Cause(text, bits.shape) for text in texts]
+        self.causes.extend(cause for cause in dict.fromkeys(causes) if cause not in self.causes)
+        member = lax.argmax(jnp.ravel(bits) != 0, 0, np.int32) if bits.shape else np.int32(0)
+        bits, step = (jnp.ravel(x)[member] for x in (bits, step))
+        code: Any = np.int32(0)
+        for bit, cause in reversed(list(enumerate(causes))):
+            code = jnp.where(bits & (1 << bit) != 0, np.int32(self.causes.index(cause) + 1), code)
+        own = code, member, step.astype(np.int32)
+        return Failure(*map(partial(jnp.where, earlier.code != 0), earlier, own))
+
+    def _scan(self, eqn: Any, args: list[Any], failure: Failure) -> tuple[Any, Failure]:
+        consts, start, xs = scan_operands(eqn, args)
+
+        def step(carry: Any, x: Any) -> tuple[Any, Any]:
+            results, failure = self.run(eqn.params["jaxpr"], [*consts, *carry[0], *x], carry[1])
+            return (results[: len(start)], failure), results[len(start) :]
+
+        options = {key: eqn.params[key] for key in ("length", "reverse")}
+        (last, failure), ys = lax.scan(step, (start, failure), xs, **options)
+        return [*last, *ys], failure
+
+    def _while(self, eqn: Any, args: list[Any], failure: Failure) -> tuple[Any, Failure]:
+        """Under `vmap` the condition is an array, and a row in which it fails keeps its values."""
+        params = eqn.params
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+        def tested(values: list[Any], failure: Failure) -> tuple[Array, list[Any], Failure]:
+            (holds,), failure = self.run(params["cond_jaxpr"], [*args[:first], *values], failure)
+            return holds, values, failure
+
+        def step(carry: tuple[Array, list[Any], Failure]) -> tuple[Array, list[Any], Failure]:
+            holds, old, failure = carry
+            new, failure = self.run(params["body_jaxpr"], [*args[first:second], *old], failure)
+            if holds.shape:
+                masks = (jnp.expand_dims(holds, range(holds.ndim, x.ndim)) for x in old)
+                new = list(map(jnp.where, masks, new, old))
+            return tested(new, failure)
+
+        return lax.while_loop(lambda x: x[0].any(), step, tested(args[second:], failure))[1:]
+
+
+def _holds_notes(eqn: Any) -> bool:
+    bodies = jaxprs_in_params(eqn.params) if (body := called(eqn)) is None else [body]
+    inner = (each for jaxpr in bodies for each in jaxpr.eqns)
+    return eqn.primitive is note_p or any(map(_holds_notes, inner))

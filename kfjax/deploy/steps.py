@@ -1,0 +1,139 @@
+"""Traces a filter's steps into programs that report their first bad value."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr
+
+from kfjax._calls import checks
+from kfjax._calls.notes import Cause, gather, noting
+from kfjax._calls.tracing import is_plain
+from kfjax._compiler import as_program, lenient, verbatim
+from kfjax._compiler.program import Program
+from kfjax.deploy.trees import Tree, as_example, stored
+
+
+class Step(NamedTuple):
+    """Its program takes the leaves of state and x.
+
+    It returns those of the next state and of y, and then the `Failure`, with its code last.
+    """
+
+    program: Program
+    x: Tree
+    y: Tree
+
+
+class Filter(NamedTuple):
+    """All that a live filter is made of.
+
+    Attributes:
+        start: The stored leaves of the first state.
+        causes: What the codes from 1 on mean.
+    """
+
+    state: Tree
+    start: list[np.ndarray]
+    steps: dict[str, Step]
+    causes: list[Cause]
+
+
+class _Trace(NamedTuple):
+    jaxpr: ClosedJaxpr
+    state: Tree
+    x: Tree
+    y: Tree
+
+
+def trace(state: Any, steps: Mapping[str, Any]) -> Filter:
+    """`steps` holds pairs of a function and an example of its x."""
+    if not is_plain():
+        raise ValueError("A live filter can't be made under jit or another transformation.")
+    if not steps:
+        raise ValueError("Give at least one step, as in update=(step, example_x).")
+    state = as_example("state", state)
+    traces = {name: _trace(name, state, pair) for name, pair in steps.items()}
+    first = Tree("state", state)
+    for name, each in traces.items():
+        _check_structure(name, first, each.state)
+    if (promoted := _promoted(state, [each.state for each in traces.values()])) is not None:
+        return trace(promoted, steps)
+    for name, each in traces.items():
+        _check_types(name, first, each.state)
+    causes = list[Cause]()
+    found = {name: Step(_program(x.jaxpr, causes), x.x, x.y) for name, x in traces.items()}
+    return Filter(first, [np.asarray(stored(x)) for x in jax.tree.leaves(state)], found, causes)
+
+
+def _trace(name: str, state: Any, pair: Any) -> _Trace:
+    if not (isinstance(pair, tuple | list) and len(pair) == 2):
+        raise ValueError(
+            f"{name} must be a pair (step, example_x), but is a {type(pair).__name__}. "
+            "For a step without input, the example is None."
+        )
+    checks.function(f"The step of {name}", pair[0])
+    example = as_example(f"{name}'s x", pair[1])
+    before, x, found = Tree("state", state), Tree(f"{name}'s x", example), []
+    count = len(before.specs)
+
+    def flat(*leaves: Array) -> list[Array]:
+        result = pair[0](before.join(list(leaves[:count])), x.join(list(leaves[count:])))
+        if not (isinstance(result, tuple) and len(result) == 2):
+            raise ValueError(
+                f"The step {name} must return (state, y), but returned {type(result).__name__}. "
+                "For a step without output, y is None."
+            )
+        result = jax.tree.map(jnp.asarray, result)
+        found.extend(map(Tree, ("state", f"{name}'s y"), result))
+        return list(map(stored, jax.tree.leaves(result)))
+
+    with noting(True):
+        jaxpr = jax.make_jaxpr(flat)(*map(stored, jax.tree.leaves((state, example))))
+    return _Trace(jaxpr, found[0], x, found[1])
+
+
+@lenient
+def _promoted(state: Any, following: list[Tree]) -> Any:
+    """As in a scan, a Python number takes the type that the steps give it. None if all have it."""
+    old, structure = jax.tree.flatten(state)
+    new = [
+        x.astype(jnp.result_type(x, *later))
+        if jax.typeof(x).weak_type and any(each.dtype != x.dtype for each in later)
+        else x
+        for x, *later in zip(old, *(tree.specs for tree in following))
+    ]
+    return structure.unflatten(new) if any(a is not b for a, b in zip(old, new)) else None
+
+
+def _check_structure(name: str, first: Tree, following: Tree) -> None:
+    if first.structure != following.structure:
+        raise ValueError(
+            f"The step {name} must return a state with the structure of the first, as the body of "
+            f"a scan must. It turns {first.structure} into {following.structure}. For an IMM, give "
+            "its probabilities, so that init knows the number of modes."
+        )
+
+
+def _check_types(name: str, first: Tree, following: Tree) -> None:
+    for position, (a, b) in enumerate(zip(first.specs, following.specs)):
+        if (a.shape, a.dtype) != (b.shape, b.dtype):
+            raise ValueError(
+                f"The step {name} must keep the state's shapes and types, as the body of a scan "
+                f"must. It turns {first.label(position)} from {a.dtype} of shape {a.shape} into "
+                f"{b.dtype} of shape {b.shape}."
+            )
+
+
+@lenient
+def _program(jaxpr: ClosedJaxpr, causes: list[Cause]) -> Program:
+    def reporting(*args: Array) -> list[Array]:
+        with verbatim(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            results, failure = gather(causes, jaxpr, args)
+        return [*results, *reversed(failure)]
+
+    specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jaxpr.in_avals]
+    return as_program(jax.make_jaxpr(reporting)(*specs))

@@ -1,0 +1,103 @@
+"""The way between a user's pytree and plain arrays of fixed shapes and types."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kfjax._calls.convert import as_numbers
+
+_FLOATS = float, np.float32
+_TAKES = {"b": "b", "i": "biu", "u": "biu", "f": "biuf"}  # by NumPy's kinds of types
+
+
+class Tree:
+    """The structure, shapes and types of an example.
+
+    Attributes:
+        name: What messages call it.
+        paths: Those of the leaves.
+        specs: The leaves' shapes and types as they are stored. A random key is its integers.
+    """
+
+    def __init__(self, name: str, example: Any) -> None:
+        leaves, self.structure = jax.tree.flatten_with_path(example)
+        self.name, self.paths = name, [path for path, _ in leaves]
+        self.specs = [jax.eval_shape(stored, x) for _, x in leaves]
+        self._keys = {k: jax.random.key_impl(x) for k, (_, x) in enumerate(leaves) if _is_key(x)}
+
+    def label(self, position: int) -> str:
+        return self.name + jax.tree_util.keystr(self.paths[position])
+
+    def join(self, arrays: list[Any]) -> Any:
+        """The pytree for stored leaves."""
+        for position, impl in self._keys.items():
+            arrays[position] = jax.random.wrap_key_data(arrays[position], impl=impl)
+        return self.structure.unflatten(arrays)
+
+    def fill(self, arrays: Sequence[np.ndarray], tree: Any) -> None:
+        """Check a pytree, and store its leaves."""
+        try:
+            leaves = self.structure.flatten_up_to(tree)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{self.name} must have the structure of its example, {self.structure}, "
+                f"but has {jax.tree.structure(tree)}."
+            ) from None
+        for position, x in enumerate(leaves):
+            array = arrays[position]
+            if type(x) is np.ndarray:
+                fits = x.shape == array.shape and (
+                    x.dtype is array.dtype or x.dtype.kind == array.dtype.kind == "f"
+                )
+            else:
+                fits = not array.ndim and isinstance(x, _FLOATS) and array.dtype.kind == "f"
+            array[...] = x if fits else self._converted(position, x)
+
+    def _converted(self, position: int, leaf: Any) -> np.ndarray:
+        name, spec = self.label(position), self.specs[position]
+        x = np.asarray(stored(leaf) if _is_key(leaf) else as_numbers(name, leaf))
+        shaped = x.shape == spec.shape or (not x.ndim and spec.size == 1)
+        if not shaped or x.dtype.kind not in _TAKES[spec.dtype.kind]:
+            raise ValueError(
+                f"{name} must be {spec.dtype} of shape {spec.shape}, as its example is, but is "
+                f"{x.dtype} of shape {x.shape}."
+            )
+        return _within_range(name, x, spec.dtype)
+
+
+def as_example(name: str, tree: Any) -> Any:
+    """A pytree of arrays in JAX's types. Nested lists of numbers are arrays."""
+
+    def is_numbers(node: Any) -> bool:
+        if isinstance(node, list):
+            return bool(node) and all(map(is_numbers, node))
+        return isinstance(node, numbers.Number)
+
+    def convert(path: Any, x: Any) -> Array:
+        if isinstance(x, Array):
+            return x
+        label = name + jax.tree_util.keystr(path)
+        given = as_numbers(label, x)
+        given = _within_range(label, given, jax.dtypes.canonicalize_dtype(given.dtype))
+        return jnp.asarray(x if type(x) in (int, float) else given)
+
+    return jax.tree.map_with_path(convert, tree, is_leaf=is_numbers)
+
+
+def stored(x: Any) -> Any:
+    return jax.random.key_data(x) if _is_key(x) else x
+
+
+def _within_range(name: str, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if dtype.kind in "iu" and (x.astype(dtype) != x).any():
+        raise ValueError(f"{name} holds an integer that doesn't fit its type, {dtype}.")
+    return x
+
+
+def _is_key(x: Any) -> bool:
+    return isinstance(x, Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
