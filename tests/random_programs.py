@@ -15,18 +15,21 @@ import sys
 from dataclasses import dataclass, replace
 from unittest import mock
 
+import built_c
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy import special
 
+from kfjax import deploy
 from kfjax._calls.cache import call_compiled
 from kfjax._compiler import map_members, verbatim
 from kfjax._compiler.native.gpu import batch as kernels
 from kfjax._compiler.portable import batch as portable
 
 WAYS = "native", "gpu layout", "kernels", "second call"
+DEPLOYED = "c", "live"  # further ways, only on request
 TOLERANCES = {"float32": 1e-3, "float64": 1e-9}  # of an array's largest entry, or of 1
 EDGE = 0.1234567  # Where branches part: no number that a program computes exactly.
 
@@ -278,6 +281,11 @@ def run(case, way):
             call_compiled(work, *case.args)
             case.change_closure()
             return call_compiled(work, *case.args), False
+        steps = {"work": (lambda state, args: (state, work(*args)), case.args)}
+        if way == "c":
+            return built_c.run(None, steps, [("work", case.args)])[0], False
+        if way == "live":
+            return deploy.online(None, **steps).work(case.args), False
         lowered = jax.jit(work).lower(*case.args)
         missing = way == "kernels" and "python_cpu_callback" not in lowered.as_text()
         return lowered.compile()(*case.args), missing
@@ -326,7 +334,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("count", type=int)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--way", choices=WAYS, help="by default they take turns")
+    parser.add_argument("--way", choices=WAYS + DEPLOYED, help="by default the first four in turn")
     options = parser.parse_args()
     jax.config.update("jax_disable_most_optimizations", True)  # Compiling is most of the time.
     gc.set_threshold(50_000)

@@ -1,1 +1,61 @@
-def to_c(): pass
+"""A filter as the source of plain C."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from kfjax._calls.faults import located
+from kfjax._compiler import lenient
+from kfjax._compiler.native.c import files, names
+from kfjax.deploy.steps import Filter, Step, trace
+from kfjax.deploy.trees import Tree
+
+
+def to_c(
+    name: str, state: Any, **steps: tuple[Callable[[Any, Any], tuple[Any, Any]], Any]
+) -> dict[str, str]:
+    """The texts of the files name.h and name.c: the filter in C99, which needs only libm.
+
+    The header declares the type `name_state`, which holds all of a filter's memory, `name_init`,
+    `name_error`, and a function for each step. That takes pointers to the leaves of x and then of
+    y, and returns 0 or the code of a bad value, after which the state is as it was.
+
+    Args:
+        name: An identifier of C, with which all public names begin.
+        state: The one that `name_init` sets: any pytree of arrays.
+        steps: For each name, a pair (step, example_x), as for `online`. A step that uses an
+            operation without native code, such as a random draw, is refused.
+
+    Example:
+        >>> kalman, model = Kalman(), LinearModel(F=1.0, Q=1.0, H=1.0, R=2.0)
+        >>> def step(state, z):
+        ...     state, _ = kalman.update(kalman.predict(state, model), model, z)
+        ...     return state, state.mean
+        >>> files = deploy.to_c("level", kalman.init(Gaussian(0.0, 1.0)), measure=(step, 0.0))
+        >>> print(files["level.h"])
+        /* The filter level...
+        int level_measure(level_state *s,
+            const float *x /* shape () */,
+            float *y /* shape (1,) */);
+        ...
+    """
+    names.check(name, steps)
+    return _write(name, trace(state, steps))
+
+
+@lenient
+def _write(name: str, traced: Filter) -> dict[str, str]:
+    steps = {title: _with_code_alone(step) for title, step in traced.steps.items()}
+    messages = [located(cause.text, 0, False) for cause in traced.causes]
+    return files.write_files(name, _paths(traced.state), traced.start, steps, messages)
+
+
+def _with_code_alone(step: Step) -> files.Step:
+    """C has no way to say where in a batch or a run a bad value lies."""
+    used = (True,) * (len(step.program.outputs) - 3) + (False, False, True)
+    return files.Step(step.program.select(used), _paths(step.x), _paths(step.y))
+
+
+def _paths(tree: Tree) -> list[str]:
+    return list(map(jax.tree_util.keystr, tree.paths))

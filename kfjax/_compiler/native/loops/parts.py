@@ -120,9 +120,9 @@ class Places:
         strides = row_major(node.shape, stored.itemsize)
         return Buffer(region, node.dtype, stored, self.lanes if varies else 1, strides)
 
-    def constant(self, node: Node) -> Buffer:
-        stored = stored_type(node.dtype, False)
-        data = (-node.detail.astype(stored) if node.dtype == bool else node.detail).tobytes()
+    def constant(self, node: Node, packed: bool = False) -> Buffer:
+        stored, is_mask = stored_type(node.dtype, packed), node.dtype == bool and not packed
+        data = (-node.detail.astype(stored) if is_mask else node.detail).tobytes()
         symbol = self.constants.setdefault(data, f"constant{len(self.constants)}")
         region = Region(Home.CONSTANT, len(data), name=symbol)
         return Buffer(region, node.dtype, stored, 1, row_major(node.shape, stored.itemsize))
