@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test test-slow lint bench gpu-report gpu-check
+.PHONY: demo test test-slow lint bench cortex-m4 gpu-report gpu-check
 .PRECIOUS: $(VENV)/%/installed
 
 demo: $(VENV)/examples/installed
@@ -23,6 +23,10 @@ lint: $(VENV)/dev/installed
 bench: $(VENV)/bench/installed
 	if nvidia-smi >/dev/null 2>&1; then $(VENV)/bench/bin/pip install --quiet "jax[cuda13]"; fi
 	$(VENV)/bench/bin/python -m benchmarks $(ROWS)
+
+# It needs Debian's gcc-arm-none-eabi and libnewlib-arm-none-eabi, or their like.
+cortex-m4: $(VENV)/plot/installed
+	$(VENV)/plot/bin/python -m benchmarks.cortex_m4
 
 gpu-report: $(VENV)/bench,cuda/installed
 	$(VENV)/bench,cuda/bin/python -m benchmarks.gpu_report $(ROWS)

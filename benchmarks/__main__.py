@@ -16,6 +16,7 @@ from benchmarks import (
     first_answer,
     fitting,
     linear,
+    live,
     navigation,
     nonlinear,
     nowcasting,
@@ -65,6 +66,8 @@ ROWS = {
 REPORTS = {
     "by hand": by_hand.report,
     "online": online.report,
+    "live, 4 states": live.report_linear,
+    "live, inertial": live.report_inertial,
     "IMM and gate": tracking.report,
     "fitting": fitting.report,
     "airline": seasonal_arima.report,

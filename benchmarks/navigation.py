@@ -9,6 +9,7 @@ from benchmarks.timing import Race
 from kfjax import quaternion, spaces
 
 STATE = spaces.Product(spaces.Rotation(), *[spaces.Vector(3)] * 4)
+METHOD = kfjax.Extended(space=STATE)
 DT, GRAVITY = 0.01, np.float32([0, 0, -9.81])
 Q = np.diag(np.repeat(np.float32([1e-6, 1e-8, 1e-4, 1e-8, 1e-10]), 3))
 R, COV = 0.25 * np.eye(3, dtype="f4"), np.diag(np.repeat(np.float32([1e-2, 1, 1, 1e-2, 1e-4]), 3))
@@ -23,17 +24,28 @@ def problem(tracks, steps):
     return jax.tree.map(np.float32, (mean, imu, 0.5 * rng.normal(size=(*tracks, steps, 3))))
 
 
+def model(sample):
+    def move(x):
+        q, r, v, accel_bias, gyro_bias = STATE.split(x)
+        a = quaternion.rotate(q, sample[:3] - accel_bias) + GRAVITY
+        q = quaternion.multiply(q, quaternion.from_rotvec((sample[3:] - gyro_bias) * DT))
+        return STATE.join(q, r + v * DT, v + a * DT, accel_bias, gyro_bias)
+
+    return kfjax.NonlinearModel(move, Q, lambda x: x[4:7], R)
+
+
+def imu_step(state, sample):
+    state = METHOD.predict(state, model(sample))
+    return state, state.mean
+
+
+def gps_step(state, z):
+    state, _ = METHOD.update(state, model(np.zeros(6)), z)
+    return state, state.mean
+
+
 def ours(mean, imu, z):
-    def model(sample):
-        def move(x):
-            q, r, v, accel_bias, gyro_bias = STATE.split(x)
-            a = quaternion.rotate(q, sample[:3] - accel_bias) + GRAVITY
-            q = quaternion.multiply(q, quaternion.from_rotvec((sample[3:] - gyro_bias) * DT))
-            return STATE.join(q, r + v * DT, v + a * DT, accel_bias, gyro_bias)
-
-        return kfjax.NonlinearModel(move, Q, lambda x: x[4:7], R)
-
-    result = kfjax.run_filter(model, (mean, COV), z, imu, method=kfjax.Extended(space=STATE))
+    result = kfjax.run_filter(model, (mean, COV), z, imu, method=METHOD)
     return result.filtered.mean, result.log_likelihood
 
 

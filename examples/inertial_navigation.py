@@ -41,6 +41,14 @@ def load():
     return np.float32(np.column_stack([imu[:, 1:], straight])), np.float32(z)
 
 
+def first_estimate(fixes, times):
+    """The car heads from its first fix to its second."""
+    velocity = (fixes[1] - fixes[0]) / (times[1] - times[0])
+    heading = quaternion.from_rotvec([0, 0, np.arctan2(velocity[1], velocity[0])])
+    mean = STATE.join(heading, fixes[0], velocity, np.zeros(3), np.zeros(3))
+    return kfjax.Gaussian(mean, kfjax.diagonal_covariance(np.repeat([0.05, 0.5, 1, 0.05, 1e-3], 3)))
+
+
 def inertial(noise, sample):
     dt, acceleration, rate, made_up = sample[0], sample[1:4], sample[4:7], sample[7]
 
@@ -99,11 +107,8 @@ def main(picture="inertial_navigation.png"):
     fixes = np.flatnonzero(~np.isnan(z[:, 0]))
     half, times = len(fixes) // 2, np.cumsum(np.float64(imu[:, 0]))[fixes]
 
-    velocity = (z[fixes[1]] - z[fixes[0]]) / (times[1] - times[0])
-    heading = quaternion.from_rotvec([0, 0, np.arctan2(velocity[1], velocity[0])])
-    mean = STATE.join(heading, z[fixes[0]], velocity, np.zeros(3), np.zeros(3))
-    initial = mean, kfjax.diagonal_covariance(np.repeat([0.05, 0.5, 1, 0.05, 1e-3], 3))
-    coasting = np.append(z[fixes[0]], velocity), np.eye(6)
+    initial = first_estimate(z[fixes], times)
+    coasting = np.append(*STATE.split(initial.mean)[1:3]), np.eye(6)
     dt = np.float32(np.diff(times, prepend=times[0]))
 
     early = slice(fixes[half])

@@ -57,7 +57,8 @@ def frame(slots, boxes):
     left = ~jnp.isnan(boxes[:, 0]) & (found[:, None] != jnp.arange(DETECTIONS)).all(0)
     taken = kfjax.assign(jnp.where((hits == 0)[:, None] & left, 0.0, jnp.inf))
     born = taken >= 0
-    first = kfjax.initial_estimate(boxes[taken], R, 3.0**2 * np.eye(2))
+    seen = jnp.where(born[:, None], boxes[taken], 0)  # NaN would raise in a live filter.
+    first = kfjax.initial_estimate(seen, R, 3.0**2 * np.eye(2))
     slots = Slots(
         KALMAN.reset(state, first, born),
         hits + born,

@@ -12,7 +12,7 @@ import pytest
 from kfjax import deploy
 
 COMPILER = shutil.which("cc")
-STRICT = "-std=c99 -pedantic -Wall -Wextra -Wdouble-promotion -Wshadow -Werror".split()
+STRICT = "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wdouble-promotion", "-Wshadow", "-Werror"
 SANITIZED = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
 needs_compiler = pytest.mark.skipif(COMPILER is None, reason="there is no C compiler named cc")
 

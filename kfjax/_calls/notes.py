@@ -55,7 +55,8 @@ def note(faults: Faults, result: Any) -> Any:
         return result
     leaves, structure = jax.tree.flatten(result)
     step = np.full(faults.bits.shape, -1, np.int32) if faults.step is None else faults.step
-    return structure.unflatten(note_p.bind(faults.bad, step, *leaves, about=faults.causes)[2:])
+    _, _, *leaves = note_p.bind(faults.bad, step, *leaves, about=faults.causes)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def gather(causes: list[Cause], code: Any, args: Sequence[Any]) -> tuple[list[Array], Failure]:

@@ -77,7 +77,7 @@ def _trace(name: str, state: Any, pair: Any) -> _Trace:
         )
     checks.function(f"The step of {name}", pair[0])
     example = as_example(f"{name}'s x", pair[1])
-    before, x, found = Tree("state", state), Tree(f"{name}'s x", example), []
+    before, x, found = Tree("state", state), Tree(f"{name}'s x", example), list[Tree]()
     count = len(before.specs)
 
     def flat(*leaves: Array) -> list[Array]:
@@ -106,7 +106,8 @@ def _promoted(state: Any, following: list[Tree]) -> Any:
         else x
         for x, *later in zip(old, *(tree.specs for tree in following))
     ]
-    return structure.unflatten(new) if any(a is not b for a, b in zip(old, new)) else None
+    changed = any(a is not b for a, b in zip(old, new))
+    return jax.tree.unflatten(structure, new) if changed else None
 
 
 def _check_structure(name: str, first: Tree, following: Tree) -> None:

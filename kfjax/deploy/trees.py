@@ -25,6 +25,7 @@ class Tree:
     """
 
     def __init__(self, name: str, example: Any) -> None:
+        self.structure: Any
         leaves, self.structure = jax.tree.flatten_with_path(example)
         self.name, self.paths = name, [path for path, _ in leaves]
         self.specs = [jax.eval_shape(stored, x) for _, x in leaves]

@@ -2,6 +2,7 @@ import bouncing_ball
 import inertial_navigation
 import jax
 import learned_dynamics
+import live_navigation
 import manoeuvres
 import many_targets
 import nile
@@ -11,6 +12,7 @@ import own_filter
 import pytest
 import seasonal_forecast
 import storm_tracks
+from built_c import needs_compiler
 from statsmodels.tsa.api import DynamicFactorMQ, UnobservedComponents
 
 import kfjax
@@ -49,6 +51,13 @@ def test_the_demo_reaches_the_reference_fit(tmp_path):
 def test_inertial_navigation_bridges_outages(tmp_path):
     filtered, smoothed, coasting = inertial_navigation.main(tmp_path / "drive.png")
     assert smoothed < filtered < coasting / 5
+
+
+@needs_compiler
+@pytest.mark.slow
+def test_late_fixes_give_the_track_of_timely_ones_live_and_in_c(tmp_path):
+    live, in_c, between = live_navigation.main(tmp_path)
+    assert max(live, in_c, between) < 1e-3  # metres
 
 
 @pytest.mark.optimized

@@ -140,7 +140,7 @@ def write_files(
 ) -> dict[str, str]:
     """For a state with leaves at those `paths`. The `messages` are for the codes from 1 on."""
     state, storage = _leaves("state", paths, start), Storage()
-    calls, functions, work = [], [], 1
+    calls, functions, work = list[_Call](), [], 1
     for title, (program, x, y) in steps.items():
         inputs = _leaves("x", x, program.inputs[len(state) :])
         outputs = _leaves("y", y, program.outputs[len(state) :])

@@ -200,7 +200,7 @@ def function_name(text: str) -> str:
 
 def _needed(lines: Sequence[_Line]) -> list[_Line]:
     """Compilers warn of variables that nothing reads."""
-    reads = collections.defaultdict(list)
+    reads: dict[str, list[str]] = collections.defaultdict(list)
     for line in lines:
         reads[line.variable] += _VARIABLE.findall(line.text)
     live, pending = {""}, [""]
