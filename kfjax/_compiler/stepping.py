@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 
+from kfjax._compiler.native.code.operations import UnsupportedError
 from kfjax._compiler.program import Program, spec
 
 _ALIGNMENT = 64  # bytes
@@ -45,6 +47,14 @@ def further(program: Program, state: Block) -> tuple[list[np.ndarray], list[np.n
     """Room for the inputs and the outputs that follow the state's."""
     count = len(state.arrays)
     return block(program.inputs[count:]).arrays, block(program.outputs[count:]).arrays
+
+
+def refuse_effects(jaxpr: Any) -> None:
+    """A graph holds only what the results need, and would drop a print or a callback."""
+    for eqn in (eqn for eqn in jaxpr.eqns if eqn.effects):
+        for inner in jaxprs_in_params(eqn.params):
+            refuse_effects(inner)
+        raise UnsupportedError(f"it uses {eqn.primitive.name}")
 
 
 def by_jit(program: Program, state: Block) -> Stepper:

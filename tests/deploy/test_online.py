@@ -148,6 +148,13 @@ def test_bad_steps_are_refused(steps, message):
         deploy.online(0.0, **steps)
 
 
+def test_a_step_with_a_callback_makes_it(may_fall_back):
+    seen = []
+    deploy.online(0.0, step=(lambda s, x: (s, jax.debug.callback(seen.append, x + 1)), 0.0)).step(2)
+    jax.effects_barrier()
+    assert seen == [3]
+
+
 def test_threads_take_turns():
     live, seen = deploy.online(0, add=(add, 1)), []
     threads = [

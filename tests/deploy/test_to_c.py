@@ -150,6 +150,14 @@ def test_bad_names_are_refused(name, step, message):
         deploy.to_c(name, 0.0, **{step: (echo, 0.0)})
 
 
-def test_an_operation_without_native_code_is_refused_by_name():
-    with pytest.raises(ValueError, match="step go can't be written in C, since it uses eigh"):
-        deploy.to_c("f", np.eye(2), go=(lambda P, _: (P, jnp.linalg.eigvalsh(P)), None))
+@pytest.mark.parametrize(
+    ("name", "function"),
+    [
+        ("eigh", jnp.linalg.eigvalsh),
+        ("random_", lambda P: jax.random.bits(jax.random.key(0))),
+        ("debug_", jax.jit(lambda P: jax.debug.print("{}", P))),
+    ],
+)
+def test_an_operation_without_native_code_is_refused_by_name(name, function):
+    with pytest.raises(ValueError, match=f"step go can't be written in C, since it uses {name}"):
+        deploy.to_c("f", np.eye(2), go=(lambda P, _: (P, function(P)), None))

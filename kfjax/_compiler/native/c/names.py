@@ -9,8 +9,8 @@ _KEYWORDS = """auto bool break case char const continue default do double else e
 _HEADERS = """assert complex ctype errno features fenv float inttypes limits locale math setjmp
     signal stdarg stdbool stddef stdint stdio stdlib string strings time wchar"""
 _OWN = "init", "error", "state"
-# What the standard headers may define with an underscore: types, macros, and variants of functions.
-_RESERVED = re.compile(r"\w+_[tlrs]|[A-Z\d_]+|M_\w+|math_errhandling")
+# What the standard headers may define with an underscore: types and macros.
+_RESERVED = re.compile(r"\w+_t|(U?INT\w*|FP|HUGE|M|MATH|PTRDIFF|SIG|SIZE|WCHAR|WINT)_[A-Z\d_]+")
 
 
 def check(name: object, steps: Iterable[str]) -> None:

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from kfjax._compiler import sizes
+from kfjax._compiler import sizes, stepping
 from kfjax._compiler.graph.flow import Flow
 from kfjax._compiler.graph.plan import Dialect, make_plans
 from kfjax._compiler.graph.values import Grain
 from kfjax._compiler.native.c.functions import Array, Storage, Translator, function_name
 from kfjax._compiler.native.c.layout import OPERAND, StructPlaces
 from kfjax._compiler.native.cpu.compilation import collector_paused
-from kfjax._compiler.native.loops.writer import LoneWriter, checked_types
+from kfjax._compiler.native.loops.writer import LoneWriter, check_operations, checked_types
 from kfjax._compiler.program import Program
 
 # Flash is scarce, so only the smallest matrices become their entries.
@@ -31,10 +31,12 @@ class Written(NamedTuple):
 
 def write_step(name: str, program: Program, operands: Sequence[Array], storage: Storage) -> Written:
     """The function `name` runs it. `operands` hold its inputs and then its outputs."""
+    stepping.refuse_effects(program.jaxpr)
     varies, totals = (False,) * len(program.inputs), (False,) * len(program.outputs)
     with collector_paused():
         (plan,) = make_plans(program, varies, totals, _DIALECT)
         flow = Flow(plan.outputs)
+        check_operations(flow)  # Its name says more than that of a type, such as a key's.
         dtypes = checked_types(plan, flow)
         writer = LoneWriter(name, plan, flow, totals, StructPlaces(storage.constants))
     narrow = all(x.itemsize < 8 for x in dtypes) and not any(

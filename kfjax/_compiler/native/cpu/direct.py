@@ -31,6 +31,7 @@ class _Job(enum.IntEnum):
 
 def prepare(program: Program, state: stepping.Block) -> stepping.Stepper:
     """Its `run` keeps alive the code, and all the memory that this touches."""
+    stepping.refuse_effects(program.jaxpr)
     processor, none = library.processor(), (False,)
     varies, totals = none * len(program.inputs), none * len(program.outputs)
     kernel, lease = compile_program(program, varies, totals, processor)

@@ -58,10 +58,14 @@ def checked_types(plan: Plan, flow: Flow) -> set[np.dtype]:
     values = [x for x in flow.nodes if x.kind not in (Kind.CALL, Kind.LOOP)]
     for dtype in dict.fromkeys(x.dtype for x in [*plan.inputs, *values]):
         operations.check_dtype(dtype)
+    check_operations(flow)
+    return {x.dtype for x in values}
+
+
+def check_operations(flow: Flow) -> None:
     for eqn in (node.detail for node in flow.nodes if node.kind is Kind.CALL):
         if unknown := parameters.unknown(eqn):
             raise UnsupportedError(f"it uses {unknown}")
-    return {x.dtype for x in values}
 
 
 def series_lengths(plan: Plan, flow: Flow) -> set[int]:
