@@ -54,6 +54,7 @@ from kfjax.filters.simulation import Simulation, simulate
 from kfjax.filters.tracks import Tracks, stack_tracks
 from kfjax.likelihood import gaussian_logpdf, gaussian_pdf, mahalanobis_squared, student_t_logpdf
 from kfjax.mixtures import merge_gaussians
+from kfjax.non_gaussian import LaplaceResult, laplace
 from kfjax.resampling import effective_sample_size, resample
 from kfjax.rewinding import Rewind
 from kfjax.truncation import truncate
@@ -77,6 +78,7 @@ __all__ = [
     "IMM",
     "Innovation",
     "Kalman",
+    "LaplaceResult",
     "LinearModel",
     "Linearized",
     "NonlinearModel",
@@ -118,6 +120,7 @@ __all__ = [
     "is_positive_definite",
     "is_positive_semidefinite",
     "kinematic",
+    "laplace",
     "linearize",
     "log_likelihood",
     "mahalanobis_squared",

@@ -71,8 +71,8 @@ class Rewind:
             5.0
         """
         state, example_x = (jax.tree.map(_typed, tree) for tree in (state, example_x))
-        rings = jax.tree.map(lambda x: lax.broadcast(x, [self.length]), (state, example_x))
-        return Memory(state, *rings, newest=_typed(np.int32(0)), count=_typed(np.int32(0)))
+        before, inputs = jax.tree.map(lambda x: lax.broadcast(x, [self.length]), (state, example_x))
+        return Memory(state, before, inputs, newest=_typed(np.int32(0)), count=_typed(np.int32(0)))
 
     def advance(self, memory: Memory, x: Any) -> tuple[Memory, Any]:
         """The memory after one more step, and that step's y.
@@ -192,6 +192,7 @@ def _typed(x: Any, dtype: Any = None) -> Array:
 
 def _like(name: str, tree: Any, whose: str, example: Any) -> Any:
     """`tree` in the example's types. Its structure and shapes must be the same."""
+    structure: Any
     wanted, structure = jax.tree.flatten_with_path(example)
     try:
         given = [_typed(x) for x in structure.flatten_up_to(tree)]

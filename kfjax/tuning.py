@@ -9,22 +9,32 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from jax.extend.core import jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import partial_eval
-from jaxtyping import Array, Bool, Float, Int32
+from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray
 
 from kfjax._calls import checks
 from kfjax._calls.cache import call_compiled
-from kfjax._calls.convert import as_array, split_arrays
+from kfjax._calls.convert import as_array, as_key, split_arrays
 from kfjax._calls.deferral import collecting
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
+from kfjax._calls.precision import warn
 from kfjax._calls.progress import run_search
 from kfjax._calls.tables import yielding
 from kfjax._calls.tracing import is_plain, is_traced
-from kfjax._compiler import as_configured
+from kfjax._compiler import as_configured, holds_name
 from kfjax._linalg import definite_ldl, identity, solve_unit_lower
+from kfjax._search.averaging import minimize_mean
 from kfjax._search.loop import minimize
+from kfjax.filters.methods.particle import RESAMPLED
+
+_ROUGH = (
+    "The objective is a particle filter's estimate. Its Hessian is far noisier than its value, and "
+    "may give a fraction of the true errors. Take them from the log-likelihood of kfjax.laplace "
+    "or of a Gaussian method, or from fits to simulated data."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -33,9 +43,10 @@ class FitResult:
     """What `fit` or `fit_em` found.
 
     Attributes:
-        params: The best finite point, shaped as the start.
+        params: The best finite point, shaped as the start. With a key, the last ones' average.
         value: The objective there.
         converged: Whether the search came to rest where no probe along a parameter gains more.
+            With a key, whether the mean gradient of the averaged points is zero, for all its noise.
         steps: The optimizer's steps.
 
     Example:
@@ -58,6 +69,7 @@ def fit(
     max_steps: int = 500,
     tol: float | None = None,
     progress: bool = False,
+    key: PRNGKeyArray | None = None,
 ) -> FitResult:
     """Maximize the scalar `objective(params, *args)`. It works under `jit` and `vmap`.
 
@@ -66,11 +78,13 @@ def fit(
         params: The start: any pytree of arrays, in any units. Keep variances positive by tuning
             their logarithms or deviations, or through `cov_from_params`.
         args: Further arguments of the objective, such as the data.
-        optimizer: From optax. By default kfjax's own L-BFGS.
+        optimizer: From optax. By default kfjax's own L-BFGS, or with a key Adam at a falling rate.
         max_steps: The most steps to take.
         tol: A step counts as no progress if it gains less than this fraction of the objective.
             By default the rounding error of its precision.
         progress: Show a progress bar, through a host callback.
+        key: For a random objective, as a particle filter's. It is then objective(params, key,
+            *args), with a fresh key each time. It takes all steps, and averages the last half.
 
     Example:
         >>> result = fit(lambda p: -((p["a"] - 3) ** 2), {"a": 0.0})
@@ -82,14 +96,16 @@ def fit(
         raise ValueError(f"optimizer must be from optax, as optax.adam(0.1), but is {optimizer!r}.")
     params, (arrays, loss) = _as_params(params), _as_loss(objective, args)
 
-    plain = is_plain()
+    plain, key = is_plain(), None if key is None else as_key(key)
 
-    def search(show: Any, params: Any, arrays: Any) -> tuple[FitResult, list[Faults]]:
-        value, doubts = _traced_once(loss, params, arrays, plain)
-        best, lowest, *rest = minimize(value, params, optimizer, max_steps, tol, show)
-        return FitResult(best, -lowest, *rest), doubts(best)
+    def search(show: Any, params: Any, arrays: Any, key: Any) -> tuple[FitResult, list[Faults]]:
+        keys = () if key is None else (key,)
+        value, doubts = _traced_once(partial(loss, arrays), (params, *keys), plain)
+        run: Any = minimize if key is None else minimize_mean
+        best, lowest, *rest = run(value, params, *keys, optimizer, max_steps, tol, show)
+        return FitResult(best, -lowest, *rest), doubts(best, *keys)
 
-    result, found = run_search("fit", max_steps, progress, search, params, arrays)
+    result, found = run_search("fit", max_steps, progress, search, params, arrays, key)
     for faults in found:
         faults.report_doubt()
     return result
@@ -101,38 +117,39 @@ def check_limits(max_steps: Any, tol: Any) -> int:
     return checks.count("max_steps", max_steps, least=0)
 
 
-def _traced_once(loss: Any, params: Any, arrays: Any, audited: bool) -> tuple[Any, Any]:
-    """Two functions of the params: the loss, and the faults of its calls that can have doubts.
+def _traced_once(loss: Any, given: tuple[Any, ...], audited: bool) -> tuple[Any, Any]:
+    """Two functions of what is given: the loss, and the faults of its calls that can have doubts.
 
     All uses of each share one trace, with its constants as arguments.
     """
 
-    def both(params: Any) -> tuple[Array, list[Faults]]:
+    def both(*given: Any) -> tuple[Array, list[Faults]]:
         context: Any = collecting() if audited else contextlib.nullcontext([])
         with context as found:
-            return loss(params, arrays), [faults for faults in found if faults.remedies]
+            return loss(*given), [faults for faults in found if faults.remedies]
 
-    traced, shapes = jax.make_jaxpr(both, return_shape=True)(params)
+    traced, shapes = jax.make_jaxpr(both, return_shape=True)(*given)
 
-    def part(index: int) -> Callable[[Any], Any]:
+    def part(index: int) -> Callable[..., Any]:
         used = [k == index for k, x in enumerate(shapes) for _ in jax.tree.leaves(x)]
         jaxpr, _ = partial_eval.dce_jaxpr(traced.jaxpr, used, instantiate=True)
 
         @jax.jit
-        def objective(consts: list[Array], params: Any) -> Any:
-            results = jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(params))
+        def objective(consts: list[Array], *given: Any) -> Any:
+            results = jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(given))
             return jax.tree.unflatten(jax.tree.structure(shapes[index]), results)
 
         return partial(objective, traced.consts)
 
-    return part(0), part(1) if shapes[1] else lambda _: []
+    return part(0), part(1) if shapes[1] else lambda *_: []
 
 
 def standard_errors(objective: Callable[..., Any], params: Any, *, args: Sequence[Any] = ()) -> Any:
     """The standard errors of the `params` that maximize a log-likelihood, shaped as `params`.
 
     They are the square roots of the diagonal of the inverse negative Hessian. Where that is not
-    positive definite, `params` is no isolated maximum, which is a bad value.
+    positive definite, `params` is no isolated maximum, which is a bad value. The Hessian of a
+    particle filter is too noisy for this, so it gets a warning.
 
     Example:
         >>> float(standard_errors(lambda p: -((p / 4) ** 2) / 2, 0.0))
@@ -140,13 +157,23 @@ def standard_errors(objective: Callable[..., Any], params: Any, *, args: Sequenc
     """
     flat, unflatten = ravel_pytree(_as_params(params))
     arrays, loss = _as_loss(objective, args)
-    hessian = jax.hessian(lambda flat, arrays: loss(unflatten(flat), arrays))
+    rough = False
+
+    def hessian(flat: Array, arrays: Any) -> Array:
+        nonlocal rough
+        traced = jax.make_jaxpr(lambda flat: loss(arrays, unflatten(flat)))(flat)
+        rough = holds_name(traced.jaxpr, RESAMPLED)
+        return jax.hessian(lambda flat: jaxpr_as_fun(traced)(flat)[0])(flat)
+
     curvature = (partial(call_compiled, hessian) if is_plain() else jax.jit(hessian))(flat, arrays)
-    return unflatten(evaluate(_deviations, len(flat), {"Hessian": (curvature, 2)}))
+    if rough:
+        warn(_ROUGH)
+    cause = "A particle filter is too noisy" if rough else "params is not at an isolated maximum"
+    return unflatten(evaluate(_deviations, len(flat), {"Hessian": (curvature, 2)}, cause=cause))
 
 
-def _deviations(faults: Faults, curvature: Array) -> Array:
-    name = "params is not at an isolated maximum: the objective's negative Hessian"
+def _deviations(faults: Faults, curvature: Array, cause: str) -> Array:
+    name = f"{cause}: the objective's negative Hessian"
     L, d = definite_ldl(faults.covariance(name, (curvature + curvature.T) / 2, definite=True))
     return jnp.sqrt((solve_unit_lower(L, identity(L)) ** 2 / d[:, None]).sum(0))
 
@@ -159,8 +186,8 @@ def _as_params(params: Any) -> Any:
     return jax.tree.map(lambda x: x.astype(dtype), arrays)
 
 
-def _as_loss(objective: Any, args: Any) -> tuple[dict[int, Array], Callable[[Any, Any], Array]]:
-    """The JAX arrays among `args`, and the negative objective as a function of params and those.
+def _as_loss(objective: Any, args: Any) -> tuple[dict[int, Array], Callable[..., Array]]:
+    """The JAX arrays among `args`, and the negative objective of those, params and any key.
 
     They must be arguments of the compiled code to stay sharded. The rest is handed on as it is.
     """
@@ -169,9 +196,9 @@ def _as_loss(objective: Any, args: Any) -> tuple[dict[int, Array], Callable[[Any
         raise ValueError(f"args must be a tuple, as in args=(z,), but is {type(args).__name__}.")
     arrays, restore = split_arrays(tuple(args))
 
-    def loss(params: Any, arrays: dict[int, Array]) -> Array:
+    def loss(arrays: dict[int, Array], params: Any, *key: Array) -> Array:
         with as_configured():
-            value = objective(params, *jax.tree.map(yielding, restore(arrays)))
+            value = objective(params, *key, *jax.tree.map(yielding, restore(arrays)))
         value = as_array("The result of objective", value)
         if value.shape:
             raise ValueError(

@@ -23,7 +23,7 @@ from kfjax._calls.checking import (
 )
 from kfjax._calls.precision import INACCURATE, warn
 from kfjax._calls.types import Diagonal
-from kfjax._compiler import map_members, scan
+from kfjax._compiler import alone, map_members, scan
 from kfjax._linalg import diagonal, semidefinite
 
 Result = TypeVar("Result")
@@ -113,6 +113,18 @@ class Faults:
             self._note(before, first)
         else:
             self.bits = self.bits | bits.max(initial=0)
+        return result
+
+    def alone(self, size: int, function: Callable[..., Result], *args: Any) -> Result:
+        """A run, function(faults, *args), as a program of that size among longer arrays."""
+
+        def own(*args: Any) -> tuple[Result, Array, Array]:
+            result = function(inner := self.nested(), *args)
+            return result, inner.bits, inner.step
+
+        before, (result, bits, step) = self.bits, alone(own, args, size)
+        self.bits = jnp.where(before != 0, before, bits)
+        self._note(before, step)
         return result
 
     def code(self, holds: Array, message: str) -> Array:

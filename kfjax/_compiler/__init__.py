@@ -5,8 +5,10 @@ primitive, `graph` reads it, and a back end writes it out.
 """
 
 from kfjax._compiler.branches import can_skip, seldom, unless
+from kfjax._compiler.division import divide
 from kfjax._compiler.loops import scan, sweep
 from kfjax._compiler.members import alone, map_members
+from kfjax._compiler.primitive import holds_name
 from kfjax._compiler.promotion import as_configured, lenient
 from kfjax._compiler.random import normal
 from kfjax._compiler.repetition import repeat
@@ -16,6 +18,8 @@ __all__ = [
     "alone",
     "as_configured",
     "can_skip",
+    "divide",
+    "holds_name",
     "lenient",
     "map_members",
     "normal",

@@ -80,6 +80,16 @@ def _needs_reverse_mode(jaxpr: Any) -> bool:
     )
 
 
+def holds_name(jaxpr: Any, name: str) -> bool:
+    """Whether anything in it, or in the programs that it runs, has that `checkpoint_name`."""
+    return any(
+        (eqn.primitive.name == "name" and eqn.params["name"] == name)
+        or (eqn.primitive is members_p and holds_name(eqn.params["program"].jaxpr, name))
+        or any(holds_name(inner, name) for inner in jaxprs_in_params(eqn.params))
+        for eqn in jaxpr.eqns
+    )
+
+
 @lenient
 def _jvp(
     primals: Sequence[Array], tangents: Sequence[Any], *, program: Program, rank: int, totals: Mask

@@ -39,6 +39,13 @@ def with_derivative_of(value: Array, other: Array) -> Array:
 with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals), tangents[1]))
 
 
+def without_derivative(function: Callable[[], Tree]) -> Tree:
+    """`stop_gradient(function())`, which doesn't even trace the function's derivative."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    results = jax.core.eval_jaxpr(traced.jaxpr, jax.lax.stop_gradient(traced.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
 def is_differentiated(tree: Any) -> Array:
     """Whether a derivative passes through any of these arrays. The compiler knows the answer."""
     return _moves(tree) > 0

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kfjax._compiler import divide
+
 
 @jax.custom_jvp
 def inverse(x: Array) -> Array:
@@ -15,7 +17,7 @@ def inverse(x: Array) -> Array:
 
 @inverse.defjvp
 def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    r = inverse(*primals)
+    r = divide(jnp.ones_like(*primals), *primals)
     return r, -(tangents[0] * r) * r
 
 
@@ -32,8 +34,10 @@ def ratio(a: Array, b: Array) -> Array:
 
 @ratio.defjvp
 def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    q = ratio(*primals)
-    return q, (tangents[0] - q * tangents[1]) * reciprocal(primals[1])
+    a, b = primals[0], jnp.where(primals[1] > 0, primals[1], jnp.inf)
+    r = divide(jnp.ones_like(b), b)
+    q = a * r if a.size > b.size else divide(a, b)
+    return q, (tangents[0] - q * tangents[1]) * r
 
 
 def root(x: Array) -> Array:

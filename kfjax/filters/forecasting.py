@@ -81,10 +81,10 @@ def _owner(state: Any) -> Method | None:
         return (Extended if state.belief.proper else Kalman)(form=state.form)
     if isinstance(state, IMMState):
         return IMM(Extended(form=state.filters[0].form))
-    if isinstance(state, ParticleState | EnsembleState):
-        return (Particle if isinstance(state, ParticleState) else Ensemble)(
-            state.particles.shape[-2]
-        )
+    if isinstance(state, ParticleState):
+        return Particle(state.particles.shape[-2], proposal=state.draws and Extended())
+    if isinstance(state, EnsembleState):
+        return Ensemble(state.particles.shape[-2])
     if hasattr(state, "state"):
         raise ValueError(f"state is a {type(state).__name__}. Give its .state.")
     return None

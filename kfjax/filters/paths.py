@@ -11,10 +11,11 @@ from kfjax._calls import checks
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Gaussian
 from kfjax.filters.beliefs import rounding
-from kfjax.filters.engine import backward, smoother
+from kfjax.filters.engine import backward, lineages, smoother
 from kfjax.filters.engine.loop import Track
 from kfjax.filters.methods.gaussian import GaussianMethod
 from kfjax.filters.methods.method import Method
+from kfjax.filters.methods.particle import Particle
 from kfjax.filters.models import Model
 from kfjax.filters.problem import solve
 
@@ -32,7 +33,8 @@ def draw_smoothed(
 ) -> Float[Array, "..."]:
     """Paths (*sample_shape, ..., T, n) with the means and covariances of `run_smoother`.
 
-    The other arguments are as there. All draws of a track share one pass of the filter.
+    The other arguments are as there. All draws of a track share one pass of the filter, so
+    those of `Particle` all pass through its `num` particles.
 
     Example:
         >>> level = LinearModel(F=1.0, Q=1.0, H=1.0, R=0.0)
@@ -50,15 +52,17 @@ def draw_smoothed(
 
 
 def _refuse_others(method: Method) -> None:
-    if not isinstance(method, GaussianMethod):
+    if not isinstance(method, GaussianMethod | Particle):
         raise ValueError(
-            "draw_smoothed needs the method Kalman, Extended or Unscented, "
+            "draw_smoothed needs the method Kalman, Extended, Unscented or Particle, "
             f"but got {type(method).__name__}."
         )
 
 
 def _draw(faults: Faults, track: Track, parallel: bool) -> Array:
     _refuse_others(track.method)
+    if isinstance(track.method, Particle):
+        return lineages.draw(faults, track, track.noise)
     state, _, _, links, walk = smoother.forward(faults, track, lambda _: None)
     rounding.conclude(faults, state, estimates=True)
     return backward.draw_track(walk, links, track.noise)

@@ -112,13 +112,16 @@ def _solve(
     batch = _batch_shape(operands)
     operands["key"] = Operand(method._keys(operands["initial"].value, key, batch), 0)
     operands["noise"] = Operand(None, 3)
-    if paths is not None:
+    if paths is not None and method._SAMPLES:
+        keys = jax.random.split(jax.random.fold_in(as_key(key), 2**31), (*batch, paths))
+        operands["noise"] = Operand(keys, 1)
+    elif paths is not None:
         dim = n if method._space is None else method._space.dim
         shape = *batch, series.shape[-2] + 2, dim, paths
         operands["noise"] = Operand(normal(as_key(key), shape, precision_of(operands.values())), 3)
 
     parallel = parallel and series.shape[-2] > 0
-    size = None if parallel or method._SAMPLES else max(n, series.shape[-1])
+    size = None if parallel or method._LONG else max(n, series.shape[-1])
     options = {"task": task, "method": method, "predict_first": predict_first, "parallel": parallel}
     options |= {"watched": is_heard(), "plain": is_plain() and callable(model)}
     return evaluate_schedule(_run_track, model, size, operands, method._holds_functions(), options)

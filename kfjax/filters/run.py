@@ -11,15 +11,18 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Gaussian
 from kfjax.filters.beliefs import rounding
-from kfjax.filters.engine import backward, loop, switching
+from kfjax.filters.engine import backward, lineages, loop, switching
 from kfjax.filters.engine import parallel as associative
 from kfjax.filters.engine.loop import Step, Track
 from kfjax.filters.methods.gaussian import GaussianMethod
 from kfjax.filters.methods.imm import IMM
 from kfjax.filters.methods.method import Method
+from kfjax.filters.methods.particle import Particle
 from kfjax.filters.methods.state import Innovation
 from kfjax.filters.models import AnyModel
 from kfjax.filters.problem import solve
+
+_SMOOTHERS = {GaussianMethod: backward, IMM: switching, Particle: lineages}
 
 
 @jax.tree_util.register_dataclass
@@ -138,16 +141,17 @@ def run_smoother(
 ) -> SmootherResult:
     """`run_filter` for z (..., T, m), followed by a square-root Rauch-Tung-Striebel smoother.
 
-    An `IMM` is followed by Kim's smoother. `lag_one=True` adds `.lag_one_cov` to the result.
+    An `IMM` is followed by Kim's smoother, and `Particle` by `num` paths drawn backwards, whose
+    moments have no derivative. `lag_one=True` adds `.lag_one_cov` to the result.
 
     Example:
         >>> level = LinearModel(F=1.0, Q=0.0, H=1.0, R=1.0)
         >>> run_smoother(level, Gaussian(0.0, 1.0), [np.nan, 2.0]).smoothed.mean.round(4).tolist()
         [[1.0], [1.0]]
     """
-    if isinstance(method, Method) and not isinstance(method, GaussianMethod | IMM):
+    if isinstance(method, Method) and not isinstance(method, tuple(_SMOOTHERS)):
         raise ValueError(
-            "run_smoother needs the method Kalman, Extended, Unscented or IMM, "
+            "run_smoother needs the method Kalman, Extended, Unscented, IMM or Particle, "
             f"but got {type(method).__name__}."
         )
     task = _smooth_pairs if lag_one else _smooth
@@ -184,9 +188,8 @@ def _filter(faults: Faults, track: Track, parallel: bool) -> FilterResult:
 
 
 def _smooth(faults: Faults, track: Track, parallel: bool, lag_one: bool = False) -> SmootherResult:
-    engine: Any = (
-        associative if parallel else switching if isinstance(track.method, IMM) else backward
-    )
+    own = next(engine for kind, engine in _SMOOTHERS.items() if isinstance(track.method, kind))
+    engine: Any = associative if parallel else own
     state, total, outputs, smoothed, error = engine.smooth(faults, track, _outputs, lag_one)
     state = rounding.conclude(faults, state, estimates=True, more=error)
     return SmootherResult(**outputs, **smoothed, log_likelihood=total, state=state)

@@ -15,7 +15,7 @@ TOOLBOX = """draws ellipses discretization covariance likelihood resampling fact
     spaces quaternion mixtures association truncation rewinding"""
 LAYERS = [
     "__init__ _aliases",
-    "plot tuning em diagnostics series",
+    "plot tuning em non_gaussian diagnostics series",
     "filters",
     "filters.engine",
     "filters.methods",

@@ -11,6 +11,7 @@ from jax.extend.core import Literal
 
 from kfjax._compiler import sizes
 from kfjax._compiler.broadcasting import broadcasting_vmap
+from kfjax._compiler.division import divide_p
 from kfjax._compiler.graph import control, entries, expansions, parameters, shortcuts
 from kfjax._compiler.graph.nodes import Kind, Node, folded, operation
 from kfjax._compiler.graph.values import Grain, Value, Values
@@ -78,6 +79,7 @@ class Reader(control.ControlReader):
         return list(map(look_up, jaxpr.outvars))
 
     def _equation(self, eqn: Any, args: list[Value]) -> Sequence[Value]:
+        eqn = eqn.replace(primitive=lax.div_p) if eqn.primitive is divide_p else eqn
         name, values = eqn.primitive.name, self.values
         if parameters.unknown(eqn):
             return values.graph.call(eqn, list(map(values.whole, args)))

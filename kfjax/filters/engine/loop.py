@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from kfjax._calls.faults import Faults
@@ -46,7 +45,7 @@ class Track(NamedTuple):
         initial: What `start` was made from.
         plain: Whether it is sure that no derivative is taken.
         settles: Whether its state is a belief whose steps are all alike, but for the gaps.
-        noise: Standard normal numbers, for a task that draws paths.
+        noise: For a task that draws paths: standard normal numbers, or keys for particles.
     """
 
     method: Method
@@ -79,7 +78,9 @@ class Track(NamedTuple):
             return *with_record(self.method._predict(inner, state, model)), inner.bits
 
         if self.method._SAMPLES:  # A first sample may lie where the dynamics have no derivative.
-            predicted, motion, bits = lax.cond(first, lambda: (state, None, np.int32(0)), predict)
+            traced = jax.jit(predict)
+            blank = jax.tree.map(jnp.zeros_like, traced.eval_shape()[1:])
+            predicted, motion, bits = lax.cond(first, lambda: (state, *blank), traced)
         else:
             predicted, motion, bits = predict()
             predicted = jax.tree.map(partial(jnp.where, first), state, predicted)
@@ -87,14 +88,16 @@ class Track(NamedTuple):
         faults.bits |= bits if fixed else jnp.where(first, 0, bits)
         return predicted, motion
 
+    def sensor(self, row: Any, x: Array, z: Array) -> tuple[AnyModel, Array, Any]:
+        """The model and z for an update of states like x, and any screens of the model as given."""
+        if self.plain or self.schedule.function is None:
+            return self.schedule.at(row), z, ()
+        return gaps.mend(self.schedule, row, x, z, self.method._space)
+
     def step(self, faults: Faults, state: Any, first: Array, z: Array, row: Any) -> Step:
         model = self.dynamics(first, row)
         predicted, motion = self._predict(faults, state, first, model)
-        sensor, screens = self.schedule.at(row), ()
-        if not self.plain and self.schedule.function is not None:
-            sensor, z, screens = gaps.mend(
-                self.schedule, row, predicted._point, z, self.method._space
-            )
+        sensor, z, screens = self.sensor(row, predicted._point, z)
         updated = self.method._update(faults, predicted, sensor, z)
         filtered, innovation, measurement = with_record(updated, 3)
         innovation = innovation._voided(*screens)

@@ -41,7 +41,8 @@ from kfjax.spaces import Space, Vector, as_space, is_space
 class Method(abc.ABC):
     """A filter method. A subclass writes its steps for one member, in the abstract functions."""
 
-    _SAMPLES: ClassVar[bool] = False  # Its state is long arrays of random samples.
+    _SAMPLES: ClassVar[bool] = False  # Its state is random samples.
+    _LONG: ClassVar[bool] = False  # It works on long arrays, whose rows are programs of their own.
 
     @shortcut("batch_shape")
     def init(
@@ -213,7 +214,7 @@ class Method(abc.ABC):
         return self._evaluate(member, max(state._shape[-1], size), operands, functions)
 
     def _evaluate(self, member: Any, size: Any, operands: Any, functions: bool = False) -> Any:
-        functions, size = functions or self._holds_functions(), None if self._SAMPLES else size
+        functions, size = functions or self._holds_functions(), None if self._LONG else size
         return evaluate(member, size, operands, functions=functions, method=self._suited(None))
 
     def _own(self, state: Any) -> State:

@@ -1,39 +1,50 @@
-"""The bootstrap particle filter."""
+"""The particle filter."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
 from kfjax import resampling
 from kfjax._calls import checks
 from kfjax._calls.convert import as_array
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Diagonal, Gaussian
-from kfjax._compiler import verbatim
+from kfjax._compiler import map_members, verbatim
 from kfjax._linalg.derivatives import with_derivative_of
+from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.beliefs.noise import Noise
+from kfjax.filters.methods.gaussian import GaussianMethod
 from kfjax.filters.methods.method import Method
-from kfjax.filters.methods.sampling import Samples, Sampling, Sensor
+from kfjax.filters.methods.proposal import Draw, guided
+from kfjax.filters.methods.sampling import Move, Samples, Sampling, Sensor
 from kfjax.filters.methods.state import Innovation
 from kfjax.filters.models import Model, equations
 from kfjax.likelihood import observed_logpdf
 from kfjax.mixtures import reweigh, weigh
 
+RESAMPLED = "kfjax_resampled"  # marks the trace of whatever rests on a particle filter
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ParticleState(Samples):
-    """`particles` (..., num, n) and their `log_weights` (..., num), whose weights sum to 1."""
+    """`particles` (..., num, n) and their `log_weights` (..., num), whose weights sum to 1.
+
+    For a proposal, `draws` has what it takes to draw the particles again.
+    """
 
     particles: Array
     log_weights: Array
     key_data: Array
     key_impl: Any = field(metadata={"static": True})
+    draws: Draw | None = None
 
     @classmethod
     def _fresh(cls, particles: Array, key: Array) -> Self:
@@ -45,13 +56,23 @@ class ParticleState(Samples):
         return jnp.exp(self.log_weights)
 
 
+class Births(NamedTuple):
+    """The record of a prediction: each particle's parent and weight, and then as in a `Move`."""
+
+    parents: Array
+    log_weights: Array
+    centres: Array | None
+    Q: Any
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Particle(Sampling):
-    """The bootstrap particle filter, for strong nonlinearity and noise that isn't Gaussian.
+    """The particle filter, for strong nonlinearity and noise that isn't Gaussian.
 
-    Its likelihood is an unbiased estimate, and the gradient of its log-likelihood converges to the
-    exact one. Its states have `.particles` (..., num, n) and `.log_weights` (..., num).
+    Its likelihood is an unbiased estimate. The gradient of its log-likelihood converges to the
+    exact one if the model is smooth, but misses jumps: through h = sign it is 0. Its states have
+    `.particles` (..., num, n) and `.log_weights` (..., num).
 
     Args:
         num: The number of particles.
@@ -62,6 +83,11 @@ class Particle(Sampling):
             A model whose h takes noise needs one.
         space: From `kfjax.spaces`, if the state is no plain vector. Means then have `space.size`
             entries, and covariances `space.dim` rows.
+        proposal: A Gaussian method such as `Extended()`, for precise sensors. The first update
+            after a prediction draws each particle again, from that method's update of its own
+            prediction. It goes by h and R, also if there is a `log_density`.
+        discount: From 0 to 1: what each step keeps of the earlier ones' derivative in the weights.
+            Below 1, say 0.97, the gradient has some bias and less variance. No value changes.
 
     Example:
         >>> unit = LinearModel(1.0, 1.0, 1.0, 1.0)
@@ -76,17 +102,26 @@ class Particle(Sampling):
     threshold: float = 0.5
     log_density: Callable[[Any, Array, Array], Any] | None = None
     space: Any = None
+    proposal: GaussianMethod | None = None
+    discount: float = 1.0
 
     _STATE = ParticleState
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self)["threshold"] = checks.number("threshold", self.threshold)
         checks.option("resampling", self.resampling, resampling.METHODS)
-        if not 0 <= self.threshold <= 1:
-            raise ValueError(f"threshold must be a fraction from 0 to 1, but is {self.threshold}.")
+        for name in "threshold", "discount":
+            vars(self)[name] = value = checks.number(name, getattr(self, name))
+            if not 0 <= value <= 1:
+                raise ValueError(f"{name} must be a fraction from 0 to 1, but is {value}.")
         if self.log_density is not None:
             checks.function("log_density", self.log_density)
+        if not isinstance(self.proposal, GaussianMethod | None):
+            raise ValueError(
+                f"proposal must be Kalman(), Extended() or Unscented(), but is {self.proposal!r}."
+            )
+        if self.proposal and self.proposal._space not in (None, self._space):
+            raise ValueError("The proposal has a space that Particle lacks. Give it to Particle.")
 
     def _suited(self, model: Any) -> Method:
         super()._suited(model)
@@ -95,38 +130,80 @@ class Particle(Sampling):
                 "Particle needs a log_density for a model with h_takes_noise: h alone doesn't "
                 "give the density of z."
             )
+        if self.proposal and model and model.Q is not None and model._takes_noise("f"):
+            raise ValueError(
+                "A proposal doesn't work with f_takes_noise: an update draws the noise again, "
+                "and has no f to give it to."
+            )
+        if self.proposal:
+            self.proposal._suited(model)
         return self
 
-    def _predict(self, faults: Faults, state: ParticleState, model: Model) -> ParticleState:
+    def _owns(self, state: Any) -> bool:
+        return super()._owns(state) and (state.draws is None) == (self.proposal is None)
+
+    def _predict(
+        self, faults: Faults, state: ParticleState, model: Model
+    ) -> tuple[ParticleState, Births]:
         key, choice, draw = jax.random.split(state._key, 3)
-        state = self._living(self._resample(choice, state))
-        return state._with(self._move(faults, state, model, draw), key)
+        parents, state = self._resample(choice, replace(state, draws=None))
+        log_weights = with_derivative_of(state.log_weights, self.discount * state.log_weights)
+        move = self._move(faults, self._living(state), model, draw)
+        state = replace(state._with(move.particles, key), log_weights=log_weights)
+        return self._arrived(state, move), Births(parents, log_weights, move.centres, move.Q)
+
+    def _arrived(self, state: ParticleState, move: Move | None) -> ParticleState:
+        if self.proposal is None:
+            return state
+        dim = self._geometry(state).dim
+        if move is None or move.centres is None:
+            return replace(state, draws=Draw.final(state.particles, dim))
+        roots = map_members(lambda Q: cholesky(Noise(Q).cov()), [move.Q], [1], dim)
+        roots = jnp.broadcast_to(roots, (self.num, dim, dim))
+        return replace(state, draws=Draw(move.centres, roots, move.standard))
 
     def _living(self, state: ParticleState, densities: Any = 0) -> ParticleState:
         """Particles without weight join the heaviest: a model may be NaN where they are."""
         if self.log_density is None:
             return state
         logs = state.log_weights + densities
-        heaviest = state.particles[logs.argmax()]
-        return replace(
-            state, particles=jnp.where(logs[:, None] > -jnp.inf, state.particles, heaviest)
+        own = state.particles, state.draws
+        particles, draws = jax.tree.map(
+            lambda x: jnp.where(logs > -jnp.inf, x.T, x[logs.argmax()][None].T).T, own
         )
+        return replace(state, particles=particles, draws=draws)
 
     def _expect(self, faults: Faults, state: Any, model: Model, m: int) -> Gaussian:
         return super()._expect(faults, self._living(state), model, m)
 
-    def _resample(self, key: Array, state: ParticleState) -> ParticleState:
+    def _resample(self, key: Array, state: ParticleState) -> tuple[Array, ParticleState]:
         weights = state._weights
 
-        def renewed() -> ParticleState:
+        def renewed() -> tuple[Array, ParticleState]:
             chosen = resampling.ancestors(key, weights, self.num, self.resampling)
+            chosen = checkpoint_name(chosen, RESAMPLED)
             # Equal weights that keep the derivative of the chance to be chosen (Ścibior and Wood).
             chance = state.log_weights[chosen]
             log_weights = chance - lax.stop_gradient(chance) - math.log(self.num)
-            return replace(state, particles=state.particles[chosen], log_weights=log_weights)
+            return chosen, replace(
+                state, particles=state.particles[chosen], log_weights=log_weights
+            )
 
         degenerate = resampling.effective_size(weights) < self.threshold * self.num
-        return lax.cond(degenerate, renewed, lambda: state)
+        return lax.cond(degenerate, renewed, lambda: (jnp.arange(self.num, dtype="int32"), state))
+
+    def _guide(
+        self, state: ParticleState, model: Model, z: Array, seen: Array
+    ) -> tuple[Any, Array]:
+        """The particles drawn again if anything is `seen`, and what that adds to their weights."""
+        assert self.proposal is not None
+        if model.R is None:
+            raise ValueError("A proposal needs the model's R, as a Gaussian like the log_density.")
+        space, draws = self._geometry(state), self._living(state).draws
+        each = partial(guided, self.proposal, space, model, z)
+        particles, log_ratios = map_members(each, [draws], [1] * 3, max(len(z), space.size))
+        new = replace(state, particles=particles, draws=Draw.final(particles, space.dim))
+        return jax.tree.map(partial(jnp.where, seen), (new, log_ratios), (state, 0))
 
     def _update(
         self, faults: Faults, state: ParticleState, model: Model, z: Array
@@ -161,6 +238,10 @@ class Particle(Sampling):
                 )
             return jnp.where(observed.any(), value.reshape(()), 0).astype(x.dtype)
 
+        log_ratios: Any = 0
+        if self.proposal is not None:
+            given, log_ratios = self._guide(given, model, z, observed.any())
+            state = self._living(given)
         densities = faults.vmap(
             size, gaussian if self.log_density is None else own, state.particles
         )
@@ -169,7 +250,7 @@ class Particle(Sampling):
             densities = with_derivative_of(densities, Faults().vmap(size, own, living.particles))
         name = "h" if self.log_density is None else "log_density"
         faults.require(densities < jnp.inf, f"The result of {name} must not be NaN or +inf")
-        log_weights, log_likelihood = reweigh(state.log_weights, densities)
+        log_weights, log_likelihood = reweigh(state.log_weights, densities + log_ratios)
         # A skipped update has no likelihood, but hands on what resampling left in the derivative.
         log_weights = jnp.where(observed.any(), log_weights, state.log_weights)
         log_likelihood = jnp.where(observed.any(), log_likelihood, 0)
@@ -178,5 +259,7 @@ class Particle(Sampling):
 
     def _blend(self, states: Sequence[ParticleState], weights: Array, model: Any) -> ParticleState:
         """Updates of one prediction have the same particles."""
+        if self.proposal is not None:
+            raise ValueError("update_mixture doesn't work with a proposal.")
         logs = jnp.stack([state.log_weights for state in states], 1)
         return replace(states[0], log_weights=jax.vmap(weigh, (0, None))(logs, weights)[1])

@@ -2,7 +2,7 @@
 
 import abc
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -79,6 +79,21 @@ class Samples(State):
         return jax.tree.map(lambda x: (x.T * self._weights).sum(-1).T, noises)
 
 
+class Move(NamedTuple):
+    """The particles one step later, and how they got there.
+
+    Attributes:
+        centres: Where the noise was added, unless f takes it.
+        Q: Each one's covariance of it, or only one for all.
+        standard: The standard normal numbers that it was made from.
+    """
+
+    particles: Array
+    centres: Array | None
+    Q: Any
+    standard: Array
+
+
 class Sensor:
     """The equation of a measurement z, whose noise `varies` with the particle or is fixed."""
 
@@ -114,7 +129,7 @@ class Sampling(Method):
 
     num: int
 
-    _SAMPLES = True
+    _SAMPLES = _LONG = True
     _STATE: ClassVar[type[Samples]]
     _LEAST: ClassVar[int] = 1
 
@@ -147,17 +162,27 @@ class Sampling(Method):
             return initial._with(initial.particles, key)
         if isinstance(initial, Gaussian):
             mean, P = checked_initial(faults, initial, self._space)
-            offsets = matvec(cholesky(P), normal(draw, (self.num, len(P)), P.dtype))
-            initial = jax.vmap((self._space or Vector(len(P)))._add, (None, 0))(mean, offsets)
-        elif (space := self._space) is not None:
+            standard = normal(draw, (self.num, len(P)), P.dtype)
+            add = jax.vmap((self._space or Vector(len(P)))._add, (None, 0))
+            particles = faults.finite("initial", add(mean, matvec(cholesky(P), standard)))
+            move = Move(particles, jnp.broadcast_to(mean, particles.shape), P[None], standard)
+            return self._arrived(self._STATE._fresh(particles, key), move)
+        if (space := self._space) is not None:
             faults.vmap(space.size, lambda f, x: space._checked(f, "initial", x), initial)
-        return self._STATE._fresh(faults.finite("initial", initial), key)
+        return self._arrived(self._STATE._fresh(faults.finite("initial", initial), key), None)
 
-    def _move(self, faults: Faults, state: Samples, model: Model, key: Array) -> Array:
-        """The particles one step later."""
+    def _arrived(self, state: Any, move: Move | None) -> Samples:
+        """The state, with whatever the method keeps of how its particles were drawn."""
+        return state
+
+    def _move(self, faults: Faults, state: Samples, model: Model, key: Array) -> Move:
         equation = equations.dynamics(faults, model, x := state._point, self._space)
-        noise = normal(key, (self.num, equation.taken or equation.dim), x.dtype)
-        return faults.vmap(max(len(x), noise.shape[1]), equation.draw, state.particles, noise)
+        standard = normal(key, (self.num, equation.taken or equation.dim), x.dtype)
+        size = max(len(x), standard.shape[1])
+        particles, centres, Q = faults.vmap(size, equation.drawn, state.particles, standard)
+        if not callable(model.Q):  # type: ignore[union-attr]
+            Q = jax.tree.map(lambda x: x[None], equation.noise(Faults(), x))
+        return Move(particles, None if equation.takes_noise else centres, Q, standard)
 
     def _spread(self, state: Samples, model: Model | None) -> tuple[Array, Factor]:
         """The mean, and the deviations from it as a factor of the covariance."""

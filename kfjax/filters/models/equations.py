@@ -74,7 +74,11 @@ class Equation(NamedTuple):
 
     def draw(self, faults: Faults, x: Array, standard: Array) -> Array:
         """A draw of y, from standard normal numbers."""
-        noise = coloured(self.noise(faults, x), standard)
+        return self.drawn(faults, x, standard)[0]
+
+    def drawn(self, faults: Faults, x: Array, standard: Array) -> tuple[Array, Array, Any]:
+        """That draw, the function's result, and the covariance of the noise."""
+        noise = coloured(cov := self.noise(faults, x), standard)
         y = faults.finite(self.result, self.function(x, *[noise] * self.takes_noise))
         if not self.takes_noise and self.target is None and self.dim != len(y):
             raise ValueError(
@@ -82,8 +86,9 @@ class Equation(NamedTuple):
                 "returns. Give a space's own, such as Rotation().residual, or use h_takes_noise."
             )
         if self.takes_noise and self.target is None:
-            return y
-        return self.add(faults, y, jnp.zeros(self.dim, y.dtype) if self.takes_noise else noise)
+            return y, y, cov
+        change = jnp.zeros(self.dim, y.dtype) if self.takes_noise else noise
+        return self.add(faults, y, change), y, cov
 
     @property
     def takes_noise(self) -> bool:

@@ -20,6 +20,8 @@ from kfjax._calls.types import Diagonal
 from kfjax._compiler import seldom
 from kfjax._linalg import diagonal, semidefinite
 
+INFINITE_Z = "z must not be infinite (NaN marks a missing measurement)"
+
 
 class Screen:
     """Takes the place of `Faults` while an equation is checked, and returns its parts finite.
@@ -35,7 +37,7 @@ class Screen:
     """
 
     def __init__(self, faults: Faults, z: Array, size: int) -> None:
-        faults.require(~jnp.isinf(z), "z must not be infinite (NaN marks a missing measurement)")
+        faults.require(~jnp.isinf(z), INFINITE_Z)
         self.faults, self.present = faults, seldom(~jnp.isnan(z))
         if size != len(z):
             self.present = jnp.broadcast_to(self.present.all(), z.shape)

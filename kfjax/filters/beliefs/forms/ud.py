@@ -45,7 +45,9 @@ def project(spread: Factor, H: Array) -> Array:
 def predict(spread: Factor, F: Array, Q: Array) -> Factor:
     """Thornton: triangularize [F L, L_Q] with the weights [d, d_Q]."""
     L, d = spread
-    return triangularize(joined(Factor(matmul(F, L), d), semidefinite.factor(Q)))
+    L, d = triangularize(joined(Factor(matmul(F, L), d), semidefinite.factor(Q)))
+    # A zero's derivative would go on without its correlations, and so could grow without bound.
+    return Factor(L, jnp.where(d == 0, 0, d))
 
 
 def moments(spread: Factor, h: Array) -> tuple[Array, Array]:

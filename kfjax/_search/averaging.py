@@ -1,0 +1,98 @@
+"""The search for the lowest mean of a random loss: small steps, and the average of the last."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from kfjax._linalg import epsilon, ratio
+from kfjax._search.descent import magnitude
+from kfjax._search.line import Point, choose
+
+_RATE = 0.1  # the first, as a fraction of a parameter's size or of the loss
+_LEVEL = 4  # standard errors, within which a mean gradient counts as zero
+
+
+class _Sums(NamedTuple):
+    """Of the points that are averaged: their number, and the means of x, g and g²."""
+
+    number: Array
+    x: Array
+    gradient: Array
+    square: Array
+
+    def including(self, point: Point) -> "_Sums":
+        new = point.x, point.gradient, point.gradient**2
+        return _Sums(
+            self.number + 1, *(a + (b - a) / (self.number + 1) for a, b in zip(self[1:], new))
+        )
+
+
+class _Search(NamedTuple):
+    """`point` is the last finite one, and `step` leads from there to the next to try."""
+
+    point: Point
+    step: Array
+    start: Point
+    state: Any
+    sums: _Sums
+
+
+def minimize_mean(
+    loss: Callable[[Any, Array], Array],
+    params: Any,
+    key: Array,
+    optimizer: Any,
+    max_steps: int,
+    tol: Any,
+    show: Any,
+) -> tuple[Any, Array, Array, Array]:
+    """The average params, a loss there, whether the gradient's mean is zero, and the steps."""
+    x, unflatten = ravel_pytree(params)
+    adam = optax.scale_by_adam(b2=0.98, eps=float(jnp.finfo(x.dtype).tiny))
+
+    def proposed(new: Point, start: Point, state: Any, key: Array, k: Array) -> tuple[Array, Any]:
+        if optimizer is None:
+            direction, state = adam.update(new.gradient, state)
+            slopes = jnp.sqrt(optax.tree.bias_correction(state.nu, 0.98, state.count))
+            lengths = jnp.minimum(_sizes(new, start), ratio(magnitude(new, start), slopes))
+            return -_RATE * (1 - k / max_steps).astype(x.dtype) * lengths * direction, state
+        gradient, more = unflatten(new.gradient), {"value_fn": lambda params: loss(params, key)}
+        updates, state = optax.with_extra_args_support(optimizer).update(
+            gradient, state, unflatten(new.x), value=new.loss, grad=gradient, **more
+        )
+        return ravel_pytree(updates)[0].astype(x.dtype), state
+
+    def advance(k: Array, search: _Search) -> _Search:
+        own, tried = jax.random.fold_in(key, k), search.point.x + search.step
+        value, gradient = jax.value_and_grad(loss)(unflatten(tried), own)
+        new = Point(tried, value, ravel_pytree(gradient)[0])
+        start = choose(search.start.is_finite(), search.start, new)
+        sums = choose(2 * k >= max_steps - 1, search.sums.including(new), search.sums)
+        step, state = proposed(new, start, search.state, own, k)
+        if show is not None:
+            show(k + 1, -value)
+        retreat = search._replace(step=search.step / 2)
+        return choose(new.is_finite(), _Search(new, step, start, state, sums), retreat)
+
+    zeros = jnp.zeros_like(x)
+    none, sums = Point(x, zeros[0] + jnp.nan, zeros), _Sums(zeros[0], zeros, zeros, zeros)
+    state = adam.init(x) if optimizer is None else optimizer.init(params)
+    last = lax.fori_loop(0, max_steps, advance, _Search(none, zeros, none, state, sums))
+    count, mean, gradient, square = last.sums
+    found = unflatten(jnp.where(count > 0, mean, last.point.x))
+    value = loss(found, jax.random.fold_in(key, max_steps))
+    negligible = (epsilon(x) ** 0.5 if tol is None else tol) * magnitude(last.point, last.start)
+    level = count * gradient**2 <= _LEVEL**2 * square
+    level |= abs(gradient) * _sizes(last.point, last.start) <= negligible
+    converged = level.all() & (count > _LEVEL**2) & (4 * count >= max_steps) & jnp.isfinite(value)
+    return found, value, converged, jnp.int32(max_steps)
+
+
+def _sizes(point: Point, start: Point) -> Array:
+    """Each parameter's: that of its start or else 1, or the way that it has come."""
+    return jnp.maximum(jnp.where(start.x == 0, 1, abs(start.x)), abs(point.x - start.x))

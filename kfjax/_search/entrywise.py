@@ -1,0 +1,138 @@
+"""Newton's method for a sum of log-densities, each of one entry of s, plus a Gaussian prior.
+
+It goes by slopes alone. The values of a density of large counts are mostly rounding.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax._linalg import epsilon, faint, ratio
+
+_TRIES = 100  # of a length, none of which needs a Newton step
+
+
+class Slopes(NamedTuple):
+    """At s the log-densities have the slopes g, and minus the second derivatives `curvature`."""
+
+    s: Array
+    g: Array
+    curvature: Array
+
+    @property
+    def w(self) -> Array:
+        """A curvature for a step: positive, so that it leads uphill, or else 0 with no slope."""
+        w = jnp.maximum(abs(self.curvature), lax.stop_gradient(epsilon(self.g) * self.g) ** 2)
+        return jnp.where((w > faint(w)) & (w < jnp.inf), w, 0)
+
+
+class Density(NamedTuple):
+    """`terms(s)` are the log-densities, which are 0 for the entries that aren't observed."""
+
+    terms: Callable[[Array], Array]
+
+    def slope(self, s: Array) -> Array:
+        return jax.grad(lambda s: self.terms(s).sum())(s)
+
+    def at(self, s: Array) -> Slopes:
+        return Slopes(s, *jax.jvp(self.slope, (s,), (-jnp.ones_like(s),)))
+
+    def is_entrywise(self, at: Slopes) -> Array:
+        """Whether the curvature along uneven changes is that of each entry by itself."""
+        uneven = jnp.broadcast_to(
+            2 + jnp.cos(jnp.arange(at.s.shape[1], dtype=at.s.dtype)), at.s.shape
+        )
+        found = jax.jvp(self.slope, (at.s,), (-uneven,))[1] / uneven
+        sizes = abs(found) + abs(at.g) ** 2 + abs(at.curvature).max(initial=0)
+        return ~(abs(found - at.curvature) > 0.01 * sizes).any()
+
+
+class Estimate(NamedTuple):
+    """States x, their signal s, and the `pull` of the prior on s: minus its log-density's slope."""
+
+    x: Array
+    s: Array
+    pull: Array
+
+
+class Mode(NamedTuple):
+    """Where a search is.
+
+    Attributes:
+        slopes: Those for the next step.
+        unsettled: How much the last step has changed each curvature, if it has much.
+    """
+
+    estimate: Estimate
+    slopes: Slopes
+    unsettled: Array
+    found: Array
+    steps: Array
+
+
+def find_mode(density: Density, prior: Estimate, newton: Callable[..., Any], most: int) -> Mode:
+    """`newton(y, w)` gives the best x and s for measurements y of s with the precisions w."""
+    tolerance = epsilon(prior.s) ** (1 / 3)  # of a step, which leaves an error of its square
+
+    def advance(mode: Mode) -> Mode:
+        (s, g, _), w = mode.slopes, mode.slopes.w
+        x, new = newton(s + ratio(g, w), w)
+        full, after = Estimate(x, new, g - w * (new - s)), density.at(new)
+        rounding = 16 * epsilon(s) * (w * abs(new) + abs(g))
+        level = abs(after.g - full.pull) <= tolerance * jnp.sqrt(w) + rounding + faint(w) ** 0.5
+        change = jnp.where(abs(after.w - w) <= tolerance * w, 0, abs(after.w - w))
+        found = (level & (change <= epsilon(w) * w.max(initial=0))).all()
+        estimate, after = _damped(density, mode.estimate, full, after, found)
+        return Mode(estimate, after, change, found, mode.steps + 1)
+
+    start = Mode(prior, _near_peaks(density, prior.s), prior.pull, jnp.bool_(False), jnp.int32(0))
+    return lax.while_loop(lambda mode: ~mode.found & (mode.steps < most), advance, start)
+
+
+def _near_peaks(density: Density, s: Array) -> Slopes:
+    """Each entry goes uphill by itself, until it is within about a deviation of its own peak."""
+
+    def is_far(at: Slopes) -> Array:
+        return (at.g**2 > abs(at.curvature)) & (at.curvature != 0)
+
+    def advance(carry: tuple[Slopes, Array, Array]) -> tuple[Slopes, Array, Array]:
+        here, step, tries = carry
+        tried = density.at(here.s + step)
+        better = (
+            is_far(here)
+            & jnp.isfinite(tried.g)
+            & ((tried.g * step > 0) | (tried.g**2 <= tried.curvature))
+        )
+        here = jax.tree.map(lambda a, b: jnp.where(better, a, b), tried, here)
+        return here, jnp.where(better, 2 * step, step / 3), tries + 1
+
+    first = density.at(s)
+    start = first, ratio(first.g, first.w), jnp.int32(0)
+    return lax.while_loop(lambda c: is_far(c[0]).any() & (c[2] < _TRIES), advance, start)[0]
+
+
+def _damped(
+    density: Density, old: Estimate, full: Estimate, slopes: Slopes, trusted: Array
+) -> tuple[Estimate, Slopes]:
+    """The step is halved until its slopes halfway and at the end add up to a gain.
+
+    For a concave density they are the least that each half can have.
+    """
+
+    def halfway(end: Estimate) -> Estimate:
+        return jax.tree.map(lambda a, b: a + (b - a) / 2, old, end)
+
+    def overshoots(carry: tuple[Estimate, Slopes, Array]) -> Array:
+        end, at, tries = carry
+        middle = halfway(end)
+        uphill = (at.g - end.pull) + (density.slope(middle.s) - middle.pull)
+        gains = (uphill * (end.s - old.s)).sum() >= 0
+        return ~trusted & ~(gains & jnp.isfinite(at.curvature).all()) & (tries < _TRIES)
+
+    def halve(carry: tuple[Estimate, Slopes, Array]) -> tuple[Estimate, Slopes, Array]:
+        return (middle := halfway(carry[0])), density.at(middle.s), carry[2] + 1
+
+    return lax.while_loop(overshoots, halve, (full, slopes, jnp.int32(0)))[:2]

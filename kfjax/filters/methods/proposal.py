@@ -1,0 +1,71 @@
+"""Drawing a particle with the measurement in view, by a Gaussian method's update.
+
+The update is that of the standard normal noise u which takes a particle from its centre. In u the
+prediction has a density in any space and for any Q, even a singular one.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._calls.faults import Faults
+from kfjax._linalg import epsilon, identity, matmul
+from kfjax.filters.beliefs.belief import Stored
+from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
+from kfjax.filters.models import LinearModel, Model, equations
+from kfjax.spaces import Space
+
+
+class Draw(NamedTuple):
+    """A particle is `centre` moved by root · standard, where no measurement has seen `standard`."""
+
+    centre: Array
+    root: Array
+    standard: Array
+
+    @classmethod
+    def final(cls, particles: Array, dim: int) -> "Draw":
+        """For particles that can't be drawn again."""
+        zeros = jnp.zeros((len(particles), dim, dim), particles.dtype)
+        return cls(particles, zeros, zeros[..., 0])
+
+    def at(self, space: Space, u: Array) -> Array:
+        return space._add(self.centre, matmul(self.root, u))
+
+
+def guided(
+    method: GaussianMethod, space: Space, model: Model, z: Array, draw: Draw
+) -> tuple[Array, Array]:
+    """The particle drawn again, and the log of the prediction's density over the proposal's.
+
+    Any proposal is a valid one, so where the update fails the prediction serves.
+    """
+    zeros, faults = jnp.zeros_like(draw.standard), Faults()
+    prior = GaussianState(zeros, Stored.of(identity(zeros), method.form))
+    method = replace(method, space=None) if method._space else method  # type: ignore[call-arg]
+    updated = method._update(faults, prior, _of_noise(space, model, draw, z), z)[0]
+    L, d = updated.belief.stored.factor()
+    deviations = jnp.sqrt(jnp.maximum(d, epsilon(d) ** 2))
+    u = updated.mean + matmul(L, deviations * draw.standard)
+    log_ratio = (jnp.log(deviations) + (draw.standard - u) * (draw.standard + u) / 2).sum()
+    sound = (faults.bits == 0) & jnp.isfinite(log_ratio)
+    return draw.at(space, jnp.where(sound, u, draw.standard)), jnp.where(sound, log_ratio, 0)
+
+
+def _of_noise(space: Space, model: Model, draw: Draw, z: Array) -> Model:
+    """The measurement's model for the state u."""
+    if isinstance(model, LinearModel):
+        equation = equations.measurement(
+            equations.screen(Faults(), model, z), model, draw[0], len(z)
+        )
+        H, offset = matmul(equation.matrix, draw.root), equation.function(draw.centre)
+        return LinearModel(H=H, R=model.R, measurement_offset=offset)
+    h: Any = model.h
+    R = model.R
+    return replace(
+        model,
+        h=lambda u, *noise: h(draw.at(space, u), *noise),
+        R=(lambda u: R(draw.at(space, u))) if callable(R) else R,
+    )

@@ -1,0 +1,213 @@
+"""Laplace's method for measurements whose noise isn't Gaussian (Durbin and Koopman, 1997).
+
+Near a signal s, a log-density with the slope g and the curvature −w is that of a Gaussian
+measurement s + g / w with the variance 1 / w. So smoothing those is a Newton step to the mode.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int32
+
+from kfjax._calls import checks
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import ArrayLike, Diagonal, Gaussian
+from kfjax._compiler import scan
+from kfjax._linalg import matmul, ratio, reciprocal
+from kfjax._linalg.derivatives import with_derivative_of, without_derivative
+from kfjax._search.entrywise import Density, Estimate, find_mode
+from kfjax.filters.beliefs import rounding
+from kfjax.filters.engine import backward
+from kfjax.filters.engine.loop import Track, filter_track
+from kfjax.filters.engine.schedule import Schedule
+from kfjax.filters.methods.kalman import Kalman
+from kfjax.filters.models import LinearModel, equations
+from kfjax.filters.models.screening import INFINITE_Z
+from kfjax.filters.problem import solve
+from kfjax.likelihood import LOG_TWO_PI
+from kfjax.mixtures import safe_log
+
+_MOST_DOUBT = 0.01  # of the log-likelihood, from curvature that the last smoother got wrong
+_NOT_ENTRYWISE = "Each term of log_density must depend on its own entry of s alone"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LaplaceResult:
+    """What `laplace` returns.
+
+    Attributes:
+        smoothed: The joint mode (..., T, n), and the curvature there as covariances (..., T, n, n).
+        log_likelihood: Shape (...): Laplace's approximation of it.
+        converged: Shape (...): whether a mode was found, at which the density is concave. If not,
+            the other fields belong to the last point, and can't be relied on.
+        steps: Shape (...): how many Newton steps it took.
+
+    Example:
+        >>> bell = lambda z, s: -((z - s) ** 2) / 2
+        >>> result = laplace(LinearModel(1.0, 0.0, 2.0), diffuse(1), [3.0], log_density=bell)
+        >>> result.smoothed.mean.tolist(), result.smoothed.cov.tolist()
+        ([[1.5]], [[[0.25]]])
+    """
+
+    smoothed: Gaussian
+    log_likelihood: Float[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+    steps: Int32[Array, "*batch"]
+
+
+def laplace(
+    model: LinearModel | Callable[[Any], LinearModel],
+    initial: Gaussian | Any,
+    z: Float[ArrayLike, "*batch T m"],
+    inputs: Any = None,
+    *,
+    log_density: Callable[[Array, Array], Any],
+    predict_first: bool = True,
+    max_steps: int = 50,
+) -> LaplaceResult:
+    """Smooth counts, yes-or-no data or any z whose density depends on s = H x + offset.
+
+    It is exact for a Gaussian density, and draws no random numbers. The result has first and second
+    derivatives, so `fit` and `standard_errors` take its log-likelihood.
+
+    Args:
+        model: As for `run_smoother`, but linear. Its R isn't used, and may be None.
+        initial: As for `run_smoother`.
+        z: Shape (..., T, m), or (T,) for one measurement. NaN means missing.
+        inputs: For a model function.
+        log_density: log_density(z, s) takes one step's vectors (m,), and returns log p(z | s) for
+            each entry. A term depends on its own entry of s alone, which may be any number.
+        predict_first: If False, `initial` is already the prediction for z[0].
+        max_steps: The most Newton steps to take.
+
+    Example:
+        >>> poisson = lambda z, s: z * s - jnp.exp(s) - jax.scipy.special.gammaln(z + 1)
+        >>> constant = LinearModel(F=1.0, Q=0.0, H=1.0)
+        >>> result = laplace(constant, diffuse(1), [2, 0, 7], log_density=poisson)
+        >>> round(float(jnp.exp(result.smoothed.mean[0, 0])), 3), bool(result.converged)
+        (3.0, True)
+    """
+    method = _Laplace(
+        form=getattr(initial, "form", "ud"),
+        log_density=checks.function("log_density", log_density),
+        max_steps=checks.count("max_steps", max_steps),
+    )
+    return solve(_approximate, model, initial, z, inputs, method, None, predict_first, False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Laplace(Kalman):
+    log_density: Callable[[Array, Array], Any]
+    max_steps: int
+
+    _LONG = True
+
+    def _suited(self, model: Any) -> Kalman:
+        if not isinstance(model, LinearModel | None):
+            raise ValueError(
+                f"laplace needs a LinearModel, but model is a {type(model).__name__}. "
+                "Use the method Particle(num, log_density=...)."
+            )
+        return self
+
+
+def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
+    method: Any = track.method
+    density, size = (
+        _density(faults, method.log_density, track.z),
+        max(track.z.shape[1], track.space.dim),
+    )
+    unwatched = track._replace(start=rounding.conclude(Faults(), track.start, estimates=False))
+
+    def newton(y: Array, w: Array) -> tuple[Array, Array]:
+        _, _, states, signal, _ = Faults().alone(size, partial(_smoothed, unwatched), y, w)
+        return states.mean, signal.mean
+
+    prior = partial(Faults().alone, size, partial(_prior, unwatched))
+    mode = without_derivative(lambda: find_mode(density, prior(), newton, method.max_steps))
+
+    def refine(point: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        s, w = point[1], mode.slopes.w
+        return newton(s + ratio(density.slope(s), w), w), None
+
+    # Each further step stays at the mode, and gets one more order of its derivatives right.
+    point = mode.estimate[:2]
+    x, s = map(with_derivative_of, point, lax.scan(refine, point, length=2)[0])
+    at, terms = density.at(s), density.terms(s)
+    faults.require(terms < jnp.inf, "The result of log_density must not be NaN or +inf")
+    faults.require(density.is_entrywise(mode.slopes), _NOT_ENTRYWISE)
+
+    # This measures s itself, since s + g / w may be huge. The last term makes up for that.
+    state, total, states, signal, error = faults.alone(size, partial(_smoothed, track), s, at.w)
+    peaks = jnp.where(at.w > 0, safe_log(at.w) - LOG_TWO_PI, 0) / 2
+    total += (terms - peaks - at.g * (s - signal.mean) / 2).sum()
+    rounding.conclude(faults, state, estimates=True, more=error)
+    doubt = ((abs(at.w - at.curvature) + mode.unsettled) * signal.cov).sum()
+    converged = mode.found & jnp.isfinite(total) & (doubt <= _MOST_DOUBT) & (faults.bits == 0)
+    return LaplaceResult(Gaussian(x, states.cov), total, converged, mode.steps)
+
+
+def _density(faults: Faults, log_density: Any, z: Array) -> Density:
+    """Where z is missing the function gets harmless numbers, since NaN would reach gradients."""
+    faults.require(~jnp.isinf(z), INFINITE_Z)
+    observed, function = (
+        ~jnp.isnan(z),
+        checks.vector_valued("log_density", log_density, z.shape[1], "z"),
+    )
+    largest = jnp.where(observed, z, -jnp.inf).max(0, initial=-jnp.inf)
+    z = jnp.where(observed, z, lax.stop_gradient(jnp.where(largest > -jnp.inf, largest, 1)))
+    return Density(
+        lambda s: jnp.where(observed, jax.vmap(function)(z, jnp.where(observed, s, 1)), 0)
+    )
+
+
+def _with_noise(track: Track, y: Array, variances: Array) -> Track:
+    """The track of the measurements y, where z has any."""
+
+    def model(given: tuple[Any, Array]) -> LinearModel:
+        own: Any = old.call(given[0]) if old.function else old.fixed
+        return replace(own, R=Diagonal(given[1]))._with_pattern(own._pattern)
+
+    old, z = track.schedule, jnp.where(jnp.isnan(track.z), jnp.nan, y)
+    schedule = Schedule(None, model, (old.inputs, variances))
+    return track._replace(
+        schedule=schedule, z=z, plain=track.plain or not old.function, settles=False
+    )
+
+
+def _smoothed(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Any, ...]:
+    """The last state, the log-likelihood, the states and signals, and the smoother's error."""
+    variances = jnp.where(w > 0, reciprocal(w), 1)
+    gaussian = _with_noise(track, jnp.where(w > 0, y, jnp.nan), variances)
+    state, total, _, fields, error = backward.smooth(faults, gaussian, lambda *_: {}, False)
+    return state, total, fields["smoothed"], _signal(track, fields["smoothed"]), error
+
+
+def _prior(track: Track, faults: Faults) -> Estimate:
+    """The means without any measurement, where unknown states start at 0."""
+    blind = _with_noise(track, jnp.full_like(track.z, jnp.nan), jnp.ones_like(track.z))
+    estimate = partial(track.method._estimate, model=None)
+    states = filter_track(faults, blind, lambda _, step: (None, estimate(step.predicted)))[2]
+    return Estimate(states.mean, _signal(track, states).mean, jnp.zeros_like(track.z))
+
+
+def _signal(track: Track, states: Gaussian) -> Gaussian:
+    """The means and variances (T, m) of s. They are finite, also where z is missing."""
+    track = _with_noise(track, track.z, jnp.ones_like(track.z))
+
+    def step(_: None, given: Any) -> tuple[None, Gaussian]:
+        (x, P), z, row = given
+        model: Any = track.sensor(row, x, z)[0]
+        equation: Any = equations.measurement(
+            equations.screen(Faults(), model, z), model, x, len(z)
+        )
+        H = equation.matrix
+        return None, Gaussian(equation.function(x), (matmul(H, P) * H).sum(1))
+
+    return scan(step, None, (states, track.z, track.schedule.sequences()))[1]
