@@ -59,7 +59,7 @@ _ROWS = {
     "while": "body_jaxpr body_nconsts cond_jaxpr cond_nconsts",
     **dict.fromkeys(["checkpoint", "remat2"], "differentiated jaxpr policy prevent_cse"),
     "call_hi_primitive": "_prim",
-    "closed_call": "call_jaxpr",
+    "closed_call": "call_jaxpr name",
     "custom_jvp_call": "call_jaxpr jvp_jaxpr_fun num_consts symbolic_zeros",
     "custom_vjp_call": "bwd call_jaxpr fwd_jaxpr_thunk num_consts out_trees symbolic_zeros",
     "custom_vmap_call": "call in_tree out_tree rule",
