@@ -17,6 +17,7 @@ from benchmarks import (
     fitting,
     linear,
     navigation,
+    non_gaussian,
     nonlinear,
     nowcasting,
     online,
@@ -59,13 +60,17 @@ ROWS = {
     "gaussian_logpdf": (30, partial(toolbox.logpdf, 100_000, 3)),
     "draw_gaussian": (3, partial(toolbox.draws, 100_000, 4)),
     "resample": (2, partial(toolbox.resampling, 10**6)),
-    "bootstrap filter": (4, partial(nonlinear.bootstrap, 10**5, 20)),
+    "bootstrap filter": (4, partial(non_gaussian.bootstrap, 10**5, 20)),
+    "particle smoother": (3, partial(non_gaussian.smoother, 10**4, 100)),
+    "200 particle filters": (3, partial(non_gaussian.batch, 200, 1000, 50)),
+    "200 particle filters, volatility": (3, partial(non_gaussian.volatility, 200, 1000, 50)),
     **shapes.ROWS,
 }
 REPORTS = {
     "by hand": by_hand.report,
     "online": online.report,
     "IMM and gate": tracking.report,
+    "laplace": non_gaussian.report_laplace,
     "fitting": fitting.report,
     "airline": seasonal_arima.report,
     "nowcast": nowcasting.report,
@@ -73,6 +78,7 @@ REPORTS = {
     "demo": first_answer.report_demo,
     "value_and_grad": first_answer.report_value,
     "scaling": scaling.report,
+    "scaling, particles": scaling.report_particles,
     "scaling, Diagonal": scaling.report_sensors,
 }
 

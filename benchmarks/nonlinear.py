@@ -1,11 +1,8 @@
-"""Races of the extended, unscented and particle filters."""
+"""Races of the extended and unscented filters."""
 
-import cuthbert
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cuthbert.smc import particle_filter
-from cuthbertlib.resampling import adaptive, systematic
 from dynamax import nonlinear_gaussian_ssm as dynamax
 from kalman_py.backends import jax_backend as kalman_py
 from kalman_py.backends.numpy_backend import sigma_weights
@@ -78,35 +75,3 @@ def radar(tracks, steps, unscented):
     contenders = {"kfjax": ours, "dynamax": with_dynamax, "kalman-py": with_kalman_py}
     batched = {name: jax.vmap(function) for name, function in contenders.items()}
     return Race(tracks * steps, radar_problem(tracks, steps), batched)
-
-
-def our_bootstrap(num, key, model, z):
-    linear_model, initial = kfjax.LinearModel(*model[:4]), kfjax.Gaussian(*model[4:])
-    return kfjax.log_likelihood(linear_model, initial, z, method=kfjax.Particle(num), key=key)
-
-
-def bootstrap_problem(steps):
-    model, _ = linear.problem((), steps)
-    track = kfjax.simulate(jax.random.key(1), kfjax.LinearModel(*model[:4]), model[4:], steps)
-    return jax.random.key(0), model, track.z
-
-
-def bootstrap(num, steps):
-    def with_cuthbert(key, model, z):
-        F, Q, H, R, mean, cov = model
-        root_Q, root_R, root_P = map(jnp.linalg.cholesky, (Q, R, cov))
-        whiten = jnp.linalg.inv(root_R)
-        constant = jnp.log(jnp.diag(root_R)).sum() + len(R) * np.log(2 * np.pi) / 2
-        method = particle_filter.build_filter(
-            lambda key: mean + root_P @ jax.random.normal(key, mean.shape),
-            lambda key, x, _: F @ x + root_Q @ jax.random.normal(key, x.shape),
-            lambda _, x, z: -((whiten @ (z - H @ x)) ** 2).sum() / 2 - constant,
-            num,
-            adaptive.ess_decorator(systematic.resampling, 0.5),
-        )
-        first, second = jax.random.split(key)
-        states = cuthbert.filter(method, z, method.init_prepare(key=first), key=second)
-        return states.log_normalizing_constant[-1]
-
-    contenders = {"kfjax": lambda *args: our_bootstrap(num, *args), "cuthbert": with_cuthbert}
-    return Race(num * steps, bootstrap_problem(steps), contenders)

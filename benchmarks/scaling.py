@@ -4,11 +4,11 @@ from functools import partial
 
 import jax
 
-from benchmarks import linear, nonlinear, shapes
+from benchmarks import linear, non_gaussian, shapes
 from benchmarks.timing import at_most, best_seconds, compiled
 
 MEMORY_TARGET = 12  # the most that ten times the size may multiply it by
-SENSORS_TIME_TARGET = 12
+TIME_TARGET = 12
 GRADIENT = linear.gradient_of(linear.our_likelihood)
 
 # For each row: from a factor on the size to a function and its arguments.
@@ -17,10 +17,20 @@ GROWTH = {
     "likelihood, steps": lambda k: (linear.our_likelihood, linear.problem((2000,), 200 * k)),
     "gradient, tracks": lambda k: (GRADIENT, linear.problem((2000 * k,), 200)),
     "gradient, steps": lambda k: (GRADIENT, linear.problem((2000,), 200 * k)),
-    "bootstrap, particles": lambda k: (
-        partial(nonlinear.our_bootstrap, 100_000 * k),
-        nonlinear.bootstrap_problem(20),
+}
+
+
+def with_particles(function, num, steps):
+    return partial(function, num), non_gaussian.problem(steps)
+
+
+PARTICLES = {
+    "bootstrap, particles": lambda k: with_particles(non_gaussian.our_bootstrap, 100_000 * k, 20),
+    "particle smoother, particles": lambda k: with_particles(
+        non_gaussian.our_smoother, 3000 * k, 100
     ),
+    "particle smoother, steps": lambda k: with_particles(non_gaussian.our_smoother, 3000, 100 * k),
+    "laplace, steps": lambda k: (non_gaussian.our_laplace, non_gaussian.counts(8, 100, 200 * k)),
 }
 
 
@@ -63,6 +73,10 @@ def report():
     print(f"\nThe gradient over 10⁶ steps of one track needs {megabytes(executable):.0f} MB.\n")
 
 
+def report_particles():
+    table(PARTICLES, TIME_TARGET)
+
+
 def report_sensors():
     """From 300 to 3,000, with a `Diagonal` as R."""
-    table(SENSORS, SENSORS_TIME_TARGET)
+    table(SENSORS, TIME_TARGET)

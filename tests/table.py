@@ -80,6 +80,11 @@ def predicting(params, variance, x, z):
     return series.contributions(parts, ahead.x, x), ahead.z
 
 
+def counting(Q, z):
+    result = kfjax.laplace(linear(Q), (0, 1), z, log_density=lambda z, s: z * s - jnp.exp(s))
+    return result.smoothed, result.log_likelihood
+
+
 def learning(Q):
     z = np.array(SERIES, np.float32)
     return kfjax.fit_em(linear(Q), (0, 1), z, learn=["Q"], max_steps=1).params.Q
@@ -186,6 +191,7 @@ TABLE = {
     "draw_smoothed": Case(
         lambda z: kfjax.draw_smoothed(KEY, linear(1), (0, 1), z), (SERIES,), random=True
     ),
+    "laplace": Case(counting, (SCALAR, SERIES)),
     "fit_em": Case(learning, (SCALAR,), smooth=False),
     "nees": Case(lambda x, P: kfjax.nees(x, ([0, 0], P)), (X, P)),
     "nis": Case(lambda x, P: kfjax.nis(kfjax.Innovation(x, P, np.ones(2, bool), 0)), (X, P)),
@@ -204,7 +210,7 @@ UNBATCHED = {"stack_tracks", "fit", "fit_em", "standard_errors", "Rewind"}
 OTHERS = {
     *("Discretized", "EllipseAxes", "FilterResult", "FitResult", "Gaussian", "Innovation", "UDU"),
     *("LinearModel", "Linearized", "NonlinearModel", "Simulation", "SmootherResult", "Tracks"),
-    *("Forecast", "Gate", "SteadyState", "SwitchingModel"),
+    *("Forecast", "Gate", "LaplaceResult", "SteadyState", "SwitchingModel"),
     *("checked", "plot"),
 }
 

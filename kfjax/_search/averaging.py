@@ -53,14 +53,11 @@ def minimize_mean(
 ) -> tuple[Any, Array, Array, Array]:
     """The average params, a loss there, whether the gradient's mean is zero, and the steps."""
     x, unflatten = ravel_pytree(params)
-    adam = optax.scale_by_adam(b2=0.98, eps=float(jnp.finfo(x.dtype).tiny))
 
     def proposed(new: Point, start: Point, state: Any, key: Array, k: Array) -> tuple[Array, Any]:
         if optimizer is None:
-            direction, state = adam.update(new.gradient, state)
-            slopes = jnp.sqrt(optax.tree.bias_correction(state.nu, 0.98, state.count))
-            lengths = jnp.minimum(_sizes(new, start), ratio(magnitude(new, start), slopes))
-            return -_RATE * (1 - k / max_steps).astype(x.dtype) * lengths * direction, state
+            step, state = _adam(new, start, state, k.astype(x.dtype))
+            return _RATE * (1 - k / max_steps).astype(x.dtype) * step, state
         gradient, more = unflatten(new.gradient), {"value_fn": lambda params: loss(params, key)}
         updates, state = optax.with_extra_args_support(optimizer).update(
             gradient, state, unflatten(new.x), value=new.loss, grad=gradient, **more
@@ -81,7 +78,7 @@ def minimize_mean(
 
     zeros = jnp.zeros_like(x)
     none, sums = Point(x, zeros[0] + jnp.nan, zeros), _Sums(zeros[0], zeros, zeros, zeros)
-    state = adam.init(x) if optimizer is None else optimizer.init(params)
+    state = (zeros, zeros) if optimizer is None else optimizer.init(params)
     last = lax.fori_loop(0, max_steps, advance, _Search(none, zeros, none, state, sums))
     count, mean, gradient, square = last.sums
     found = unflatten(jnp.where(count > 0, mean, last.point.x))
@@ -91,6 +88,19 @@ def minimize_mean(
     level |= abs(gradient) * _sizes(last.point, last.start) <= negligible
     converged = level.all() & (count > _LEVEL**2) & (4 * count >= max_steps) & jnp.isfinite(value)
     return found, value, converged, jnp.int32(max_steps)
+
+
+def _adam(new: Point, start: Point, state: Any, k: Array) -> tuple[Array, Any]:
+    """Adam's step in any units: at most each parameter's size, and a change of the loss by its own.
+
+    The memory of the gradients' sizes starts short, so that the first huge ones are soon forgotten.
+    """
+    mean, slopes = state
+    mean += (new.gradient - mean) * jnp.maximum(1 / (k + 1), 0.1)
+    share = 1 / jnp.minimum(k + 1, 4 + k / 12)
+    slopes = jnp.hypot(slopes * jnp.sqrt(1 - share), new.gradient * jnp.sqrt(share))
+    lengths = jnp.minimum(_sizes(new, start), ratio(magnitude(new, start), slopes))
+    return -lengths * jnp.clip(ratio(mean, slopes), -1, 1), (mean, slopes)
 
 
 def _sizes(point: Point, start: Point) -> Array:

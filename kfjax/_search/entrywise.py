@@ -73,6 +73,15 @@ class Mode(NamedTuple):
     steps: Array
 
 
+class _Climb(NamedTuple):
+    """Each entry's way to its own peak, and whether a step has `passed` one."""
+
+    at: Slopes
+    step: Array
+    passed: Array
+    tries: Array
+
+
 def find_mode(density: Density, prior: Estimate, newton: Callable[..., Any], most: int) -> Mode:
     """`newton(y, w)` gives the best x and s for measurements y of s with the precisions w."""
     tolerance = epsilon(prior.s) ** (1 / 3)  # of a step, which leaves an error of its square
@@ -80,11 +89,11 @@ def find_mode(density: Density, prior: Estimate, newton: Callable[..., Any], mos
     def advance(mode: Mode) -> Mode:
         (s, g, _), w = mode.slopes, mode.slopes.w
         x, new = newton(s + ratio(g, w), w)
-        full, after = Estimate(x, new, g - w * (new - s)), density.at(new)
+        full, after = Estimate(x, new, jnp.where(w > 0, g, 0) - w * (new - s)), density.at(new)
         rounding = 16 * epsilon(s) * (w * abs(new) + abs(g))
         level = abs(after.g - full.pull) <= tolerance * jnp.sqrt(w) + rounding + faint(w) ** 0.5
         change = jnp.where(abs(after.w - w) <= tolerance * w, 0, abs(after.w - w))
-        found = (level & (change <= epsilon(w) * w.max(initial=0))).all()
+        found = (level & (change <= epsilon(w) * (w.max(initial=0) + 16 * g**2))).all()
         estimate, after = _damped(density, mode.estimate, full, after, found)
         return Mode(estimate, after, change, found, mode.steps + 1)
 
@@ -93,25 +102,33 @@ def find_mode(density: Density, prior: Estimate, newton: Callable[..., Any], mos
 
 
 def _near_peaks(density: Density, s: Array) -> Slopes:
-    """Each entry goes uphill by itself, until it is within about a deviation of its own peak."""
+    """Each entry goes uphill by itself to about its own peak, or stays if it finds none."""
 
     def is_far(at: Slopes) -> Array:
         return (at.g**2 > abs(at.curvature)) & (at.curvature != 0)
 
-    def advance(carry: tuple[Slopes, Array, Array]) -> tuple[Slopes, Array, Array]:
-        here, step, tries = carry
-        tried = density.at(here.s + step)
-        better = (
-            is_far(here)
-            & jnp.isfinite(tried.g)
-            & ((tried.g * step > 0) | (tried.g**2 <= tried.curvature))
+    def moves(climb: _Climb) -> Array:
+        return is_far(climb.at) & (abs(climb.step) > abs(climb.at.s - s) / 100)
+
+    def advance(climb: _Climb) -> _Climb:
+        at, step, passed, tries = climb
+        tried = density.at(at.s + step)
+        beyond, sound = (
+            tried.g * step < 0,
+            moves(climb) & jnp.isfinite(tried.g**2 + tried.curvature),
         )
-        here = jax.tree.map(lambda a, b: jnp.where(better, a, b), tried, here)
-        return here, jnp.where(better, 2 * step, step / 3), tries + 1
+        better = sound & (~beyond | (tried.g**2 <= tried.curvature))
+        step = jnp.where(better, 2 * step, step / 3)
+        return _Climb(_where(better, tried, at), step, passed | (sound & beyond), tries + 1)
 
     first = density.at(s)
-    start = first, ratio(first.g, first.w), jnp.int32(0)
-    return lax.while_loop(lambda c: is_far(c[0]).any() & (c[2] < _TRIES), advance, start)[0]
+    start = _Climb(first, ratio(first.g, first.w), jnp.zeros(s.shape, bool), jnp.int32(0))
+    last = lax.while_loop(lambda climb: moves(climb).any() & (climb.tries < _TRIES), advance, start)
+    return _where(last.passed | ~is_far(last.at), last.at, first)
+
+
+def _where(chosen: Array, a: Slopes, b: Slopes) -> Slopes:
+    return Slopes(*(jnp.where(chosen, *pair) for pair in zip(a, b)))
 
 
 def _damped(

@@ -100,7 +100,7 @@ SLIPS = {
     ),
     r"result of h must.*to match z|z must": lambda: run(kfjax.NonlinearModel(abs, I2, sum, I2)),
     r"model has no F": lambda: run(kfjax.LinearModel(H=I2, R=I2)),
-    r"run_smoother needs": lambda: kfjax.run_smoother(UNIT, (0, 1), [1], method=kfjax.Particle(9)),
+    r"run_smoother needs": lambda: kfjax.run_smoother(UNIT, (0, 1), [1], method=kfjax.Ensemble(9)),
     r"parallel=True needs": lambda: run(method=kfjax.Extended(), parallel=True),
     r"batch_shape=\(3,\)": lambda: kfjax.Kalman().update(
         kfjax.Kalman().init(START), PLANE, np.zeros((3, 2))

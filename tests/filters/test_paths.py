@@ -71,8 +71,8 @@ def test_members_draw_independently_and_in_their_space():
 
 def test_other_methods_are_refused():
     key, switching = jax.random.key(0), kfjax.SwitchingModel([UNIT], [[1]])
-    with pytest.raises(ValueError, match="draw_smoothed needs .* Particle"):
-        kfjax.draw_smoothed(key, UNIT, (0, 1), [1.0], method=kfjax.Particle(5))
+    with pytest.raises(ValueError, match="draw_smoothed needs .* Ensemble"):
+        kfjax.draw_smoothed(key, UNIT, (0, 1), [1.0], method=kfjax.Ensemble(5))
     with pytest.raises(ValueError, match="draw_smoothed needs .* IMM"):
         kfjax.draw_smoothed(key, switching, (0, 1), [1.0])
     with pytest.raises(ValueError, match="lag_one=True .* IMM"):

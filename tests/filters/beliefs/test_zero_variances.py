@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import many_digits
 import numpy as np
 import pytest
-from references import FORMS, Problem, assert_close, problem
+from references import FORMS, Problem, assert_close, problem, slope
 
 import kfjax
 
@@ -122,3 +122,30 @@ def test_gradients_hold_in_tiny_units(form):
 
     gradient = jax.jit(jax.grad(total))
     np.testing.assert_allclose(gradient(0.0, 1e-12), gradient(0.0, 1.0), rtol=1e-5)
+
+
+def fixed_season(log_sigma, steps, function, form):
+    parts = (
+        kfjax.series.trend(jnp.exp(2 * log_sigma)),
+        kfjax.series.seasonal(7 if steps > 99 else 3, 0.0),
+    )
+    y, method = np.random.default_rng(0).normal(size=steps), kfjax.Kalman(form=form)
+    return function(*kfjax.series.combine(*parts, noise=0.1), y, method=method)
+
+
+@pytest.mark.slow
+def test_a_factors_gradient_stays_finite_over_a_long_fixed_season():
+    def likelihood(form):
+        return jax.jit(lambda p: fixed_season(p, 300, kfjax.log_likelihood, form))
+
+    expected = slope(likelihood("covariance"), -1.0, 1.0, 0.02)
+    np.testing.assert_allclose(jax.grad(likelihood("ud"))(-1.0), expected, rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_the_smoother_has_a_hessian_beside_a_variance_of_zero():
+    def level(p):
+        return fixed_season(p, 20, kfjax.run_smoother, "covariance").smoothed.mean[5, 0]
+
+    expected = slope(jax.jit(jax.grad(level)), -3.0, 1.0, 0.02)
+    np.testing.assert_allclose(jax.jit(jax.hessian(level))(-3.0), expected, rtol=2e-3)
