@@ -18,6 +18,7 @@ from benchmarks import (
     linear,
     live,
     navigation,
+    non_gaussian,
     nonlinear,
     nowcasting,
     online,
@@ -60,7 +61,10 @@ ROWS = {
     "gaussian_logpdf": (30, partial(toolbox.logpdf, 100_000, 3)),
     "draw_gaussian": (3, partial(toolbox.draws, 100_000, 4)),
     "resample": (2, partial(toolbox.resampling, 10**6)),
-    "bootstrap filter": (4, partial(nonlinear.bootstrap, 10**5, 20)),
+    "bootstrap filter": (4, partial(non_gaussian.bootstrap, 10**5, 20)),
+    "particle smoother": (3, partial(non_gaussian.smoother, 10**4, 100)),
+    "200 particle filters": (3, partial(non_gaussian.batch, 200, 1000, 50)),
+    "200 particle filters, volatility": (3, partial(non_gaussian.volatility, 200, 1000, 50)),
     **shapes.ROWS,
 }
 REPORTS = {
@@ -69,6 +73,7 @@ REPORTS = {
     "live, 4 states": live.report_linear,
     "live, inertial": live.report_inertial,
     "IMM and gate": tracking.report,
+    "laplace": non_gaussian.report_laplace,
     "fitting": fitting.report,
     "airline": seasonal_arima.report,
     "nowcast": nowcasting.report,
@@ -76,6 +81,7 @@ REPORTS = {
     "demo": first_answer.report_demo,
     "value_and_grad": first_answer.report_value,
     "scaling": scaling.report,
+    "scaling, particles": scaling.report_particles,
     "scaling, Diagonal": scaling.report_sensors,
 }
 
