@@ -163,8 +163,9 @@ def report_laplace():
     args = jax.device_put(counts(8, 100, 1000))
     calls = {f: partial(compiled(f, args), *args) for f in (our_laplace, shapes.our_smoother)}
     result, (ours, plain) = calls[our_laplace](), best_seconds(calls).values()
+    ratio = at_most(ours / plain, LAPLACE_TARGET)
     assert result.converged
     print(
         f"laplace for 8 states and 100 counts takes {result.steps} Newton steps and "
-        f"{1e3 * ours:.1f} ms. In Gaussian smoothers, that is {at_most(ours / plain, LAPLACE_TARGET)}.\n"
+        f"{1e3 * ours:.1f} ms. In Gaussian smoothers, that is {ratio}.\n"
     )
