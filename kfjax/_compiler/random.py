@@ -15,11 +15,15 @@ _MANY = 2**15  # numbers, which repay compiling a program for them
 _TOGETHER = 4  # numbers, so that each one's long chain of operations hides the others'
 
 
-def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """`jax.random.normal`, which on a CPU makes five passes over its counters, and copies them."""
+def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike, often: bool = False) -> Array:
+    """`jax.random.normal`, which on a CPU makes five passes over its counters, and copies them.
+
+    Args:
+        often: Whether they are drawn at each step of a run, so that fewer repay the compiling.
+    """
     usual = jax.random.key_impl(key) == "threefry2x32" and jax.threefry_partitionable.value
     count = math.prod(shape)
-    many = not jax.export.is_symbolic_dim(count) and _MANY <= count < 2**31
+    many = not jax.export.is_symbolic_dim(count) and _MANY // (128 if often else 1) <= count < 2**31
     if not (usual and dtype == jnp.float32 and many):
         return jax.random.normal(key, shape, dtype)
     starts = jnp.arange(0, count, _TOGETHER, dtype=np.uint32)

@@ -177,7 +177,7 @@ class Sampling(Method):
 
     def _move(self, faults: Faults, state: Samples, model: Model, key: Array) -> Move:
         equation = equations.dynamics(faults, model, x := state._point, self._space)
-        standard = normal(key, (self.num, equation.taken or equation.dim), x.dtype)
+        standard = normal(key, (self.num, equation.taken or equation.dim), x.dtype, often=True)
         size = max(len(x), standard.shape[1])
         particles, centres, Q = faults.vmap(size, equation.drawn, state.particles, standard)
         if not callable(model.Q):  # type: ignore[union-attr]
