@@ -4,6 +4,7 @@ The weights cut the line from 0 to `num` into one interval for each particle. Ea
 `num` points on that line, and returns for each particle how many lie below its upper edge.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -17,7 +18,7 @@ from kfjax._calls.convert import as_key
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike
-from kfjax._compiler import map_members
+from kfjax._compiler import alone, map_members
 from kfjax._linalg import times_power_of_two
 from kfjax._linalg.copies import MOST_COPIES, Copies, expected_copies, running_sum
 
@@ -104,7 +105,30 @@ def ancestors(key: Array, weights: Array, num: int, method: str) -> Array:
     """The indices for one member's weights, whose sum is neither tiny nor huge."""
     if num == 0:
         return jnp.zeros(0, jnp.int32)
-    below = METHODS[method](key, expected_copies(lax.stop_gradient(weights), num), num)
+    return _choose(num, method, _luck(key, method), weights)
+
+
+def with_chooser(key: Array, num: int, method: str, use: Callable[..., Any], *args: Any) -> Any:
+    """use(choose, *args), where choose(weights) gives their `ancestors`.
+
+    If the random number is in hand, all is one program. A member that doesn't choose then skips
+    the work, even in a batch.
+    """
+
+    def run(luck: Array, *args: Any) -> Any:
+        return use(partial(_choose, num, method, luck), *args)
+
+    luck = _luck(key, method)
+    return run(luck, *args) if luck is key else alone(run, (luck, *args), num)
+
+
+def _luck(key: Array, method: str) -> Array:
+    """The systematic method needs only one number. The others draw for themselves."""
+    return jax.random.bits(key, (), jnp.uint32) if method == "systematic" else key
+
+
+def _choose(num: int, method: str, luck: Array, weights: Array) -> Array:
+    below = METHODS[method](luck, expected_copies(lax.stop_gradient(weights), num), num)
     return map_members(partial(_owners, num=num), [below, weights > 0], [0, 0], len(weights))
 
 
@@ -116,9 +140,9 @@ def _owners(below: Array, possible: Array, num: int) -> Array:
     return jnp.minimum(jnp.cumsum(passed, dtype=jnp.int32), last)
 
 
-def _systematic(key: Array, copies: Copies, num: int) -> Array:
+def _systematic(offset: Array, copies: Copies, num: int) -> Array:
     edges = running_sum(copies)
-    offset, end = jax.random.bits(key, (), jnp.uint32), edges.fraction[-1]
+    end = edges.fraction[-1]
     # Keep the offset out of the sliver by which the last edge misses num.
     inside = jnp.where(
         edges.whole[-1] < num, jnp.minimum(offset, end - 1), jnp.maximum(offset, end)
@@ -163,7 +187,7 @@ def _residual(key: Array, copies: Copies, num: int) -> Array:
     return whole + _multinomial(key, remainders, num, num - whole[-1])
 
 
-METHODS = {
+METHODS: dict[str, Callable[[Array, Copies, int], Array]] = {
     "systematic": _systematic,
     "stratified": _stratified,
     "residual": _residual,

@@ -10,7 +10,7 @@ from kfjax._compiler.loops import scan, sweep
 from kfjax._compiler.members import alone, as_program, map_members
 from kfjax._compiler.primitive import holds_name
 from kfjax._compiler.promotion import as_configured, lenient
-from kfjax._compiler.random import normal
+from kfjax._compiler.random import normal, uniform
 from kfjax._compiler.repetition import repeat
 from kfjax._compiler.verbatim import verbatim
 
@@ -28,6 +28,7 @@ __all__ = [
     "scan",
     "seldom",
     "sweep",
+    "uniform",
     "unless",
     "verbatim",
 ]

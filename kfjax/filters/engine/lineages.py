@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
-from kfjax._compiler import map_members
+from kfjax._compiler import map_members, uniform
 from kfjax._linalg import Factor, gram, matmul
 from kfjax._linalg.derivatives import with_derivative_of
 from kfjax.filters.engine.loop import Outputs, Step, Track, filter_track
@@ -98,7 +98,7 @@ def _exchanged(key: Array, births: Any, residual: Any, slots: Array, points: Arr
         (old, has_old), (new, has_new) = log_chance(own), log_chance(other)
         return jnp.where(has_old & has_new & (jnp.log(luck[1]) < new - old), other, own)
 
-    luck = jax.random.uniform(key, (len(slots), 2), points.dtype)
+    luck = uniform(key, (len(slots), 2), points.dtype)
     return map_members(choose, (points, slots, luck), (1, 1, 1), points.shape[1])
 
 

@@ -16,7 +16,7 @@ from kfjax._calls import checks
 from kfjax._calls.convert import as_array
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Diagonal, Gaussian
-from kfjax._compiler import map_members, verbatim
+from kfjax._compiler import alone, map_members, verbatim
 from kfjax._linalg.derivatives import with_derivative_of
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.beliefs.noise import Noise
@@ -146,11 +146,15 @@ class Particle(Sampling):
         self, faults: Faults, state: ParticleState, model: Model
     ) -> tuple[ParticleState, Births]:
         key, choice, draw = jax.random.split(state._key, 3)
-        parents, state = self._resample(choice, replace(state, draws=None))
-        log_weights = with_derivative_of(state.log_weights, self.discount * state.log_weights)
+        own = state.particles, state.log_weights
+        parents, particles, logs = resampling.with_chooser(
+            choice, self.num, self.resampling, self._resample, *own
+        )
+        log_weights = with_derivative_of(logs, self.discount * logs)
+        state = replace(state, particles=particles, log_weights=log_weights, draws=None)
         move = self._move(faults, self._living(state), model, draw)
-        state = replace(state._with(move.particles, key), log_weights=log_weights)
-        return self._arrived(state, move), Births(parents, log_weights, move.centres, move.Q)
+        births = Births(parents, log_weights, move.centres, move.Q)
+        return self._arrived(state._with(move.particles, key), move), births
 
     def _arrived(self, state: ParticleState, move: Move | None) -> ParticleState:
         if self.proposal is None:
@@ -166,31 +170,36 @@ class Particle(Sampling):
         """Particles without weight join the heaviest: a model may be NaN where they are."""
         if self.log_density is None:
             return state
-        logs = state.log_weights + densities
-        own = state.particles, state.draws
-        particles, draws = jax.tree.map(
-            lambda x: jnp.where(logs > -jnp.inf, x.T, x[logs.argmax()][None].T).T, own
+        logs = lax.stop_gradient(state.log_weights + densities)
+        heaviest = alone(jnp.argmax, [logs], self.num)
+
+        def joined(x: Array) -> Array:
+            return jnp.where(jnp.expand_dims(logs > -jnp.inf, range(1, x.ndim)), x, x[heaviest])
+
+        return replace(
+            state, particles=joined(state.particles), draws=jax.tree.map(joined, state.draws)
         )
-        return replace(state, particles=particles, draws=draws)
 
     def _expect(self, faults: Faults, state: Any, model: Model, m: int) -> Gaussian:
         return super()._expect(faults, self._living(state), model, m)
 
-    def _resample(self, key: Array, state: ParticleState) -> tuple[Array, ParticleState]:
-        weights = state._weights
+    def _resample(self, choose: Any, particles: Array, log_weights: Array) -> tuple[Array, ...]:
+        """The parents, and their particles and log-weights."""
+        weights = jnp.exp(log_weights)
 
-        def renewed() -> tuple[Array, ParticleState]:
-            chosen = resampling.ancestors(key, weights, self.num, self.resampling)
-            chosen = checkpoint_name(chosen, RESAMPLED)
+        def renewed() -> tuple[Array, ...]:
+            chosen = checkpoint_name(choose(weights), RESAMPLED)
             # Equal weights that keep the derivative of the chance to be chosen (Ścibior and Wood).
-            chance = state.log_weights[chosen]
-            log_weights = chance - lax.stop_gradient(chance) - math.log(self.num)
-            return chosen, replace(
-                state, particles=state.particles[chosen], log_weights=log_weights
+            chance = log_weights[chosen]
+            return (
+                chosen,
+                particles[chosen],
+                chance - lax.stop_gradient(chance) - math.log(self.num),
             )
 
         degenerate = resampling.effective_size(weights) < self.threshold * self.num
-        return lax.cond(degenerate, renewed, lambda: (jnp.arange(self.num, dtype="int32"), state))
+        kept = jnp.arange(self.num, dtype="int32"), particles, log_weights
+        return lax.cond(degenerate, renewed, lambda: kept)
 
     def _guide(
         self, state: ParticleState, model: Model, z: Array, seen: Array
@@ -250,7 +259,9 @@ class Particle(Sampling):
             densities = with_derivative_of(densities, Faults().vmap(size, own, living.particles))
         name = "h" if self.log_density is None else "log_density"
         faults.require(densities < jnp.inf, f"The result of {name} must not be NaN or +inf")
-        log_weights, log_likelihood = reweigh(state.log_weights, densities + log_ratios)
+        log_weights, log_likelihood = alone(
+            reweigh, (state.log_weights, densities + log_ratios), self.num
+        )
         # A skipped update has no likelihood, but hands on what resampling left in the derivative.
         log_weights = jnp.where(observed.any(), log_weights, state.log_weights)
         log_likelihood = jnp.where(observed.any(), log_likelihood, 0)
