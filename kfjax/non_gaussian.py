@@ -23,7 +23,7 @@ from kfjax._linalg.derivatives import with_derivative_of, without_derivative
 from kfjax._search.entrywise import Density, Estimate, find_mode
 from kfjax.filters.beliefs import rounding
 from kfjax.filters.engine import backward
-from kfjax.filters.engine.loop import Track, filter_track
+from kfjax.filters.engine.loop import Track
 from kfjax.filters.engine.schedule import Schedule
 from kfjax.filters.methods.kalman import Kalman
 from kfjax.filters.models import LinearModel, equations
@@ -119,10 +119,8 @@ class _Laplace(Kalman):
 
 def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
     method: Any = track.method
-    density, size = (
-        _density(faults, method.log_density, track.z),
-        max(track.z.shape[1], track.space.dim),
-    )
+    density = _density(faults, method.log_density, track.z)
+    size = max(track.z.shape[1], track.space.dim)
     unwatched = track._replace(start=rounding.conclude(Faults(), track.start, estimates=False))
 
     def newton(y: Array, w: Array) -> tuple[Array, Array]:
@@ -191,9 +189,13 @@ def _smoothed(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Any, ..
 
 def _prior(track: Track, faults: Faults) -> Estimate:
     """The means without any measurement, where unknown states start at 0."""
-    blind = _with_noise(track, jnp.full_like(track.z, jnp.nan), jnp.ones_like(track.z))
-    estimate = partial(track.method._estimate, model=None)
-    states = filter_track(faults, blind, lambda _, step: (None, estimate(step.predicted)))[2]
+
+    def step(faults: Faults, state: Any, given: Any) -> tuple[Any, Gaussian]:
+        state, _ = track._predict(faults, state, given[0], track.dynamics(*given))
+        return state, track.method._estimate(state, None)
+
+    firsts = jnp.arange(track.z.shape[0]) == 0
+    _, states = faults.over_time(step, track.start, (firsts, track.schedule.sequences()))
     return Estimate(states.mean, _signal(track, states).mean, jnp.zeros_like(track.z))
 
 

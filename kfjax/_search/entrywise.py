@@ -73,15 +73,6 @@ class Mode(NamedTuple):
     steps: Array
 
 
-class _Climb(NamedTuple):
-    """Each entry's way to its own peak, and whether a step has `passed` one."""
-
-    at: Slopes
-    step: Array
-    passed: Array
-    tries: Array
-
-
 def find_mode(density: Density, prior: Estimate, newton: Callable[..., Any], most: int) -> Mode:
     """`newton(y, w)` gives the best x and s for measurements y of s with the precisions w."""
     tolerance = epsilon(prior.s) ** (1 / 3)  # of a step, which leaves an error of its square
@@ -102,33 +93,27 @@ def find_mode(density: Density, prior: Estimate, newton: Callable[..., Any], mos
 
 
 def _near_peaks(density: Density, s: Array) -> Slopes:
-    """Each entry goes uphill by itself to about its own peak, or stays if it finds none."""
+    """Each entry goes by itself to within about a deviation of its own peak, as far as it can.
 
-    def is_far(at: Slopes) -> Array:
-        return (at.g**2 > abs(at.curvature)) & (at.curvature != 0)
+    A step takes the curvature to change exponentially, as that of counts or of a variance does.
+    Newton's would overshoot a count of a million by as much.
+    """
 
-    def moves(climb: _Climb) -> Array:
-        return is_far(climb.at) & (abs(climb.step) > abs(climb.at.s - s) / 100)
+    def distance(at: Slopes) -> Array:
+        return jnp.where(at.curvature > 0, abs(at.g) / jnp.sqrt(at.curvature), jnp.nan)
 
-    def advance(climb: _Climb) -> _Climb:
-        at, step, passed, tries = climb
-        tried = density.at(at.s + step)
-        beyond, sound = (
-            tried.g * step < 0,
-            moves(climb) & jnp.isfinite(tried.g**2 + tried.curvature),
-        )
-        better = sound & (~beyond | (tried.g**2 <= tried.curvature))
-        step = jnp.where(better, 2 * step, step / 3)
-        return _Climb(_where(better, tried, at), step, passed | (sound & beyond), tries + 1)
+    def advance(carry: tuple[Slopes, Array, Array]) -> tuple[Slopes, Array, Array]:
+        at, moves, tries = carry
+        growth = jax.jvp(density.at, (at.s,), (jnp.ones_like(s),))[1].curvature / at.curvature
+        newton = at.g / at.curvature
+        bend = jnp.maximum(growth * newton, -0.95)  # Beyond −1 there is no peak, as for a zero.
+        tried = density.at(at.s + newton * jnp.where(bend == 0, 1, jnp.log1p(bend) / bend))
+        moves &= (distance(tried) < 0.9 * distance(at)) & (tried.curvature < jnp.inf)
+        at = Slopes(*(jnp.where(moves, *pair) for pair in zip(tried, at)))
+        return at, moves & (distance(at) > 1), tries + 1
 
-    first = density.at(s)
-    start = _Climb(first, ratio(first.g, first.w), jnp.zeros(s.shape, bool), jnp.int32(0))
-    last = lax.while_loop(lambda climb: moves(climb).any() & (climb.tries < _TRIES), advance, start)
-    return _where(last.passed | ~is_far(last.at), last.at, first)
-
-
-def _where(chosen: Array, a: Slopes, b: Slopes) -> Slopes:
-    return Slopes(*(jnp.where(chosen, *pair) for pair in zip(a, b)))
+    start = (first := density.at(s)), distance(first) > 1, jnp.int32(0)
+    return lax.while_loop(lambda carry: carry[1].any() & (carry[2] < _TRIES), advance, start)[0]
 
 
 def _damped(
