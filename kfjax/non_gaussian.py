@@ -121,7 +121,9 @@ def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
     method: Any = track.method
     density = _density(faults, method.log_density, track.z)
     size = max(track.z.shape[1], track.space.dim)
-    unwatched = track._replace(start=rounding.conclude(Faults(), track.start, estimates=False))
+    # The smoother's means come from factors of its own, so for them the quickest form will do.
+    quick = replace(method, form=getattr(track.initial, "form", "covariance"))
+    unwatched = track._replace(method=quick, start=quick._start(Faults(), track.initial, None))
 
     def newton(y: Array, w: Array) -> tuple[Array, Array]:
         _, _, states, signal, _ = Faults().alone(size, partial(_smoothed, unwatched), y, w)

@@ -1,7 +1,7 @@
 """Going back over a filter's last steps, for measurements that come late."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -112,25 +112,26 @@ class Rewind:
             slot = _slot_of(memory, age, self.length)
             with as_configured():
                 x = _like("change(x)", change(_take(memory.inputs, slot)), "example_x", example)
-            memory = replace(memory, inputs=_put(memory.inputs, slot, x))
             y = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._step, memory.state, x)[1])
-            ages = np.arange(self.length, dtype=np.int32)[::-1]
-            return lax.scan(partial(self._repeat, age), (memory, y), ages)[0]
+            repeat, ages = partial(self._repeat, memory, age, x), np.arange(self.length)[::-1]
+            (state, y), (before, inputs) = lax.scan(
+                repeat, (memory.state, y), ages.astype(np.int32)
+            )
+            return Memory(state, before, inputs, jnp.int32(self.length - 1), memory.count), y
 
         if is_plain():
             return checked(amended)(memory, age.astype(np.int32))
         result = amended(memory, jnp.maximum(age, 0).astype(np.int32))
         return jax.tree.map(partial(_scaled, one), result)
 
-    def _repeat(self, oldest: Array, carry: tuple[Memory, Any], age: Array) -> tuple[Any, None]:
+    def _repeat(
+        self, memory: Memory, oldest: Array, changed: Any, last: tuple[Any, Any], age: Array
+    ) -> tuple[Any, Any]:
         """Run the step of that age again, unless it is older than the one that has changed."""
-        (memory, y), slot = carry, _slot_of(carry[0], age, self.length)
-        start = jax.tree.map(
-            partial(jnp.where, age < oldest), memory.state, _take(memory.before, slot)
-        )
-        x = _take(memory.inputs, slot)
-        state, y = lax.cond(age <= oldest, self._step, lambda state, _: (state, y), start, x)
-        return (replace(memory, state=state, before=_put(memory.before, slot, start)), y), None
+        start, x = _take((memory.before, memory.inputs), _slot_of(memory, age, self.length))
+        start = jax.tree.map(partial(jnp.where, age < oldest), last[0], start)
+        x = jax.tree.map(partial(jnp.where, age == oldest), changed, x)
+        return lax.cond(age <= oldest, self._step, lambda *_: last, start, x), (start, x)
 
     def _step(self, state: Any, x: Any) -> tuple[Any, Any]:
         with as_configured():

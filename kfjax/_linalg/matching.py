@@ -68,7 +68,7 @@ def match(cost: Array, unassigned: Array) -> Matching:
     rows, columns = cost.shape
     largest = jnp.maximum(*(jnp.where(x < jnp.inf, abs(x), 0).max() for x in (cost, unassigned)))
     headroom = 2.0 ** math.ceil(math.log2(8 * rows))  # for the sums along a path
-    scale = jnp.where(largest > jnp.finfo(cost.dtype).max / headroom, headroom, 1)
+    scale = jnp.where(largest > jnp.finfo(cost.dtype).max / headroom, cost.dtype.type(headroom), 1)
     add_row = partial(_add_row, cost / scale, unassigned / scale)
     empty = Matching(jnp.full(columns, NONE), Wide.of(jnp.zeros_like(cost[0])))
     owners, prices = lax.fori_loop(np.int32(0), np.int32(rows), add_row, empty)

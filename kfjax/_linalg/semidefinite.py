@@ -88,7 +88,7 @@ def _fill_zero_variances(P: Array) -> Array:
 
 def needed_inflation(P: Array) -> Array:
     """What to `inflate` P by before factoring it: nothing, unless it is singular to rounding."""
-    return jnp.where(is_definite(_fill_zero_variances(P)), 0, rounding(P)).astype(P.dtype)
+    return jnp.where(is_definite(_fill_zero_variances(P)), 0, P.dtype.type(rounding(P)))
 
 
 @jax.jit

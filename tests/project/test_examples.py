@@ -12,7 +12,9 @@ import own_filter
 import pytest
 import seasonal_forecast
 import storm_tracks
+import volatility
 from built_c import needs_compiler
+from scipy import stats
 from statsmodels.tsa.api import DynamicFactorMQ, UnobservedComponents
 
 import kfjax
@@ -128,3 +130,20 @@ def test_only_the_linear_filter_loses_the_ball(tmp_path):
     scores = bouncing_ball.main(tmp_path / "ball.png", count=20)
     errors = {name: error for name, (error, _) in scores.items()}
     assert errors.pop("linear") > 1 and max(errors.values()) < 0.3 * 2**0.5  # the sensor's own
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_a_fit_with_a_key_ends_near_the_volatilitys_maximum(tmp_path):
+    def on_a_grid(phi, sigma, beta):
+        h = np.linspace(-7, 7, 300) * (spread := sigma / np.sqrt(1 - phi**2))
+        moves = stats.norm.pdf(h[:, None], phi * h, sigma) * (h[1] - h[0])
+        chances, total = stats.norm.pdf(h, 0, spread) * (h[1] - h[0]), 0
+        for fit in stats.norm.pdf(returns[:, None], 0, beta * np.exp(h / 2)):
+            chances = moves @ chances * fit
+            chances, total = chances / chances.sum(), total + np.log(chances.sum())
+        return total
+
+    returns = volatility.load_returns().to_numpy()
+    assert len(returns) == 945 and abs(on_a_grid(0.9712, 0.1597, 0.6833) + 1000.506) < 1e-3
+    assert on_a_grid(*volatility.main(tmp_path / "volatility.png")) > -1000.506 - 0.3

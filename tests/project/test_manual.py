@@ -20,9 +20,12 @@ def test_examples_run(name):
 
 
 @pytest.mark.parametrize("name", PAGES)
-def test_links_lead_to_files(name):
-    for target in re.findall(r"\]\(([^)#]+)", PAGES[name].read_text()):
-        assert (PAGES[name].parent / target).exists(), target
+def test_links_lead_to_files_and_headings(name):
+    for target, part in re.findall(r"\]\(([^)#]*)#?([^)]*)", PAGES[name].read_text()):
+        path = PAGES[name].parent / (target or name)
+        assert path.exists(), target
+        titles = re.findall(r"^#+ (.*)", path.read_text(), re.M) if part else [""]
+        assert part in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in titles], part
 
 
 def test_the_readme_lists_every_page():

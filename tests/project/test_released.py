@@ -45,7 +45,7 @@ def load(version):
     return pickle.loads(Path(make.__file__).with_name(f"format_{version}.pickle").read_bytes())
 
 
-@pytest.fixture(scope="module", params=[1, 2, 3, 4, 5])
+@pytest.fixture(scope="module", params=[1, 2, 3, 4, 5, 6])
 def stored(request):
     return load(request.param)
 
@@ -75,10 +75,11 @@ def test_a_run_continues_from_an_old_state(stored, position, tolerance):
 
 
 @pytest.mark.parametrize(
-    ("version", "position"), [(v, k) for v in (3, 4, 5) for k in range(min(v, 4))]
+    ("version", "position"),
+    [(v, k) for v, count in enumerate([3, 4, 4, 5], 3) for k in range(count)],
 )
 def test_a_run_of_a_later_method_continues_from_an_old_state(version, position):
-    """The positions are a diffuse start, IMM, Ensemble and a Diagonal."""
+    """The positions are a diffuse start, IMM, Ensemble, a Diagonal and a proposal."""
     model, _, method, half, whole = load(version)["continued"][position]
     later = kfjax.run_filter(model, half.state, make.Z[3:], method=method)
     assert_close(later.filtered, [x[3:] for x in whole.filtered], 1e-5)
@@ -89,6 +90,12 @@ def test_a_forecast_with_regressors_repeats_from_an_old_state():
     parts, model, state, ahead = load(5)["regression"]
     for each in model, kfjax.series.combine(*parts)[0]:
         assert_close(kfjax.forecast(each, state, 2, [2.0, 3.0]), ahead, 1e-5)
+
+
+@pytest.mark.slow
+def test_an_old_approximation_opens_and_an_old_memory_is_amended():
+    assert_close(load(6)["laplace"], make.approximation(), 1e-5)
+    assert make.REWIND.amend(load(6)["memory"], 1, lambda x: x + 1)[0].state == 6
 
 
 @jax.tree_util.register_dataclass

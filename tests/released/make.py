@@ -58,6 +58,7 @@ def continued_runs():
         (modes, kfjax.Gaussian(0.0, 1.0), imm),
         (wild, kfjax.Gaussian(0.0, 1.0), ensemble),
         (kfjax.LinearModel(1.0, one, 1.0, one), kfjax.diffuse(1), kfjax.Kalman(form="ud")),
+        (wild, kfjax.Gaussian(0.0, 1.0), kfjax.Particle(20, proposal=kfjax.Kalman(), discount=0.9)),
     ]
 
     def both(model, initial, method):
@@ -74,6 +75,26 @@ def regression():
     return parts, model, state, kfjax.forecast(model, state, 2, [2.0, 3.0])
 
 
+def bell(z, s):
+    return -((z - s) ** 2) / 2
+
+
+def approximation():
+    return kfjax.laplace(kfjax.LinearModel(1.0, 1.0, 1.0), (0.0, 1.0), Z, log_density=bell)
+
+
+REWIND = kfjax.Rewind(lambda total, x: (2 * total + x, None), 2)
+
+
+def memory():
+    """After the digits 1, 0 and 0."""
+    found = REWIND.init(0.0, 0.0)
+    for digit in 1.0, 0.0, 0.0:
+        found, _ = REWIND.advance(found, digit)
+    return found
+
+
 if __name__ == "__main__":
     with open(sys.argv[1], "wb") as file:
-        pickle.dump(stored() | {"continued": continued_runs(), "regression": regression()}, file)
+        later = {"continued": continued_runs(), "regression": regression()}
+        pickle.dump(stored() | later | {"laplace": approximation(), "memory": memory()}, file)

@@ -133,7 +133,7 @@ class Unknown(NamedTuple):
             slack = taken.slack[j] + 16 * epsilon(h) * matmul(abs(h), abs(shift))
             error = flush(error, jnp.where(exact, slack, 0))
             scale = jnp.where(new.any(), length * length, jnp.where(exact, 1, variance))
-            possible = jnp.where(error == 0, 0, -jnp.inf)
+            possible = jnp.where(error == 0, 0, h.dtype.type(-jnp.inf))
             log_peak = jnp.where(exact, possible, -(jnp.log(scale) + LOG_TWO_PI) / 2)
             weight = jnp.where(new.any(), 0, reciprocal(variance))
             return unknown._replace(fixed=fixed, triangle=triangle), (error, weight, log_peak)
@@ -224,7 +224,9 @@ class WithUnknown(Wrapper):
         rows = lax.stop_gradient(self.unknown.seen(identity(free) if H is None else H))
         rows = ratio(rows, abs(rows).max(1, keepdims=True))
         signs = mirror(product(rows, rows.T))
-        more = jnp.where(signs == 0, gram(spread), jnp.where(signs < 0, -jnp.inf, jnp.inf))
+        more = jnp.where(
+            signs == 0, gram(spread), jnp.where(signs < 0, -jnp.inf, signs.dtype.type(jnp.inf))
+        )
         return Gaussian(known.mean + shift, known.cov + more)
 
     def loads(self) -> Array:

@@ -53,13 +53,13 @@ class Screen:
             sound = jnp.broadcast_to(sound.all(), self._rows.shape)
         self._rows |= self.faults.code(sound, NOT_FINITE.format(name))
         if x.ndim == 2:
-            self._voids.append(jnp.where(sound, 0, jnp.nan))
+            self._voids.append(jnp.where(sound, 0, x.dtype.type(jnp.nan)))
         return jnp.where(jnp.isfinite(x), x, 0)
 
     def shared_covariance(self, name: str, R: Any) -> Any:
         """For noise that belongs to no single entry. It matters if any is observed."""
         unused = ~self._observed.any() & ~jnp.isfinite(*jax.tree.leaves(R)).all()
-        self._voids.append(jnp.full(self._rows.shape, jnp.where(unused, jnp.nan, 0)))
+        self._voids.append(jnp.full(self._rows.shape, jnp.where(unused, np.float32(np.nan), 0)))
         return self.faults.covariance(name, jax.tree.map(lambda x: jnp.where(unused, 0, x), R))
 
     def covariance(self, name: str, R: Any) -> Any:

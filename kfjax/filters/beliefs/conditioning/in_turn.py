@@ -62,7 +62,7 @@ def _weigh(
     weight = jnp.where(used, inverse(variance), 0)
     impossible = observed & (error**2 > 16 * residue + slack**2)
     log_peak = -(jnp.log(variance) + LOG_TWO_PI) / 2
-    return weight, jnp.where(used, log_peak, jnp.where(impossible, -jnp.inf, 0))
+    return weight, jnp.where(used | impossible, jnp.where(used, log_peak, -jnp.inf), 0)
 
 
 def _correlation(entries: Entries, taken: Taken) -> tuple[tuple[Array, Array, Array], Array]:

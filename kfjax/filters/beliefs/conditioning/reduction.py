@@ -44,7 +44,10 @@ def reduced(entries: Entries) -> tuple[Measurement, tuple[Array, Array, Array], 
     along = solve_unit_lower(second, matmul(basis, weights * errors)) * reciprocal(d)
     rest = errors - matmul(divide_by_unit_lower(along[None], second)[0], basis)
     short = matmul(first, second).T, Noise(Diagonal(reciprocal(d))), along, seen, magnitudes
-    logs = jnp.where(observed, _log(r) + LOG_TWO_PI, 0).sum() + (_log(d) - seen * LOG_TWO_PI).sum()
+    logs = (
+        jnp.where(observed, _log(r) + LOG_TWO_PI, 0).sum()
+        + (_log(d) - seen.astype(d.dtype) * LOG_TWO_PI).sum()
+    )
     scores = matmul(rest * weights, rest), -logs / 2, observed.sum() - seen.sum()
 
     # A column of zeros counts for nothing, unless H moves and makes it count.
