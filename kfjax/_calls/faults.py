@@ -50,7 +50,8 @@ class Faults:
     """The checks that one member has failed so far."""
 
     def __init__(self) -> None:
-        self.messages, self.remedies = list[str](), list[str]()
+        self.messages: list[str] = []
+        self.remedies: list[str] = []
         self.bits: Any = _NONE
         self.step: Any = None
         self._doubts: Any = _NONE
