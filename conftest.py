@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import matplotlib
 import numpy as np
 import pytest
+from back_ends import back_end
 from matplotlib import pyplot
 
 import kfjax
-from kfjax._compiler.portable import batch as portable
 
 os.environ.setdefault("KFJAX_BACKEND", "native")  # Falling back must not go unnoticed.
 matplotlib.use("Agg")
@@ -39,17 +39,14 @@ def lower_anew():
 
 @pytest.fixture
 def use_backend(monkeypatch, lower_anew):
-    """Call it with "native", "portable", "" for the default, or "gpu" to run a GPU's code here."""
-    target = portable.Target
+    """Call it with the name of a `back_end`. It ends before `monkeypatch` restores anything."""
+    with contextlib.ExitStack() as stack:
 
-    def use(name):
-        monkeypatch.setenv("KFJAX_BACKEND", name.replace("gpu", "portable"))
-        monkeypatch.setattr(
-            portable, "Target", lambda cpu, *rest: target(cpu and name != "gpu", *rest)
-        )
-        lower_anew()
+        def use(name):
+            stack.enter_context(back_end(name))
+            lower_anew()
 
-    return use
+        yield use
 
 
 @pytest.fixture

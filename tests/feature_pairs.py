@@ -3,19 +3,16 @@
 Usage: python tests/feature_pairs.py COMBINATIONS [PROBLEMS FOR EACH] [FIRST SEED]
 """
 
-import contextlib
-import os
 import sys
 from typing import NamedTuple
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from back_ends import back_end
 from references import FORMS, covariances
 
 import kfjax
-from kfjax._compiler.portable import batch as portable
 from kfjax.spaces import Angle, Product, Vector
 
 STEPS, TRACKS, UNKNOWN = 12, 3, 2
@@ -249,16 +246,6 @@ def promises(case):
             yield "rejected is missing", distance(case, *both), exact
 
     return each
-
-
-@contextlib.contextmanager
-def back_end(name):
-    target = portable.Target
-    with (
-        mock.patch.dict(os.environ, KFJAX_BACKEND=name.replace("gpu", "portable")),
-        mock.patch.object(portable, "Target", lambda cpu, *x: target(cpu and name != "gpu", *x)),
-    ):
-        yield
 
 
 def broken(seed, problems):

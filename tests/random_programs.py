@@ -19,6 +19,7 @@ import built_c
 import jax
 import jax.numpy as jnp
 import numpy as np
+from back_ends import back_end
 from jax import lax
 from jax.scipy import special
 
@@ -26,7 +27,6 @@ from kfjax import deploy
 from kfjax._calls.cache import call_compiled
 from kfjax._compiler import map_members, verbatim
 from kfjax._compiler.native.gpu import batch as kernels
-from kfjax._compiler.portable import batch as portable
 
 WAYS = "native", "gpu layout", "kernels", "second call"
 DEPLOYED = "c", "live"  # further ways, only on request
@@ -268,15 +268,12 @@ class Case:
 
 def run(case, way):
     """The results, and whether a kernel is missing: a loop that does nothing gets none."""
-    work, target = case.with_derivatives(case.by_kfjax), portable.Target
+    work = case.with_derivatives(case.by_kfjax)
     with contextlib.ExitStack() as stack:
-        settings = {
-            "KFJAX_BACKEND": "portable" if way == "gpu layout" else "native",
-            "KFJAX_GPU_KERNELS": "emulate" if way == "kernels" else "0",
-        }
-        stack.enter_context(mock.patch.dict(os.environ, settings))
+        stack.enter_context(back_end("gpu" if way == "gpu layout" else "native"))
+        emulation = "emulate" if way == "kernels" else "0"
+        stack.enter_context(mock.patch.dict(os.environ, KFJAX_GPU_KERNELS=emulation))
         stack.enter_context(mock.patch.object(kernels, "FEWEST_MEMBERS", 1))
-        stack.enter_context(mock.patch.object(portable, "Target", lambda _, x: target(False, x)))
         if way == "second call":
             call_compiled(work, *case.args)
             case.change_closure()

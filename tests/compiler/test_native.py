@@ -179,6 +179,7 @@ def test_code_for_other_x86_processors_is_right(monkeypatch, lower_anew, name, f
     ],
     ids=["AArch64", "AVX-512"],
 )
+@pytest.mark.slow
 def test_code_compiles_for_processors_that_may_not_be_here(
     monkeypatch, lower_anew, processor, instruction
 ):

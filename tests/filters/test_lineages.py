@@ -24,6 +24,7 @@ def errors(found, expected):
     return abs(found[0] - expected[0]) / np.sqrt(theirs), abs(ours / theirs - 1)
 
 
+@pytest.mark.slow
 def test_it_is_the_kalman_smoother_also_at_the_first_of_1000_steps():
     given = simulated(1, 1, 1000)
     options = {"predict_first": False, "lag_one": True}
@@ -131,7 +132,6 @@ def test_only_the_smoothed_moments_have_no_derivative():
     assert np.isnan(jax.grad(lambda Q: run(Q).smoothed.mean.sum())(1.0))
 
 
-@pytest.mark.slow
 def test_draws_from_a_state_depend_on_their_key():
     method = kfjax.Particle(50)
     state = method.init((0.0, 1.0), key=KEY)

@@ -41,6 +41,7 @@ def test_it_is_held_and_lets_go_at_a_gap(n, m, form):
         assert (held == held[0]).all()
 
 
+@pytest.mark.slow
 def test_a_track_with_a_gap_leaves_the_others_as_they_are():
     given = with_a_late_gap(3, 2)
     whole = given._replace(z=np.nan_to_num(given.z))

@@ -112,6 +112,7 @@ def hill(p):
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.lbfgs()])
+@pytest.mark.slow
 def test_any_name_serves_for_a_parameter(optimizer):
     def objective(p):
         return hill(jnp.array([p["value"], p["grad"]])) - (p["info"] - 2) ** 2
@@ -171,6 +172,7 @@ def test_a_logarithm_leaves_its_plateau():
     assert found.converged and abs(found.value + 861.42) < 0.01
 
 
+@pytest.mark.slow
 def test_an_optimizer_at_rest_on_a_plateau_has_not_converged():
     def objective(p):
         return -((jnp.exp(p) - 1) ** 2) - 1000

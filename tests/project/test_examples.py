@@ -68,6 +68,7 @@ def test_two_modes_explain_the_later_storms_better(tmp_path):
     assert manoeuvres.main(tmp_path / "modes.png") > manoeuvres.SINGLE + 1000
 
 
+@pytest.mark.slow
 def test_the_tracker_follows_the_pedestrians(tmp_path):
     scores = many_targets.main(tmp_path / "people.png")
     assert scores["mota"] > many_targets.KEPT and scores["idf1"] > 0.9

@@ -78,6 +78,7 @@ def test_a_run_continues_from_an_old_state(stored, position, tolerance):
     ("version", "position"),
     [(v, k) for v, count in enumerate([3, 4, 4, 5], 3) for k in range(count)],
 )
+@pytest.mark.slow
 def test_a_run_of_a_later_method_continues_from_an_old_state(version, position):
     """The positions are a diffuse start, IMM, Ensemble, a Diagonal and a proposal."""
     model, _, method, half, whole = load(version)["continued"][position]

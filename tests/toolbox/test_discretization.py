@@ -59,6 +59,7 @@ def test_expm_has_scipys_frechet_derivative(n, x64):
     assert_close(dot(jax.grad(lambda A: (W * kfjax.expm(A)).sum())(A), E), dot(W, expected), 1e-12)
 
 
+@pytest.mark.slow
 def test_hessian_of_discretize(x64):
     def variance(rate):
         return kfjax.discretize(-rate, 3.0, density=1.0).Q[0, 0]

@@ -81,6 +81,7 @@ def test_the_derivative_by_a_noise_of_zero(x64):
 
 
 @pytest.mark.parametrize("noise", [1e-12, 1e-33])
+@pytest.mark.slow
 def test_a_fit_that_ends_at_no_noise_does_not_warn(noise):
     model, start = series.combine(series.trend(1e-9, 13.0), noise=noise)
     y = np.random.default_rng(0).normal(0, 3.6, 100).cumsum().cumsum().round()

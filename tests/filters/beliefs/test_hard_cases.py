@@ -76,6 +76,7 @@ def test_the_default_form_warns_of_it_and_names_the_remedy():
         assert_close(airline(1e6).run(kfjax.log_likelihood, predict_first=False), 127.62, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_modest_prior_stays_quiet():
     given = airline(1.0)
     expected = many_digits.answer(given, predict_first=False).log_likelihoods.sum()

@@ -93,6 +93,7 @@ def wrapped(angle):
     return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
+@pytest.mark.slow
 def test_an_angle_is_updated_across_the_cut_with_noise_inside_h():
     method = Ensemble(10_000, space=kfjax.spaces.Angle())
     model = kfjax.NonlinearModel(

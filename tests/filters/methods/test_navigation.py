@@ -189,6 +189,7 @@ def test_iterations_reach_the_least_squares_optimum():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_they_do_on_rotations_too():
     sigmas, noise, z = (
         np.array([0.2, 0.5, 1]),

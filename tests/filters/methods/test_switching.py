@@ -41,6 +41,7 @@ def test_imm_equals_filterpy(dtype):
     assert_close(ours, list(map(np.array, zip(*rows))), 200 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_without_memory_it_equals_markov_regression(x64):
     means, variances = [-1.0, 2.0], [0.5, 3.0]
     z = np.random.default_rng(0).normal(size=40) * 2
@@ -137,6 +138,7 @@ def test_modes_are_merged_across_the_wrap_of_an_angle():
         )
 
 
+@pytest.mark.slow
 def test_simulation_follows_the_chain():
     modes = [LinearModel(0.0, 0.0, 1.0, 4.0**k, state_offset=k) for k in range(3)]
     model, key = SwitchingModel(modes, TRANSITION), jax.random.key(0)

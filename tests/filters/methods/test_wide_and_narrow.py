@@ -53,6 +53,7 @@ def test_near_sigma_points_see_the_curvature_at_the_mean(dtype):
 
 
 @pytest.mark.parametrize("turn", [0, 3])
+@pytest.mark.slow
 def test_an_ensemble_of_angles_in_any_order(turn):
     method, x = kfjax.Ensemble(200, space=Angle()), stats.norm.ppf(np.arange(0.5, 200) / 200)
     compass = NonlinearModel(h=lambda x: x, R=0.1, measurement_residual=Angle().residual)
