@@ -27,9 +27,11 @@ def with_particles(function, num, steps):
 PARTICLES = {
     "bootstrap, particles": lambda k: with_particles(non_gaussian.our_bootstrap, 100_000 * k, 20),
     "particle smoother, particles": lambda k: with_particles(
-        non_gaussian.our_smoother, 3000 * k, 100
+        non_gaussian.our_smoother, 10_000 * k, 100
     ),
-    "particle smoother, steps": lambda k: with_particles(non_gaussian.our_smoother, 3000, 100 * k),
+    "particle smoother, steps": lambda k: with_particles(
+        non_gaussian.our_smoother, 10_000, 100 * k
+    ),
     "laplace, steps": lambda k: (non_gaussian.our_laplace, non_gaussian.counts(8, 100, 200 * k)),
 }
 

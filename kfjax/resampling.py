@@ -18,7 +18,7 @@ from kfjax._calls.convert import as_key
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike
-from kfjax._compiler import alone, map_members
+from kfjax._compiler import if_cached, map_members
 from kfjax._linalg import times_power_of_two
 from kfjax._linalg.copies import MOST_COPIES, Copies, expected_copies, running_sum
 
@@ -111,7 +111,7 @@ def ancestors(key: Array, weights: Array, num: int, method: str) -> Array:
 def with_chooser(key: Array, num: int, method: str, use: Callable[..., Any], *args: Any) -> Any:
     """use(choose, *args), where choose(weights) gives their `ancestors`.
 
-    If the random number is in hand, all is one program. A member that doesn't choose then skips
+    If the random number is in hand, all may be one program. A member that doesn't choose then skips
     the work, even in a batch.
     """
 
@@ -119,7 +119,7 @@ def with_chooser(key: Array, num: int, method: str, use: Callable[..., Any], *ar
         return use(partial(_choose, num, method, luck), *args)
 
     luck = _luck(key, method)
-    return run(luck, *args) if luck is key else alone(run, (luck, *args), num)
+    return run(luck, *args) if luck is key else if_cached(run, (luck, *args), num)
 
 
 def _luck(key: Array, method: str) -> Array:

@@ -7,7 +7,7 @@ primitive, `graph` reads it, and a back end writes it out.
 from kfjax._compiler.branches import can_skip, seldom, unless
 from kfjax._compiler.division import divide
 from kfjax._compiler.loops import scan, sweep
-from kfjax._compiler.members import alone, as_program, map_members
+from kfjax._compiler.members import alone, as_program, if_cached, map_members
 from kfjax._compiler.primitive import holds_name
 from kfjax._compiler.promotion import as_configured, lenient
 from kfjax._compiler.random import normal, uniform
@@ -21,6 +21,7 @@ __all__ = [
     "can_skip",
     "divide",
     "holds_name",
+    "if_cached",
     "lenient",
     "map_members",
     "normal",

@@ -83,6 +83,11 @@ def as_program(traced: ClosedJaxpr) -> Program:
     return Program(jaxpr_as_fun(traced), inputs, outputs, largest(traced.jaxpr))
 
 
+def if_cached(function: Callable[..., Any], args: Sequence[Any], size: int) -> Any:
+    """`alone`, unless arrays of that length outgrow the cache. XLA then shares them out."""
+    return alone(function, args, size) if size <= sizes.CACHED else function(*args)
+
+
 def _is_unplaced(aval: Any) -> bool:
     return isinstance(aval, jax.core.ShapedArray) and aval.sharding.mesh.empty
 

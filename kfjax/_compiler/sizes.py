@@ -14,6 +14,9 @@ ELEMENTWISE = 12
 # The size of a member that is left to XLA, such as one of long arrays.
 LONG = 2**62
 
+# The most rows of long arrays that gain from being worked on in one program, and so by one thread.
+CACHED = 2**15
+
 # The most entries that one array is split into: enough for a smoother's joint factor.
 ENTRIES = 4 * SCALAR**2
 
