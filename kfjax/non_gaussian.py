@@ -125,12 +125,13 @@ def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
     quick = replace(method, form=getattr(track.initial, "form", "covariance"))
     unwatched = track._replace(method=quick, start=quick._start(Faults(), track.initial, None))
 
-    def newton(y: Array, w: Array) -> tuple[Array, Array]:
-        _, _, states, signal, _ = Faults().alone(size, partial(_smoothed, unwatched), y, w)
-        return states.mean, signal.mean
+    def unchecked(function: Any, *args: Array) -> Any:
+        return Faults().alone(size, partial(function, unwatched), *args)
 
-    prior = partial(Faults().alone, size, partial(_prior, unwatched))
-    mode = without_derivative(lambda: find_mode(density, prior(), newton, method.max_steps))
+    newton = partial(unchecked, _means)
+    mode = without_derivative(
+        lambda: find_mode(density, unchecked(_prior), newton, method.max_steps)
+    )
 
     def refine(point: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         s, w = point[1], mode.slopes.w
@@ -156,10 +157,8 @@ def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
 def _density(faults: Faults, log_density: Any, z: Array) -> Density:
     """Where z is missing the function gets harmless numbers, since NaN would reach gradients."""
     faults.require(~jnp.isinf(z), INFINITE_Z)
-    observed, function = (
-        ~jnp.isnan(z),
-        checks.vector_valued("log_density", log_density, z.shape[1], "z"),
-    )
+    observed = ~jnp.isnan(z)
+    function = checks.vector_valued("log_density", log_density, z.shape[1], "z")
     largest = jnp.where(observed, z, -jnp.inf).max(0, initial=-jnp.inf)
     z = jnp.where(observed, z, lax.stop_gradient(jnp.where(largest > -jnp.inf, largest, 1)))
     return Density(
@@ -176,9 +175,8 @@ def _with_noise(track: Track, y: Array, variances: Array) -> Track:
 
     old, z = track.schedule, jnp.where(jnp.isnan(track.z), jnp.nan, y)
     schedule = Schedule(None, model, (old.inputs, variances))
-    return track._replace(
-        schedule=schedule, z=z, plain=track.plain or not old.function, settles=False
-    )
+    plain = track.plain or not old.function  # The variances hold no NaN to mend.
+    return track._replace(schedule=schedule, z=z, plain=plain, settles=False)
 
 
 def _smoothed(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Any, ...]:
@@ -187,6 +185,11 @@ def _smoothed(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Any, ..
     gaussian = _with_noise(track, jnp.where(w > 0, y, jnp.nan), variances)
     state, total, _, fields, error = backward.smooth(faults, gaussian, lambda *_: {}, False)
     return state, total, fields["smoothed"], _signal(track, fields["smoothed"]), error
+
+
+def _means(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Array, Array]:
+    _, _, states, signal, _ = _smoothed(track, faults, y, w)
+    return states.mean, signal.mean
 
 
 def _prior(track: Track, faults: Faults) -> Estimate:
@@ -208,9 +211,8 @@ def _signal(track: Track, states: Gaussian) -> Gaussian:
     def step(_: None, given: Any) -> tuple[None, Gaussian]:
         (x, P), z, row = given
         model: Any = track.sensor(row, x, z)[0]
-        equation: Any = equations.measurement(
-            equations.screen(Faults(), model, z), model, x, len(z)
-        )
+        screen = equations.screen(Faults(), model, z)
+        equation: Any = equations.measurement(screen, model, x, len(z))
         H = equation.matrix
         return None, Gaussian(equation.function(x), (matmul(H, P) * H).sum(1))
 
