@@ -26,10 +26,8 @@ class _Sums(NamedTuple):
     square: Array
 
     def including(self, point: Point) -> "_Sums":
-        new = point.x, point.gradient, point.gradient**2
-        return _Sums(
-            self.number + 1, *(a + (b - a) / (self.number + 1) for a, b in zip(self[1:], new))
-        )
+        new, number = (point.x, point.gradient, point.gradient**2), self.number + 1
+        return _Sums(number, *(a + (b - a) / number for a, b in zip(self[1:], new)))
 
 
 class _Search(NamedTuple):

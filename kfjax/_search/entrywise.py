@@ -42,9 +42,7 @@ class Density(NamedTuple):
 
     def is_entrywise(self, at: Slopes) -> Array:
         """Whether the curvature along uneven changes is that of each entry by itself."""
-        uneven = jnp.broadcast_to(
-            2 + jnp.cos(jnp.arange(at.s.shape[1], dtype=at.s.dtype)), at.s.shape
-        )
+        uneven = 2 + jnp.cos(lax.broadcasted_iota(at.s.dtype, at.s.shape, 1))
         found = jax.jvp(self.slope, (at.s,), (-uneven,))[1] / uneven
         sizes = abs(found) + abs(at.g) ** 2 + abs(at.curvature).max(initial=0)
         return ~(abs(found - at.curvature) > 0.01 * sizes).any()

@@ -50,9 +50,8 @@ def draw(faults: Faults, track: Track, keys: Array) -> Array:
     """A path for each key, in the shape (T, size, keys)."""
     state, total, _, links = _forward(faults, track, lambda _: None)
     key, choice, order = jax.random.split(keys[0], 3)
-    ends = jax.random.permutation(
-        order, ancestors(choice, state._weights, len(keys), "multinomial")
-    )
+    ends = ancestors(choice, state._weights, len(keys), "multinomial")
+    ends = jax.random.permutation(order, ends)
     paths = _walk_back(key, track, links, ends, lambda _, __, points: (None, points.T), None)
     return _without_derivative(paths, total)
 

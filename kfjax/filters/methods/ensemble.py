@@ -109,7 +109,7 @@ class Ensemble(Sampling):
 
     def _predict(self, faults: Faults, state: EnsembleState, model: Model) -> EnsembleState:
         key, draw = jax.random.split(state._key)
-        return state._with(self._move(faults, state, model, draw).particles, key)
+        return state._with(self._move(faults, state, model, draw), key)
 
     def _update(
         self, faults: Faults, state: EnsembleState, model: Model, z: Array

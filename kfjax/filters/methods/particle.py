@@ -152,7 +152,7 @@ class Particle(Sampling):
         )
         log_weights = with_derivative_of(logs, self.discount * logs)
         state = replace(state, particles=particles, log_weights=log_weights, draws=None)
-        move = self._move(faults, self._living(state), model, draw)
+        move = self._recorded_move(faults, self._living(state), model, draw)
         births = Births(parents, log_weights, move.centres, move.Q)
         return self._arrived(state._with(move.particles, key), move), births
 

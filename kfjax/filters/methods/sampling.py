@@ -175,7 +175,11 @@ class Sampling(Method):
         """The state, with whatever the method keeps of how its particles were drawn."""
         return state
 
-    def _move(self, faults: Faults, state: Samples, model: Model, key: Array) -> Move:
+    def _move(self, faults: Faults, state: Samples, model: Model, key: Array) -> Array:
+        """The particles one step later."""
+        return self._recorded_move(faults, state, model, key).particles
+
+    def _recorded_move(self, faults: Faults, state: Samples, model: Model, key: Array) -> Move:
         equation = equations.dynamics(faults, model, x := state._point, self._space)
         standard = normal(key, (self.num, equation.taken or equation.dim), x.dtype, often=True)
         size = max(len(x), standard.shape[1])
