@@ -141,7 +141,8 @@ def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
     point = mode.estimate[:2]
     x, s = map(with_derivative_of, point, lax.scan(refine, point, length=2)[0])
     at, terms = density.at(s), density.terms(s)
-    faults.require(terms < jnp.inf, "The result of log_density must not be NaN or +inf")
+    sound = (terms < jnp.inf) | ~jnp.isfinite(s)  # The model answers for s.
+    faults.require(sound, "The result of log_density must not be NaN or +inf")
     faults.require(density.is_entrywise(mode.slopes), _NOT_ENTRYWISE)
 
     # This measures s itself, since s + g / w may be huge. The last term makes up for that.

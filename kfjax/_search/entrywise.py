@@ -73,7 +73,8 @@ class Mode(NamedTuple):
 
 def find_mode(density: Density, prior: Estimate, newton: Callable[..., Any], most: int) -> Mode:
     """`newton(y, w)` gives the best x and s for measurements y of s with the precisions w."""
-    tolerance = epsilon(prior.s) ** (1 / 3)  # of a step, which leaves an error of its square
+    # Of a step. It leaves an error of about half its square, which is a hundred roundings.
+    tolerance = (200 * epsilon(prior.s)) ** 0.5
 
     def advance(mode: Mode) -> Mode:
         (s, g, _), w = mode.slopes, mode.slopes.w
