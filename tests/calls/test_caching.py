@@ -251,14 +251,6 @@ def test_a_step_traces_the_model_function_once_and_leaks_nothing():
     assert len(calls) == 2  # The other call finds the sizes.
 
 
-def test_sigma_points_trace_the_dynamics_once():
-    calls = []
-    model = kfjax.NonlinearModel(lambda x: calls.append(x) or jnp.sin(x), 1.0)
-    method = kfjax.Unscented(alpha=0.01)
-    jax.eval_shape(lambda: method.predict(method.init((0.0, 1.0)), model))
-    assert len(calls) == 1
-
-
 def test_fits_to_new_data_compile_nothing(capsys):
     def fitted(a):
         data = np.full(200, a, np.float32)

@@ -232,8 +232,7 @@ def _parts(
         return faults.covariance(noise_name, P)
 
     if not isinstance(model, LinearModel):
-        # However often a step evaluates the function, it is traced once.
-        return name, jax.jit(checks.vector_valued(name, given, *result)), None, noise
+        return name, checks.vector_valued(name, given, *result), None, noise
     size, match = result
     match = "the state" if match == "the state" else "z and the state"
     A = faults.finite(name, checks.matrix(name, given, size, len(x), match).astype(x.dtype))
