@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from kfjax._linalg import epsilon, ratio
 from kfjax._search.descent import magnitude
 from kfjax._search.line import Point, choose
+from kfjax._search.loop import optimizer_step, point_at
 
 _RATE = 0.1  # the first, as a fraction of a parameter's size or of the loss
 _LEVEL = 4  # standard errors, within which a mean gradient counts as zero
@@ -52,25 +52,24 @@ def minimize_mean(
     """The average params, a loss there, whether the gradient's mean is zero, and the steps."""
     x, unflatten = ravel_pytree(params)
 
-    def proposed(new: Point, start: Point, state: Any, key: Array, k: Array) -> tuple[Array, Any]:
+    def proposed(new: Point, start: Point, state: Any, drawn: Any, k: Array) -> tuple[Array, Any]:
         if optimizer is None:
             step, state = _adam(new, start, state, k.astype(x.dtype))
             return _RATE * (1 - k / max_steps).astype(x.dtype) * step, state
-        gradient, more = unflatten(new.gradient), {"value_fn": lambda params: loss(params, key)}
-        updates, state = optax.with_extra_args_support(optimizer).update(
-            gradient, state, unflatten(new.x), value=new.loss, grad=gradient, **more
-        )
-        return ravel_pytree(updates)[0].astype(x.dtype), state
+        return optimizer_step(optimizer, state, drawn, unflatten, new)
 
     def advance(k: Array, search: _Search) -> _Search:
-        own, tried = jax.random.fold_in(key, k), search.point.x + search.step
-        value, gradient = jax.value_and_grad(loss)(unflatten(tried), own)
-        new = Point(tried, value, ravel_pytree(gradient)[0])
+        own = jax.random.fold_in(key, k)
+
+        def drawn(params: Any) -> Array:
+            return loss(params, own)
+
+        new = point_at(drawn, unflatten, search.point.x + search.step)
         start = choose(search.start.is_finite(), search.start, new)
         sums = choose(2 * k >= max_steps - 1, search.sums.including(new), search.sums)
-        step, state = proposed(new, start, search.state, own, k)
+        step, state = proposed(new, start, search.state, drawn, k)
         if show is not None:
-            show(k + 1, -value)
+            show(k + 1, -new.loss)
         retreat = search._replace(step=search.step / 2)
         return choose(new.is_finite(), _Search(new, step, start, state, sums), retreat)
 

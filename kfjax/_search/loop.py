@@ -1,6 +1,7 @@
 """The loop of a search for the lowest loss, by kfjax's own descent or by an optimizer."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -36,9 +37,7 @@ def minimize(
     fraction = eps if tol is None else tol
     small = jnp.maximum(fraction, eps) ** (1 / 3)  # for a gradient, relative to the objective
 
-    def at(x: Array) -> Point:
-        value, gradient = jax.value_and_grad(loss)(unflatten(x))
-        return Point(x, value, _flat(gradient))
+    at = partial(point_at, loss, unflatten)
 
     def descend(x: Array, steps: Any, show: Any) -> Descent:
         def advance(descent: Descent) -> Descent:
@@ -58,11 +57,8 @@ def minimize(
 
     def advance(search: _Search) -> _Search:
         old = search.point
-        here, gradient = unflatten(old.x), unflatten(old.gradient)
-        updates, state = optax.with_extra_args_support(optimizer).update(
-            gradient, search.state, here, value=old.loss, grad=gradient, value_fn=loss
-        )
-        new = at(old.x + (step := _flat(updates).astype(x.dtype)))
+        step, state = optimizer_step(optimizer, search.state, loss, unflatten, old)
+        new = at(old.x + step)
         # The gain is predicted from the gradient, since differences of the loss drown in rounding.
         gain, size = abs((old.gradient * step).sum()), magnitude(new, start)
         quiet = jnp.where(gain <= fraction * size, search.quiet + 1, 0)
@@ -101,6 +97,22 @@ def minimize(
     left = descend(last.best.x, last.converged.astype(jnp.int32), None).gain
     converged = last.converged & (left <= small**2 * jnp.maximum(magnitude(last.best, start), 1))
     return unflatten(last.best.x), last.best.loss, converged, last.steps
+
+
+def point_at(loss: Callable[[Any], Array], unflatten: Any, x: Array) -> Point:
+    value, gradient = jax.value_and_grad(loss)(unflatten(x))
+    return Point(x, value, _flat(gradient))
+
+
+def optimizer_step(
+    optimizer: Any, state: Any, loss: Callable[[Any], Array], unflatten: Any, point: Point
+) -> tuple[Array, Any]:
+    """An optax optimizer's flat step from a point, and its next state."""
+    here, gradient = unflatten(point.x), unflatten(point.gradient)
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        gradient, state, here, value=point.loss, grad=gradient, value_fn=loss
+    )
+    return _flat(updates).astype(point.x.dtype), state
 
 
 def _flat(tree: Any) -> Array:
