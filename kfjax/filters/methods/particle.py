@@ -202,13 +202,13 @@ class Particle(Sampling):
         return lax.cond(degenerate, renewed, lambda: kept)
 
     def _guide(
-        self, state: ParticleState, model: Model, z: Array, seen: Array
+        self, state: ParticleState, draws: Any, model: Model, z: Array, seen: Array
     ) -> tuple[Any, Array]:
         """The particles drawn again if anything is `seen`, and what that adds to their weights."""
         assert self.proposal is not None
         if model.R is None:
             raise ValueError("A proposal needs the model's R, as a Gaussian like the log_density.")
-        space, draws = self._geometry(state), self._living(state).draws
+        space = self._geometry(state)
         each = partial(guided, self.proposal, space, model, z)
         particles, log_ratios = map_members(each, [draws], [1] * 3, max(len(z), space.size))
         new = replace(state, particles=particles, draws=Draw.final(particles, space.dim))
@@ -249,7 +249,7 @@ class Particle(Sampling):
 
         log_ratios: Any = 0
         if self.proposal is not None:
-            given, log_ratios = self._guide(given, model, z, observed.any())
+            given, log_ratios = self._guide(given, state.draws, model, z, observed.any())
             state = self._living(given)
         densities = faults.vmap(
             size, gaussian if self.log_density is None else own, state.particles
