@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Primitive
+from jax.extend.core import Primitive
 
 from kfjax._compiler.graph import windows
 from kfjax._compiler.graph.nodes import Graph, Kind, Node
 
 Entries = np.ndarray
+# From the operands to the result or a list of them, or to None if they need indices not yet known.
+Rule = Callable[..., Any]
 
 ELEMENTWISE = set(
     """abs acos acosh add and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil clamp
@@ -33,7 +35,9 @@ REDUCTIONS = {
 
 def _broadcast(x: Entries, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> Entries:
     kept = dict(zip(broadcast_dimensions, x.shape))
-    return np.broadcast_to(x.reshape([kept.get(axis, 1) for axis in range(len(shape))]), shape)
+    result = np.empty(shape, x.dtype)
+    result[...] = x.reshape([kept.get(axis, 1) for axis in range(len(shape))])
+    return result
 
 
 def _slice(x: Entries, *, start_indices: Any, limit_indices: Any, strides: Any) -> Entries:
@@ -72,50 +76,54 @@ REARRANGEMENTS: dict[str, Callable[..., Any]] = {
 }
 
 
-def each(function: Callable[..., Node], *arrays: Any) -> Entries:
-    """Apply a function to the entries of arrays that broadcast against each other."""
-    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), object)
-
-
-def supports(eqn: JaxprEqn) -> bool:
-    name = eqn.primitive.name
-    if name == "bitcast_convert_type":
-        return bool(eqn.invars[0].aval.shape == eqn.outvars[0].aval.shape)  # type: ignore[attr-defined]
-    return any(name in table for table in (ELEMENTWISE, REDUCTIONS, REARRANGEMENTS, _RULES))
-
-
-def apply(graph: Graph, eqn: JaxprEqn, args: list[Entries]) -> list[Entries] | None:
-    """The results of a supported equation, or None if they depend on indices not yet known."""
+def rule(graph: Graph, eqn: Any) -> Rule | None:
     name, aval = eqn.primitive.name, eqn.outvars[0].aval
     if name in REARRANGEMENTS:
-        result = REARRANGEMENTS[name](*args, **eqn.params)
-    elif name in ELEMENTWISE:
-        result = _elementwise(graph, eqn.primitive, aval, *args, **eqn.params)
-    elif name in REDUCTIONS:
-        result = _reduce(graph, REDUCTIONS[name], aval, args[0], eqn.params["axes"])
-    else:
-        result = _RULES[name](graph, eqn, *args)
-    if result is None:
+        return partial(REARRANGEMENTS[name], **eqn.params)
+    if name == "bitcast_convert_type" and eqn.invars[0].aval.shape != aval.shape:
         return None
-    return [np.asarray(x, object) for x in (result if isinstance(result, list) else [result])]
+    if name in ELEMENTWISE:
+        return _elementwise(graph, eqn.primitive, aval, **eqn.params)
+    if name in REDUCTIONS:
+        return partial(_reduce, graph, REDUCTIONS[name], aval, axes=eqn.params["axes"])
+    return partial(_RULES[name], graph, eqn) if name in _RULES else None
 
 
-def _elementwise(graph: Graph, op: Primitive, aval: Any, *args: Entries, **params: Any) -> Entries:
+def on_scalars(graph: Graph, eqn: Any) -> Callable[..., Node] | None:
+    """The rule of an equation whose operands and result are single nodes, which need no arrays."""
+    if eqn.primitive.name not in ELEMENTWISE or any(x.aval.shape for x in eqn.invars + eqn.outvars):
+        return None
+    return _scalar(graph, eqn.primitive, eqn.outvars[0].aval.dtype, eqn.params)
+
+
+def each(function: Callable[..., Node], *arrays: Any) -> Entries:
+    """Apply a function to the entries of arrays that broadcast against each other."""
+    result = np.empty(np.broadcast(*arrays).shape, object)
+    return np.frompyfunc(function, len(arrays), 1)(*arrays, out=result)
+
+
+def _scalar(graph: Graph, op: Primitive, dtype: Any, params: Any) -> Callable[..., Node]:
     if op is lax.convert_element_type_p:
         params = {**params, "weak_type": False, "sharding": None}
     items = tuple(item for item in params.items() if item != ("out_dtype", None))
-    return each(lambda *nodes: graph.scalar(op, nodes, aval.dtype, items), *args)
+    return lambda *nodes: graph.scalar(op, nodes, dtype, items)
+
+
+def _elementwise(graph: Graph, op: Primitive, aval: Any, **params: Any) -> Rule:
+    return partial(each, _scalar(graph, op, aval.dtype, params))
 
 
 def _reduce(graph: Graph, op: Primitive, aval: Any, x: Entries, axes: Any) -> Entries:
-    terms: Any = np.moveaxis(x, axes, range(len(axes))).reshape(-1, *aval.shape)
+    kept = (axis for axis in range(x.ndim) if axis not in axes)
+    terms = x.transpose(*axes, *kept).reshape(-1, *aval.shape)
+    rows = [terms[k, ...] for k in range(len(terms))]
     if graph.verbatim and op is lax.add_p:  # A sum of negative zeros is a positive one.
-        terms = [np.array(graph.constant(0, aval.dtype), object), *terms]
-    return reduce(partial(_elementwise, graph, op, aval), terms)
+        rows.insert(0, np.array(graph.constant(0, aval.dtype), object))
+    return reduce(_elementwise(graph, op, aval), rows)
 
 
 def _add_any(graph: Graph, eqn: Any, a: Entries, b: Entries) -> Entries:
-    return _elementwise(graph, lax.add_p, eqn.outvars[0].aval, a, b)
+    return _elementwise(graph, lax.add_p, eqn.outvars[0].aval)(a, b)
 
 
 def _iota(graph: Graph, eqn: Any) -> Entries:
@@ -157,7 +165,7 @@ def _dot(graph: Graph, eqn: Any, a: Entries, b: Entries) -> Entries | None:
     if any(var.aval.dtype != aval.dtype for var in eqn.invars) or aval.dtype == bool:
         return None
     a, b = outer_products(a, b, eqn.params["dimension_numbers"])
-    return _reduce(graph, lax.add_p, aval, _elementwise(graph, lax.mul_p, aval, a, b), (0,))
+    return _reduce(graph, lax.add_p, aval, _elementwise(graph, lax.mul_p, aval)(a, b), (0,))
 
 
 def _values(x: Entries) -> np.ndarray | None:

@@ -214,6 +214,7 @@ class Graph:
     def __init__(self) -> None:
         self.verbatim = False
         self._known: dict[Any, Node] = {}
+        self._folds: dict[Any, Node | None] = {}
 
     def node(
         self, kind: Kind, args: Sequence[Node], detail: Any, shape: Any, dtype: Any, key: Any = None
@@ -222,10 +223,13 @@ class Graph:
         args = tuple(args)
         signature = kind, args, detail if key is None else key, shape, dtype
         if (node := self._known.get(signature)) is None:
-            node = self._known[signature] = Node(kind, args, detail, shape, dtype, False, 0)
+            varies, depth = False, 0
             for arg in args:
-                node.varies, node.depth = node.varies or arg.varies, max(node.depth, arg.depth)
-            node.complete = kind is Kind.ENTRY and args[0].complete
+                varies, depth = varies or arg.varies, arg.depth if arg.depth > depth else depth
+            complete = kind is Kind.ENTRY and args[0].complete
+            node = self._known[signature] = Node(
+                kind, args, detail, shape, dtype, varies, depth, complete
+            )
         return node
 
     def constant(self, value: Any, dtype: Any) -> Node:
@@ -252,17 +256,27 @@ class Graph:
 
     def scalar(self, op: Primitive, args: Sequence[Node], dtype: Any, params: Any = ()) -> Node:
         """The result of an elementwise primitive, whose parameters are a tuple of items."""
-        if (known := folded(op, args, dtype)) is not None:
-            return self.constant(known, dtype)
-        if op in _COMMUTATIVE:
-            args = sorted(args, key=lambda arg: (arg.kind is Kind.CONSTANT, arg.order))
-        if simpler := self._exact_shortcut(op, args, dtype):
+        a, b = args[0], args[-1]
+        a_known, b_known = a.kind is Kind.CONSTANT, b.kind is Kind.CONSTANT
+        if a_known and b_known and (known := self._folded(op, tuple(args), dtype)):
+            return known
+        if op in _COMMUTATIVE and (a_known, a.order) > (b_known, b.order):
+            args = a, b = b, a
+        special = a_known or b_known or a is b or op is lax.select_n_p
+        if special and (simpler := self._exact_shortcut(op, args, dtype)):
             return simpler
-        if not self.verbatim and (simpler := self._without_zeros(op, args, dtype)):
+        zeros = a.vanishes or b.vanishes
+        if zeros and not self.verbatim and (simpler := self._without_zeros(op, args, dtype)):
             return simpler
         node = self.node(Kind.SCALAR, args, (op, params), (), dtype)
-        node.vanishes = _vanishes(op, args)
+        node.vanishes = zeros and _vanishes(op, args)
         return node
+
+    def _folded(self, *key: Any) -> Node | None:
+        if key not in self._folds:
+            known = folded(*key)
+            self._folds[key] = None if known is None else self.constant(known, key[-1])
+        return self._folds[key]
 
     def _exact_shortcut(self, op: Primitive, args: Sequence[Node], dtype: Any) -> Node | None:
         a, b = args[0], args[-1]
@@ -288,7 +302,7 @@ class Graph:
 
     def _without_zeros(self, op: Primitive, args: Sequence[Node], dtype: Any) -> Node | None:
         a, b = args[0], args[-1]
-        if not (a.vanishes or b.vanishes) or a.dtype != dtype:
+        if a.dtype != dtype:
             return None
         if _vanishes(op, args):
             return self.constant(0, dtype)

@@ -1,8 +1,8 @@
 """Reads a program's jaxpr into a graph."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -36,6 +36,30 @@ _IDENTITIES = {"copy", "name", "optimization_barrier", "pvary", "reshard", "stop
 _UNDEFINED = {"empty", "empty2"}
 
 
+Rule = Callable[[list[Value]], Sequence[Value]]
+
+
+class _Line(NamedTuple):
+    """An equation, ready to be read. Loops read their bodies several times.
+
+    Attributes:
+        operands: Their positions among the values of its jaxpr.
+        verbatim: Whether it is a user's code, or None if it is whatever its caller is.
+    """
+
+    rule: Rule
+    operands: list[int]
+    verbatim: bool | None
+
+
+class _Script(NamedTuple):
+    """A jaxpr, whose values are its inputs, its `constants`, and then the results of each line."""
+
+    constants: list[Value]
+    lines: list[_Line]
+    results: list[int]
+
+
 class TooLongError(Exception):
     """The graph has outgrown its budget."""
 
@@ -57,67 +81,90 @@ class Reader(control.ControlReader):
         self.size, self.expand, self.budget = size, expand, budget
         self.skips, self._marks = skips, 0
         self._called: dict[Any, list[Value]] = {}
+        self._scripts: dict[Any, _Script] = {}
 
     def read(self, closed: Any, args: Sequence[Value]) -> list[Value]:
         """The results of a jaxpr, which may be closed."""
-        jaxpr, constant = getattr(closed, "jaxpr", closed), self.values.constant
-        consts = getattr(closed, "consts", ())
-        found: dict[Any, Value] = dict(zip(jaxpr.invars, args))
-        found.update((var, constant(x, var.aval)) for var, x in zip(jaxpr.constvars, consts))
-
-        def look_up(var: Any) -> Value:
-            return constant(var.val, var.aval) if isinstance(var, Literal) else found[var]
-
-        graph = self.values.graph
+        if (script := self._scripts.get(closed)) is None:
+            script = self._scripts[closed] = self._script(closed)
+        graph, found = self.values.graph, [*args, *script.constants]
         inside = graph.verbatim
-        for eqn in jaxpr.eqns:
-            # A user's function may call kfjax's, which check their input again.
-            graph.verbatim = (inside or is_verbatim(eqn)) and eqn.primitive.name != "kfjax_members"
-            found.update(zip(eqn.outvars, self._equation(eqn, list(map(look_up, eqn.invars)))))
+        for rule, operands, verbatim in script.lines:
+            graph.verbatim = inside if verbatim is None else verbatim
+            found += rule([found[k] for k in operands])
         graph.verbatim = inside
         if len(graph) > self.budget:
             raise TooLongError
-        return list(map(look_up, jaxpr.outvars))
+        return [found[k] for k in script.results]
 
-    def _equation(self, eqn: Any, args: list[Value]) -> Sequence[Value]:
+    def _script(self, closed: Any) -> _Script:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        used = [*(var for eqn in jaxpr.eqns for var in eqn.invars), *jaxpr.outvars]
+        known = [*zip(jaxpr.constvars, getattr(closed, "consts", ()))]
+        known += [(var, var.val) for var in used if isinstance(var, Literal)]
+        made = (var for eqn in jaxpr.eqns for var in eqn.outvars)
+        places = {id(x): k for k, x in enumerate([*jaxpr.invars, *(x for x, _ in known), *made])}
+
+        def line(eqn: Any) -> _Line:
+            # A user's function may call kfjax's, which check their input again.
+            verbatim = False if eqn.primitive.name == "kfjax_members" else is_verbatim(eqn) or None
+            return _Line(self._rule(eqn), [places[id(var)] for var in eqn.invars], verbatim)
+
+        constants: list[Value] = [self.values.constant(x, var.aval) for var, x in known]
+        results = [places[id(var)] for var in jaxpr.outvars]
+        return _Script(constants, list(map(line, jaxpr.eqns)), results)
+
+    def _rule(self, eqn: Any) -> Rule:
         eqn = eqn.replace(primitive=lax.div_p) if eqn.primitive is divide_p else eqn
         name, values = eqn.primitive.name, self.values
         if parameters.unknown(eqn):
-            return values.graph.call(eqn, list(map(values.whole, args)))
+            return lambda args: values.graph.call(eqn, list(map(values.whole, args)))
         if name in _IDENTITIES or eqn.primitive is note_p:
-            return args
+            return list
         if eqn.primitive is seldom_p:
-            return self._mark(args)
+            return self._mark
         if eqn.primitive is can_skip_p:
-            return [values.graph.constant(self.skips, bool)]
+            return lambda _: [values.graph.constant(self.skips, bool)]
         if name in _UNDEFINED and isinstance((aval := eqn.outvars[0].aval).dtype, np.dtype):
-            return [values.graph.constant(np.zeros(aval.shape), aval.dtype)]
+            return lambda _: [values.graph.constant(np.zeros(aval.shape), aval.dtype)]
         if name == "jit":
-            return self._once(eqn.params["jaxpr"], args)
+            return partial(self._once, eqn.params["jaxpr"])
         if (inner := self._inlined(eqn)) is not None:
-            return self.read(inner, args)
-        results: Sequence[Value] | None = None
+            return partial(self.read, inner)
         if name == "scan":
-            results = self.scan(eqn, args)
-        elif name == "while":
-            results = self.while_loop(eqn, args)
-        elif name == "cond" and (self.expand or self._looks_into(eqn)):
-            results = self.cond(eqn, args)
-        elif self._works_on_entries(eqn, args):
-            results = entries.apply(values.graph, eqn, list(map(values.split, args)))
-        if results is not None:
-            return results
-        nodes = list(map(values.whole, args))
+            return lambda args: self.scan(eqn, args) or self._on_arrays(eqn, args)
+        if name == "while":
+            return partial(self.while_loop, eqn)
+        if name == "cond" and (self.expand or self._looks_into(eqn)):
+            return partial(self.cond, eqn)
+        small = all(values.is_small(var.aval) for var in (*eqn.invars, *eqn.outvars))
+        if small and (scalar := entries.on_scalars(values.graph, eqn)):
+            return lambda args: [scalar(*map(values.whole, args))]
+        if small and (rule := entries.rule(values.graph, eqn)):
+            return partial(self._on_entries, eqn, rule)
+        return partial(self._on_arrays, eqn)
+
+    def _on_entries(self, eqn: Any, rule: entries.Rule, args: list[Value]) -> Sequence[Value]:
+        constants = [x for x in args if isinstance(x, Node) and x.kind is Kind.CONSTANT]
+        if len(constants) == len(args) and (known := _known_result(eqn, constants)) is not None:
+            return [self.values.graph.constant(known, eqn.outvars[0].aval.dtype)]
+        results = None if any(map(_is_sequence, args)) else rule(*map(self.values.split, args))
+        if results is None:
+            return self._on_arrays(eqn, args)
+        return results if isinstance(results, list) else [results]
+
+    def _on_arrays(self, eqn: Any, args: list[Value]) -> list[Node]:
+        graph, nodes = self.values.graph, list(map(self.values.whole, args))
         if (known := _known_result(eqn, nodes)) is not None:
-            return [values.graph.constant(known, eqn.outvars[0].aval.dtype)]
+            return [graph.constant(known, eqn.outvars[0].aval.dtype)]
         if (same := shortcuts.unchanged(eqn, nodes)) is not None:
             return [same]
-        return values.graph.call(eqn, nodes)
+        return graph.call(eqn, nodes)
 
     def _once(self, jaxpr: Any, args: list[Value]) -> list[Value]:
         """Equal calls share their results. Equal operations always do, but loops wouldn't."""
         graph = self.values.graph
-        nodes = (x if isinstance(x, Node) else tuple(x.flat) for x in args)
+        nodes = (x if isinstance(x, Node) else tuple(x.flat) if x.shape else x[()] for x in args)
         key = jaxpr, self.values.depth, graph.verbatim, *nodes
         for taken in graph.constant(True, bool), self.taken:
             if (taken, key) in self._called:
@@ -154,13 +201,6 @@ class Reader(control.ControlReader):
         if self.expand and expansions.applies(eqn):
             return _trace(partial(expansions.RULES[name], **eqn.params), eqn)
         return None
-
-    def _works_on_entries(self, eqn: Any, args: list[Value]) -> bool:
-        return (
-            all(self.values.is_small(var.aval) for var in (*eqn.invars, *eqn.outvars))
-            and entries.supports(eqn)
-            and not any(isinstance(arg, Node) and _is_sequence(arg) for arg in args)
-        )
 
 
 def called(eqn: Any) -> Any:
@@ -208,6 +248,8 @@ def _known_result(eqn: Any, args: list[Node]) -> np.ndarray | None:
     return folded(op, args, aval.dtype)
 
 
-def _is_sequence(node: Node) -> bool:
+def _is_sequence(node: Value) -> bool:
     """Arithmetic on a loop's output is left whole, or the code would grow with the steps."""
-    return bool(node.shape) and any(x.kind is Kind.SERIES for x in (node, *operation(node)[1]))
+    if not isinstance(node, Node) or not node.shape:
+        return False
+    return any(x.kind is Kind.SERIES for x in (node, *operation(node)[1]))

@@ -32,6 +32,7 @@ class Values:
         self.graph = Graph()
         self.grain = grain
         self.depth = 0
+        self._entries: dict[Node, Entries] = {}
 
     def is_small(self, value: Any) -> bool:
         """Whether an array of this shape and dtype is split into entries."""
@@ -45,7 +46,12 @@ class Values:
         """An array's entries."""
         if isinstance(value, np.ndarray):
             return value
-        if value.kind is Kind.CONSTANT:
+        if (known := self._entries.get(value)) is None:
+            known = self._entries[value] = self._split(value)
+        return known
+
+    def _split(self, value: Node) -> Entries:
+        if value.kind is Kind.CONSTANT and value.shape:
             return entries.each(lambda x: self.graph.constant(x, value.dtype), value.detail)
         if value.kind is Kind.STACK or value.shape == ():
             parts = list(value.args) if value.kind is Kind.STACK else [value]
@@ -54,16 +60,16 @@ class Values:
                 self.graph.node(Kind.ENTRY, [value], index, (), value.dtype)
                 for index in np.ndindex(value.shape)
             ]
-        return np.array(parts, object).reshape(value.shape)
+        return np.fromiter(parts, object).reshape(value.shape)
 
     def whole(self, value: Value) -> Node:
         """One node for an array."""
         if isinstance(value, Node):
             return value
+        if value.shape == ():
+            return value.item()
         parts = list(value.flat)
         first = parts[0]
-        if value.shape == ():
-            return first
         if all(part.kind is Kind.CONSTANT for part in parts):
             known = np.array([part.detail for part in parts])
             return self.graph.constant(known.reshape(value.shape), first.dtype)

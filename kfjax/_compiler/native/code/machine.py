@@ -7,8 +7,10 @@ import hashlib
 import re
 import sys
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
+from kfjax._compiler.native.code import threads
 from kfjax._compiler.native.code.ir import Value, vector
 
 _PREFIX = "kfjax.c."  # llvmlite has one table of symbols, which other packages use too.
@@ -140,13 +142,18 @@ class ObjectCode(NamedTuple):
         calls: The functions of the C library that it needs.
     """
 
-    data: bytes
+    files: list[bytes]
     calls: list[str]
 
 
 def compile_module(text: str, processor: Processor) -> ObjectCode:
-    module, machine = parse(text, processor)
-    return ObjectCode(machine.emit_object(module), sorted(c_functions(text)))
+    def emit(share: str) -> bytes:
+        return threads.emit_object(binding(), *parse(share, processor))
+
+    own, *others = threads.shares(text)
+    with ThreadPoolExecutor(len(others) + 1) as pool:
+        later = pool.map(emit, others)
+        return ObjectCode([emit(own), *later], sorted(c_functions(text)))
 
 
 class Linked:
@@ -168,7 +175,8 @@ class Linked:
         module, machine = parse("", processor)
         self._engine = llvm.create_mcjit_compiler(module, machine)
         self._engine.remove_module(module)
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code.data))
+        for file in code.files:
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(file))
         self._engine.finalize_object()
 
     def address(self, name: str) -> int:

@@ -1,7 +1,6 @@
 """Lays a batch out as rows and groups, and calls a kernel on it."""
 
 import math
-import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from kfjax._compiler.broadcasting import batch_shape
+from kfjax._compiler.native.code.threads import available_threads
 from kfjax._compiler.native.cpu import library
 from kfjax._compiler.native.cpu.compilation import compile_program
 from kfjax._compiler.native.cpu.kernel import Kernel
@@ -22,10 +22,6 @@ _GROUP_WORK = 10_000  # operations, enough to hide the cost of handing a group o
 _THREAD_WORK = 40_000  # and of waking a thread
 _MOST_BLOCKS_TOGETHER = 32
 _MOST_BYTES_TOGETHER = 2**26
-
-
-def available_threads() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Call(NamedTuple):

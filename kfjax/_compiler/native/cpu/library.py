@@ -6,6 +6,7 @@ lowered function, or the list of the latest kernels, which spares equal IR a sec
 
 import ctypes
 import functools
+import io
 import struct
 import threading
 import weakref
@@ -90,11 +91,14 @@ def entry(lease: Lease) -> int:
 
 def _object_code(name: str, text: str, processor: Processor) -> ObjectCode | None:
     if (stored := archive.read(name)) is not None:
-        return ObjectCode(stored[1], stored[0]["calls"])
+        head, data = stored[0], io.BytesIO(stored[1])
+        return ObjectCode(list(map(data.read, head["sizes"])), head["calls"])
     if not text:
         return None
     code = machine.compile_module(text, processor)
-    archive.write(name, {"calls": code.calls}, code.data)
+    archive.write(
+        name, {"calls": code.calls, "sizes": list(map(len, code.files))}, b"".join(code.files)
+    )
     return code
 
 

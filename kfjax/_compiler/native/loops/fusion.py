@@ -70,6 +70,11 @@ def fuse(
         if node.kind in (Kind.CALL, Kind.LOOP, Kind.FINAL, Kind.RECORD, Kind.INPUT, Kind.CONSTANT):
             continue
         (name, args), own = operation(node), uses[node]
+        if node.kind is Kind.SCALAR:
+            stored.add(node)
+            for arg in (x for x in args if x.kind is not Kind.SCALAR):
+                uses[arg].add(_Use(node, node.depth, node.varies, guard=node.guard))
+            continue
         if not own and node not in carried:  # the transpose in a mirror
             continue
         across = along_rows(node.varies)
@@ -90,7 +95,7 @@ def fuse(
             uses[arg].update(
                 x._replace(path=path or x.path, repeats=repeats or x.repeats) for x in own
             )
-    return Fusion(stored, stored - wholes)
+    return Fusion(stored, {node for node in stored - wholes if node.shape})
 
 
 def _can_wait(node: Node, name: str, uses: set[_Use], along_rows: bool) -> bool:

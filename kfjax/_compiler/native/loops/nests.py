@@ -18,6 +18,7 @@ from kfjax._compiler.native.code.ir import Code, Value, intrinsic, shuffle, wher
 from kfjax._compiler.native.loops.indices import Index, Place
 
 _UNROLLED_TERMS = 16  # in all accumulators together
+_UNROLLED_VECTORS = 4  # of one row
 _TURNS = 4
 
 
@@ -109,7 +110,8 @@ def fold(
         axis = axes[len(place)]
         last = axis.stop - axis.width
         passes = math.prod(each.size // each.width for each in axes[len(place) :])
-        if axis.runtime is None and passes * count <= _UNROLLED_TERMS:
+        short = axes[-1].width == 1 or passes <= _UNROLLED_VECTORS
+        if axis.runtime is None and short and passes * count <= _UNROLLED_TERMS:
             for start in range(0, axis.size - axis.width + 1, axis.width):
                 sums = descend((*place, axis.at(start)), sums)
         else:
