@@ -25,7 +25,7 @@ def sweep(
     """`lax.scan` over the row indices 0 to count - 1, which are Python ints if they are few."""
     if count > sizes.SCALAR:
         return lax.scan(step, carry, jnp.arange(count))
-    rows = []
+    rows, step = [], jax.jit(step) if count > 1 else step
     for index in range(count):
         carry, row = step(carry, index)
         rows.append(row)

@@ -10,10 +10,12 @@ from jax.interpreters import partial_eval
 
 from kfjax._compiler import primitive, sharding, sizes
 from kfjax._compiler.broadcasting import broadcasting_vmap
+from kfjax._compiler.collector import collector_paused
 from kfjax._compiler.fingerprint import is_small_constant
 from kfjax._compiler.program import Mask, Program, invert, keep, merge, spec
 
 
+@collector_paused()
 def map_members(
     function: Callable[..., Any], args: Sequence[Any], ranks: Sequence[int], size: int | None
 ) -> Any:

@@ -11,6 +11,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import partial_eval
 
+from kfjax._compiler.collector import collector_paused
 from kfjax._compiler.hoisting import with_marked_bodies
 from kfjax._compiler.sharding import without_mesh
 
@@ -65,6 +66,7 @@ class Program:
         return f"Program(size={self.size})"
 
     @cached_property
+    @collector_paused()
     def jaxpr(self) -> ClosedJaxpr:
         """Traced only on demand: reverse mode never runs the tangent programs that it makes."""
         with without_mesh():

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from kfjax._compiler import sizes, stepping
+from kfjax._compiler.collector import collector_paused
 from kfjax._compiler.graph.flow import Flow
 from kfjax._compiler.graph.plan import Dialect, make_plans
 from kfjax._compiler.graph.values import Grain
 from kfjax._compiler.native.c.functions import Array, Storage, Translator, function_name
 from kfjax._compiler.native.c.layout import OPERAND, StructPlaces
-from kfjax._compiler.native.cpu.compilation import collector_paused
 from kfjax._compiler.native.loops.writer import LoneWriter, check_operations, checked_types
 from kfjax._compiler.program import Program
 

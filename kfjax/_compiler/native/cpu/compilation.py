@@ -1,12 +1,9 @@
 """From a program to its kernel. If the archive knows the program, nothing is read or written."""
 
-import contextlib
-import gc
-from collections.abc import Iterator
-
 import jax
 
 from kfjax._compiler import sizes
+from kfjax._compiler.collector import collector_paused
 from kfjax._compiler.graph.digest import digest
 from kfjax._compiler.graph.plan import Dialect, make_plans
 from kfjax._compiler.graph.values import Grain
@@ -41,20 +38,8 @@ def compile_program(
     return kernel, lease
 
 
+@collector_paused()
 def write(program: Program, varies: Mask, totals: Mask, processor: Processor) -> tuple[Kernel, str]:
     """The kernel and its IR."""
-    with collector_paused():
-        plans = make_plans(program, varies, totals, _DIALECT)
-        return write_kernel(plans, totals, program.size, processor)
-
-
-@contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
-    """A graph is many objects that all stay alive, and each collection would visit them."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
+    plans = make_plans(program, varies, totals, _DIALECT)
+    return write_kernel(plans, totals, program.size, processor)

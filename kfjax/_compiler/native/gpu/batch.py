@@ -10,10 +10,10 @@ from jax import Array
 
 from kfjax._compiler import sizes
 from kfjax._compiler.broadcasting import batch_shape
+from kfjax._compiler.collector import collector_paused
 from kfjax._compiler.graph.plan import Dialect, make_plans
 from kfjax._compiler.graph.values import Grain
 from kfjax._compiler.native.code.operations import UnsupportedError
-from kfjax._compiler.native.cpu.compilation import collector_paused
 from kfjax._compiler.native.gpu.kernel import Launch, Load
 from kfjax._compiler.native.gpu.layout import WARP
 from kfjax._compiler.native.gpu.members import Members, write_members
