@@ -12,8 +12,8 @@ TARGET = 1
 
 
 def ours(z):
-    best, factors = nowcast.fit(z)
-    factors.mean.block_until_ready()
+    best = nowcast.fit(z)
+    best.smoothed.mean.block_until_ready()
     return float(best.value), int(best.steps)
 
 

@@ -48,8 +48,8 @@ def principal_components(z):
 
 def fit(z):
     start, learn = principal_components(z), ("F", "Q", "H", "R")
-    best = kfjax.fit_em(start, INITIAL, z, learn=learn, max_steps=MAX_STEPS, tol=TOLERANCE)
-    return best, kfjax.run_smoother(best.params, INITIAL, z).smoothed
+    limits = {"max_steps": MAX_STEPS, "tol": TOLERANCE}
+    return kfjax.fit_em(start, INITIAL, z, learn=learn, smooth=True, **limits)
 
 
 def draw(months, factors, path):
@@ -67,7 +67,8 @@ def draw(months, factors, path):
 def main(picture="nowcast.png"):
     growth = load_growth()
     z, season, unit = publish(growth)
-    best, factors = fit(z)
+    best = fit(z)
+    factors = best.smoothed
     print(f"Log-likelihood {best.value:.1f} after {best.steps} steps of EM")
 
     common = np.asarray(factors.mean) @ np.asarray(best.params.H).T

@@ -1,5 +1,6 @@
 """Learning the matrices of a linear model by expectation and maximization."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,13 +11,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._calls import checks
+from kfjax._calls import checks, precision
 from kfjax._calls.convert import as_array
+from kfjax._calls.deferral import collecting
 from kfjax._calls.evaluation import Operand, precision_of
+from kfjax._calls.faults import Faults
 from kfjax._calls.progress import run_search
 from kfjax._calls.tracing import is_plain
 from kfjax._calls.types import ArrayLike, Diagonal, Gaussian
-from kfjax._compiler import map_members
+from kfjax._compiler import alone, map_members
 from kfjax._linalg import (
     Factor,
     divide_by_unit_lower,
@@ -30,24 +33,34 @@ from kfjax._linalg import (
 )
 from kfjax._search.line import choose
 from kfjax._search.loop import QUIET_STEPS
-from kfjax.filters.engine.expectation import Expectations, expect
+from kfjax.filters.engine.expectation import Expectations, expect, expect_and_smooth
 from kfjax.filters.methods.kalman import Kalman
-from kfjax.filters.models import LinearModel, as_model
+from kfjax.filters.models import LinearModel, as_model, fixed_noise
 from kfjax.filters.problem import solve
-from kfjax.filters.run import log_likelihood
 from kfjax.tuning import FitResult, check_limits
 
 _FIELDS = LinearModel._DYNAMICS + LinearModel._MEASUREMENT
 _NOISE = 16  # roundings
 
 
-class _Search(NamedTuple):
-    best: LinearModel
-    highest: Array
+class _Point(NamedTuple):
+    """A model, and what its E-step has found that a caller may see."""
+
+    params: LinearModel
     value: Array
-    following: LinearModel
-    steps: Array
-    quiet: Array
+    smoothed: Gaussian | None
+    faults: list[Faults]
+
+
+class _Search(NamedTuple):
+    """`value` is that of the latest point."""
+
+    best: _Point
+    value: Any
+    steps: Any = np.int32(-1)
+    quiet: Any = np.int32(0)
+    converged: Any = False
+    goes_on: Any = True
 
 
 def fit_em(
@@ -60,6 +73,7 @@ def fit_em(
     max_steps: int = 100,
     tol: float | None = None,
     progress: bool = False,
+    smooth: bool = False,
 ) -> FitResult:
     """Raise the likelihood of z (..., T, m) by EM. The result's `.params` is the new model.
 
@@ -77,6 +91,8 @@ def fit_em(
         tol: It stops after three steps in a row that gain less than this fraction of the value.
             By default the rounding error of its precision.
         progress: Show a progress bar, through a host callback.
+        smooth: Add `.smoothed`, as of `run_smoother` with the new model, but without the wait for
+            that to compile.
 
     Example:
         >>> constant = LinearModel(F=1.0, Q=0.0, H=1.0, R=5.0)
@@ -91,19 +107,24 @@ def fit_em(
     model, start, measured = as_model(model), method._initial(initial)[0], as_array("z", z)
     dtype = precision_of([Operand((model, measured), 0), start])
 
-    def expectations(model: LinearModel, initial: Any, z: Any) -> Expectations:
-        return solve(expect, model, initial, z, None, method, None, predict_first, False)
+    task, plain = expect_and_smooth if smooth else expect, is_plain()
 
-    def search(show: Any, model: LinearModel, initial: Any, z: Array) -> FitResult:
-        look = partial(expectations, initial=initial, z=z)
+    def search(show: Any, model: LinearModel, initial: Any, z: Array) -> _Search:
+        @jax.jit
+        def look(model: LinearModel) -> tuple[Expectations, _Point]:
+            context: Any = collecting() if plain else contextlib.nullcontext([])
+            with context as faults:  # Only a plain call can say what is wrong, or warn.
+                found = solve(task, model, initial, z, None, method, None, predict_first, False)
+            return found, _Point(model, found.log_likelihood.sum(), found.smoothed, faults)
+
         return _search(look, _prepared(model, learn, dtype), learn, max_steps, tol, show)
 
-    result = run_search("fit_em", max_steps, progress, search, model, start.value, measured)
-    if is_plain():  # Only a plain call can say what is wrong, or warn.
-        if np.isnan(result.value):
-            expectations(result.params, initial, z)
-        log_likelihood(result.params, initial, z, method=method, predict_first=predict_first)
-    return result
+    last = run_search("fit_em", max_steps, progress, search, model, start.value, measured)
+    params, value, smoothed, faults = last.best
+    for each in faults:
+        each.report(traced=False)
+    precision.warn_if_rounded(z, value, partial(fixed_noise, params))
+    return FitResult(params, value, last.converged, last.steps, smoothed)
 
 
 def _names(learn: Any) -> tuple[str, ...]:
@@ -125,40 +146,40 @@ def _prepared(model: LinearModel, learn: Sequence[str], dtype: Any) -> LinearMod
 
 def _search(
     look: Any, model: LinearModel, learn: Sequence[str], max_steps: int, tol: Any, show: Any
-) -> FitResult:
-    def advance(search: _Search) -> _Search:
-        model, steps = search.following, search.steps + 1
-        found, fields = look(model), model._fields()
+) -> _Search:
+    def advance(carry: tuple[LinearModel, _Search]) -> tuple[LinearModel, _Search]:
+        model, search = carry
+        (found, point), fields = look(model), model._fields()
         for names, S in (model._DYNAMICS, found.dynamics), (model._MEASUREMENT, found.sensor):
             A, noise, offset = map(fields.get, names)
             fields |= zip(names, _maximize(A, noise, offset, S, [x in learn for x in names]))
-        value = found.log_likelihood.sum()
+        size = max(found.dynamics.shape[-1], found.sensor.shape[-1])
+        search = alone(partial(_judge, max_steps, tol), (search, point), size)
         if show is not None:
-            show(steps, value)
-        idle = value - search.value <= (epsilon(value) if tol is None else tol) * abs(value)
-        following = LinearModel(**fields)._with_pattern(model._pattern)
-        # Of points that rounding can't tell apart, the later is nearer the maximum.
-        better = (steps == 0) | (value >= search.highest - _NOISE * epsilon(value) * abs(value))
-        best, highest = choose(better, (model, value), search[:2])
-        quiet = jnp.where(idle, search.quiet + 1, 0)
-        return _Search(best, highest, value, following, steps, quiet)
+            show(search.steps, search.value)
+        return LinearModel(**fields)._with_pattern(model._pattern), search
 
-    def goes_on(search: _Search) -> Array:
-        hopeful = (search.steps < 0) | jnp.isfinite(search.value)
-        return hopeful & (search.quiet < QUIET_STEPS) & (search.steps < max_steps)
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), look.eval_shape(model)[1])
+    first = _Search(blank, np.array(-np.inf, blank.value.dtype))
+    return lax.while_loop(lambda carry: carry[1].goes_on, advance, (model, first))[1]
 
-    lowest = jnp.array(-jnp.inf, jax.tree.leaves(model)[0].dtype)
-    first = _Search(model, lowest, lowest, model, jnp.int32(-1), jnp.int32(0))
-    last = lax.while_loop(goes_on, advance, first)
-    converged = (last.quiet >= QUIET_STEPS) & (last.value == last.highest)
-    return FitResult(last.best, last.highest, converged, last.steps)
+
+def _judge(max_steps: int, tol: Any, search: _Search, point: _Point) -> _Search:
+    """The search, once it has met another point."""
+    value, steps = point.value, search.steps + 1
+    idle = value - search.value <= (epsilon(value) if tol is None else tol) * abs(value)
+    quiet = jnp.where(idle, search.quiet + 1, 0)
+    # Of points that rounding can't tell apart, the later is nearer the maximum.
+    better = value >= search.best.value - _NOISE * epsilon(value) * abs(value)
+    best = choose(better | (steps == 0), point, search.best)
+    goes_on = jnp.isfinite(value) & (quiet < QUIET_STEPS) & (steps < max_steps)
+    return _Search(
+        best, value, steps, quiet, (quiet >= QUIET_STEPS) & (value == best.value), goes_on
+    )
 
 
 def _maximize(A: Any, noise: Any, offset: Any, S: Array, learn: Sequence[bool]) -> tuple[Any, ...]:
-    """An equation's matrix, noise and offset, each the best given those before it.
-
-    If the same members share the matrix and the offset, those two are one regression.
-    """
+    """An equation's new matrix, noise and offset."""
     if isinstance(noise, Diagonal):  # Its entries are a batch of equations.
         each = (
             A[..., None, :],
@@ -167,8 +188,20 @@ def _maximize(A: Any, noise: Any, offset: Any, S: Array, learn: Sequence[bool]) 
         )
         A, noise, offset = _maximize(*each, S, learn)
         return A[..., 0, :], Diagonal(noise[..., 0, 0]), None if offset is None else offset[..., 0]
+    batches = {A.shape[:-2], noise.shape[:-2], *([] if offset is None else [offset.shape[:-1]])}
+    given = A, noise, offset, _pooled(S, batch := np.broadcast_shapes(*batches))
+    if len(batches) > 1:
+        return _in_turn(learn, *given)
+    ranks = [len(batch)] * len(jax.tree.leaves(given))
+    return map_members(partial(_in_turn, learn), given, ranks, S.shape[-1])
+
+
+def _in_turn(learn: Sequence[bool], A: Array, noise: Array, offset: Any, S: Array) -> Any:
+    """Each is the best given those before it.
+
+    If the same members share the matrix and the offset, those two are one regression.
+    """
     p, offsets = noise.shape[-1], () if offset is None else offset.shape[:-1]
-    S = _pooled(S, np.broadcast_shapes(A.shape[:-2], noise.shape[:-2], offsets))
     joint = learn[0] and learn[2] and offsets == A.shape[:-2]
     if learn[0]:
         regressors = slice(p, None if joint else -1)

@@ -24,6 +24,7 @@ from kfjax._calls.precision import warn
 from kfjax._calls.progress import run_search
 from kfjax._calls.tables import yielding
 from kfjax._calls.tracing import is_plain, is_traced
+from kfjax._calls.types import Gaussian
 from kfjax._compiler import as_configured, holds_name
 from kfjax._linalg import definite_ldl, identity, solve_unit_lower
 from kfjax._search.averaging import minimize_mean
@@ -48,6 +49,7 @@ class FitResult:
         converged: Whether the search came to rest where no probe along a parameter gains more.
             With a key, whether the mean gradient of the averaged points is zero, for all its noise.
         steps: The optimizer's steps.
+        smoothed: The states given all of z under `params`, if `fit_em` was asked for them.
 
     Example:
         >>> bool(fit(lambda p: p, 0.0).converged)
@@ -58,6 +60,7 @@ class FitResult:
     value: Float[Array, ""]
     converged: Bool[Array, ""]
     steps: Int32[Array, ""]
+    smoothed: Gaussian | None = None
 
 
 def fit(

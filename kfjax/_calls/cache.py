@@ -18,7 +18,7 @@ from jax.extend.backend import register_backend_cache
 from jax.extend.core import ClosedJaxpr
 from jax.interpreters import partial_eval
 
-from kfjax._calls.lifting import can_lift, lift
+from kfjax._calls.lifting import lift, unliftable
 from kfjax._compiler.fingerprint import (
     Constant,
     Fingerprints,
@@ -81,7 +81,7 @@ def _run(closed: ClosedJaxpr, args: list[Any], numbered: bool) -> list[Array]:
 
     small = {i: _copy(each) for i, each in enumerate(constants) if is_small_constant(each.value)}
     large = {i: _operand(each.value, args) for i, each in enumerate(constants) if i not in small}
-    pinned = {i for i, each in enumerate(constants) if not can_lift(each)}
+    pinned = unliftable(constants)
     if pinned & large.keys():
         return _run_once(closed, args)
     fixed = b"".join(small.pop(i).tobytes() for i in sorted(pinned))

@@ -39,10 +39,19 @@ _PARAMETERS = {
 }
 
 
-def can_lift(constant: Constant) -> bool:
-    dtype = constant.aval.dtype
-    passable = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True) == dtype
-    return passable and all(map(_takes_operands, constant.inside))
+def unliftable(constants: Sequence[Constant]) -> set[int]:
+    """The positions of those that must stay where they are."""
+    around = {id(eqn): eqn for each in constants for eqn in each.inside}
+    closed = {key for key, eqn in around.items() if not _takes_operands(eqn)}
+    return {
+        i
+        for i, each in enumerate(constants)
+        if not (_is_passable(each.aval.dtype) and closed.isdisjoint(map(id, each.inside)))
+    }
+
+
+def _is_passable(dtype: Any) -> bool:
+    return bool(jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True) == dtype)
 
 
 def _takes_operands(eqn: Any) -> bool:

@@ -30,10 +30,14 @@ def long_product(a: Array, b: Array) -> Array:
     if not export.is_symbolic_dim(a.shape[0]) and len(a) <= _STRETCH:
         return jnp.tensordot(a, b, (0, 0), precision=lax.Precision.HIGHEST)
 
+    count: Any = (a.shape[0] + _STRETCH - 1) // _STRETCH
+    length = _STRETCH if export.is_symbolic_dim(count) else -(-len(a) // count)
+
     def stretches(x: Array) -> Array:
-        count = (x.shape[0] + _STRETCH - 1) // _STRETCH
-        padding = [(0, count * _STRETCH - x.shape[0], 0)] + [(0, 0, 0)] * (x.ndim - 1)
-        return lax.pad(x, jnp.zeros((), x.dtype), padding).reshape(count, _STRETCH, *x.shape[1:])
+        if export.is_symbolic_dim(missing := count * length - x.shape[0]) or missing:
+            padding: Any = [(0, missing, 0)] + [(0, 0, 0)] * (x.ndim - 1)
+            x = lax.pad(x, jnp.zeros((), x.dtype), padding)
+        return x.reshape(count, length, *x.shape[1:])
 
     def add(running: Sum, pair: tuple[Array, Array]) -> tuple[Sum, None]:
         return running.add(long_product(*pair)), None

@@ -68,16 +68,22 @@ def walk_back(
     return memory, outputs
 
 
+def judged(worst: Array, link: Backward, x: Posterior) -> tuple[Array, Gaussian]:
+    """The worst relative error of a smoothed variance so far, and the moments of x."""
+    cov = gram(x.spread)
+    if link.judge is not None:
+        worst = jnp.maximum(worst, jnp.maximum(link.judge[0](diagonal(cov)), link.judge[1]))
+    return worst, Gaussian(x.mean, cov)
+
+
 def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> tuple[Any, ...]:
     """The last state, the log-likelihood, the filter's fields, the smoother's, and their error."""
     state, total, records, links, walk = forward(faults, track, partial(outputs, track), lag_one)
 
     def visit(worst: Array, link: Backward, before: Any, x: Posterior, _: None) -> tuple[Any, Any]:
-        cov, (columns, weights) = gram(x.spread), x.spread
+        (columns, weights), (worst, smoothed) = x.spread, judged(worst, link, x)
         lag = before and matmul(columns * weights, before.spread.columns[:, : len(weights)].T)
-        if link.judge is not None:
-            worst = jnp.maximum(worst, jnp.maximum(link.judge[0](diagonal(cov)), link.judge[1]))
-        return worst, (Gaussian(x.mean, cov), lag)
+        return worst, (smoothed, lag)
 
     worst, (smoothed, lags) = walk_back(walk, links, visit, jnp.zeros_like(total), None)
     fields = {"smoothed": smoothed, "lag_one_cov": lags[1:] if lag_one else None}
