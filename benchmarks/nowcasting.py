@@ -1,5 +1,6 @@
 """The whole fit of examples/nowcast.py, compiling included, beside statsmodels' DynamicFactorMQ."""
 
+import gc
 import subprocess
 import sys
 import time
@@ -36,6 +37,7 @@ def main():
     z, seconds = nowcast.publish(nowcast.load_growth())[0].to_period("M"), {}
     print("| nowcast, with compiling | seconds | log-likelihood | steps of EM |\n|---|---|---|---|")
     for name, fit in {"kfjax": ours, "statsmodels": theirs}.items():
+        gc.collect()  # What came before is nobody's time.
         start = time.perf_counter()
         value, steps = fit(z)
         seconds[name] = time.perf_counter() - start

@@ -19,6 +19,7 @@ from jax.extend.core import ClosedJaxpr
 from jax.interpreters import partial_eval
 
 from kfjax._calls.lifting import lift, unliftable
+from kfjax._compiler.collector import collector_paused
 from kfjax._compiler.fingerprint import (
     Constant,
     Fingerprints,
@@ -60,30 +61,31 @@ def call_compiled(function: Callable[..., Any], *args: Any, numbered: bool = Fal
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return function(*args)
     leaves, structure = jax.tree.flatten(args)
-    # The structure may hold users' functions, which must not become keys of JAX's caches.
-    traced, shapes = jax.make_jaxpr(
-        lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), return_shape=True
-    )(*leaves)
-    live, _ = partial_eval.dce_jaxpr(traced.jaxpr, True, instantiate=True)
-    results = _run(ClosedJaxpr(live, traced.consts), leaves, numbered)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    with collector_paused():
+        # The structure may hold users' functions, which must not become keys of JAX's caches.
+        traced, shapes = jax.make_jaxpr(
+            lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), return_shape=True
+        )(*leaves)
+        live, _ = partial_eval.dce_jaxpr(traced.jaxpr, True, instantiate=True)
+        run = _prepare(ClosedJaxpr(live, traced.consts), leaves, numbered)
+    return jax.tree.unflatten(jax.tree.structure(shapes), run())
 
 
 @lenient
-def _run(closed: ClosedJaxpr, args: list[Any], numbered: bool) -> list[Array]:
+def _prepare(closed: ClosedJaxpr, args: list[Any], numbered: bool) -> Callable[[], list[Array]]:
     prints = Fingerprints()
     try:
         structure, constants = prints.of(closed)
     except UnknownParameterError:
-        return _run_once(closed, args)
+        return _uncached(closed, args)
     if not all(map(_is_array, constants)):
-        return _run_once(closed, args)
+        return _uncached(closed, args)
 
     small = {i: _copy(each) for i, each in enumerate(constants) if is_small_constant(each.value)}
     large = {i: _operand(each.value, args) for i, each in enumerate(constants) if i not in small}
     pinned = unliftable(constants)
     if pinned & large.keys():
-        return _run_once(closed, args)
+        return _uncached(closed, args)
     fixed = b"".join(small.pop(i).tobytes() for i in sorted(pinned))
     placements = tuple(map(_placement, [*args, *large.values()]))
     variants = _variants((structure, fixed, tuple(large), placements, _settings()))
@@ -108,11 +110,14 @@ def _run(closed: ClosedJaxpr, args: list[Any], numbered: bool) -> list[Array]:
         variant = _Variant(executable, data, np.frombuffer(kept, bool), lifted)
         with _lock:
             variants[_VARIANTS - 1 :] = [variant]
-    return variant.executable(args, large | {i: small[i] for i in variant.lifted})
+    return functools.partial(
+        variant.executable, args, large | {i: small[i] for i in variant.lifted}
+    )
 
 
-def _run_once(closed: ClosedJaxpr, args: list[Any]) -> list[Array]:
-    return jax.jit(lambda args: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *args))(args)
+def _uncached(closed: ClosedJaxpr, args: list[Any]) -> Callable[[], list[Array]]:
+    call = jax.jit(lambda args: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *args))
+    return lenient(lambda: call(args))
 
 
 @functools.lru_cache(_STRUCTURES)
