@@ -10,6 +10,7 @@ from statsmodels.tsa.api import DynamicFactorMQ
 from examples import nowcast
 
 TARGET = 1
+REPEATS = 5
 
 
 def ours(z):
@@ -28,21 +29,29 @@ def theirs(z):
     return result.llf, result.mle_retvals.iter
 
 
+FITS = {"kfjax": ours, "statsmodels": theirs}
+
+
+def measure(who):
+    z = nowcast.publish(nowcast.load_growth())[0].to_period("M")
+    gc.collect()  # Collecting what the imports left is nobody's time.
+    start = time.perf_counter()
+    value, steps = FITS[who](z)
+    return time.perf_counter() - start, value, steps
+
+
 def report():
-    """In a new process, so that nothing has been traced or compiled."""
-    subprocess.run([sys.executable, "-m", __name__], check=True)
-
-
-def main():
-    z, seconds = nowcast.publish(nowcast.load_growth())[0].to_period("M"), {}
-    print("| nowcast, with compiling | seconds | log-likelihood | steps of EM |\n|---|---|---|---|")
-    for name, fit in {"kfjax": ours, "statsmodels": theirs}.items():
-        gc.collect()  # What came before is nobody's time.
-        start = time.perf_counter()
-        value, steps = fit(z)
-        seconds[name] = time.perf_counter() - start
-        print(f"| {name} | {seconds[name]:.1f} | {value:.1f} | {steps} |", flush=True)
-    ratio = seconds["statsmodels"] / seconds["kfjax"]
+    """Each time in a new process, so that nothing has been traced or compiled."""
+    runs = {who: [] for who in FITS}
+    for who in list(FITS) * REPEATS:
+        printed = subprocess.check_output([sys.executable, "-m", __name__, who])
+        runs[who].append(tuple(map(float, printed.split()[-3:])))
+    print("| nowcast, with compiling | seconds | slowest | log-likelihood | steps of EM |")
+    print("|---|---|---|---|---|")
+    for who, own in runs.items():
+        seconds, value, steps = min(own)
+        print(f"| {who} | {seconds:.2f} | {max(own)[0]:.2f} | {value:.1f} | {steps:.0f} |")
+    ratio = min(runs["statsmodels"])[0] / min(runs["kfjax"])[0]
     print(
         f"\nkfjax is {ratio:.2f} times as fast (target {TARGET}"
         f"{'' if ratio >= TARGET else ', missed'}). statsmodels stops at the first small gain, and "
@@ -52,4 +61,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    print(*measure(sys.argv[1]))

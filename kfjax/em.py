@@ -31,7 +31,6 @@ from kfjax._linalg import (
     semidefinite,
     solve_unit_lower,
 )
-from kfjax._search.line import choose
 from kfjax._search.loop import QUIET_STEPS
 from kfjax.filters.engine.expectation import Expectations, expect, expect_and_smooth
 from kfjax.filters.methods.kalman import Kalman
@@ -47,18 +46,18 @@ class _Point(NamedTuple):
     """A model, and what its E-step has found that a caller may see."""
 
     params: LinearModel
-    value: Array
     smoothed: Gaussian | None
     faults: list[Faults]
 
 
 class _Search(NamedTuple):
-    """`value` is that of the latest point."""
+    """`value` is that of the latest point, and `better` says whether that is the best so far."""
 
-    best: _Point
     value: Any
+    highest: Any
     steps: Any = np.int32(-1)
     quiet: Any = np.int32(0)
+    better: Any = False
     converged: Any = False
     goes_on: Any = True
 
@@ -107,24 +106,13 @@ def fit_em(
     model, start, measured = as_model(model), method._initial(initial)[0], as_array("z", z)
     dtype = precision_of([Operand((model, measured), 0), start])
 
-    task, plain = expect_and_smooth if smooth else expect, is_plain()
-
-    def search(show: Any, model: LinearModel, initial: Any, z: Array) -> _Search:
-        @jax.jit
-        def look(model: LinearModel) -> tuple[Expectations, _Point]:
-            context: Any = collecting() if plain else contextlib.nullcontext([])
-            with context as faults:  # Only a plain call can say what is wrong, or warn.
-                found = solve(task, model, initial, z, None, method, None, predict_first, False)
-            return found, _Point(model, found.log_likelihood.sum(), found.smoothed, faults)
-
-        return _search(look, _prepared(model, learn, dtype), learn, max_steps, tol, show)
-
-    last = run_search("fit_em", max_steps, progress, search, model, start.value, measured)
-    params, value, smoothed, faults = last.best
-    for each in faults:
-        each.report(traced=False)
-    precision.warn_if_rounded(z, value, partial(fixed_noise, params))
-    return FitResult(params, value, last.converged, last.steps, smoothed)
+    climb = _Climb(learn, method, bool(predict_first), bool(smooth), max_steps, is_plain(), dtype)
+    given = model, start.value, measured, tol
+    best, last = run_search("fit_em", max_steps, progress, climb, *given, functions=False)
+    for faults in best.faults:
+        faults.report(traced=False)
+    precision.warn_if_rounded(z, last, partial(fixed_noise, best.params))
+    return FitResult(best.params, last.highest, last.converged, last.steps, best.smoothed)
 
 
 def _names(learn: Any) -> tuple[str, ...]:
@@ -144,38 +132,62 @@ def _prepared(model: LinearModel, learn: Sequence[str], dtype: Any) -> LinearMod
     return typed._with_pattern(None if "F" in learn else model._pattern)
 
 
-def _search(
-    look: Any, model: LinearModel, learn: Sequence[str], max_steps: int, tol: Any, show: Any
-) -> _Search:
-    def advance(carry: tuple[LinearModel, _Search]) -> tuple[LinearModel, _Search]:
-        model, search = carry
-        (found, point), fields = look(model), model._fields()
-        for names, S in (model._DYNAMICS, found.dynamics), (model._MEASUREMENT, found.sensor):
-            A, noise, offset = map(fields.get, names)
-            fields |= zip(names, _maximize(A, noise, offset, S, [x in learn for x in names]))
-        size = max(found.dynamics.shape[-1], found.sensor.shape[-1])
-        search = alone(partial(_judge, max_steps, tol), (search, point), size)
-        if show is not None:
-            show(search.steps, search.value)
-        return LinearModel(**fields)._with_pattern(model._pattern), search
+class _Climb(NamedTuple):
+    """The search, as a function of its arrays. Only a `plain` call can raise or warn."""
 
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), look.eval_shape(model)[1])
-    first = _Search(blank, np.array(-np.inf, blank.value.dtype))
-    return lax.while_loop(lambda carry: carry[1].goes_on, advance, (model, first))[1]
+    learn: tuple[str, ...]
+    method: Kalman
+    predict_first: bool
+    smooth: bool
+    max_steps: int
+    plain: bool
+    dtype: Any
+
+    def __call__(self, show: Any, model: LinearModel, initial: Any, z: Array, tol: Any) -> Any:
+        look = jax.jit(partial(self._look, initial, z))
+        model = _prepared(model, self.learn, self.dtype)
+
+        def advance(carry: tuple[LinearModel, _Point, _Search]) -> Any:
+            model, best, search = carry
+            (found, point), fields = look(model), model._fields()
+            for names, S in (model._DYNAMICS, found.dynamics), (model._MEASUREMENT, found.sensor):
+                (A, noise, offset), wanted = (
+                    map(fields.get, names),
+                    [x in self.learn for x in names],
+                )
+                fields |= zip(names, _maximize(A, noise, offset, S, wanted))
+            met = search, found.log_likelihood.sum(), tol
+            search = alone(partial(_judge, self.max_steps), met, 1)
+            if show is not None:
+                show(search.steps, search.value)
+            best = lax.cond(search.better, lambda: point, lambda: best)
+            return LinearModel(**fields)._with_pattern(model._pattern), best, search
+
+        blank = jax.tree.map(jnp.zeros_like, look.eval_shape(model)[1])._replace(params=model)
+        lowest = np.array(-np.inf, self.dtype)
+        first = model, blank, _Search(lowest, lowest)
+        return lax.while_loop(lambda carry: carry[2].goes_on, advance, first)[1:]
+
+    def _look(self, initial: Any, z: Array, model: LinearModel) -> tuple[Expectations, _Point]:
+        task = expect_and_smooth if self.smooth else expect
+        context: Any = collecting() if self.plain else contextlib.nullcontext([])
+        with context as faults:
+            found = solve(
+                task, model, initial, z, None, self.method, None, self.predict_first, False
+            )
+        return found, _Point(model, found.smoothed, faults)
 
 
-def _judge(max_steps: int, tol: Any, search: _Search, point: _Point) -> _Search:
+def _judge(max_steps: int, search: _Search, value: Array, tol: Any) -> _Search:
     """The search, once it has met another point."""
-    value, steps = point.value, search.steps + 1
+    steps = search.steps + 1
     idle = value - search.value <= (epsilon(value) if tol is None else tol) * abs(value)
     quiet = jnp.where(idle, search.quiet + 1, 0)
     # Of points that rounding can't tell apart, the later is nearer the maximum.
-    better = value >= search.best.value - _NOISE * epsilon(value) * abs(value)
-    best = choose(better | (steps == 0), point, search.best)
+    better = (steps == 0) | (value >= search.highest - _NOISE * epsilon(value) * abs(value))
+    highest = jnp.where(better, value, search.highest)
     goes_on = jnp.isfinite(value) & (quiet < QUIET_STEPS) & (steps < max_steps)
-    return _Search(
-        best, value, steps, quiet, (quiet >= QUIET_STEPS) & (value == best.value), goes_on
-    )
+    return _Search(value, highest, steps, quiet, better, better & (quiet >= QUIET_STEPS), goes_on)
 
 
 def _maximize(A: Any, noise: Any, offset: Any, S: Array, learn: Sequence[bool]) -> tuple[Any, ...]:

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 
 from kfjax._calls.cache import call_compiled
 from kfjax._calls.tracing import is_plain
+from kfjax._compiler.collector import collector_paused
 from kfjax._compiler.fingerprint import fixed
 
 _tickets = itertools.count()
@@ -47,19 +48,33 @@ class Bar:
             self._bar.close()
 
 
-def run_search(name: str, total: int, progress: bool, search: Any, *args: Any) -> Any:
-    """Compile and run `search(show, *args)`, where any show(steps, value) advances a bar."""
+def run_search(
+    name: str, total: int, progress: bool, search: Any, *args: Any, functions: bool = True
+) -> Any:
+    """Compile and run `search(show, *args)`, where any show(steps, value) advances a bar.
 
-    def search_with_bar(ticket: Array | None, *args: Any) -> Any:
-        return search(None if ticket is None else partial(advance_bar, ticket), *args)
-
+    Args:
+        functions: Whether it holds users' functions. If not, an equal search is traced only once.
+    """
     if not is_plain():  # The search may have yet to run, so its bar stays open.
         show = partial(jax.debug.callback, Bar(name, total).show) if progress else None
         return jax.jit(partial(search, show))(*args)
     with Bar(name, total).ticket() if progress else nullcontext() as ticket:
-        result = jax.block_until_ready(call_compiled(search_with_bar, ticket, *args))
+        if functions:
+            result = call_compiled(partial(_with_bar, search), ticket, *args)
+        else:
+            result = _with_bar_cached(search, ticket, *args)
+        jax.block_until_ready(result)
         jax.effects_barrier()
     return result
+
+
+@collector_paused()
+def _with_bar(search: Any, ticket: Array | None, *args: Any) -> Any:
+    return search(None if ticket is None else partial(advance_bar, ticket), *args)
+
+
+_with_bar_cached = jax.jit(_with_bar, static_argnums=0)
 
 
 @fixed

@@ -47,10 +47,12 @@ def diagonal(A: Array) -> Array:
     return lax.slice(A.ravel(), [0], [A.size], [len(A) + 1])
 
 
+@jax.jit
 def with_diagonal(A: Array, values: Array | float) -> Array:
     return jnp.where(jnp.eye(len(A), dtype=bool), values, A)
 
 
+@jax.jit
 def mirror(A: Array) -> Array:
     """The symmetric matrix with A's lower triangle. The upper one need never be computed."""
     return jnp.where(jnp.tri(len(A), dtype=bool), A, A.T)

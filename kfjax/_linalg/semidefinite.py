@@ -50,6 +50,7 @@ def symmetric_entries(P: Array) -> Array:
     return close | ~jnp.tri(len(P), k=-1, dtype=bool)
 
 
+@jax.jit
 def is_symmetric(P: Array) -> Array:
     """Whether P is finite and symmetric."""
     return jnp.isfinite(diagonal(P)).all() & symmetric_entries(P).all()
@@ -65,6 +66,7 @@ def _has_positive_pivots(P: Array) -> Array:
     return (definite_ldl(lax.stop_gradient(P)).weights > 0).all()
 
 
+@jax.jit
 def is_semidefinite(P: Array) -> Array:
     return _has_positive_pivots(with_diagonal(P, diagonal(P) * (1 + rounding(P)) + underflow(P)))
 
@@ -86,6 +88,7 @@ def _fill_zero_variances(P: Array) -> Array:
     return with_diagonal(P, jnp.where(diagonal(P) > 0, diagonal(P), 1))
 
 
+@jax.jit
 def needed_inflation(P: Array) -> Array:
     """What to `inflate` P by before factoring it: nothing, unless it is singular to rounding."""
     return jnp.where(is_definite(_fill_zero_variances(P)), 0, P.dtype.type(rounding(P)))
@@ -106,6 +109,7 @@ def cholesky(P: Array) -> Array:
     return L * root(d)
 
 
+@jax.jit
 def factoring_error(P: Array) -> Array:
     """What taking a covariance apart loses of it. Only correlated entries lose anything."""
     correlated = (with_diagonal(P, 0) != 0).any(1)

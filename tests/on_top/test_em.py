@@ -172,3 +172,33 @@ def test_data_far_from_zero_takes_the_steps_of_a_joint_regression(x64):
         both = np.linalg.solve(w.T @ w + np.pad(cov.sum(0), (0, 1)), w.T @ z).T
         H, offset, R = both[:, :2], both[:, 2], (z.T @ z - both @ w.T @ z) / 250
     assert_close((found.H, found.measurement_offset, found.R), (H, offset, R), 1e-7)
+
+
+def test_the_smoothed_states_are_those_of_the_new_model():
+    given = problem(2, 3, steps=12, batch=(2,), gaps=True)
+    options = {"learn": ["Q", "H", "R"], "max_steps": 2}
+    found = kfjax.fit_em(LinearModel(*given[:4]), given[4:6], given.z, smooth=True, **options)
+    learnt = [np.asarray(getattr(found.params, name), float) for name in "FQHR"]
+    assert abs(learnt[2] - given.H).max() > 0.01
+    for k, z in enumerate(given.z):
+        expected = with_statsmodels(Problem(*learnt, *given[4:6], z))[2]
+        assert_close([x[k] for x in found.smoothed], list(expected), 1e-4)
+
+
+@pytest.mark.slow
+def test_a_plain_call_warns_of_rounding_as_a_run_does():
+    line = LinearModel([[1, 1], [0, 1]], np.zeros((2, 2)), [[1, 0]], 1e-6)
+    z = np.arange(20.0) + np.random.default_rng(0).normal(0, 1e-3, 20)
+    with pytest.warns(UserWarning, match="Rounding may have cost"):
+        found = kfjax.fit_em(line, ([0, 0], 1e8 * np.eye(2)), z, learn="R", max_steps=0)
+    assert found.smoothed is None
+    with pytest.warns(UserWarning, match="Rounding z to float32"):
+        kfjax.fit_em(LinearModel(1, 1e-4, 1, 1e-4), (6.4e6, 1), 6.4e6 + z / 100, max_steps=0)
+
+
+@pytest.mark.slow
+def test_another_start_is_neither_traced_nor_compiled_again(monkeypatch):
+    first = kfjax.fit_em(UNIT, (0, 1), [1.0, 2.0, 4.0], learn="R", tol=1e-6)
+    monkeypatch.setattr(kfjax.em, "solve", None)
+    second = kfjax.fit_em(LinearModel(1, 1, 1, 9), (0, 1), [1.0, 2.0, 4.0], learn="R", tol=1e-7)
+    assert_close(second.value, first.value, 1e-2)

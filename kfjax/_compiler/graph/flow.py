@@ -1,6 +1,7 @@
 """Which values flow into which, through loops too."""
 
 from collections.abc import Callable, Iterable, Sequence
+from operator import attrgetter
 
 from kfjax._compiler.graph.nodes import ORDER, Kind, Loop, Node, ancestors
 
@@ -12,7 +13,7 @@ def everything(outputs: Sequence[Node]) -> list[Node]:
         new = [node for node in ancestors(outputs, found.__contains__) if node not in found]
         found.update(new)
         outputs = [end for node in new if node.kind is Kind.LOOP for end in node.detail.ends()]
-    return sorted(found, key=lambda node: node.order)
+    return sorted(found, key=attrgetter("order"))
 
 
 def reach(start: Iterable[Node], neighbours: Callable[[Node], Iterable[Node]]) -> set[Node]:
@@ -59,12 +60,12 @@ def prune(outputs: Sequence[Node]) -> None:
         loop.carry = {x: ends for x, ends in loop.carry.items() if x in live}
         loop.rows = {x: row for x, row in loop.rows.items() if x in live}
         loop.recorded = [y for y in loop.recorded if (node, y) in series]
-    reorder(outputs)
+    reorder(outputs, flow.loops)
 
 
-def reorder(outputs: Sequence[Node]) -> None:
-    """After loops have changed, find their arguments and put the nodes in order again."""
-    for node in sorted(Flow(outputs).loops, key=lambda node: -node.detail.depth):
+def reorder(outputs: Sequence[Node], loops: Iterable[Node]) -> None:
+    """After these loops have changed, find their arguments and put the nodes in order again."""
+    for node in sorted(loops, key=lambda node: -node.detail.depth):
         node.args = node.detail.arguments()
         node.varies = any(arg.varies for arg in node.args)
 

@@ -39,12 +39,12 @@ def memoize(graph: Graph, outputs: Sequence[Node], skips: bool) -> None:
     """Unless the back end `skips` cheaply, only large factorizations are worth a guard."""
     nodes = everything(outputs)
     marked = {node.depth for node in nodes if node.mark}
-    loops = [node.detail for node in nodes if node.kind is Kind.LOOP]
-    for loop in loops:
+    loops = [node for node in nodes if node.kind is Kind.LOOP]
+    for loop in (node.detail for node in loops):
         if loop.length and loop.depth in marked:
             _Memoizer(graph, loop, Causes(loop, skips)).guard_groups(skips)
-    if any(loop.memos for loop in loops):
-        reorder(outputs)
+    if any(node.detail.memos for node in loops):
+        reorder(outputs, loops)
 
 
 class _Memoizer:

@@ -1,6 +1,7 @@
 """The two ways to hold an array while reading: as one node, or as a node for each entry."""
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,11 @@ class Grain(NamedTuple):
     entries: int
 
 
+@lru_cache(1024)
+def _fits(shape: tuple[int, ...], grain: Grain) -> bool:
+    return 0 < math.prod(shape) <= grain.entries and max(shape, default=0) <= grain.rows
+
+
 class Values:
     """Converts between the two.
 
@@ -36,11 +42,7 @@ class Values:
 
     def is_small(self, value: Any) -> bool:
         """Whether an array of this shape and dtype is split into entries."""
-        return (
-            0 < math.prod(value.shape) <= self.grain.entries
-            and max(value.shape, default=0) <= self.grain.rows
-            and isinstance(value.dtype, np.dtype)
-        )
+        return _fits(value.shape, self.grain) and isinstance(value.dtype, np.dtype)
 
     def split(self, value: Value) -> Entries:
         """An array's entries."""

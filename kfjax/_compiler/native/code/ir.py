@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 BOOL, INDEX, POINTER = np.dtype(bool), np.dtype(np.int64), np.dtype(object)
+_BY_SIGN = {"div": ("sdiv", "udiv"), "rem": ("srem", "urem"), "shr": ("ashr", "lshr")}
 _FLOAT_TESTS = {"eq": "oeq", "ne": "une", "lt": "olt", "le": "ole", "gt": "ogt", "ge": "oge"}
 
 
@@ -25,15 +26,12 @@ def type_name(dtype: np.dtype, width: int = 1) -> str:
 
 
 def _arithmetic(name: str, reflected: bool = False) -> Callable[["Value", Any], "Value"]:
+    signed, unsigned = _BY_SIGN.get(name, (name, name))
+    words = {"f": f"f{name} contract", "i": signed}
+
     def operator(self: "Value", other: Any) -> "Value":
         a, b = self.code.alike(other, self) if reflected else self.code.alike(self, other)
-        kind = a.dtype.kind
-        signed = {"div": "sdiv", "rem": "srem", "shr": "ashr"}
-        unsigned = {"div": "udiv", "rem": "urem", "shr": "lshr"}
-        word = (
-            f"f{name} contract" if kind == "f" else (signed if kind == "i" else unsigned).get(name)
-        )
-        return a.like(f"{word or name} {a}, {b.text}", b)
+        return a.like(f"{words.get(a.dtype.kind, unsigned)} {a}, {b.text}", b)
 
     return operator
 
@@ -241,7 +239,7 @@ class Code:
         """The result of an instruction that may run earlier, and only once."""
         level = self._floor
         for x in operands:
-            level = max(level, x.level)
+            level = x.level if x.level > level else level
         known = self._known[level]
         if (value := known.get(key or text)) is None:
             value = known[key or text] = self._write(text, dtype, width, level)

@@ -4,6 +4,7 @@ That is least squares, in time that grows in proportion to the entries. Normal e
 square the condition number, so they serve twice: the first make the columns nearly orthogonal.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,6 +27,7 @@ from kfjax.filters.beliefs.records import Entries, Measurement
 from kfjax.likelihood import LOG_TWO_PI
 
 
+@jax.jit
 def reduced(entries: Entries) -> tuple[Measurement, tuple[Array, Array, Array], Array]:
     """The short measurement, the rest's distance, log_peak and count, and whether both are sound.
 
