@@ -175,7 +175,7 @@ def test_data_far_from_zero_takes_the_steps_of_a_joint_regression(x64):
 
 
 def test_the_smoothed_states_are_those_of_the_new_model():
-    given = problem(2, 3, steps=12, batch=(2,), gaps=True)
+    given = problem(2, 3)._replace(z=problem(2, 3, steps=12, batch=(2,), gaps=True).z)
     options = {"learn": ["Q", "H", "R"], "max_steps": 2}
     found = kfjax.fit_em(LinearModel(*given[:4]), given[4:6], given.z, smooth=True, **options)
     learnt = [np.asarray(getattr(found.params, name), float) for name in "FQHR"]
@@ -192,8 +192,9 @@ def test_a_plain_call_warns_of_rounding_as_a_run_does():
     with pytest.warns(UserWarning, match="Rounding may have cost"):
         found = kfjax.fit_em(line, ([0, 0], 1e8 * np.eye(2)), z, learn="R", max_steps=0)
     assert found.smoothed is None
-    with pytest.warns(UserWarning, match="Rounding z to float32"):
+    with pytest.warns(UserWarning) as caught:
         kfjax.fit_em(LinearModel(1, 1e-4, 1, 1e-4), (6.4e6, 1), 6.4e6 + z / 100, max_steps=0)
+    assert any("Rounding z to float32" in str(each.message) for each in caught)
 
 
 @pytest.mark.slow
