@@ -45,6 +45,7 @@ DEVICE = {
 }
 # Any other instruction counts as a launch, but for the end of one that was started earlier.
 FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
+ALLOCATION = "AllocateBuffer"  # A call that only names memory, and for which XLA emits no code.
 
 
 class Launches(NamedTuple):
@@ -106,7 +107,8 @@ def launches(hlo):
             branches = map(count, filter(bodies.get, re.findall(r"%([\w.-]+)", line)))
             fewest, most, loops, open_ended = zip(*branches)
             return Launches(min(fewest), max(most), sum(loops), sum(open_ended))
-        return Launches() if operation in FREE or operation.endswith("-done") else Launches(1, 1)
+        free = operation in FREE or operation.endswith("-done") or ALLOCATION in line
+        return Launches() if free else Launches(1, 1)
 
     def count(name):
         return Launches(*map(sum, zip(*map(of_instruction, bodies[name].splitlines()))))
@@ -115,7 +117,7 @@ def launches(hlo):
 
 
 def library_calls(hlo):
-    return sorted(set(re.findall(r'custom_call_target="([^"]+)"', hlo)) - {ptx.TARGET})
+    return sorted(set(re.findall(r'custom_call_target="([^"]+)"', hlo)) - {ptx.TARGET, ALLOCATION})
 
 
 def assemble(hlo):

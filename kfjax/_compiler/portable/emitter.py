@@ -13,12 +13,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax._compiler.graph.guards import in_order, prerequisites, runs
-from kfjax._compiler.graph.nodes import Guard, Kind, Loop, Node, ancestors
+from kfjax._compiler.graph.nodes import Condition, Guard, Kind, Loop, Node, ancestors
 from kfjax._compiler.portable import arrays
-from kfjax._compiler.portable.packing import Packing, flattened
+from kfjax._compiler.portable.packing import Packing
 from kfjax._compiler.portable.pieces import pieces
 
 Values = dict[Any, Any]
+
+_FEWEST_READ = 8  # scalars that a loop reads from one array
 
 
 class _Region(NamedTuple):
@@ -78,17 +80,16 @@ class Emitter:
             self._compute(region.nodes, inside)
             return [inside[node] for node in region.results]
 
-        def skip() -> list[Array]:
-            return [values[x] if x in values else self._blank(x) for x in region.results]
+        def unused(node: Node) -> Array:
+            """On a GPU, filling it would take a launch."""
+            blank = self._blank(node)
+            return blank if self.target.partitioned else lax.empty(blank.shape, blank.dtype)
 
-        tests = [jnp.any(values[x.flag] == x.side) for x in in_order(region.guard)]
-        needed, (cpu, partitioned) = reduce(jnp.logical_and, tests), self.target
-        if cpu or partitioned or any(x in values for x in region.results):
-            return lax.cond(needed, compute, skip)
-        # Each result of a skipped branch takes a launch.
-        _, split = flattened(skip())
-        flat = lax.cond(needed, lambda: flattened(compute())[0], lambda: flattened(skip())[0])
-        return split(flat)
+        def skip() -> list[Array]:
+            return [values[x] if x in values else unused(x) for x in region.results]
+
+        tests = [values[x] if x in values else _holds(x, values) for x in in_order(region.guard)]
+        return lax.cond(reduce(jnp.logical_and, tests), compute, skip)
 
     def _blank(self, node: Node) -> Array:
         return jnp.zeros(self._with_lanes(node) if node.varies else node.shape, node.dtype)
@@ -134,7 +135,7 @@ class Emitter:
         return jnp.stack(parts, len(steps)).reshape(node.shape + lanes)
 
     def _loop(self, loop: Loop, values: Values) -> dict[Kind, Values]:
-        read = Packing([node for node in loop.body() if node.depth < loop.depth])
+        read = Packing([node for node in loop.body() if node.depth < loop.depth], _FEWEST_READ)
         recorded, regions = Packing(loop.recorded), _regions(loop.changing(), loop.ends())
         alone, stacks = read.pack(values)
         start = [
@@ -142,11 +143,13 @@ class Emitter:
         ]
         kept = [x for each in regions if each.guard & set(loop.memos) for x in each.results]
         start += map(self._blank, kept)
+        conditions = (x for each in regions for x in in_order(each.guard))
+        settled = {x: _holds(x, values) for x in conditions if x.flag.depth < loop.depth}
 
         def step(carry: list[Array], time: Array | None) -> tuple[list[Array], Any]:
             # Tied to the time, or XLA would unpack them before the loop.
             tied = lax.optimization_barrier((stacks, time))[0] if stacks else []
-            inside = read.unpack((alone, tied)) | dict(zip([*loop.carry, *kept], carry))
+            inside = settled | read.unpack((alone, tied)) | dict(zip([*loop.carry, *kept], carry))
             for node, (sequence, place) in loop.rows.items():
                 inside[node] = self._row(sequence, (time, *place), values)
             self.evaluate(regions, inside)
@@ -178,6 +181,10 @@ class Emitter:
         if packed := made and made[Kind.STACK].get(sequence.detail):
             return _read(packed[0], 0, (*place, packed[1]))
         return _read(values[sequence], int(sequence.varies and self.axis == 0), place)
+
+
+def _holds(condition: Condition, values: Values) -> Array:
+    return jnp.any(values[condition.flag] == condition.side)
 
 
 def _read(x: Array, kept: int, place: tuple[Any, ...]) -> Array:

@@ -4,23 +4,24 @@ A GPU kernel takes only so many arrays, and each array that a loop records costs
 """
 
 import collections
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from kfjax._compiler.graph.nodes import Node
 
 
 class Packing:
-    """A layout for these nodes' values."""
+    """A layout for these nodes' values, if there are not fewer scalars among them than `fewest`."""
 
-    def __init__(self, nodes: Sequence[Node]) -> None:
+    def __init__(self, nodes: Sequence[Node], fewest: int = 0) -> None:
+        scalars = {node for node in nodes if node.varies and node.shape == ()}
         self.alone: list[Node] = []
         self.together: dict[Any, list[Node]] = collections.defaultdict(list)
         for node in nodes:
-            packed = node.varies and node.shape == ()
+            packed = node in scalars and len(scalars) >= fewest
             (self.together[node.dtype] if packed else self.alone).append(node)
 
     def pack(self, values: dict[Any, Any]) -> tuple[list[Any], list[Array]]:
@@ -36,20 +37,3 @@ class Packing:
         """Each packed node's array and row."""
         groups = zip(self.together.values(), packed[1])
         return {node: (stack, row) for nodes, stack in groups for row, node in enumerate(nodes)}
-
-
-def flattened(arrays: Sequence[Any]) -> tuple[list[Array], Callable[[list[Array]], list[Array]]]:
-    """One vector for each dtype, and the way back."""
-    arrays = list(map(jnp.asarray, arrays))
-    groups = [
-        [k for k, x in enumerate(arrays) if x.dtype == own]
-        for own in dict.fromkeys(x.dtype for x in arrays)
-    ]
-
-    def split(vectors: list[Array]) -> list[Array]:
-        parts: dict[int, Array] = {}
-        for group, vector in zip(groups, vectors):
-            parts.update(zip(group, lax.split(vector, [arrays[k].size for k in group])))
-        return [parts[k].reshape(x.shape) for k, x in enumerate(arrays)]
-
-    return [jnp.concatenate([arrays[k].ravel() for k in group]) for group in groups], split
