@@ -96,6 +96,8 @@ def _solve(
 
     def choose(sample: AnyModel) -> tuple[Method, int | None]:
         chosen = method or next(x for kind, x in _DEFAULTS.items() if isinstance(sample, kind))
+        if (R := fixed_noise(sample)) is not None and checks.width(R) == series.shape[-1]:
+            return chosen._suited(sample), None  # That spares a trace of h, which each step checks.
         return chosen._suited(sample), measurement_size(sample, state)
 
     given, (method, m) = method, inspect_model(model, operands, choose)

@@ -321,3 +321,12 @@ def test_a_refused_call_names_what_was_given():
     kfjax.Kalman().init(kfjax.Gaussian(0.0, 1.0), batch_shape=2)
     with pytest.raises(ValueError, match="must be a Python integer"):
         kfjax.Kalman().init(kfjax.Gaussian(0.0, 1.0), batch_shape=2.0)
+
+
+@pytest.mark.parametrize("method", [kfjax.Extended(), kfjax.Unscented()])
+def test_a_run_traces_each_function_once(method):
+    calls = []
+    f, h = (lambda x, name=name: calls.append(name) or jnp.sin(x) for name in "fh")
+    model = kfjax.NonlinearModel(f, 1.0, h, 1.0)
+    jax.eval_shape(lambda z: kfjax.run_smoother(model, (0, 1), z, method=method), np.ones(3))
+    assert calls == ["f", "h"]

@@ -73,26 +73,23 @@ class Unscented(Linearizing):
         the bends shift the mean and add to the noise.
         """
         (L, d), mean = local.factor(), local.centre
-        (gamma, stretch), centre = self._scales(len(d)), local.function(mean)
+        gamma, stretch = self._scales(len(d))
         # A state that is known exactly is still probed, for the derivative by its variance.
         known, probe = d <= 0, epsilon(d) ** 0.25 * jnp.where(mean == 0, 1, abs(mean))
         sigmas = jnp.where(known, lax.stop_gradient(probe), root(d))
 
-        def differences(gamma: float, used: Any = True) -> tuple[Array, Array, Array]:
-            """The slopes, the bends, and the rounding of the offsets that they come from."""
-            steps = jnp.where(used, gamma * L * sigmas, 0)
-            ahead, behind = (
-                jnp.where(known & ~jnp.isfinite(x), 0, x)
-                for x in _offsets(equation, local, centre, steps)
-            )
+        def differences(gamma: float, used: Any = True) -> tuple[Array, Array, Array, Array]:
+            """The centre's value, the slopes, the bends, and the rounding of their offsets."""
+            centre, offsets = _offsets(equation, local, jnp.where(used, gamma * L * sigmas, 0))
+            ahead, behind = (jnp.where(known & ~jnp.isfinite(x), 0, x) for x in offsets)
             size = abs(equation.magnitudes(centre))[:, None] + abs(ahead)
             rounding = 4 * epsilon(centre) * size
-            return (ahead - behind) / (2 * gamma), flush(ahead + behind, rounding), rounding
+            return centre, (ahead - behind) / (2 * gamma), flush(ahead + behind, rounding), rounding
 
-        slopes, bends, _ = differences(gamma)
+        centre, slopes, bends, _ = differences(gamma)
         if gamma < _NEAR:  # Wider points have more digits, where they agree with these to rounding.
-            valid = jnp.isfinite(differences(_WIDE)[1]).all(0)
-            wide, wide_bends, rounding = differences(_WIDE, valid)
+            valid = jnp.isfinite(differences(_WIDE)[2]).all(0)
+            _, wide, wide_bends, rounding = differences(_WIDE, valid)
             gains = abs(divide_by_unit_lower(ratio(wide, sigmas), L))
             rounding += 4 * epsilon(centre) * matmul(gains, abs(local.magnitudes))[:, None]
             wide_bends *= (gamma / _WIDE) ** 2
@@ -106,8 +103,8 @@ class Unscented(Linearizing):
         return Affine(centre, jacobian, missed, bends.sum(1) / gamma)
 
 
-def _offsets(equation: Equation, local: Local, centre: Array, steps: Array) -> tuple[Array, Array]:
-    """How the function's value moves with each column of steps, and with its opposite.
+def _offsets(equation: Equation, local: Local, steps: Array) -> tuple[Array, list[Array]]:
+    """The function's value, and how it moves with each column of steps, and with its opposite.
 
     A residual of angles wraps. Where a point lies on the line of a short probe but for whole
     turns, it keeps those turns.
@@ -116,8 +113,9 @@ def _offsets(equation: Equation, local: Local, centre: Array, steps: Array) -> t
     def each(function: Any, *columns: Array) -> Array:
         return jax.vmap(function, 1, 1)(*columns)
 
-    def values(steps: Array) -> Array:
-        return each(local.function, local.centre[:, None] + steps)
+    middle = local.centre[:, None]
+    values = each(local.function, jnp.hstack([middle, middle + steps, middle - steps]))
+    centre, values = values[:, 0], values[:, 1:]
 
     def offset(y: Array) -> Array:
         return equation.residual(y, centre)
@@ -131,7 +129,7 @@ def _offsets(equation: Equation, local: Local, centre: Array, steps: Array) -> t
     if equation.residual is jnp.subtract or (
         equation.target is None and equation.dim < len(centre)
     ):
-        return each(offset, values(steps)), each(offset, values(-steps))
-    line = lax.stop_gradient(each(offset, values(_PROBE * steps))) / _PROBE
+        return centre, jnp.split(each(offset, values), 2, 1)
+    line = lax.stop_gradient(each(offset, each(local.function, middle + _PROBE * steps))) / _PROBE
     line = jnp.where(jnp.isfinite(line), line, 0)
-    return each(unwrapped, values(steps), line), each(unwrapped, values(-steps), -line)
+    return centre, jnp.split(each(unwrapped, values, jnp.hstack([line, -line])), 2, 1)
