@@ -14,7 +14,7 @@ from kfjax._compiler.native.loops.memory import Buffer
 from kfjax._compiler.native.loops.nests import Axis
 from kfjax._compiler.native.loops.parts import Part
 
-_SHORT, _LONG = 4, 32  # terms in a sum
+_LONG = 32  # terms in a sum
 
 
 def _contract(
@@ -39,9 +39,7 @@ def _contract(
         axes, summed = _with_row_lanes(part, node, axes, summed, term)
     wide = cheap and along_rows
     registers = part.places.processor.registers if tiled_axes[1:] else 9 if wide else 6
-    # The processor overlaps the passes of a short sum by itself.
-    if tiled_axes[1:] or not along_rows or math.prod(x.vectors for x in summed) > _SHORT:
-        axes = nests.tiled(axes, tiled_axes, registers)
+    axes = nests.tiled(axes, tiled_axes, registers)
     is_long = len(summed) == 1 and summed[0] == Axis(summed[0].size) and summed[0].size >= _LONG
     lanes = max([target.lanes] + [axis.width for axis in axes])
 
