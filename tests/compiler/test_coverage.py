@@ -90,9 +90,9 @@ FALLING_BACK = {
     ),
     jax.nn: ("", ""),
     special: (
-        """betainc digamma gammainc gammaincc gammainccinv gammaincinv hyp2f1 i0 i0e i1 i1e
+        """betainc gammainc gammaincc gammainccinv gammaincinv i0 i0e i1 i1e
         polygamma sph_harm_y wofz zeta""",
-        "beta betaln comb factorial gamma gammaln loggamma multigammaln poch",
+        "digamma",
     ),
 }
 # These compute no array from arrays, or can't be traced, or need a GPU.
@@ -100,8 +100,6 @@ UNCALLED = """array_repr array_str einsum_path from_dlpack frombuffer fromfile f
     fromstring get_printoptions get_scaled_dot_general_config load mask_indices printoptions
     promote_types result_type save savez scaled_dot_general scaled_matmul set_printoptions
     trim_zeros"""
-
-OLDER_GRADIENTS = ["hyp1f1"] if jax.__version_info__ < (0, 12) else []
 
 
 def functions(module):
@@ -163,6 +161,5 @@ def survey(module):
 @pytest.mark.parametrize("module", FALLING_BACK, ids=lambda module: module.__name__)
 @pytest.mark.slow
 def test_only_the_listed_functions_fall_back(module):
-    values, gradients, uncalled = (names.split() for names in (*FALLING_BACK[module], UNCALLED))
-    listed = values, [*gradients, *OLDER_GRADIENTS], uncalled
+    listed = (names.split() for names in (*FALLING_BACK[module], UNCALLED))
     assert survey(module) == tuple(functions(module).keys() & names for names in listed)

@@ -2,9 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from jax import lax
+from scipy import special
 
 import kfjax
 from kfjax._compiler import map_members, verbatim
@@ -146,3 +148,19 @@ def test_random_programs_equal_plain_jax(use_backend, monkeypatch, name, size, s
     found = jax.jit(lambda x, y: map_members(program, (x, y), (1, 1), size))(x, y)
     right = [(agrees(a, b) | agrees(a, c)).all() for a, b, c in zip(found, eager, jitted)]
     assert [step for step, same in enumerate(right) if not same] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_derivative_of_gammaln_is_native(dtype):
+    positive = np.concatenate([np.geomspace(1e-20, 1e30, 200), np.linspace(0.01, 12, 400)])
+    x = np.concatenate([positive, -0.37 * np.arange(1, 99)]).astype(dtype)
+    expected = [
+        *(float(mpmath.digamma(float(each))) for each in x),
+        *special.digamma(EDGES.tolist()),
+    ]
+    slope = verbatim()(jax.grad(jax.scipy.special.gammaln))
+    with jax.enable_x64(dtype == np.float64):
+        found = jax.jit(lambda x: map_members(slope, [x], [1], 1))(np.concatenate([x, EDGES]))
+    tolerance = 16 * np.finfo(dtype).eps
+    np.testing.assert_allclose(found, expected, tolerance, tolerance)

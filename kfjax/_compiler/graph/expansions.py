@@ -13,6 +13,7 @@ from kfjax._compiler import sizes
 from kfjax._compiler.loops import sweep
 
 _LONGEST_SORT = 64
+_BERNOULLI = 1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6  # B₂ to B₁₄
 
 
 def _on_matrices(function: Callable[..., Any], *args: Array, axes: int = 2) -> Any:
@@ -140,12 +141,25 @@ def _alternate(whole: Array, x: Array) -> Array:
     return jnp.where(jnp.round(whole / 2) == whole / 2, x, -x)
 
 
+def _digamma(x: Array) -> Array:
+    """By reflection, ψ(y) = ψ(y + 1) − 1 / y, and the asymptotic series."""
+    steps, terms = (10, 7) if x.dtype.itemsize == 8 else (4, 4)
+    y, rest = jnp.where(x < 0, 1 - x, x), x - jnp.round(x)
+    far = y + steps
+    series = [0, *(B / (2 * k) for k, B in enumerate(_BERNOULLI[:terms], 1))]
+    psi = jnp.log(far) - 0.5 / far - _polynomial(far**-2, *series)  # type: ignore[arg-type]
+    psi -= sum(1 / (y + k) for k in range(steps - 1, 0, -1)) + 1 / y
+    reflected = jnp.where(rest == 0, jnp.nan, psi - jnp.pi / jnp.tan(jnp.pi * rest))
+    return jnp.where(x < 0, reflected, psi)
+
+
 RULES: dict[str, Callable[..., Any]] = {
     "argmax": partial(_first_extreme, jnp.max),
     "argmin": partial(_first_extreme, jnp.min),
     "cholesky": partial(_on_matrices, _cholesky),
     "cospi": _cos_pi,
     "custom_linear_solve": _linear_solve,
+    "digamma": _digamma,
     "lu": partial(_on_matrices, _lu),
     "lu_pivots_to_permutation": lambda x, **params: _on_matrices(
         partial(_permutation, **params), x, axes=1
