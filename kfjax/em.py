@@ -73,6 +73,7 @@ def fit_em(
     tol: float | None = None,
     progress: bool = False,
     smooth: bool = False,
+    form: str | None = None,
 ) -> FitResult:
     """Raise the likelihood of z (..., T, m) by EM. The result's `.params` is the new model.
 
@@ -92,6 +93,7 @@ def fit_em(
         progress: Show a progress bar, through a host callback.
         smooth: Add `.smoothed`, as of `run_smoother` with the new model, but without the wait for
             that to compile.
+        form: As for `Kalman`. By default "covariance", or that of an `initial` that is a state.
 
     Example:
         >>> constant = LinearModel(F=1.0, Q=0.0, H=1.0, R=5.0)
@@ -102,7 +104,7 @@ def fit_em(
     max_steps, learn = check_limits(max_steps, tol), _names(learn)
     if not isinstance(model, LinearModel):
         raise ValueError(f"fit_em needs a LinearModel, but model is {type(model).__name__}.")
-    method = Kalman(form=getattr(initial, "form", "covariance"))
+    method = Kalman(form=getattr(initial, "form", "covariance") if form is None else form)
     model, start, measured = as_model(model), method._initial(initial)[0], as_array("z", z)
     dtype = precision_of([Operand((model, measured), 0), start])
 

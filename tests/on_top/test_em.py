@@ -198,6 +198,16 @@ def test_a_plain_call_warns_of_rounding_as_a_run_does():
 
 
 @pytest.mark.slow
+def test_a_factored_form_learns_under_a_vague_prior():
+    """Without process noise, the best R is the unbiased variance about the fitted line."""
+    line, times = LinearModel([[1, 1], [0, 1]], np.zeros((2, 2)), [[1, 0]], 1.0), np.arange(20.0)
+    z = 0.1 * times + np.random.default_rng(0).normal(0, 0.01, 20)
+    found = kfjax.fit_em(line, ([0, 0], 1e8 * np.eye(2)), z, learn="R", form="ud")
+    squares = np.polyfit(times, z, 1, full=True)[1]
+    np.testing.assert_allclose(found.params.R[0], squares / 18, rtol=1e-3)
+
+
+@pytest.mark.slow
 def test_another_start_is_neither_traced_nor_compiled_again(monkeypatch):
     first = kfjax.fit_em(UNIT, (0, 1), [1.0, 2.0, 4.0], learn="R", tol=1e-6)
     monkeypatch.setattr(kfjax.em, "solve", None)

@@ -45,7 +45,7 @@ def load(version):
     return pickle.loads(Path(make.__file__).with_name(f"format_{version}.pickle").read_bytes())
 
 
-@pytest.fixture(scope="module", params=[1, 2, 3, 4, 5, 6])
+@pytest.fixture(scope="module", params=[1, 2, 3, 4, 5, 6, 7])
 def stored(request):
     return load(request.param)
 
@@ -76,7 +76,7 @@ def test_a_run_continues_from_an_old_state(stored, position, tolerance):
 
 @pytest.mark.parametrize(
     ("version", "position"),
-    [(v, k) for v, count in enumerate([3, 4, 4, 5], 3) for k in range(count)],
+    [(v, k) for v, count in enumerate([3, 4, 4, 5, 5], 3) for k in range(count)],
 )
 @pytest.mark.slow
 def test_a_run_of_a_later_method_continues_from_an_old_state(version, position):
@@ -97,6 +97,11 @@ def test_a_forecast_with_regressors_repeats_from_an_old_state():
 def test_an_old_approximation_opens_and_an_old_memory_is_amended():
     assert_close(load(6)["laplace"], make.approximation(), 1e-5)
     assert make.REWIND.amend(load(6)["memory"], 1, lambda x: x + 1)[0].state == 6
+
+
+@pytest.mark.slow
+def test_an_old_result_of_em_opens_with_its_smoothed_states():
+    assert_close(load(7)["learnt"], make.learnt(), 1e-5)
 
 
 @jax.tree_util.register_dataclass

@@ -83,6 +83,11 @@ def approximation():
     return kfjax.laplace(kfjax.LinearModel(1.0, 1.0, 1.0), (0.0, 1.0), Z, log_density=bell)
 
 
+def learnt():
+    walk = kfjax.LinearModel(1.0, 1.0, 1.0, 1.0)
+    return kfjax.fit_em(walk, (0.0, 1.0), Z, max_steps=2, smooth=True)
+
+
 REWIND = kfjax.Rewind(lambda total, x: (2 * total + x, None), 2)
 
 
@@ -96,5 +101,5 @@ def memory():
 
 if __name__ == "__main__":
     with open(sys.argv[1], "wb") as file:
-        later = {"continued": continued_runs(), "regression": regression()}
+        later = {"continued": continued_runs(), "regression": regression(), "learnt": learnt()}
         pickle.dump(stored() | later | {"laplace": approximation(), "memory": memory()}, file)
