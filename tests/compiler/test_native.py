@@ -2,6 +2,7 @@
 
 import re
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -203,3 +204,13 @@ def test_many_normal_numbers_are_those_of_jax():
     uniform = jax.random.uniform(key, shape, minval=np.nextafter(np.float32(-1), 0), maxval=1)
     np.testing.assert_allclose(found, 2**0.5 * special.erfinv(np.float64(uniform)), rtol=1e-6)
     np.testing.assert_allclose(found, jax.random.normal(key, shape), rtol=1e-4)
+
+
+@pytest.mark.skipif(not Path("/sys/kernel/mm/transparent_hugepage").exists(), reason="Linux's")
+def test_a_large_result_asks_for_huge_pages():
+    x = np.arange(2**20, dtype=np.float32)
+    found = jax.jit(lambda x: map_members(lambda x: x + jnp.arange(9.0), [x], [1], 9))(x)
+    np.testing.assert_array_equal(found, x[:, None] + np.arange(9))
+    middle, text = found.unsafe_buffer_pointer() + found.nbytes // 2, Path("/proc/self/smaps")
+    spans = re.findall(r"^(\w+)-(\w+) .*?VmFlags:(.*?)$", text.read_text(), re.M | re.S)
+    assert ["hg" in flags for a, b, flags in spans if int(a, 16) <= middle < int(b, 16)] == [True]

@@ -18,6 +18,7 @@ from kfjax._compiler.native.loops.memory import LINE
 ENTRY, EXECUTE = "group", "execute"
 
 _RESOURCE_EXHAUSTED = 8
+_HUGE_PAGE, _MADV_HUGEPAGE = 2**21, 14
 _NO_MEMORY = b"kfjax ran out of working memory.\0"
 
 
@@ -70,10 +71,11 @@ def symbol(code: Code, name: str) -> Value:
 
 def functions(processor: Processor) -> list[str]:
     """`EXECUTE`, which takes XLA's frame and a kernel's `ENTRY`, and all that it needs."""
-    return [byte_array("message", _NO_MEMORY), _execute(), _work(processor), _help(), _release()]
+    own = _execute(processor), _work(processor), _help(), _release()
+    return [byte_array("message", _NO_MEMORY), *own]
 
 
-def _execute() -> str:
+def _execute(processor: Processor) -> str:
     code = Code(EXECUTE, (POINTER, 1), (POINTER, 1))
     (frame, entry), null = code.parameters, code.constant(0, POINTER)
     ask = Requests(frame).ask
@@ -111,6 +113,8 @@ def _execute() -> str:
             _Job, [zero, zero, threads, zero, groups, args + results - 1, entry, table]
         ):
             code.store(job.at(8 * position), x)
+        if "linux" in processor.triple:
+            code.count(results, lambda k: _prefer_huge_pages(job, args + k))
         code.when(threads > 1, lambda: code.count(threads - 1, invite))
         code.call("work", job)
         code.repeat(wait)
@@ -122,6 +126,25 @@ def _execute() -> str:
 
     code.when(job.differs(null), run)
     return code.text(code.when(job.equals(null), refuse, null))
+
+
+def _prefer_huge_pages(job: Value, k: Value) -> None:
+    """For the result that is operand k. A large one is fresh memory, and faults at each page."""
+    code, table = job.code, word(job, _Job.TABLE, POINTER)
+    rows = word(table, Number.GROUPS) / word(table, Number.GROUPS_IN_ROW)
+    size = code.when(
+        k < word(job, _Job.OPERANDS),
+        lambda: rows * word(table, 2 * k + len(Number)),
+        word(table, Number.THREADS) * word(table, Number.FRAME_BYTES),
+    )
+
+    def advise() -> None:
+        start = word(job, k + len(_Job))
+        first, stop = (x & -_HUGE_PAGE for x in (start + _HUGE_PAGE - 1, start + size))
+        advice = code.constant(_MADV_HUGEPAGE, "i4")
+        code.call(c_name("madvise"), first, stop - first, advice, result="i4")
+
+    code.when(size >= 2 * _HUGE_PAGE, advise)
 
 
 def _work(processor: Processor) -> str:
