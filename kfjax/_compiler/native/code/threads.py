@@ -8,7 +8,7 @@ from typing import Any
 _LINES = 600  # the fewest that repay a thread
 _MOST_THREADS = 8
 _DEFINITION = re.compile(r"^define (.*) \{\n(?:.*\n)*?\}$", re.MULTILINE)
-_STATE = re.compile(r"^@\S+ = (?!private constant)", re.MULTILINE)
+_UNSHAREABLE = re.compile(r"^(@\S+ = (?!private constant)|define (internal|private))", re.MULTILINE)
 
 
 def available_threads() -> int:
@@ -18,7 +18,7 @@ def available_threads() -> int:
 def shares(text: str) -> list[str]:
     """Modules of about equal size that together do the same. Each has a copy of the constants."""
     count = min(available_threads(), _MOST_THREADS, text.count("\n") // _LINES)
-    if count < 2 or _STATE.search(text):
+    if count < 2 or _UNSHAREABLE.search(text):
         return [text]
     functions = sorted(_DEFINITION.finditer(text), key=lambda x: -len(x[0]))
     loads, owners = [0] * min(count, len(functions)), []
@@ -28,7 +28,7 @@ def shares(text: str) -> list[str]:
     rest = _DEFINITION.sub("", text)
     return [
         "\n".join(
-            [*(x[0] if k == own else f"declare {x[1]}" for x, k in zip(functions, owners)), rest]
+            [rest, *(x[0] if k == own else f"declare {x[1]}" for x, k in zip(functions, owners))]
         )
         for own in range(len(loads))
     ]
