@@ -114,7 +114,15 @@ def _execute(processor: Processor) -> str:
         ):
             code.store(job.at(8 * position), x)
         if "linux" in processor.triple:
-            code.count(results, lambda k: _prefer_huge_pages(job, args + k))
+            rows, first = groups / word(table, Number.GROUPS_IN_ROW), args + len(_Job)
+
+            def advise(k: Value) -> None:
+                by_row = word(table, 2 * (args + k) + len(Number))
+                _prefer_huge_pages(word(job, first + k), rows * by_row)
+
+            code.count(results - 1, advise)
+            memory = word(job, first + results - 1)
+            _prefer_huge_pages(memory, threads * word(table, Number.FRAME_BYTES))
         code.when(threads > 1, lambda: code.count(threads - 1, invite))
         code.call("work", job)
         code.repeat(wait)
@@ -128,18 +136,11 @@ def _execute(processor: Processor) -> str:
     return code.text(code.when(job.equals(null), refuse, null))
 
 
-def _prefer_huge_pages(job: Value, k: Value) -> None:
-    """For the result that is operand k. A large one is fresh memory, and faults at each page."""
-    code, table = job.code, word(job, _Job.TABLE, POINTER)
-    rows = word(table, Number.GROUPS) / word(table, Number.GROUPS_IN_ROW)
-    size = code.when(
-        k < word(job, _Job.OPERANDS),
-        lambda: rows * word(table, 2 * k + len(Number)),
-        word(table, Number.THREADS) * word(table, Number.FRAME_BYTES),
-    )
+def _prefer_huge_pages(start: Value, size: Value) -> None:
+    """For that many bytes. A large result is fresh memory, and faults at each page."""
+    code = start.code
 
     def advise() -> None:
-        start = word(job, k + len(_Job))
         first, stop = (x & -_HUGE_PAGE for x in (start + _HUGE_PAGE - 1, start + size))
         advice = code.constant(_MADV_HUGEPAGE, "i4")
         code.call(c_name("madvise"), first, stop - first, advice, result="i4")
