@@ -153,10 +153,8 @@ class _Climb(NamedTuple):
             model, best, search = carry
             (found, point), fields = look(model), model._fields()
             for names, S in (model._DYNAMICS, found.dynamics), (model._MEASUREMENT, found.sensor):
-                (A, noise, offset), wanted = (
-                    map(fields.get, names),
-                    [x in self.learn for x in names],
-                )
+                A, noise, offset = map(fields.get, names)
+                wanted = [x in self.learn for x in names]
                 fields |= zip(names, _maximize(A, noise, offset, S, wanted))
             met = search, found.log_likelihood.sum(), tol
             search = alone(partial(_judge, self.max_steps), met, 1)

@@ -22,7 +22,7 @@ def scan(
 def sweep(
     step: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, count: int
 ) -> tuple[Carry, Any]:
-    """`lax.scan` over the row indices 0 to count - 1, which are Python ints if they are few."""
+    """`lax.scan` over the row indices 0 to count - 1, unrolled if they are few."""
     if count > sizes.SCALAR:
         return lax.scan(step, carry, jnp.arange(count))
     rows, step = [], jax.jit(step) if count > 1 else step
