@@ -32,7 +32,7 @@ gpu-report: $(VENV)/bench,cuda/installed
 	$(VENV)/bench,cuda/bin/python -m benchmarks.gpu_report $(ROWS)
 
 gpu-check: $(VENV)/bench,cuda/installed
-	$(VENV)/bench,cuda/bin/python -m benchmarks.gpu_check
+	$(VENV)/bench,cuda/bin/python -m benchmarks.gpu_check $(ROWS)
 
 $(VENV)/%/installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)

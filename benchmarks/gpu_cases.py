@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 import kfjax
+from benchmarks.dense import ours
 
 SIZES = (4, 2), (9, 3)  # states and measurements
 
@@ -33,12 +34,8 @@ def shapes(n, m, steps):
     return [(n, n), (n, n), (m, n), (m, m), (n,), (n, n)], (steps, m)
 
 
-def linear(function, model, z, **options):
-    return function(kfjax.LinearModel(*model[:4]), kfjax.Gaussian(*model[4:]), z, **options)
-
-
 def gradient(model, z):
-    return jax.grad(lambda model: linear(kfjax.log_likelihood, model, z).sum())(model)
+    return jax.grad(lambda model: ours(kfjax.log_likelihood, model, z).sum())(model)
 
 
 def nonlinear(method, model, z):
@@ -57,11 +54,11 @@ def switching(model, z):
 
 # For each: a function of a batch's model and z, and whether all tracks share one model.
 CASES = {
-    "log_likelihood": (partial(linear, kfjax.log_likelihood), False),
+    "log_likelihood": (partial(ours, kfjax.log_likelihood), False),
     "its gradient": (gradient, False),
     "its gradient, shared model": (gradient, True),
-    "run_filter": (partial(linear, kfjax.run_filter), False),
-    "run_smoother": (partial(linear, kfjax.run_smoother), False),
+    "run_filter": (partial(ours, kfjax.run_filter), False),
+    "run_smoother": (partial(ours, kfjax.run_smoother), False),
     "Extended": (partial(nonlinear, kfjax.Extended()), False),
     "IMM": (switching, False),
 }

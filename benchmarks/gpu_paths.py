@@ -8,11 +8,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from dynamax import nonlinear_gaussian_ssm
-from dynamax.linear_gaussian_ssm import inference as dynamax
 
 import kfjax
 from benchmarks import gpu_compiler as compiler
-from benchmarks.gpu_cases import gradient, heading, linear, nonlinear, row, shapes, switching
+from benchmarks.dense import ours
+from benchmarks.dense_peers import LIKELIHOODS, dynamax_smoother
+from benchmarks.gpu_cases import gradient, heading, nonlinear, row, shapes, switching
 from kfjax._compiler.native.gpu import ptx
 
 TRACKS, STEPS = 5000, 120
@@ -43,35 +44,22 @@ def their_extended(model, z):
     return nonlinear_gaussian_ssm.extended_kalman_filter(params, z).marginal_loglik
 
 
-def their_params(F, Q, H, R, mean, cov):
-    return dynamax.make_lgssm_params(F @ mean, F @ cov @ F.T + Q, F, Q, H, R)
-
-
-def their_likelihood(model, z):
-    return dynamax.lgssm_filter(their_params(*model), z).marginal_loglik
-
-
 def our_smoother(model, z):
-    return linear(kfjax.run_smoother, model, z).smoothed
-
-
-def their_smoother(model, z):
-    result = dynamax.lgssm_smoother(their_params(*model), z)
-    return result.smoothed_means, result.smoothed_covariances
+    return ours(kfjax.run_smoother, model, z).smoothed
 
 
 def likelihood(form):
-    return partial(linear, kfjax.log_likelihood, method=kfjax.Kalman(form=form))
+    return partial(ours, kfjax.log_likelihood, method=kfjax.Kalman(form=form))
 
 
 SMALL = [(4, 2), (9, 3), (15, 3)]
 # For each work: kfjax's function of a batch, dynamax's of a track, and the states and measurements.
 WORKS = {
-    "likelihood": (likelihood("covariance"), their_likelihood, [*SMALL, (32, 8), (4, 30)]),
-    "gradient": (gradient, jax.grad(their_likelihood), SMALL),
-    "smoother": (our_smoother, their_smoother, SMALL),
+    "likelihood": (likelihood("covariance"), LIKELIHOODS["dynamax"], [*SMALL, (32, 8), (4, 30)]),
+    "gradient": (gradient, jax.grad(LIKELIHOODS["dynamax"]), SMALL),
+    "smoother": (our_smoother, dynamax_smoother, SMALL),
     "Extended": (jax.vmap(our_extended), their_extended, SMALL[:2]),
-    "run_filter": (partial(linear, kfjax.run_filter), None, SMALL[:1]),
+    "run_filter": (partial(ours, kfjax.run_filter), None, SMALL[:1]),
     "sqrt": (likelihood("sqrt"), None, SMALL[:1]),
     "ud": (likelihood("ud"), None, SMALL[:1]),
     "Unscented": (partial(nonlinear, kfjax.Unscented()), None, SMALL[:1]),
@@ -142,8 +130,8 @@ def table(words):
     # The start of XLA's compiler and its libraries is nobody's time.
     measure(lambda model, _: jnp.linalg.cholesky(model[0] @ model[1]).sum(0), 4, 2)
     for work in works:
-        ours, theirs, own_sizes = WORKS[work]
-        functions = dict(zip(CONTENDERS, [ours, ours, theirs and jax.vmap(theirs)]))
+        our, their, own_sizes = WORKS[work]
+        functions = dict(zip(CONTENDERS, [our, our, their and jax.vmap(their)]))
         for n, m in (size for size in own_sizes if size in map(SIZES.get, sizes)):
             costs = dict.fromkeys(CONTENDERS)
             for name in filter(functions.get, contenders):

@@ -2,36 +2,14 @@
 
 from functools import partial
 
-import cuthbert
 import jax
-import jax.numpy as jnp
 import numpy as np
-from cuthbert.gaussian import kalman as cuthbert_kalman
-from dynamax.linear_gaussian_ssm import inference as dynamax
-from kalman_py.backends import jax_backend as kalman_py
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import kfjax
+from benchmarks.dense import gradient_of, ours, problem
+from benchmarks.dense_peers import LIKELIHOODS, SMOOTHERS, with_dynamax, with_kalman_py
 from benchmarks.timing import Race
-
-
-def problem(tracks, steps, n=4, m=2, shared=False):
-    """(F, Q, H, R, mean, cov) and z. `tracks` is a batch shape."""
-    rng = np.random.default_rng(0)
-    batch = () if shared else tracks
-
-    def covariance(size):
-        root = rng.normal(size=(*batch, size, size))
-        return root @ root.mT / size + 0.1 * np.eye(size)
-
-    F = 0.95 * np.linalg.qr(rng.normal(size=(*batch, n, n)))[0]
-    H, mean = rng.normal(size=(*batch, m, n)), rng.normal(size=(*batch, n))
-    model = F, covariance(n), H, covariance(m), mean, covariance(n)
-    return jax.tree.map(np.float32, (model, rng.normal(size=(*tracks, steps, m))))
-
-
-def ours(function, model, z, **options):
-    return function(kfjax.LinearModel(*model[:4]), kfjax.Gaussian(*model[4:]), z, **options)
 
 
 def our_likelihood(model, z, form="covariance"):
@@ -46,43 +24,6 @@ def our_own_scan(model, z):
         return (state, carry[1] + innovation.log_likelihood), None
 
     return jax.lax.scan(step, (kalman.init(kfjax.Gaussian(*model[4:])), 0.0), z)[0][1]
-
-
-def with_dynamax(function, model, z):
-    F, Q, H, R, mean, cov = model  # dynamax starts from the first prediction.
-    return function(dynamax.make_lgssm_params(F @ mean, F @ cov @ F.T + Q, F, Q, H, R), z)
-
-
-def with_kalman_py(model, z):
-    F, Q, H, R, mean, cov = model
-    return kalman_py._kalman_filter(F, H, Q, R, mean, cov, z, square_root=False)
-
-
-def cuthbert_likelihood(model, z):
-    F, Q, H, R, mean, cov = model
-    root_Q, root_R = jnp.linalg.cholesky(Q), jnp.linalg.cholesky(R)
-    method = cuthbert_kalman.build_filter(
-        mean,
-        jnp.linalg.cholesky(cov),
-        lambda _: (F, jnp.zeros(len(F)), root_Q),
-        lambda z: (H, jnp.zeros(len(H)), root_R, z),
-    )
-    return cuthbert.filter(method, z, method.init_prepare()).log_normalizing_constant[-1]
-
-
-LIKELIHOODS = {
-    "dynamax": lambda *a: with_dynamax(dynamax.lgssm_filter, *a).marginal_loglik,
-    "kalman-py": lambda *a: with_kalman_py(*a).log_likelihood,
-    "cuthbert": cuthbert_likelihood,
-}
-
-
-def gradient_of(likelihood):
-    def gradient(model, z):
-        F, Q, H, R, *_ = jax.grad(lambda model: likelihood(model, z).sum())(model)
-        return F, Q + Q.mT, H, R + R.mT  # Libraries split a symmetric entry's share differently.
-
-    return gradient
 
 
 def likelihood(
@@ -139,7 +80,7 @@ def all_outputs(tracks, steps):
         return *result.filtered, result.predicted, result.innovation, result.log_likelihood
 
     def dynamax_filter(model, z):
-        result = with_dynamax(dynamax.lgssm_filter, model, z)
+        result = with_dynamax("lgssm_filter", model, z)
         return result.filtered_means, result.filtered_covariances, result.marginal_loglik
 
     contenders = {
@@ -153,17 +94,6 @@ def all_outputs(tracks, steps):
 
 
 def smoother(tracks, steps, n=4, m=2):
-    def dynamax_smoother(model, z):
-        result = with_dynamax(dynamax.lgssm_smoother, model, z)
-        return result.smoothed_means, result.smoothed_covariances
-
-    def kalman_py_smoother(model, z):
-        result = kalman_py.rts_smoother(model[0], with_kalman_py(model, z))
-        return result.means, result.covs
-
-    contenders = {
-        "kfjax": lambda *a: ours(kfjax.run_smoother, *a).smoothed,
-        "dynamax": jax.vmap(dynamax_smoother),
-        "kalman-py": jax.vmap(kalman_py_smoother),
-    }
+    contenders = {"kfjax": lambda *a: ours(kfjax.run_smoother, *a).smoothed}
+    contenders |= {name: jax.vmap(peer) for name, peer in SMOOTHERS.items()}
     return Race(tracks * steps, problem((tracks,), steps, n, m), contenders)

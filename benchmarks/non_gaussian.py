@@ -12,7 +12,8 @@ from cuthbertlib.smc.smoothing import mcmc
 from jax.scipy import special
 
 import kfjax
-from benchmarks import linear, shapes
+from benchmarks import linear, plain_jax, shapes
+from benchmarks.plain_jax import logpdf
 from benchmarks.timing import Race, at_most, best_seconds, compiled
 
 LAPLACE_TARGET = 12  # Gaussian smoothers
@@ -34,12 +35,6 @@ our_bootstrap = partial(ours, kfjax.log_likelihood)
 
 def our_smoother(*args):
     return ours(kfjax.run_smoother, *args).smoothed.mean
-
-
-def logpdf(cov):
-    root = jnp.linalg.cholesky(cov)
-    whiten, constant = jnp.linalg.inv(root), jnp.log(jnp.diag(root) * (2 * np.pi) ** 0.5).sum()
-    return lambda error: -((error @ whiten.T) ** 2).sum(-1) / 2 - constant
 
 
 def cuthbert_states(num, key, model, z):
@@ -86,41 +81,8 @@ def smoother(num, steps):
     return Race(num * steps, problem(steps), contenders, partial(agree_on_average, 0.1))
 
 
-def in_plain_jax(start, move, density, key, z):
-    """The log-likelihoods of a batch, as one would write the same filter by hand."""
-
-    def step(carry, given):
-        (x, logs), (key, z), num = carry, given, len(carry[1])
-        weights, (choice, draw) = jnp.exp(logs), jax.random.split(key)
-        points = (jnp.arange(num) + jax.random.uniform(choice)) / num
-        chosen = jnp.minimum(jnp.searchsorted(jnp.cumsum(weights), points), num - 1)
-        degenerate = 1 / (weights**2).sum() < num / 2
-        x = move(jnp.where(degenerate, x[chosen], x), jax.random.normal(draw, x.shape))
-        logs = jnp.where(degenerate, -np.log(num), logs) + density(z, x)
-        total = special.logsumexp(logs)
-        return (x, logs - total), total
-
-    def track(key, z):
-        x, keys = start(key), jax.random.split(jax.random.fold_in(key, 1), len(z))
-        return jax.lax.scan(step, (x, jnp.full(len(x), -np.log(len(x)), x.dtype)), (keys, z))[
-            1
-        ].sum()
-
-    return jax.vmap(track)(jax.random.split(key, len(z)), z)
-
-
 def batch(tracks, num, steps):
-    def by_hand(key, model, z):
-        F, Q, H, R, mean, cov = model
-        root_Q, root_P, density = jnp.linalg.cholesky(Q), jnp.linalg.cholesky(cov), logpdf(R)
-        return in_plain_jax(
-            lambda key: mean + jax.random.normal(key, (num, len(F))) @ root_P.T,
-            lambda x, noise: x @ F.T + noise @ root_Q.T,
-            lambda z, x: density(z - x @ H.T),
-            key,
-            z,
-        )
-
+    by_hand = partial(plain_jax.linear_bootstrap, num)
     contenders = {"kfjax": partial(our_bootstrap, num), "jax": by_hand}
     agree = partial(agree_on_average, 0.5)
     return Race(tracks * num * steps, problem(steps, tracks), contenders, agree)
@@ -137,7 +99,7 @@ def volatility(tracks, num, steps):
         )
 
     start = partial(jax.random.normal, shape=(num, 1))
-    by_hand = partial(in_plain_jax, start, lambda x, noise: 0.95 * x + 0.3 * noise, density)
+    by_hand = partial(plain_jax.bootstrap, start, lambda x, noise: 0.95 * x + 0.3 * noise, density)
     z = np.random.default_rng(0).standard_t(5, (tracks, steps, 1)).astype(np.float32)
     contenders, agree = {"kfjax": with_kfjax, "jax": by_hand}, partial(agree_on_average, 0.1)
     return Race(tracks * num * steps, (jax.random.key(0), z), contenders, agree)
