@@ -19,6 +19,7 @@ import built_c
 import jax
 import jax.numpy as jnp
 import numpy as np
+import ptx_to_c
 from back_ends import back_end
 from jax import lax
 from jax.scipy import special
@@ -26,10 +27,12 @@ from jax.scipy import special
 from kfjax import deploy
 from kfjax._calls.cache import call_compiled
 from kfjax._compiler import map_members, verbatim
-from kfjax._compiler.native.gpu import batch as kernels
+from kfjax._compiler.graph import sharing
+from kfjax._compiler.native.gpu import batch, members
 
 WAYS = "native", "gpu layout", "kernels", "second call"
-DEPLOYED = "c", "live"  # further ways, only on request
+FURTHER = "c", "live", "ptx"  # ways that run only on request
+ON_A_GPU = "kernels", "ptx"
 TOLERANCES = {"float32": 1e-3, "float64": 1e-9}  # of an array's largest entry, or of 1
 EDGE = 0.1234567  # Where branches part: no number that a program computes exactly.
 
@@ -216,11 +219,13 @@ NESTING = [mapped, mapped, chosen, scanned, repeated, repeated, with_own_derivat
 class Case:
     """A function of one member, and a batch of its arguments."""
 
-    def __init__(self, seed, over_time):
+    def __init__(self, seed, on_a_gpu):
         rng, self.numbers = random.Random(seed), np.random.default_rng(seed)
         self.seed, self.n = rng.random(), rng.choice([1, 2, 2, 3, 3, 5, 7, 9])
         self.dtype, self.reverse = rng.choice(list(TOLERANCES)), rng.random() < 0.7
-        self.over_time, self.count = over_time or rng.random() < 0.3, rng.choice([1, 3, 11, 11])
+        self.over_time, self.count = on_a_gpu or rng.random() < 0.3, rng.choice([1, 3, 11, 11])
+        if on_a_gpu and self.count == 11:
+            self.count = rng.choice([11, 37, 70])  # None fills its last block.
         self.ranks = rng.choice([(1, 1, 1), (1, 0, 1), (0, 0, 1), (1, 0, 0), (0, 1, 0)])
         shapes = (self.n,), (self.n, self.n), (3, self.n)
         self.args = [
@@ -266,14 +271,28 @@ class Case:
         return both
 
 
+@contextlib.contextmanager
+def kernels(case, way):
+    """A small batch shares its work, and goes through in slices, as if it were large."""
+    rng = random.Random(case.seed)
+    shares, most_bytes = rng.random() < 0.7, rng.choice([1, members.MOST_BYTES])
+    with (
+        ptx_to_c.Device().entered() if way == "ptx" else contextlib.nullcontext(),
+        mock.patch.dict(os.environ, KFJAX_GPU_KERNELS="emulate"),
+        mock.patch.object(batch, "FEWEST_SHARING", 2),
+        mock.patch.object(sharing, "is_worth_sharing", lambda shared, _: shares and shared),
+        mock.patch.object(members, "MOST_BYTES", most_bytes),
+    ):
+        yield
+
+
 def run(case, way):
     """The results, and whether a kernel is missing: a loop that does nothing gets none."""
     work = case.with_derivatives(case.by_kfjax)
     with contextlib.ExitStack() as stack:
         stack.enter_context(back_end("gpu" if way == "gpu layout" else "native"))
-        emulation = "emulate" if way == "kernels" else "0"
-        stack.enter_context(mock.patch.dict(os.environ, KFJAX_GPU_KERNELS=emulation))
-        stack.enter_context(mock.patch.object(kernels, "FEWEST_MEMBERS", 1))
+        if way in ON_A_GPU:
+            stack.enter_context(kernels(case, way))
         if way == "second call":
             call_compiled(work, *case.args)
             case.change_closure()
@@ -284,7 +303,7 @@ def run(case, way):
         if way == "live":
             return deploy.online(None, **steps).work(case.args), False
         lowered = jax.jit(work).lower(*case.args)
-        missing = way == "kernels" and "python_cpu_callback" not in lowered.as_text()
+        missing = way in ON_A_GPU and "python_cpu_callback" not in lowered.as_text()
         return lowered.compile()(*case.args), missing
 
 
@@ -294,7 +313,7 @@ def check(seed, way):
     Returns "equal", or why JAX gives no one answer. Its loop over the members and its `vmap` differ
     for a few programs, and kfjax must then give one of the two results.
     """
-    case = Case(seed, over_time=way == "kernels")  # Only a loop gets a kernel.
+    case = Case(seed, on_a_gpu=way in ON_A_GPU)  # There it has a loop, and so gets a kernel.
 
     def compare(function):
         expected = jax.jit(case.with_derivatives(function))(*case.args)
@@ -331,7 +350,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("count", type=int)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--way", choices=WAYS + DEPLOYED, help="by default the first four in turn")
+    parser.add_argument("--way", choices=WAYS + FURTHER, help="by default the first four in turn")
     options = parser.parse_args()
     jax.config.update("jax_disable_most_optimizations", True)  # Compiling is most of the time.
     gc.set_threshold(50_000)

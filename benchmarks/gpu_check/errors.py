@@ -10,7 +10,7 @@ import kfjax
 from benchmarks import dense
 from benchmarks.gpu_cases import CASES, SIZES
 from benchmarks.gpu_check.jobs import Job
-from kfjax._compiler.native.gpu.batch import MOST_ROWS
+from kfjax._compiler.native.gpu.batch import FEWEST_SHARING, MOST_ROWS
 
 TRACKS, STEPS = 77, 20  # The last block isn't full.
 DECAY_STEPS = 500  # A variance that shrinks by 0.64 a step leaves float32's range after 230.
@@ -88,8 +88,9 @@ def jobs():
         case = partial(dense_case, name, n, m, **options)
         return both(f"{name}, {n}×{m}{note}", case, essential, n)
 
+    sharing = {"gaps": 0, "tracks": FEWEST_SHARING + 13}
     yield from of_dense("log_likelihood", 4, 2, True)
-    yield from of_dense("its gradient, shared model", 4, 2, True, ", no gaps", gaps=0)
+    yield from of_dense("its gradient, shared model", 4, 2, True, ", no gaps", **sharing)
     yield from of_dense("log_likelihood", 15, 3, True)
     yield from both(
         "a decaying variance, Unscented", partial(decaying_case, kfjax.Unscented()), True

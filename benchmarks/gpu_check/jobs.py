@@ -22,6 +22,7 @@ from kfjax._compiler.native.gpu import ptx
 
 ROOT = Path(__file__).parents[2]
 LONG_RUN = 0.5  # seconds, which need no repeating
+UNSHARED = "kernels, sharing nothing"  # a path, which shows from how many tracks on sharing pays
 _MARK = "result: "
 
 
@@ -55,9 +56,9 @@ class Bench:
 
     def compile(self, function, args):
         start = time.perf_counter()
-        if self.path in ("kernels", "portable"):
+        if self.path in ("kernels", UNSHARED, "portable"):
             kernels = "emulate" if self.rehearsal else "1"
-            lowered = lower(function, args, kernels if self.path == "kernels" else "0")
+            lowered = lower(function, args, "0" if self.path == "portable" else kernels)
         elif self.path == "cpu":
             lowered = jax.jit(function).lower(*args)
         else:  # A peer would use TF32, and keep three digits.

@@ -13,7 +13,7 @@ import numpy as np
 import kfjax
 from benchmarks import dense, dense_peers, plain_jax
 from benchmarks.gpu_check import machine
-from benchmarks.gpu_check.jobs import Job
+from benchmarks.gpu_check.jobs import UNSHARED, Job
 from kfjax._compiler.native.gpu import batch
 
 STEPS = 100
@@ -123,6 +123,9 @@ def measure(name, count, n, m, bench):
     shapes = jax.eval_shape(repeated)
     with (
         mock.patch.object(batch, "MOST_ROWS", math.inf),  # The race is to show where it belongs.
+        mock.patch.object(
+            batch, "FEWEST_SHARING", math.inf if bench.path == UNSHARED else batch.FEWEST_SHARING
+        ),
         mock.patch.object(batch, "write_members", wraps=batch.write_members) as written,
     ):
         executable = bench.compile(work.theirs.get(bench.path, work.ours), shapes)
@@ -134,8 +137,8 @@ def measure(name, count, n, m, bench):
     findings = {"seconds": seconds, "waited": bench.waited, "spread": work.spread}
     findings["sizes"] = [float(np.abs(x).mean()) for x in jax.tree.leaves(result)]
     if written.call_count and any(batched):
-        plans = (call.args[0] for call in written.call_args_list)
-        findings["operations"] = count * sum(machine.least_operations(x.outputs) for x in plans)
+        plan, *_ = written.call_args.args  # The last is the members' own, for data without gaps.
+        findings["operations"] = count * machine.least_operations(plan.outputs)
         memory = executable.memory_analysis()
         findings["bytes"] = memory.argument_size_in_bytes + memory.output_size_in_bytes
     return findings
@@ -170,7 +173,7 @@ PARTS = {
         *(Race("likelihood", count) for count in (1, 10**6, 100, 10**4)),
         *(Race("smoother", count) for count in (10**4, 1, 10**5)),
         *(Race("gradient", count) for count in (1, 1000, 10**6)),
-        *(Race("shared model", count) for count in (1000, 10**6)),
+        *(Race("shared model", count) for count in (10**4, 10**6)),
     ],
     "states": [
         *(Race("likelihood", 10**4 // (1 + n // 32), n, m) for n, m in SENSORS.items() if n != 15),
@@ -188,6 +191,7 @@ def jobs(part, rehearsal):
         count = min(race.count, 1000) if rehearsal else race.count
         row = f"{race}, cut to {count:,}" if count < race.count else str(race)
         on_cpu = ["cpu"] if race.count * race.n <= 4 * LARGE and not rehearsal else []
-        for path in ["kernels", *works(count)[race.work].theirs, "portable", *on_cpu]:
+        unshared = [UNSHARED] if race.work == "shared model" else []
+        for path in ["kernels", *works(count)[race.work].theirs, "portable", *unshared, *on_cpu]:
             run = partial(measure, race.work, count, race.n, race.m)
             yield Job(part, row, path, run, essential)

@@ -5,8 +5,9 @@ import collections
 import numpy as np
 
 from benchmarks.gpu_check import races
+from benchmarks.gpu_check.jobs import UNSHARED
 
-OURS = "kernels", "portable", "cpu"
+OURS = "kernels", "portable", "cpu", UNSHARED
 HALF = 0.5  # of the device's limit, which the kernel of `races.ROOFLINE` aims at
 
 

@@ -119,7 +119,7 @@ def _prepare_kernels(
 ) -> Callable[..., list[Array]]:
     if sharding.is_partitioned(context.module_context.axis_context):
         raise UnsupportedError("XLA shards it, and can't split a GPU kernel")
-    gpu.check_size(program, rank, context.avals_in)
+    gpu.check_size(program)
     if not trial.passes(*kernels):
         raise UnsupportedError("the trial kernel failed")
-    return gpu.prepare(kernels.load, program, totals, rank, context.avals_in).run
+    return gpu.prepare(kernels.load, program, totals, rank, context.avals_in)

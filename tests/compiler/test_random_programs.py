@@ -1,6 +1,7 @@
 """A small run of `random_programs`, whose command line makes large ones."""
 
 import pytest
+from built_c import needs_compiler
 from random_programs import WAYS, check
 
 
@@ -8,3 +9,10 @@ from random_programs import WAYS, check
 @pytest.mark.slow
 def test_a_random_program_equals_plain_jax(seed):
     assert check(seed, WAYS[seed % len(WAYS)]) == "equal"
+
+
+@needs_compiler
+@pytest.mark.parametrize("seed", range(100, 112))
+@pytest.mark.slow
+def test_the_ptx_of_a_random_program_equals_plain_jax(seed):
+    assert check(seed, "ptx") == "equal"

@@ -6,12 +6,11 @@ The first loop does all that follows from the seldom values, and records what th
 from collections.abc import Sequence
 from dataclasses import replace
 
-from jax import lax
-
 from kfjax._compiler.graph.causes import Causes, has_total
 from kfjax._compiler.graph.control import loop_result
 from kfjax._compiler.graph.flow import everything, prune, reach
-from kfjax._compiler.graph.nodes import ORDER, Carried, Kind, Loop, Node, Row, variable
+from kfjax._compiler.graph.guards import stand_in
+from kfjax._compiler.graph.nodes import Carried, Kind, Loop, Node, Row, variable
 
 
 def split_loops(outputs: Sequence[Node]) -> None:
@@ -71,14 +70,9 @@ def _split(node: Node, restless: set[Node], results: Sequence[Node]) -> None:
         if x.depth == second.depth and x not in restless and x not in passed:
             row = variable(x, x.varies, x.depth)
             second.rows[row] = first.rows.get(x) or Row(_series(earlier, x, results), ())
-            passed[x] = _as_flag(row, x) if x.branches else row
+            passed[x] = stand_in(row, x)
     _substitute(second, users, passed)
     earlier.args, node.args = first.arguments(), second.arguments()
-
-
-def _as_flag(row: Node, like: Node) -> Node:
-    """A guard tests a computed scalar."""
-    return replace(like, args=(row, row), detail=(lax.and_p, ()), order=next(ORDER))
 
 
 def _series(loop: Node, inner: Node, results: Sequence[Node]) -> Node:

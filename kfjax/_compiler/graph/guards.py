@@ -8,10 +8,13 @@ import collections
 import heapq
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from jax import lax
 
 from kfjax._compiler.graph.entries import ELEMENTWISE, REARRANGEMENTS, REDUCTIONS
 from kfjax._compiler.graph.flow import everything
-from kfjax._compiler.graph.nodes import Condition, Guard, Kind, Node, ancestors, operation
+from kfjax._compiler.graph.nodes import ORDER, Condition, Guard, Kind, Node, ancestors, operation
 
 _FREE = {"dynamic_slice", "iota", *REARRANGEMENTS}
 _ONE_PASS = {"add_any", "dynamic_update_slice", "gather", *ELEMENTWISE, *REDUCTIONS}
@@ -65,6 +68,13 @@ def chosen_if(node: Node, position: int) -> Condition | None:
         return None
     name = node.detail.primitive.name if node.kind is Kind.CALL else operation(node)[0]
     return Condition(node.args[0], side) if name == "select_n" else None
+
+
+def stand_in(stored: Node, like: Node) -> Node:
+    """What takes a node's place once its value is `stored`. A guard tests a computed scalar."""
+    if not like.branches:
+        return stored
+    return replace(like, args=(stored, stored), detail=(lax.and_p, ()), order=next(ORDER))
 
 
 def in_order(guard: Guard) -> list[Condition]:

@@ -2,7 +2,7 @@
 
 import collections
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from kfjax._compiler import sizes
@@ -10,9 +10,9 @@ from kfjax._compiler.graph.fission import split_loops
 from kfjax._compiler.graph.flow import Flow, everything, prune, reach
 from kfjax._compiler.graph.guards import guard_branches
 from kfjax._compiler.graph.memos import memoize
-from kfjax._compiler.graph.nodes import Kind, Node, operation, variable
+from kfjax._compiler.graph.nodes import Graph, Kind, Node, operation, variable
 from kfjax._compiler.graph.reader import Reader, TooLongError
-from kfjax._compiler.graph.totals import early_totals, total
+from kfjax._compiler.graph.totals import early_totals, late_totals
 from kfjax._compiler.graph.values import Grain
 from kfjax._compiler.program import Mask, Program
 
@@ -47,6 +47,13 @@ class Plan(NamedTuple):
     complete: Sequence[int]
 
 
+class Draft(NamedTuple):
+    """A plan as it was read: without sums, guards or memos."""
+
+    graph: Graph
+    plan: Plan
+
+
 def make_plans(program: Program, varies: Mask, totals: Mask, dialect: Dialect) -> list[Plan]:
     """A plan for any input and, if tracks without gaps share most of the work, one for those.
 
@@ -54,25 +61,19 @@ def make_plans(program: Program, varies: Mask, totals: Mask, dialect: Dialect) -
         varies: Which inputs differ between the members.
         totals: Which outputs to sum over the members.
     """
+    return [finish(_summed(draft, totals), dialect) for draft in drafts(program, varies, dialect)]
 
-    def read(grain: Grain, complete: Sequence[int], budget: float) -> tuple[Reader, Plan]:
+
+def drafts(program: Program, varies: Mask, dialect: Dialect) -> Iterator[Draft]:
+    """Those of `make_plans`. The second is read only if it is asked for."""
+
+    def read(grain: Grain, complete: Sequence[int], budget: float) -> Draft:
         reader = Reader(program.size, grain, dialect.expands, budget, dialect.skips)
         inputs = [variable(x, own, 0) for x, own in zip(program.inputs, varies)]
         for position in complete:
             inputs[position].complete = True
         outputs = list(map(reader.values.whole, reader.read(program.jaxpr, inputs)))
-        return reader, Plan(inputs, outputs, complete)
-
-    def finish(reader: Reader, plan: Plan) -> Plan:
-        outputs = [total(x) if summed else x for x, summed in zip(plan.outputs, totals)]
-        if any(totals) and _is_mostly_shared(plan.outputs):
-            outputs = early_totals(reader.values.graph, plan.outputs, totals)
-        prune(outputs)
-        if dialect.skips:
-            split_loops(outputs)
-        guard_branches(outputs)
-        memoize(reader.values.graph, outputs, dialect.skips)
-        return plan._replace(outputs=outputs)
+        return Draft(reader.values.graph, Plan(inputs, outputs, complete))
 
     grain = _UNROLLED if dialect.unrolls and program.size <= sizes.SCALAR else dialect.grain
     try:
@@ -80,15 +81,39 @@ def make_plans(program: Program, varies: Mask, totals: Mask, dialect: Dialect) -
     except TooLongError:
         grain = dialect.grain
         general = read(grain, (), math.inf)
-    searched = _inputs_whose_gaps_prevent_sharing(general[1])
-    if not searched:
-        return [finish(*general)]
-    return [finish(*general), finish(*read(grain, searched, math.inf))]
+    searched = _inputs_whose_gaps_prevent_sharing(general.plan)
+    yield general
+    if searched:
+        yield read(grain, searched, math.inf)
+
+
+def finish(draft: Draft, dialect: Dialect) -> Plan:
+    """Drop what no output needs, and mark the work that can be skipped."""
+    outputs = draft.plan.outputs
+    prune(outputs)
+    if dialect.skips:
+        split_loops(outputs)
+    guard_branches(outputs)
+    memoize(draft.graph, outputs, dialect.skips)
+    return draft.plan
+
+
+def _summed(draft: Draft, totals: Mask) -> Draft:
+    graph, plan = draft
+    outputs = late_totals(plan.outputs, totals)
+    if any(totals) and _is_mostly_shared(plan.outputs):
+        outputs = early_totals(graph, plan.outputs, totals)
+    return Draft(graph, plan._replace(outputs=outputs))
 
 
 def step_work(nodes: Iterable[Node]) -> int:
     """The numbers that these nodes compute within loops."""
     return sum(node.size for node in nodes if node.depth and node.kind is not Kind.CALL)
+
+
+def is_worth_sharing(shared: Iterable[Node], nodes: Iterable[Node]) -> bool:
+    """Whether doing some of the nodes only once for all members repays another plan."""
+    return 6 * step_work(shared) > step_work(nodes)
 
 
 def _is_mostly_shared(outputs: Sequence[Node]) -> bool:
@@ -113,5 +138,5 @@ def _inputs_whose_gaps_prevent_sharing(plan: Plan) -> list[int]:
         for source in flow.sources(node):
             readers[source].append(node)
     own = reach((node for node in plan.inputs if node.varies), readers.__getitem__)
-    gained = step_work(node for node in reach(tests, readers.__getitem__) if node not in own)
-    return sorted(set(tests.values())) if 6 * gained > step_work(flow.nodes) else []
+    gained = (node for node in reach(tests, readers.__getitem__) if node not in own)
+    return sorted(set(tests.values())) if is_worth_sharing(gained, flow.nodes) else []

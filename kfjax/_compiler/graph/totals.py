@@ -22,10 +22,15 @@ _LINEAR = {
 
 
 def total(node: Node) -> Node:
-    """The sum over the members, taken at the very end."""
+    """The sum over the members."""
     if node.kind is Kind.CONSTANT and not node.detail.any():
         return node
     return Node(Kind.TOTAL, (node,), None, node.shape, node.dtype, False, node.depth)
+
+
+def late_totals(outputs: Sequence[Node], wanted: Sequence[bool]) -> list[Node]:
+    """The outputs, with the wanted ones summed at the very end."""
+    return [total(x) if summed else x for x, summed in zip(outputs, wanted)]
 
 
 def early_totals(graph: Graph, outputs: Sequence[Node], wanted: Sequence[bool]) -> list[Node]:

@@ -5,7 +5,7 @@ No thread waits for another, so that is one of the orders in which a GPU may run
 
 import ctypes
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ from kfjax._compiler.native.gpu import ptx
 from kfjax._compiler.native.gpu.kernel import THREAD, Kernel, Launch
 
 _GUARD = 4096  # bytes on each side of a result
-_UNWRITTEN = 0xFF  # As a float, it is NaN.
+UNWRITTEN = 0xFF  # As a float, it is NaN.
 
 
 @functools.lru_cache(64)
@@ -31,17 +31,26 @@ def load(kernel: Kernel) -> Launch:
     pointers = [ctypes.c_void_p] * kernel.pointers
     function = machine.load(str(module), host, kernel.name, ctypes.c_int64, *pointers)
 
+    def execute(blocks: int, args: list[np.ndarray], sizes: list[int]) -> list[np.ndarray]:
+        rooms = [np.full(size + 2 * _GUARD, UNWRITTEN, np.uint8) for size in sizes]
+        results = [room[_GUARD:-_GUARD] for room in rooms]
+        function(blocks, *(x.ctypes.data for x in args + results))
+        if any((np.r_[x[:_GUARD], x[-_GUARD:]] != UNWRITTEN).any() for x in rooms):
+            raise RuntimeError(f"{kernel.name} wrote outside its results.")
+        return results
+
+    return on_the_host(execute)
+
+
+def on_the_host(execute: Callable[[int, list[np.ndarray], list[int]], list[np.ndarray]]) -> Launch:
+    """`execute` maps the blocks, the arguments and the results' sizes to the results' bytes."""
+
     def launch(blocks: int, args: Sequence[Array], types: Sequence[Any]) -> Sequence[Array]:
         packed = [jax.eval_shape(_in_halves, own) for own in types]
 
         def run(*args: Any) -> list[np.ndarray]:
-            given = [np.ascontiguousarray(x) for x in args]
-            sizes = [x.size * x.dtype.itemsize + 2 * _GUARD for x in types]
-            rooms = [np.full(size, _UNWRITTEN, np.uint8) for size in sizes]
-            results = [room[_GUARD:-_GUARD] for room in rooms]
-            function(blocks, *(x.ctypes.data for x in given + results))
-            if any((np.r_[x[:_GUARD], x[-_GUARD:]] != _UNWRITTEN).any() for x in rooms):
-                raise RuntimeError(f"{kernel.name} wrote outside its results.")
+            sizes = [x.size * x.dtype.itemsize for x in types]
+            results = execute(blocks, [np.ascontiguousarray(x) for x in args], sizes)
             return [x.view(own.dtype).reshape(own.shape) for x, own in zip(results, packed)]
 
         results = jax.pure_callback(run, packed, *map(_in_halves, args))

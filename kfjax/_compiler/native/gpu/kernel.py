@@ -1,18 +1,22 @@
 """What a kernel is, whichever device runs it.
 
 Its function `THREAD` takes the number of the block, that of the thread within it, and pointers: to
-a table that starts with the number of members, to each argument and to each result.
+a table of numbers, to each argument and to each result.
 """
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from kfjax._compiler.native.code.ir import INDEX, POINTER, Code
+from kfjax._compiler.native.code.operations import UnsupportedError
 
 THREAD = "thread"
+_MOST_POINTERS = 512  # CUDA's 4 kB of parameters
 
 
 class Kernel(NamedTuple):
@@ -36,4 +40,11 @@ Load = Callable[[Kernel], Launch]
 
 
 def thread_function(pointers: int) -> Code:
+    if pointers > _MOST_POINTERS:
+        raise UnsupportedError(f"a kernel would take {pointers} arrays, and CUDA allows 512")
     return Code(THREAD, *[(INDEX, 1)] * 2, *[(POINTER, 1)] * pointers)
+
+
+def table(*numbers: int) -> Array:
+    """A kernel's first argument. It is in halves, since JAX may have no 64-bit integers."""
+    return jnp.asarray(np.array(numbers, np.int64).view(np.uint32))

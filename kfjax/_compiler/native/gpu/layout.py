@@ -1,8 +1,9 @@
 """Where a GPU's thread keeps its values: the rows in which it differs from a CPU's block.
 
-A block is one warp. Each array of its members is interleaved, so that the same element of
-neighbouring threads lies at neighbouring addresses. A thread is a group of its own. That group's
-frame holds only scalars, at constant offsets, so LLVM turns all of it into registers.
+A block is at most one warp. Its working memory is interleaved, so that the same element of
+neighbouring threads lies at neighbouring addresses. Arguments and results stay as XLA lays them
+out, and each thread streams through its own. A thread is a group of its own. That group's frame
+holds only scalars, at constant offsets, so LLVM turns all of it into registers.
 """
 
 from collections.abc import Sequence
@@ -10,32 +11,38 @@ from typing import Any
 
 import numpy as np
 
-from kfjax._compiler.graph.nodes import Node
+from kfjax._compiler.graph.flow import Flow
+from kfjax._compiler.graph.nodes import Kind, Loop, Node
+from kfjax._compiler.graph.plan import Plan
 from kfjax._compiler.native.code.ir import Value, where
 from kfjax._compiler.native.code.machine import Processor
 from kfjax._compiler.native.code.mathematics import FUNCTIONS
 from kfjax._compiler.native.code.mathematics.floats import limits, sign_bit
-from kfjax._compiler.native.loops.memory import Buffer, Home, Memory, Table
-from kfjax._compiler.native.loops.parts import Places
+from kfjax._compiler.native.loops import copying
+from kfjax._compiler.native.loops.memory import Home, Memory, Table
+from kfjax._compiler.native.loops.parts import Part, Places
+from kfjax._compiler.native.loops.statements import Statements
+from kfjax._compiler.native.loops.writer import LoneWriter, checked_types, series_lengths
 
 WARP = 32  # threads
 PROCESSOR = Processor("nvptx64-nvidia-cuda", "sm_70", "")  # The driver compiles it for newer ones.
+_MOST_STAGED = 64**2  # elements
 
 
 class ThreadPlaces(Places):
     """Where the values of one thread are.
 
     Attributes:
-        interleaved: Which arguments and results differ between the threads.
+        width: The threads in a block.
+        staged: The inputs and rows that are first copied into working memory.
         slot: The bytes of any element in working memory. Threads don't keep in step, so where an
             array follows one of another type, each must still touch the same bytes.
     """
 
-    def __init__(
-        self, table: Table, lengths: set[int], interleaved: Sequence[bool], slot: int
-    ) -> None:
-        super().__init__(_ThreadMemory(table), PROCESSOR, 1, lengths)
-        self.interleaved, self.slot = interleaved, slot
+    def __init__(self, table: Table, plan: Plan, flow: Flow, width: int) -> None:
+        super().__init__(_ThreadMemory(table), PROCESSOR, 1, series_lengths(plan, flow))
+        self.width, self.staged = width, _reread(plan, flow) if width > 1 else set()
+        self.slot = max(4, *(dtype.itemsize for dtype in checked_types(plan, flow)))
 
     def row_lanes(self, dtype: np.dtype) -> int:
         return 1
@@ -47,7 +54,7 @@ class ThreadPlaces(Places):
         return bool(shape)
 
     def spacing(self, stored: np.dtype, own: bool) -> int:
-        return self.slot * WARP if own else stored.itemsize
+        return self.slot * self.width if own else stored.itemsize
 
     def apply(self, name: str, args: Sequence[Value], params: Any) -> Value:
         """A GPU keeps denormals, and the elementary functions rely on their being zero."""
@@ -55,11 +62,37 @@ class ThreadPlaces(Places):
             return super().apply(name, args, params)
         return _flushed(super().apply(name, list(map(_flushed, args)), params))
 
-    def operand(self, position: int, node: Node, varies: bool) -> Buffer:
-        buffer = super().operand(position, node, self.interleaved[position])
-        if not self.interleaved[position]:
-            return buffer
-        return buffer._replace(strides=tuple(WARP * stride for stride in buffer.strides))
+
+def _reread(plan: Plan, flow: Flow) -> set[Node]:
+    """The members' own arrays that loops read whole, and so mostly several times.
+
+    A warp reads an element of interleaved memory in one access, but one of XLA's in 32.
+    """
+    operands = {x for node in flow.nodes if node.kind is Kind.CALL for x in node.args}
+    rows = (row for loop in flow.loops for row in loop.detail.rows.items())
+    given = [*plan.inputs, *(x for x, row in rows if row.sequence in plan.inputs)]
+    return {x for x in given if x in operands and x.varies and 1 < x.size <= _MOST_STAGED}
+
+
+class _ThreadStatements(Statements):
+    places: ThreadPlaces
+
+    def _argument(self, part: Part, node: Node) -> None:
+        if node in self.places.staged and not self.places.steps(node):
+            self._stage(part, node)
+
+    def _fetch(self, part: Part, loop: Loop) -> None:
+        for row in filter(self.places.staged.__contains__, loop.rows):
+            self._stage(part, row)
+
+    def _stage(self, part: Part, node: Node) -> None:
+        target = self.places.room(node)
+        copying.copy(part, node, target)
+        self.places.buffers[node] = target
+
+
+class ThreadWriter(LoneWriter):
+    statements_type = _ThreadStatements
 
 
 class _ThreadMemory(Memory):

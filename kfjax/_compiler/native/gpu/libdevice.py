@@ -3,6 +3,8 @@
 import functools
 import importlib.util
 import os
+import shlex
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +12,19 @@ from kfjax._compiler.native.code import machine
 from kfjax._compiler.native.code.operations import UnsupportedError
 
 _FILE = "nvvm/libdevice/libdevice.10.bc"
+_VARIABLES = "CUDA_ROOT", "CUDA_HOME", "CUDA_PATH", "CONDA_PREFIX"
+_TOOLKITS = "/usr/local/cuda", "/opt/cuda", "/usr/lib/cuda"
 
 
 @functools.cache
 def find() -> Path | None:
-    """In the packages that JAX's CUDA plugin installs, or else in a CUDA toolkit."""
+    """Where XLA looks: in the folder that its flags name, in NVIDIA's packages, or in a toolkit."""
+    flags = shlex.split(os.environ.get("XLA_FLAGS", ""))
+    named = [x.partition("=")[2] for x in flags if x.startswith("--xla_gpu_cuda_data_dir=")]
     packages = getattr(importlib.util.find_spec("nvidia"), "submodule_search_locations", None)
-    roots = [root for folder in packages or () for root in sorted(Path(folder).iterdir())]
-    roots += map(Path, filter(None, map(os.environ.get, ("CUDA_ROOT", "CUDA_HOME"))))
-    files = (root / _FILE for root in [*roots, Path("/usr/local/cuda")])
-    return next(filter(Path.is_file, files), None)
+    installed = [root for folder in packages or () for root in sorted(Path(folder).iterdir())]
+    roots = *named[-1:], *installed, *map(os.environ.get, _VARIABLES), sys.prefix, *_TOOLKITS
+    return next(filter(Path.is_file, (Path(root, _FILE) for root in roots if root)), None)
 
 
 def link(module: Any, context: Any, names: set[str]) -> None:

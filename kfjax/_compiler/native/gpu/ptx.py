@@ -72,4 +72,5 @@ def _entry(kernel: Kernel) -> str:
         for name in ("ctaid", "tid")
     )
     code.call(THREAD, block, thread, *code.parameters)
-    return code.text(attributes="noalias").replace("define", "define ptx_kernel", 1)
+    # XLA aligns every buffer so, which lets a thread read or write four floats at once.
+    return code.text(attributes="noalias align 16").replace("define", "define ptx_kernel", 1)

@@ -1,18 +1,21 @@
 """Tries a small program on the device, before any kernel there is trusted."""
 
+import collections
 import functools
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax._compiler.native.gpu import batch
+from kfjax._compiler.native.gpu import batch, libdevice
 from kfjax._compiler.native.gpu.kernel import Load
 from kfjax._compiler.portable import batch as portable
 from kfjax._compiler.program import Program, spec
+from kfjax._compiler.promotion import lenient
 
 _MEMBERS, _STEPS, _ROWS = 77, 11, 7  # The last block isn't full, and matrices lie in memory.
 _TOTALS = False, False, False, True
@@ -24,7 +27,7 @@ def passes(platform: str, load: Load) -> bool:
     try:
         # A new thread is outside the caller's traces, meshes and other contexts.
         with ThreadPoolExecutor(1) as pool:
-            agrees = pool.submit(_agrees, platform, load).result()
+            agrees = pool.submit(_agrees, device_in_use(platform), load).result()
         why = "" if agrees else "gave other results than the portable back end"
     except Exception as error:
         why = f"met {error!r}"
@@ -37,25 +40,45 @@ def passes(platform: str, load: Load) -> bool:
     return not why
 
 
-def _member(shared: Array, start: Array, rows: Array) -> list[Array]:
-    def step(x: Array, row: Array) -> tuple[Array, Array]:
-        x = jnp.tanh((shared * x).sum(1) / _ROWS + row)
-        return x, x
+def device_in_use(platform: str) -> Any:
+    """The user's default device, or else the one with most of the user's data.
 
-    last, series = lax.scan(step, start, rows)
+    JAX doesn't tell a lowering its device, and any other GPU may be full or somebody else's.
+    """
+    devices = jax.local_devices(backend=platform)
+    if jax.default_device.value in devices:
+        return jax.default_device.value
+    held = collections.Counter[Any]()
+    for x in jax.live_arrays(platform):
+        held.update(dict.fromkeys(x.devices(), x.size))
+    return max(devices, key=held.__getitem__)
+
+
+def _member(shared: Array, start: Array, rows: Array) -> list[Array]:
+    """It has a part that all members share and, if libdevice is there, a call of that."""
+    squash = lax.erf if libdevice.find() else lax.tanh
+
+    def step(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
+        A = jnp.tanh(carry[0].T + shared)
+        x = squash((A * carry[1]).sum(1) / _ROWS + row)
+        return (A, x), x
+
+    (_, last), series = lax.scan(step, (shared, start), rows)
     signs = rows > 0
     return [series, signs, signs.sum(dtype=np.int32), last]
 
 
-def _agrees(platform: str, load: Load) -> bool:
+@lenient
+def _agrees(device: Any, load: Load) -> bool:
     shapes = (1, _ROWS, _ROWS), (_MEMBERS, _ROWS), (_MEMBERS, _STEPS, _ROWS)
-    rng, device = np.random.default_rng(0), jax.local_devices(backend=platform)[0]
-    args = [jax.device_put(rng.standard_normal(shape, np.float32), device) for shape in shapes]
-    inputs = [spec(x, 1) for x in args]
-    program = Program(_member, inputs, list(map(spec, jax.eval_shape(_member, *inputs))), _ROWS)
-    runs = (
-        batch.prepare(load, program, _TOTALS, 1, args).run,
-        functools.partial(portable.run, program, _TOTALS, portable.Target(False, False), 1),
-    )
-    found, expected = (jax.device_get(jax.jit(run)(*args)) for run in runs)
+    rng = np.random.default_rng(0)
+    with jax.default_device(device):
+        args = [jax.device_put(rng.standard_normal(shape, np.float32), device) for shape in shapes]
+        inputs = [spec(x, 1) for x in args]
+        program = Program(_member, inputs, list(map(spec, jax.eval_shape(_member, *inputs))), _ROWS)
+        runs = (
+            batch.prepare(load, program, _TOTALS, 1, args),
+            functools.partial(portable.run, program, _TOTALS, portable.Target(False, False), 1),
+        )
+        found, expected = (jax.device_get(jax.jit(run)(*args)) for run in runs)
     return all(np.allclose(a, b, rtol=1e-4, atol=1e-4) for a, b in zip(found, expected))

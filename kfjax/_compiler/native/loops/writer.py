@@ -81,6 +81,8 @@ def series_lengths(plan: Plan, flow: Flow) -> set[int]:
 class Writer:
     """A function that holds the loops, and calls the parts that do the work."""
 
+    statements_type = Statements
+
     def __init__(self, name: str, plan: Plan, flow: Flow, totals: Mask, places: Places) -> None:
         self.name, self.plan, self.places = name, plan, places
         places.patches = patches = patch_branches(flow.nodes, plan.outputs)
@@ -93,7 +95,7 @@ class Writer:
         ]
         if not any(node.varies for node in plan.inputs):
             places.destinations = {x: own for x, own in zip(plan.outputs, results) if x.shape}
-        self.statements = Statements(places, plan.outputs, results)
+        self.statements = self.statements_type(places, plan.outputs, results)
         self.results = collections.defaultdict(list)
         for node in flow.nodes:
             if node.kind in (Kind.FINAL, Kind.RECORD):
