@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test test-slow lint bench cortex-m4 gpu-report gpu-check
+.PHONY: demo test test-slow test-gpu lint bench cortex-m4 gpu-report gpu-check
 .PRECIOUS: $(VENV)/%/installed
 
 demo: $(VENV)/examples/installed
@@ -13,6 +13,11 @@ test: $(VENV)/dev/installed
 
 test-slow: $(VENV)/dev/installed
 	$(VENV)/dev/bin/python -m pytest -n 2 --dist worksteal -m slow
+
+# The quick tests on an NVIDIA GPU, with kfjax's own kernels.
+test-gpu: $(VENV)/dev,cuda/installed
+	JAX_PLATFORMS=cuda,cpu KFJAX_GPU_KERNELS=1 XLA_PYTHON_CLIENT_PREALLOCATE=false \
+		$(VENV)/dev,cuda/bin/python -m pytest -n auto --dist worksteal -m "not slow"
 
 lint: $(VENV)/dev/installed
 	$(VENV)/dev/bin/ruff check .

@@ -16,6 +16,8 @@ from matplotlib import pyplot
 import kfjax
 
 os.environ.setdefault("KFJAX_BACKEND", "native")  # Falling back must not go unnoticed.
+# Tests run on the CPU, unless JAX_PLATFORMS names a GPU. Other processes inherit that.
+jax.config.update("jax_platforms", os.environ.setdefault("JAX_PLATFORMS", "cpu"))
 matplotlib.use("Agg")
 gc.set_threshold(50_000)  # Tracing makes millions of objects, and collecting them often is slow.
 
@@ -28,6 +30,15 @@ def _namespace(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, kfjax=kfjax)
     yield
     pyplot.close("all")
+
+
+@pytest.fixture(autouse=True)
+def _native_code_on_the_cpu(request, monkeypatch):
+    """Tests of the machine code need the CPU, whatever the default device is."""
+    on_cpu = request.path.parent.name in ("compiler", "deploy")
+    jax.config.update("jax_default_device", "cpu" if on_cpu else None)
+    if on_cpu:
+        monkeypatch.setenv("JAX_PLATFORMS", "cpu")
 
 
 @pytest.fixture

@@ -92,8 +92,9 @@ def measure(function, n, m, kernels=False):
         return None
     start = time.perf_counter()
     executable = lowered.compile()
-    seconds += time.perf_counter() - start
     hlo = executable.as_text()
+    compiler.assemble(hlo)  # On a device, the driver does that in the first run.
+    seconds += time.perf_counter() - start
     return Cost(seconds, compiler.launches(hlo), compiler.library_calls(hlo))
 
 
@@ -122,7 +123,7 @@ def table(words):
     )
     print(
         f"{TRACKS:,} tracks of {STEPS} steps, each with its own model. A cell has the seconds to "
-        "trace, lower and compile, and the launches a step. Those in brackets are with the longer "
+        "trace, compile and assemble, and the launches a step. In brackets they take the longer "
         "branch of each conditional. The opt-in path is KFJAX_GPU_KERNELS=1.\n"
     )
     ratios = "seconds over dynamax's", "launches over dynamax's"

@@ -13,7 +13,7 @@ from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Gaussian
 from kfjax._compiler import alone, sweep
-from kfjax._linalg import Factor, gram, matmul, ratio
+from kfjax._linalg import Factor, gram, is_positive, matmul, ratio
 
 TOLERANCE = 1e-4  # for a sum of probabilities, which may have been rounded to float32 or typed
 _RECENTRINGS = 8
@@ -115,7 +115,7 @@ def weigh(log_weights: Array, chances: Array) -> tuple[Array, Array]:
 
     Either factor may be zero. If the whole sum is, so are the shares.
     """
-    peak = lax.stop_gradient(jnp.where(chances > 0, log_weights, -jnp.inf).max())
+    peak = lax.stop_gradient(jnp.where(is_positive(chances), log_weights, -jnp.inf).max())
     relative = log_weights - jnp.where(peak > -jnp.inf, peak, 0)
     # Only a term without a chance lies above the peak, and it is there for its derivative.
     terms = chances * jnp.exp(jnp.where(relative > 30, 30, relative))
@@ -124,7 +124,7 @@ def weigh(log_weights: Array, chances: Array) -> tuple[Array, Array]:
 
 def safe_log(x: Array) -> Array:
     """log x, with a finite derivative at 0."""
-    return jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)), -jnp.inf)
+    return jnp.where(is_positive(x), jnp.log(jnp.where(is_positive(x), x, 1)), -jnp.inf)
 
 
 def checked_probabilities(faults: Faults, name: str, p: Array) -> Array:

@@ -1,5 +1,6 @@
 """Builds the C of a filter as strictly as can be, and runs it under the sanitizers."""
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -14,7 +15,15 @@ from kfjax import deploy
 COMPILER = shutil.which("cc")
 STRICT = "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wdouble-promotion", "-Wshadow", "-Werror"
 SANITIZED = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
-needs_compiler = pytest.mark.skipif(COMPILER is None, reason="there is no C compiler named cc")
+
+
+def needs(*programs):
+    """Skips a test if any of them is missing, but never in CI, which installs them all."""
+    missing = [name for name in programs if not shutil.which(name)]
+    return pytest.mark.skipif(bool(missing) and "CI" not in os.environ, reason=f"needs {missing}")
+
+
+needs_compiler = needs("cc")
 
 # It reads a step's number and its x, and writes the code and y. Each array is on the heap, and of
 # just its size, so that the sanitizer sees any access beside it.
@@ -78,6 +87,15 @@ def run(state, steps, calls, flags=("-O0", *SANITIZED)):
         y, message = jax.tree.map(read, ys[name]), read(np.zeros((), "S400")).item().decode()
         results.append(message or y)
     return results
+
+
+def build(compiler, flags, files):
+    """What a compiler says of a filter that it links into a program. It is empty if all is well."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, text in (files | {"main.c": "int main(void) { return 0; }"}).items():
+            Path(folder, name).write_text(text)
+        words = [compiler, "-std=c99", "-Wall", *flags, "filter.c", "main.c", "-lm"]
+        return subprocess.run(words, cwd=folder, capture_output=True, text=True).stderr
 
 
 def _case(number, name, x, y):

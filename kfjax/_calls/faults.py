@@ -24,7 +24,7 @@ from kfjax._calls.checking import (
 from kfjax._calls.precision import INACCURATE, warn
 from kfjax._calls.types import Diagonal
 from kfjax._compiler import alone, map_members, scan
-from kfjax._linalg import diagonal, semidefinite
+from kfjax._linalg import diagonal, is_positive, semidefinite
 
 Result = TypeVar("Result")
 
@@ -178,7 +178,7 @@ class Faults:
         if isinstance(P, Diagonal):
             self.require(self.finite(name, P.variances) >= 0, NEGATIVE_VARIANCE.format(name))
             if definite:
-                self.require(P.variances > 0, ZERO_VARIANCE.format(name))
+                self.require(is_positive(P.variances), ZERO_VARIANCE.format(name))
             return P
         self.require(semidefinite.is_symmetric(self.finite(name, P)), NOT_SYMMETRIC.format(name))
         P = semidefinite.symmetrize(P)

@@ -9,6 +9,15 @@ from jax import Array, lax
 from kfjax._compiler import divide
 
 
+def is_positive(x: Array) -> Array:
+    """Whether x is above zero, and large enough to divide by.
+
+    Denormal numbers count as zero. JAX on a CPU flushes them, but GPUs and C keep them, and their
+    reciprocals overflow.
+    """
+    return x >= jnp.finfo(x.dtype).tiny
+
+
 @jax.custom_jvp
 def inverse(x: Array) -> Array:
     """1 / x, with a derivative that holds for a tiny x, whose square would underflow."""
@@ -23,18 +32,18 @@ def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def reciprocal(x: Array) -> Array:
     """1 / x where x is positive, else 0. The derivative is finite too."""
-    return inverse(jnp.where(x > 0, x, jnp.inf))
+    return inverse(jnp.where(is_positive(x), x, jnp.inf))
 
 
 @jax.custom_jvp
 def ratio(a: Array, b: Array) -> Array:
     """a / b where b is positive, else 0. It holds for the tiniest b, and for a huge a and b."""
-    return a * reciprocal(b) if a.size > b.size else a / jnp.where(b > 0, b, jnp.inf)
+    return a * reciprocal(b) if a.size > b.size else a / jnp.where(is_positive(b), b, jnp.inf)
 
 
 @ratio.defjvp
 def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    a, b = primals[0], jnp.where(primals[1] > 0, primals[1], jnp.inf)
+    a, b = primals[0], jnp.where(is_positive(primals[1]), primals[1], jnp.inf)
     r = divide(jnp.ones_like(b), b)
     q = a * r if a.size > b.size else divide(a, b)
     return q, (tangents[0] - q * tangents[1]) * r
@@ -42,7 +51,7 @@ def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def root(x: Array) -> Array:
     """√x where x is positive, else 0. The derivative is finite too."""
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
+    return jnp.where(is_positive(x), jnp.sqrt(jnp.where(is_positive(x), x, 1)), 0)
 
 
 @jax.custom_jvp

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax._linalg import Factor, inverse, matmul, ratio, solve_unit_lower
-from kfjax._linalg.floats import without_rounding
+from kfjax._linalg.floats import is_positive, without_rounding
 
 
 class Triangle(NamedTuple):
@@ -42,10 +42,10 @@ class Triangle(NamedTuple):
             (row, s), (j, pivot, v, is_new) = carry, own
             f = row[j]
             total = s + f * v * f
-            kept = jnp.where(is_new, 0, jnp.where(total > 0, ratio(s, total), 1))
+            kept = jnp.where(is_new, 0, jnp.where(is_positive(total), ratio(s, total), 1))
             gain = jnp.where(is_new, inverse(jnp.where(is_new, f, 1)), ratio(v * f, total))
             # What rounding leaves of an exact row would pass for a new constraint.
-            left = without_rounding(row - f * pivot, jnp.where(total > 0, 0, abs(row)))
+            left = without_rounding(row - f * pivot, jnp.where(is_positive(total), 0, abs(row)))
             after = jnp.where(is_new | (index <= j), 0, left), total
             above = jnp.where(index > j, kept * pivot + gain * row, 0)
             return after, (above, jnp.where(is_new, s * gain * gain, v * kept))

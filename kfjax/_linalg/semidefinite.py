@@ -16,6 +16,7 @@ from kfjax._linalg import (
     diagonal,
     epsilon,
     identity,
+    is_positive,
     matmul,
     root,
     solve_unit_lower,
@@ -63,7 +64,7 @@ def possible_pairs(P: Array) -> Array:
 
 
 def _has_positive_pivots(P: Array) -> Array:
-    return (definite_ldl(lax.stop_gradient(P)).weights > 0).all()
+    return is_positive(definite_ldl(lax.stop_gradient(P)).weights).all()
 
 
 @jax.jit

@@ -50,7 +50,7 @@ def test_bad_values_within_a_rewind_have_codes():
 
 @needs_compiler
 @pytest.mark.slow
-@pytest.mark.parametrize("way", random_programs.DEPLOYED)
+@pytest.mark.parametrize("way", ["c", "live"])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_random_program_equals_plain_jax(seed, way):
     assert random_programs.check(seed, way) == "equal"
@@ -61,7 +61,17 @@ def on_integers(a, b):
     pairs = lax.add, lax.sub, lax.mul, lax.div, lax.rem, lax.max, lax.lt, *shifts
     ends = jnp.iinfo(a.dtype)
     certain = a >= ends.min, a > a.dtype.type(ends.max), a == a
-    return [op(a, b) for op in pairs], -a, abs(a), ~a, a.astype("i4"), a.astype("f4"), certain
+    of_constants = [op(a.dtype.type(100), b) for op in shifts]
+    return (
+        [op(a, b) for op in pairs],
+        of_constants,
+        -a,
+        abs(a),
+        ~a,
+        a.astype("i4"),
+        a.astype("f4"),
+        certain,
+    )
 
 
 @needs_compiler

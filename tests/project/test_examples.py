@@ -9,6 +9,7 @@ import nile
 import nowcast
 import numpy as np
 import own_filter
+import ptx_to_c
 import pytest
 import seasonal_forecast
 import storm_tracks
@@ -23,6 +24,17 @@ import kfjax
 @pytest.fixture(scope="module")
 def storms():
     return storm_tracks.load_storms()
+
+
+@needs_compiler
+@pytest.mark.slow
+def test_the_demos_fit_reaches_its_maximum_through_the_kernels_ptx(storms, lower_anew):
+    lower_anew()
+    with ptx_to_c.Device(["-O1"]).entered() as device:
+        args, start = storm_tracks.stack(storm_tracks.split(storms)[0]), storm_tracks.GUESS
+        result = kfjax.fit(storm_tracks.objective, jax.tree.map(np.log, start), args=args)
+        assert result.converged and abs(result.value + 11862.39) < 0.1
+    assert len(device.launches) > 3 * result.steps
 
 
 def test_storm_likelihoods_equal_statsmodels(storms, dtype):

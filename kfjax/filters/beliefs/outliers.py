@@ -14,7 +14,7 @@ from jax import Array
 
 from kfjax._calls import checks
 from kfjax._compiler import seldom
-from kfjax._linalg import chi_square, inverse
+from kfjax._linalg import chi_square, inverse, is_positive
 from kfjax.filters.beliefs.belief import Belief
 from kfjax.filters.beliefs.conditioning import correct
 from kfjax.filters.beliefs.records import Correction, Measurement
@@ -124,8 +124,8 @@ class StudentT(Rule):
 def _weighted(given: Measurement, weight: Array) -> Measurement:
     """The measurement with its sensor's noise divided by the weight. Too much removes it."""
     (own,), restore = jax.tree.flatten(given.noise.own)
-    wider = own * inverse(jnp.where(weight > 0, weight, 1))
-    kept = (weight > 0) & jnp.isfinite(wider).all()
+    wider = own * inverse(jnp.where(is_positive(weight), weight, 1))
+    kept = is_positive(weight) & jnp.isfinite(wider).all()
     noise = given.noise._replace(own=jax.tree.unflatten(restore, [jnp.where(kept, wider, own)]))
     error, observed = jnp.where(kept, given.error, 0), given.observed & kept
     return given._replace(noise=noise, error=error, observed=observed)

@@ -13,6 +13,7 @@ from kfjax._linalg import (
     from_inside,
     gram,
     identity,
+    is_positive,
     matmul,
     reciprocal,
     sandwich,
@@ -59,7 +60,7 @@ def of_step(step: Step) -> tuple[Span, Array]:
     seen = matmul(rows, F)
     A, eta = F - matmul(P, rows.T * weights, seen), matmul(apply(error) * weights, seen)
     span = Span(A, step.filtered.mean, step.filtered.spread, eta, gram(Factor(seen.T, weights)))
-    return span, (~observed | (variances > 0)).all()
+    return span, (~observed | is_positive(variances)).all()
 
 
 def join(early: Span, late: Span) -> Span:

@@ -14,7 +14,7 @@ from kfjax._calls.faults import Faults
 from kfjax._calls.tracing import is_traced
 from kfjax._calls.types import Diagonal
 from kfjax._compiler import normal
-from kfjax._linalg import Factor, gram, matmul
+from kfjax._linalg import Factor, gram, is_positive, matmul
 from kfjax.filters.beliefs.noise import Noise
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.sampling import Samples, Sampling, Sensor
@@ -132,7 +132,7 @@ class Ensemble(Sampling):
         error = sensor.error(centre, shift)
         errors = jnp.where(observed[:, None], error[:, None] - Y.columns - noises.T, 0)
         apply, d, _ = S.whitening(observed)
-        faults.require(d > 0, _SINGULAR)
+        faults.require(is_positive(d), _SINGULAR)
         log_likelihood = observed_logpdf(Faults(), apply(error), "", Diagonal(d), observed)
 
         moved = X.columns + matmul(apply(cross.T).T / d, apply(errors))

@@ -9,7 +9,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax._calls import checks
-from kfjax._linalg import Factor, divide_by_unit_lower, epsilon, flush, matmul, ratio, root, zeroed
+from kfjax._linalg import (
+    Factor,
+    divide_by_unit_lower,
+    epsilon,
+    flush,
+    is_positive,
+    matmul,
+    ratio,
+    root,
+    zeroed,
+)
 from kfjax.filters.methods.linearizing import Linearizing, Local
 from kfjax.filters.models.equations import Affine, Equation
 
@@ -75,7 +85,7 @@ class Unscented(Linearizing):
         (L, d), mean = local.factor(), local.centre
         gamma, stretch = self._scales(len(d))
         # A state that is known exactly is still probed, for the derivative by its variance.
-        known, probe = d <= 0, epsilon(d) ** 0.25 * jnp.where(mean == 0, 1, abs(mean))
+        known, probe = ~is_positive(d), epsilon(d) ** 0.25 * jnp.where(mean == 0, 1, abs(mean))
         sigmas = jnp.where(known, lax.stop_gradient(probe), root(d))
 
         def differences(gamma: float, used: Any = True) -> tuple[Array, Array, Array, Array]:

@@ -1,12 +1,13 @@
 """A filter's header and source: its struct, and the functions that users call."""
 
+import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kfjax._compiler.native.c import names
+from kfjax._compiler.native.c import avr, names
 from kfjax._compiler.native.c.functions import Array, Storage
 from kfjax._compiler.native.c.rows import literal, type_name
 from kfjax._compiler.native.c.steps import write_step
@@ -57,10 +58,23 @@ _SOURCE = """\
 
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
 #error "This filter needs NaN and exact rounding. Compile it without -ffast-math."
+#elif defined(__ASSOCIATIVE_MATH__) || defined(__RECIPROCAL_MATH__) || defined(__NO_SIGNED_ZEROS__)
+#error "This filter needs exact rounding. Compile it without -funsafe-math-optimizations."
+#elif defined(__clang__) /* These compilers don't say whether that flag is set, so undo it. */
+#pragma clang fp reassociate(off)
+#elif defined(__GNUC__) && __GNUC__ < 12
+#pragma GCC optimize("no-unsafe-math-optimizations")
 #endif
 
 {definitions}
 """
+
+_NEEDS_64_BITS = [
+    "#include <float.h>",
+    "#if DBL_MANT_DIG < 53",
+    '#error "This filter is in float64, but double has 32 bits here. Make it in float32."',
+    "#endif",
+]
 
 
 class Step(NamedTuple):
@@ -157,12 +171,13 @@ def write_files(
     members = textwrap.indent("\n".join(_members(state, calls, storage.work, work)), "    ")
     prototypes = "\n\n".join(f"{call.signature(name)};" for call in calls)
     tables = [_table(symbol, x) for symbol, x in storage.tables.items()]
-    definitions = [*tables, *functions, _init(name, state), _error(name, messages)]
+    definitions = [*tables, *functions, _init(name, state)]
+    code = "\n".join([members, *map("\n".join, definitions)])
+    needs = _NEEDS_64_BITS if re.search(r"\bdouble\b", code) else []
+    blocks = filter(None, [needs, avr.definitions(code), *definitions, _error(name, messages)])
     return {
         f"{name}.h": _HEADER.format(name=name, members=members, steps=prototypes),
-        f"{name}.c": _SOURCE.format(
-            name=name, definitions="\n\n".join(map("\n".join, definitions))
-        ),
+        f"{name}.c": _SOURCE.format(name=name, definitions="\n\n".join(map("\n".join, blocks))),
     }
 
 

@@ -55,8 +55,10 @@ class Operand(NamedTuple):
 
     @property
     def wide(self) -> str:
-        """C would make a narrow one a signed int, which may overflow."""
-        return str(self) if self.bits >= 32 else f"(uint32_t){self}"
+        """With at least 32 bits. C would compute a narrow variable, or a constant, as an int."""
+        if self.is_variable and self.bits >= 32:
+            return str(self)
+        return f"({'int' if self.dtype.kind == 'i' else 'uint'}{max(self.bits, 32)}_t){self}"
 
     @property
     def ends(self) -> list[int]:
@@ -120,7 +122,7 @@ def call(name: str, *args: Operand) -> str:
     return f"{name}({', '.join(map(str, args))})"
 
 
-_OPERATORS = {"fadd": "+", "fsub": "-", "fmul": "*", "fdiv": "/", "add": "+", "sub": "-"}
+_OPERATORS = {"fadd": "+", "fsub": "-", "fmul": "*", "fdiv": "/"}
 _OPERATORS |= {"udiv": "/", "urem": "%", "and": "&", "or": "|", "xor": "^"}
 _OPERATORS |= {f"fcmp {'u' if test == 'ne' else 'o'}{test}": x for test, x in _TESTS.items()}
 _ORDERS = "lt", "le", "gt", "ge"
@@ -135,7 +137,8 @@ ROWS: dict[str, Callable[..., str]] = {
     **{f"llvm.{name}": partial(_libm, name) for name in _FUNCTIONS},
     **dict.fromkeys(["fpext", "fptrunc", "trunc", "uitofp", "zext"], _cast),
     **dict.fromkeys(["sext", "sitofp"], lambda x, dtype: _cast(x.signed, dtype)),
-    "ashr": lambda a, b: f"{a.signed} >> {_distance(b)}",
+    "add": lambda a, b: f"{a.wide} + {b}",
+    "ashr": lambda a, b: f"{a.signed.wide} >> {_distance(b)}",
     "bitcast": _same_bits,
     "fneg": "-{}".format,
     "fptosi": lambda x, dtype: _to_integer(x, _signed(dtype)),
@@ -144,10 +147,11 @@ ROWS: dict[str, Callable[..., str]] = {
     "llvm.smax": _with_signs(partial(_extreme, "gt")),
     "llvm.smin": _with_signs(partial(_extreme, "lt")),
     "llvm.umin": partial(_extreme, "lt"),
-    "lshr": lambda a, b: f"{a} >> {_distance(b)}",
+    "lshr": lambda a, b: f"{a.wide} >> {_distance(b)}",
     "mul": lambda a, b: f"{a.wide} * {b}",
     "sdiv": _with_signs("{} / {}".format),
     "select": "{} ? {} : {}".format,
     "shl": lambda a, b: f"{a.wide} << {_distance(b)}",
     "srem": _with_signs("{} % {}".format),
+    "sub": lambda a, b: f"{a.wide} - {b}",
 }

@@ -17,7 +17,8 @@ from kfjax._compiler.portable import batch as portable
 from kfjax._compiler.program import Program, spec
 from kfjax._compiler.promotion import lenient
 
-_MEMBERS, _STEPS, _ROWS = 77, 11, 7  # The last block isn't full, and matrices lie in memory.
+# The members share work, the last block isn't full, and matrices lie in memory.
+_MEMBERS, _STEPS, _ROWS = batch.FEWEST_SHARING + 13, 11, 7
 _TOTALS = False, False, False, True
 
 

@@ -15,6 +15,7 @@ from kfjax._linalg import (
     gram,
     identity,
     inverse,
+    is_positive,
     matmul,
     sandwich,
     solve_unit_lower,
@@ -57,7 +58,7 @@ def _weigh(
     error: Array, s: Array, r: Array, observed: Array, residue: Array, slack: Array
 ) -> tuple[Array, Array]:
     """1 / (s + r) and the log of the peak density. What is known exactly gets 0, and 0 or −inf."""
-    used = observed & ((r > 0) | (s > residue))
+    used = observed & (is_positive(r) | (is_positive(s) & (s > residue)))
     variance = jnp.where(used, zeroed(s, s < 0) + r, 1)
     weight = jnp.where(used, inverse(variance), 0)
     impossible = observed & (error**2 > 16 * residue + slack**2)

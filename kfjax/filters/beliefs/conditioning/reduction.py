@@ -17,6 +17,7 @@ from kfjax._linalg import (
     faint,
     gram,
     is_differentiated,
+    is_positive,
     ldl,
     matmul,
     reciprocal,
@@ -54,9 +55,9 @@ def reduced(entries: Entries) -> tuple[Measurement, tuple[Array, Array, Array], 
 
     # A column of zeros counts for nothing, unless H moves and makes it count.
     empty = (lengths == 0) & ~(is_differentiated(H) & observed.any())
-    noisy = ~observed | ((r > 0) & (10 * MOST_LOSS * r >= noise.variances()))
+    noisy = ~observed | (is_positive(r) & (10 * MOST_LOSS * r >= noise.variances()))
     return Measurement(*short), scores, (empty | seen).all() & noisy.all()
 
 
 def _log(x: Array) -> Array:
-    return jnp.log(jnp.where(x > 0, x, 1))
+    return jnp.log(jnp.where(is_positive(x), x, 1))

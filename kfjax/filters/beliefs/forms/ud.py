@@ -14,6 +14,7 @@ from kfjax._linalg import (
     cancel,
     epsilon,
     gram,
+    is_positive,
     joined,
     matmul,
     ratio,
@@ -63,7 +64,7 @@ def condition(spread: Factor, h: Array, r: Array, weight: Array) -> Factor:
     before = r + _sum_after(d * f * f)
     after = before + d * f * f
     L = cancel(L, ratio(_sum_after(L * (d * f)), before) * f)
-    return Factor(L, jnp.where(after > 0, d * ratio(before, after), d))
+    return Factor(L, jnp.where(is_positive(after), d * ratio(before, after), d))
 
 
 def cross(spread: Factor, H: Array) -> Array:
