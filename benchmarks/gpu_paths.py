@@ -55,7 +55,7 @@ def likelihood(form):
 SMALL = [(4, 2), (9, 3), (15, 3)]
 # For each work: kfjax's function of a batch, dynamax's of a track, and the states and measurements.
 WORKS = {
-    "likelihood": (likelihood("covariance"), LIKELIHOODS["dynamax"], [*SMALL, (32, 8), (4, 30)]),
+    "likelihood": (likelihood("auto"), LIKELIHOODS["dynamax"], [*SMALL, (32, 8), (4, 30)]),
     "gradient": (gradient, jax.grad(LIKELIHOODS["dynamax"]), SMALL),
     "smoother": (our_smoother, dynamax_smoother, SMALL),
     "Extended": (jax.vmap(our_extended), their_extended, SMALL[:2]),

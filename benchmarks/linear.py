@@ -12,7 +12,7 @@ from benchmarks.dense_peers import LIKELIHOODS, SMOOTHERS, with_dynamax, with_ka
 from benchmarks.timing import Race
 
 
-def our_likelihood(model, z, form="covariance"):
+def our_likelihood(model, z, form="auto"):
     return ours(kfjax.log_likelihood, model, z, method=kfjax.Kalman(form=form))
 
 
@@ -27,7 +27,7 @@ def our_own_scan(model, z):
 
 
 def likelihood(
-    tracks, steps, n=4, m=2, *, shared=False, gradient=False, own_scan=False, form="covariance"
+    tracks, steps, n=4, m=2, *, shared=False, gradient=False, own_scan=False, form="auto"
 ):
     def batched(function):
         return jax.vmap(function, (None if shared else 0, 0)) if tracks else function

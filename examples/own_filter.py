@@ -31,13 +31,11 @@ def extended_filter(density, z):
 
     def step(estimate, z):
         dynamics = kfjax.linearize(f, estimate.mean)
-        x, P = dynamics.value, dynamics.F @ estimate.cov @ dynamics.F.T + process_noise(density)
-        sensor = kfjax.linearize(h, x)
-        H, error = sensor.F, z - sensor.value
-        S = H @ P @ H.T + R
-        K = P @ H.T / S
-        P = kfjax.process_noise((jnp.eye(2) - K @ H, P), (K, R))  # Joseph's form
-        return kfjax.Gaussian(x + K @ error, P), (x + K @ error, kfjax.gaussian_logpdf(error, S))
+        Q = process_noise(density)
+        estimate = kfjax.kalman_predict(estimate, dynamics.F, Q, mean=dynamics.value)
+        sensor = kfjax.linearize(h, estimate.mean)
+        update = kfjax.kalman_update(estimate, z, sensor.F, R, expected=sensor.value)
+        return update.estimate, (update.estimate.mean, update.innovation.log_likelihood)
 
     _, (means, log_densities) = jax.lax.scan(step, INITIAL, z)
     return means, log_densities.sum()

@@ -1,6 +1,6 @@
 """A toolbox for building Kalman and particle filters in JAX, with ready filters on top."""
 
-from kfjax import _aliases, deploy, plot, quaternion, series, spaces
+from kfjax import _pickles, deploy, plot, quaternion, series, spaces
 from kfjax._calls.checking import checked
 from kfjax._calls.types import Diagonal, Gaussian
 from kfjax._compiler import promotion as _promotion
@@ -35,10 +35,10 @@ from kfjax.factors import (
     repair_covariance,
     udu,
 )
-from kfjax.filters.beliefs.diffuse import diffuse
-from kfjax.filters.beliefs.outliers import Gate, StudentT
 from kfjax.filters.equilibrium import stationary, steady_state
 from kfjax.filters.forecasting import Forecast, forecast
+from kfjax.filters.kalman.diffuse import diffuse
+from kfjax.filters.kalman.outliers import Gate, StudentT
 from kfjax.filters.methods.ensemble import Ensemble
 from kfjax.filters.methods.extended import Extended
 from kfjax.filters.methods.imm import IMM
@@ -51,6 +51,7 @@ from kfjax.filters.paths import draw_smoothed
 from kfjax.filters.riccati import SteadyState
 from kfjax.filters.run import FilterResult, SmootherResult, log_likelihood, run_filter, run_smoother
 from kfjax.filters.simulation import Simulation, simulate
+from kfjax.filters.steps import KalmanUpdate, SmootherStep, kalman_predict, kalman_update, rts_step
 from kfjax.filters.tracks import Tracks, stack_tracks
 from kfjax.likelihood import gaussian_logpdf, gaussian_pdf, mahalanobis_squared, student_t_logpdf
 from kfjax.mixtures import merge_gaussians
@@ -60,7 +61,7 @@ from kfjax.rewinding import Rewind
 from kfjax.truncation import truncate
 from kfjax.tuning import FitResult, fit, standard_errors
 
-_aliases.install()
+_pickles.install()
 
 __version__ = "0.1.0"
 
@@ -78,6 +79,7 @@ __all__ = [
     "IMM",
     "Innovation",
     "Kalman",
+    "KalmanUpdate",
     "LaplaceResult",
     "LinearModel",
     "Linearized",
@@ -86,6 +88,7 @@ __all__ = [
     "Rewind",
     "Simulation",
     "SmootherResult",
+    "SmootherStep",
     "SteadyState",
     "StudentT",
     "SwitchingModel",
@@ -120,6 +123,8 @@ __all__ = [
     "interval",
     "is_positive_definite",
     "is_positive_semidefinite",
+    "kalman_predict",
+    "kalman_update",
     "kinematic",
     "laplace",
     "linearize",
@@ -136,6 +141,7 @@ __all__ = [
     "repair_covariance",
     "resample",
     "rk4_step",
+    "rts_step",
     "run_filter",
     "run_smoother",
     "series",

@@ -12,9 +12,9 @@ from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike
 from kfjax._linalg import epsilon, inverse, ratio
+from kfjax._linalg.double_word import DoubleWord
 from kfjax._linalg.fixed_point import fixed_point
 from kfjax._linalg.matching import NONE, match
-from kfjax._linalg.wide import Wide
 
 _MOST_ROUNDS = 1000
 
@@ -133,7 +133,7 @@ def _balanced_weights(log_ratios: Array) -> tuple[Array, Array, Array]:
     fixed, nothing = lax.stop_gradient(cost), jnp.zeros_like(cost[:, 0])
     prices = match(jnp.where(allowed, fixed, jnp.inf), nothing).prices
     best = (prices + fixed).least(allowed)
-    best = best.where(best.high < 0, Wide.of(nothing))[:, None]
+    best = best.where(best.high < 0, DoubleWord.of(nothing))[:, None]
     excess = jnp.where(allowed, (prices + fixed - best).high + (cost - fixed), jnp.inf)
     negligible = epsilon(cost) ** 2  # It bounds the messages, which are ratios of weights.
     return jnp.exp(-excess), jnp.exp(best.high) + negligible, jnp.exp(-prices.high) + negligible

@@ -73,8 +73,8 @@ def nis(innovation: Innovation) -> Float[Array, "*batch"]:
             "innovation must be the .innovation of a result or an update, "
             f"but is {type(innovation).__name__}."
         )
-    if innovation.summary is not None:
-        return innovation.summary[1]
+    if innovation.distance is not None:
+        return innovation.distance
     cov = checks.covariance("innovation.cov", innovation.cov)
     error = checks.vector("innovation.error", innovation.error, cov.shape[-1], "its cov")
     operands = {

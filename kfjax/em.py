@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from kfjax._calls import checks, precision
+from kfjax._calls import checks
 from kfjax._calls.convert import as_array
 from kfjax._calls.deferral import collecting
 from kfjax._calls.evaluation import Operand, precision_of
@@ -32,10 +32,10 @@ from kfjax._linalg import (
     solve_unit_lower,
 )
 from kfjax._search.loop import QUIET_STEPS
-from kfjax.filters.engine.expectation import Expectations, expect, expect_and_smooth
 from kfjax.filters.methods.kalman import Kalman
-from kfjax.filters.models import LinearModel, as_model, fixed_noise
+from kfjax.filters.models import LinearModel, as_model
 from kfjax.filters.problem import solve
+from kfjax.filters.smoothers.expectation import Expectations, expect, expect_and_smooth
 from kfjax.tuning import FitResult, check_limits
 
 _FIELDS = LinearModel._DYNAMICS + LinearModel._MEASUREMENT
@@ -93,7 +93,7 @@ def fit_em(
         progress: Show a progress bar, through a host callback.
         smooth: Add `.smoothed`, as of `run_smoother` with the new model, but without the wait for
             that to compile.
-        form: As for `Kalman`. By default "covariance", or that of an `initial` that is a state.
+        form: As for `Kalman`. By default "auto", or that of an `initial` that is a state.
 
     Example:
         >>> constant = LinearModel(F=1.0, Q=0.0, H=1.0, R=5.0)
@@ -104,16 +104,16 @@ def fit_em(
     max_steps, learn = check_limits(max_steps, tol), _names(learn)
     if not isinstance(model, LinearModel):
         raise ValueError(f"fit_em needs a LinearModel, but model is {type(model).__name__}.")
-    method = Kalman(form=getattr(initial, "form", "covariance") if form is None else form)
+    method = Kalman(form=getattr(initial, "form", "auto") if form is None else form)
     model, start, measured = as_model(model), method._initial(initial)[0], as_array("z", z)
     dtype = precision_of([Operand((model, measured), 0), start])
 
     climb = _Climb(learn, method, bool(predict_first), bool(smooth), max_steps, is_plain(), dtype)
-    given = model, start.value, measured, tol
+    remainders = method._remainders(initial, z, model)
+    given = model, start.value, measured, remainders, tol
     best, last = run_search("fit_em", max_steps, progress, climb, *given, functions=False)
     for faults in best.faults:
         faults.report(traced=False)
-    precision.warn_if_rounded(z, last, partial(fixed_noise, best.params))
     return FitResult(best.params, last.highest, last.converged, last.steps, best.smoothed)
 
 
@@ -145,8 +145,10 @@ class _Climb(NamedTuple):
     plain: bool
     dtype: Any
 
-    def __call__(self, show: Any, model: LinearModel, initial: Any, z: Array, tol: Any) -> Any:
-        look = jax.jit(partial(self._look, initial, z))
+    def __call__(
+        self, show: Any, model: LinearModel, initial: Any, z: Array, remainders: Any, tol: Any
+    ) -> Any:
+        look = jax.jit(partial(self._look, initial, z, remainders))
         model = _prepared(model, self.learn, self.dtype)
 
         def advance(carry: tuple[LinearModel, _Point, _Search]) -> Any:
@@ -168,12 +170,23 @@ class _Climb(NamedTuple):
         first = model, blank, _Search(lowest, lowest)
         return lax.while_loop(lambda carry: carry[2].goes_on, advance, first)[1:]
 
-    def _look(self, initial: Any, z: Array, model: LinearModel) -> tuple[Expectations, _Point]:
+    def _look(
+        self, initial: Any, z: Array, remainders: Any, model: LinearModel
+    ) -> tuple[Expectations, _Point]:
         task = expect_and_smooth if self.smooth else expect
         context: Any = collecting() if self.plain else contextlib.nullcontext([])
         with context as faults:
             found = solve(
-                task, model, initial, z, None, self.method, None, self.predict_first, False
+                task,
+                model,
+                initial,
+                z,
+                None,
+                self.method,
+                None,
+                self.predict_first,
+                False,
+                remainders=remainders,
             )
         return found, _Point(model, found.smoothed, faults)
 

@@ -21,14 +21,13 @@ from kfjax._compiler import scan
 from kfjax._linalg import matmul, ratio, reciprocal
 from kfjax._linalg.derivatives import with_derivative_of, without_derivative
 from kfjax._search.entrywise import Density, Estimate, find_mode
-from kfjax.filters.beliefs import rounding
-from kfjax.filters.engine import backward
-from kfjax.filters.engine.loop import Track
-from kfjax.filters.engine.schedule import Schedule
 from kfjax.filters.methods.kalman import Kalman
 from kfjax.filters.models import LinearModel, equations
-from kfjax.filters.models.screening import INFINITE_Z
+from kfjax.filters.models.validation import INFINITE_Z
 from kfjax.filters.problem import solve
+from kfjax.filters.runs.loop import Track
+from kfjax.filters.runs.schedule import Schedule
+from kfjax.filters.smoothers import rts
 from kfjax.likelihood import LOG_TWO_PI
 from kfjax.mixtures import safe_log
 
@@ -107,6 +106,7 @@ class _Laplace(Kalman):
     max_steps: int
 
     _LONG = True
+    _TAKES_REMAINDER = False
 
     def _suited(self, model: Any) -> Kalman:
         if not isinstance(model, LinearModel | None):
@@ -123,10 +123,10 @@ def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
     size = max(track.z.shape[1], track.space.dim)
     # The smoother's means come from factors of its own, so for them the quickest form will do.
     quick = replace(method, form=getattr(track.initial, "form", "covariance"))
-    unwatched = track._replace(method=quick, start=quick._start(Faults(), track.initial, None))
+    newton_track = track._replace(method=quick, start=quick._start(Faults(), track.initial, None))
 
     def unchecked(function: Any, *args: Array) -> Any:
-        return Faults().alone(size, partial(function, unwatched), *args)
+        return Faults().alone(size, partial(function, newton_track), *args)
 
     newton = partial(unchecked, _means)
     mode = without_derivative(
@@ -146,10 +146,10 @@ def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
     faults.require(density.is_entrywise(mode.slopes), _NOT_ENTRYWISE)
 
     # This measures s itself, since s + g / w may be huge. The last term makes up for that.
-    state, total, states, signal, error = faults.alone(size, partial(_smoothed, track), s, at.w)
+    state, total, states, signal = faults.alone(size, partial(_smoothed, track), s, at.w)
     peaks = jnp.where(at.w > 0, safe_log(at.w) - LOG_TWO_PI, 0) / 2
     total += (terms - peaks - at.g * (s - signal.mean) / 2).sum()
-    rounding.conclude(faults, state, estimates=True, more=error)
+    state._warn(faults)
     doubt = ((abs(at.w - at.curvature) + mode.unsettled) * signal.cov).sum()
     converged = mode.found & jnp.isfinite(total) & (doubt <= _MOST_DOUBT) & (faults.bits == 0)
     return LaplaceResult(Gaussian(x, states.cov), total, converged, mode.steps)
@@ -177,19 +177,19 @@ def _with_noise(track: Track, y: Array, variances: Array) -> Track:
     old, z = track.schedule, jnp.where(jnp.isnan(track.z), jnp.nan, y)
     schedule = Schedule(None, model, (old.inputs, variances))
     plain = track.plain or not old.function  # The variances hold no NaN to mend.
-    return track._replace(schedule=schedule, z=z, plain=plain, settles=False)
+    return track._replace(schedule=schedule, z=z, plain=plain, converges=False)
 
 
 def _smoothed(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Any, ...]:
-    """The last state, the log-likelihood, the states and signals, and the smoother's error."""
+    """The last state, the log-likelihood, the states and the signals."""
     variances = jnp.where(w > 0, reciprocal(w), 1)
     gaussian = _with_noise(track, jnp.where(w > 0, y, jnp.nan), variances)
-    state, total, _, fields, error = backward.smooth(faults, gaussian, lambda *_: {}, False)
-    return state, total, fields["smoothed"], _signal(track, fields["smoothed"]), error
+    state, total, fields = rts.smooth(faults, gaussian, lambda *_: {}, False)
+    return state, total, fields["smoothed"], _signal(track, fields["smoothed"])
 
 
 def _means(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Array, Array]:
-    _, _, states, signal, _ = _smoothed(track, faults, y, w)
+    _, _, states, signal = _smoothed(track, faults, y, w)
     return states.mean, signal.mean
 
 
@@ -212,8 +212,8 @@ def _signal(track: Track, states: Gaussian) -> Gaussian:
     def step(_: None, given: Any) -> tuple[None, Gaussian]:
         (x, P), z, row = given
         model: Any = track.sensor(row, x, z)[0]
-        screen = equations.screen(Faults(), model, z)
-        equation: Any = equations.measurement(screen, model, x, len(z))
+        entry_checks = equations.entry_checks(Faults(), model, z)
+        equation: Any = equations.measurement(entry_checks, model, x, len(z))
         H = equation.matrix
         return None, Gaussian(equation.function(x), (matmul(H, P) * H).sum(1))
 

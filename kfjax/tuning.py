@@ -20,11 +20,11 @@ from kfjax._calls.convert import as_array, as_key, split_arrays
 from kfjax._calls.deferral import collecting
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
-from kfjax._calls.precision import warn
 from kfjax._calls.progress import run_search
 from kfjax._calls.tables import yielding
 from kfjax._calls.tracing import is_plain, is_traced
 from kfjax._calls.types import Gaussian
+from kfjax._calls.warning import warn
 from kfjax._compiler import as_configured, holds_name
 from kfjax._linalg import definite_ldl, identity, solve_unit_lower
 from kfjax._search.averaging import minimize_mean

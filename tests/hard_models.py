@@ -3,25 +3,26 @@
 import collections
 import itertools
 import sys
-import warnings
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import many_digits
 import numpy as np
-from references import FORMS, Problem
+from references import Problem
 
 import kfjax
 
 STEPS = 24
 # For each way to update, the states and measurements that take it.
 WAYS = {
-    "in_turn": [(2, 1), (3, 2), (4, 1), (7, 3), (2, 5)],
-    "at_once": [(13, 3), (9, 13)],
-    "reduction": [(3, 14), (6, 13)],
+    "sequential": [(2, 1), (3, 2), (4, 1), (7, 3), (2, 5)],
+    "joint": [(13, 3), (9, 13)],
+    "collapsed": [(3, 14), (6, 13)],
     "both": [(13, 20)],
 }
-UNSEEN = 10**6  # No seed from here on had a part in setting the warning's bounds.
-ACCURATE = {"float32": 0.05, "float64": 1e-4}  # of a standard deviation, or of a variance
+UNSEEN = 10**6  # No seed from here on had a part in setting a tolerance.
+ACCURATE = {"float32": 0.01, "float64": 1e-4}  # of a standard deviation, or of a variance
 
 
 def _dynamics(rng, n):
@@ -49,83 +50,126 @@ def _root(rng, n):
     return np.diag((rng.random(n) < {"diagonal": 1, "some zero": 0.5, "zero": 0}[kind]) * 1.0)
 
 
+class Case(NamedTuple):
+    """A problem whose model float32 holds exactly, the unit of each state, and where they lie."""
+
+    problem: Problem
+    units: np.ndarray
+    origin: np.ndarray
+    offset: np.ndarray
+
+
 def hard_model(seed, n, m, dtype):
-    """A problem whose model float32 holds exactly, and the unit of each state."""
+    """The prior's variance is up to 10¹² times the sensors', and the origin 10⁵ deviations away."""
     rng = np.random.default_rng([seed, n, m])
     F = np.float32(_dynamics(rng, n))
     H = np.float32(rng.normal(size=(m, n)) if m > n or rng.integers(2) else np.eye(m, n))
     G, C, start = _root(rng, n) / rng.choice([1, 32]), _root(rng, m), _root(rng, n)
-    C /= rng.choice([1, 1, 8, 128])
+    C *= (deviation := 1 / rng.choice([1, 1, 8, 128]))
     if m > 3:  # Among many sensors: none or one exact, all unlike, and columns nearly dependent.
-        C = np.diag(2.0 ** rng.integers(-6, 3, m)) if rng.integers(2) else C
+        if rng.integers(2):
+            C, deviation = np.diag(2.0 ** rng.integers(-6, 3, m)), 2.0**-6
         C[rng.integers(m)] *= rng.random() < 0.8
         H[:, -1] = H[:, 0] + H[:, -1] / rng.choice([1, 1, 1, 30, 3000])
-    vague = np.where(rng.random(n) < 0.7, rng.choice([1, 1, 32, 1024, 8192]), 1)
-    mean = np.float32(rng.normal(size=n))
+    vague = np.where(rng.random(n) < 0.7, rng.choice([1, 1, 32, 1024, 2**20 * deviation]), 1)
+    origin = rng.uniform(-1, 1, n) * deviation * rng.choice([0, 0, 1e3, 1e5])
+    origin = np.float32(origin / max(abs(H).sum(1).max(), 1))
+    mean, offset = np.float32(origin + rng.normal(size=n)), np.float32(origin - F @ origin)
     x, z = mean + start @ rng.normal(size=n), []
     start = start * vague  # by columns, so that x stays in its range
     if (start != np.diag(np.diag(start))).any():
         start = start / vague * vague.max()
     for _ in range(STEPS):
-        x = F @ x + G @ rng.normal(size=n)
+        x = F @ x + offset + G @ rng.normal(size=n)
         z.append(H @ x + C @ rng.normal(size=m))
     z = np.where(rng.random((STEPS, m)) < rng.choice([0, 0.3]), np.nan, z)
     a, b = (2.0 ** (rng.integers(-12, 13, size) * rng.integers(2)) for size in (n, m))
     G, C, start = G * a[:, None], C * b[:, None], start * a[:, None]
     model = F * np.outer(a, 1 / a), G @ G.T, H * np.outer(b, 1 / a), C @ C.T
-    return Problem(*(x.astype(dtype) for x in (*model, mean * a, start @ start.T, z * b))), a
+    problem = Problem(*(x.astype(dtype) for x in (*model, mean * a, start @ start.T, z * b)))
+    return Case(problem, a, origin * a, (offset * a).astype(dtype))
 
 
-def estimate_error(found, expected, floor, eps):
+def scaled(problem, s):
+    """The direction in which the gradient is taken."""
+    return problem._replace(Q=problem.Q * s, R=problem.R * s * s)
+
+
+def reference(case, step=2.0**-14):
+    """The answer in 300 digits, and the slope of its log-likelihood."""
+    exact = jax.tree.map(np.float64, case.problem)
+    here, ahead, behind = (
+        many_digits.answer(scaled(exact, 1 + h), offset=case.offset) for h in (0, step, -step)
+    )
+    return here, (ahead.log_likelihoods - behind.log_likelihoods).sum() / (2 * step)
+
+
+@partial(jax.jit, static_argnums=2)
+def results(problem, offset, form):
+    def run(function, s):
+        F, Q, H, R, mean, cov, z = scaled(problem, s)
+        model = kfjax.LinearModel(F, Q, H, R, state_offset=offset)
+        return function(model, (mean, cov), z, method=kfjax.Kalman(form=form))
+
+    total = partial(run, kfjax.log_likelihood)
+    return total(1), jax.grad(total)(problem.z.dtype.type(1)), run(kfjax.run_smoother, 1)
+
+
+def estimate_error(found, expected, case):
     """In standard deviations, beyond what mere storage of the mean costs."""
+    R, eps = np.float64(case.problem.R), np.finfo(case.problem.z.dtype).eps
+    # Nothing is relative to zero, which is what exact measurements leave of a variance.
+    sigmas = np.sqrt(R.diagonal()) + 1e-99
+    exact = np.linalg.matrix_rank(R / np.outer(sigmas, sigmas)) < len(R)
+    floor = case.units**2 * (100 * eps**0.5 if exact else (1e3 * eps) ** 2)
+
     (mean, cov), (true_mean, true_cov) = (jax.tree.map(np.float64, x) for x in (found, expected))
     sigmas = np.sqrt(abs(np.diagonal(true_cov, 0, 1, 2)) + floor)
-    means = (abs(mean - true_mean) - 1e3 * eps * abs(true_mean).max(0)) / sigmas
+    storage = eps * (1e3 * abs(true_mean - case.origin).max(0) + 4 * abs(case.origin))
+    means = (abs(mean - true_mean) - storage) / sigmas
     covs = abs(cov - true_cov) / (sigmas[:, None] * sigmas[:, :, None])
     return np.max([means.max(), covs.max()])
 
 
-def errors(problem, units, answer, diagonal=False, **options):
-    """For each kind of result: its error, and whether the call warned."""
-    eps = np.finfo(problem.z.dtype).eps
-    # Nothing is relative to zero, which is what exact measurements leave of a variance.
-    sigmas = np.sqrt(np.float64(problem.R.diagonal())) + 1e-99
-    exact = np.linalg.matrix_rank(problem.R / np.outer(sigmas, sigmas)) < len(sigmas)
-    floor = units**2 * (100 * eps**0.5 if exact else (1e3 * eps) ** 2)
+def errors(case, answer, slope, form):
+    """The error of each kind of result, or NaN if it was refused.
 
-    if diagonal and (np.diag(problem.R.diagonal()) == problem.R).all():
-        problem = problem._replace(R=kfjax.Diagonal(problem.R.diagonal()))
-
-    def run(function):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            return problem.run(function, **options), bool(caught)
-
-    (result, warned), (total, total_warned) = run(kfjax.run_smoother), run(kfjax.log_likelihood)
-    missed = abs(float(total) - answer.log_likelihoods.sum()) / np.sqrt(STEPS + answer.nis.sum())
+    A log-likelihood and its slope are held against their own scatter from one data set to the next.
+    """
+    total, gradient, result = results(case.problem, case.offset, form)
+    scatter = np.sqrt(STEPS + answer.nis.sum())
     return {
-        "likelihood": (missed, total_warned),
-        "filter": (estimate_error(result.filtered, answer.filtered, floor, eps), warned),
-        "smoother": (estimate_error(result.smoothed, answer.smoothed, floor, eps), warned),
+        "likelihood": abs(float(total) - answer.log_likelihoods.sum()) / scatter,
+        "gradient": abs(float(gradient) - slope) / max(scatter, abs(slope)),
+        "filter": estimate_error(result.filtered, answer.filtered, case),
+        "smoother": estimate_error(result.smoothed, answer.smoothed, case),
     }
 
 
-def verdict(error, warned, dtype):
-    if error <= ACCURATE[dtype]:
-        return "accurate, warned" if warned else "accurate"
-    return "inaccurate, warned" if warned else "silently inaccurate"
+def verdict(error, dtype):
+    if np.isnan(error):
+        return "refused"
+    return "accurate" if error <= ACCURATE[dtype] else "inaccurate"
 
 
-def trial(cases, n, m, dtype, forms=FORMS, first=0):
-    """For each form, kind of result and verdict: the number of cases."""
+def is_ordinary(case, answer):
+    """Whether the sensors are noisy, and the states within 10⁴ deviations of the origin."""
+    R, (mean, cov) = np.float64(case.problem.R), answer.smoothed
+    sigmas = np.sqrt(R.diagonal()) + 1e-99
+    near = abs(mean).max(0) <= 1e4 * np.sqrt(abs(np.diagonal(cov, 0, 1, 2))).min(0)
+    return bool(np.linalg.matrix_rank(R / np.outer(sigmas, sigmas)) == len(R) and near.all())
+
+
+def trial(cases, n, m, dtype, first=0, form="auto"):
+    """The number of cases for each kind of result, verdict, and answer of `is_ordinary`."""
     found = collections.Counter()
     for seed in range(first, first + cases):
-        problem, units = hard_model(seed, n, m, dtype)
-        answer = many_digits.answer(problem)
-        for form in forms:
-            with jax.enable_x64(dtype == "float64"):
-                own = errors(problem, units, answer, seed % 2, method=kfjax.Kalman(form=form))
-            found.update((form, kind, verdict(*outcome, dtype)) for kind, outcome in own.items())
+        case = hard_model(seed, n, m, dtype)
+        answer, slope = reference(case)
+        with jax.enable_x64(dtype == "float64"):
+            own = errors(case, answer, slope, form)
+        ordinary = is_ordinary(case, answer)
+        found.update((kind, verdict(error, dtype), ordinary) for kind, error in own.items())
     return found
 
 

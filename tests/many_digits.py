@@ -32,13 +32,13 @@ def independent(S):
     return W[d > ZERO], d[d > ZERO]
 
 
-def answer(problem, predict_first=True):
+def answer(problem, predict_first=True, offset=0):
     with decimal.localcontext(prec=300):
         F, Q, H, R, mean, P = map(digits, problem[:6])
         steps, identity = [], digits(np.eye(len(F)))
         for k, z in enumerate(problem.z):
             if k or predict_first:
-                mean, P = F @ mean, F @ P @ F.T + Q
+                mean, P = F @ mean + digits(offset), F @ P @ F.T + Q
             seen = ~np.isnan(z)
             W, d = independent((H @ P @ H.T + R)[seen][:, seen])
             rows, error = W @ H[seen], W @ (digits(z[seen]) - H[seen] @ mean)

@@ -8,7 +8,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import kfjax
 
-FORMS = ["covariance", "sqrt", "ud"]
+FORMS = ["auto", "covariance", "sqrt", "ud"]
 UNIT = kfjax.LinearModel(1.0, 1.0, 1.0, 1.0)
 
 

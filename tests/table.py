@@ -168,6 +168,9 @@ TABLE = {
     "association_probabilities": Case(kfjax.association_probabilities, (A,)),
     "quaternion": Case(rotations, ([1, -1, 2],)),
     "spaces": Case(moves, ([1, -1, 2, 1],)),
+    "kalman_predict": Case(lambda x, F, Q: kfjax.kalman_predict((x, P), F, Q), (X, A, P)),
+    "kalman_update": Case(lambda z, H, R: kfjax.kalman_update((X, P), z, H, R), (X, A, P)),
+    "rts_step": Case(lambda x, F, Q: kfjax.rts_step((X, P), (x, Q), F, Q), (X, A, P)),
     "Kalman": stepping(kfjax.Kalman(), linear),
     "Extended": stepping(kfjax.Extended(form="sqrt"), nonlinear),
     "Unscented": stepping(kfjax.Unscented(form="ud"), nonlinear),
@@ -210,7 +213,15 @@ UNBATCHED = {"stack_tracks", "fit", "fit_em", "standard_errors", "Rewind"}
 OTHERS = {
     *("Discretized", "EllipseAxes", "FilterResult", "FitResult", "Gaussian", "Innovation", "UDU"),
     *("LinearModel", "Linearized", "NonlinearModel", "Simulation", "SmootherResult", "Tracks"),
-    *("Forecast", "Gate", "LaplaceResult", "SteadyState", "SwitchingModel"),
+    *(
+        "Forecast",
+        "Gate",
+        "KalmanUpdate",
+        "LaplaceResult",
+        "SmootherStep",
+        "SteadyState",
+        "SwitchingModel",
+    ),
     *("checked", "deploy", "plot"),
 }
 

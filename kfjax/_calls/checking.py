@@ -10,8 +10,8 @@ from jax.experimental import checkify
 
 from kfjax._calls.cache import call_compiled
 from kfjax._calls.convert import split_arrays
-from kfjax._calls.precision import INACCURATE, warn
 from kfjax._calls.tracing import is_plain
+from kfjax._calls.warning import INACCURATE, warn
 
 Args = ParamSpec("Args")
 Result = TypeVar("Result")

@@ -4,7 +4,7 @@ import contextlib
 import datetime
 import decimal
 import numbers
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -106,20 +106,6 @@ def convert_inputs(inputs: Any, convert: Callable[[Any], Any] = as_jax) -> Any:
     return jax.tree.map(lambda x: convert(as_numbers("inputs", x)), inputs, is_leaf=is_leaf)
 
 
-@contextlib.contextmanager
-def advising_on_columns() -> Iterator[None]:
-    """Explain the error of a model function that takes a row of inputs for a table's."""
-    try:
-        yield
-    except TypeError as error:
-        if "string indexing" not in str(error):
-            raise
-        raise TypeError(
-            f"{error}. A step's row of a DataFrame is a plain array. To have its columns by name, "
-            "give inputs=dict(frame)."
-        ) from error
-
-
 def is_missing(value: Any) -> bool:
     """None, or pandas' NA."""
     return value is None or type(value).__name__ == "NAType"
@@ -150,8 +136,6 @@ def _gather(name: str, value: Any) -> Any:
             f"{name} holds dates or durations, but must hold numbers. Convert time steps to your "
             "model's unit, as in np.diff(times) / np.timedelta64(1, 's')."
         )
-    if objects or array.dtype.kind == "U":
-        _refuse_text(name, np.ndenumerate(array))
     if objects:
         array = np.where(np.vectorize(is_missing, [bool])(array), np.nan, array)
     if objects and all(isinstance(x, numbers.Real | decimal.Decimal) for x in array.flat):
@@ -166,7 +150,6 @@ def _from_list(name: str, items: Sequence[Any]) -> Any:
     if _is_python(items):
         with contextlib.suppress(ValueError):
             return _gather(name, np.array(items))
-    _refuse_text(name, _entries(items))
     parts = [_part(name, x) for x in items]
     shapes = {np.shape(part) for part, x in zip(parts, items) if not is_missing(x)}
     if len(shapes) > 1:
@@ -178,30 +161,3 @@ def _from_list(name: str, items: Sequence[Any]) -> Any:
             for part, x in zip(parts, items)
         ]
     return (jnp if any(isinstance(part, Array) for part in parts) else np).array(parts)
-
-
-def _entries(items: Any, index: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], Any]]:
-    if not isinstance(items, list | tuple):
-        yield index, items
-        return
-    for k, item in enumerate(items):
-        yield from _entries(item, (*index, k))
-
-
-def _refuse_text(name: str, entries: Iterable[tuple[tuple[int, ...], Any]]) -> None:
-    """One bad entry makes a whole column text, so it quotes the first that is no number."""
-
-    def is_number(entry: tuple[Any, str]) -> bool:
-        try:
-            float(entry[1])
-        except ValueError:
-            return False
-        return True
-
-    if texts := [(index, str(x)) for index, x in entries if isinstance(x, str)]:
-        index, text = min(texts, key=is_number)
-        where = f" at index {', '.join(map(str, index))}" if index else ""
-        raise ValueError(
-            f"{name} must hold numbers, but has the text {text!r}{where}. For a table, give "
-            "pandas.read_csv its decimal and na_values."
-        )

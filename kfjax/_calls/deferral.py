@@ -7,8 +7,7 @@ from typing import Any
 
 from jax.extend.core import get_opaque_trace_state
 
-from kfjax._calls.faults import Faults, checking
-from kfjax._calls.tracing import is_plain
+from kfjax._calls.faults import Faults
 
 _deferred: ContextVar[tuple[Any, list[Faults]] | None] = ContextVar("deferred", default=None)
 
@@ -27,8 +26,3 @@ def collecting() -> Iterator[list[Faults]]:
 def collector() -> list[Faults] | None:
     deferred = _deferred.get()
     return deferred[1] if deferred and deferred[0] == get_opaque_trace_state() else None
-
-
-def is_heard() -> bool:
-    """Whether a warning would reach the user. If not, looking for its cause is wasted time."""
-    return is_plain() or bool(checking.value) or collector() is not None

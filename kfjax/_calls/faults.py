@@ -18,11 +18,10 @@ from jax.experimental import checkify
 
 from kfjax._calls.checking import (
     DOUBTS_TOO,
-    checked,  # noqa: F401, since it was released at this path
     checking,
 )
-from kfjax._calls.precision import INACCURATE, warn
 from kfjax._calls.types import Diagonal
+from kfjax._calls.warning import INACCURATE, warn
 from kfjax._compiler import alone, map_members, scan
 from kfjax._linalg import diagonal, is_positive, semidefinite
 
@@ -120,9 +119,8 @@ class Faults:
 
         result, bits = map_members(mapped, args, [1] * len(jax.tree.leaves(args)), size)
         if time:
-            before, first = self.bits, jnp.argmax(bits != 0).astype(bits.dtype)
-            self.bits = jnp.where(before != 0, before, bits[first])
-            self._note(before, first)
+            first = jnp.argmax(bits != 0).astype(bits.dtype)
+            self.adopt(bits[first], first)
         else:
             self.bits = self.bits | bits.max(initial=0)
         return result
@@ -134,10 +132,15 @@ class Faults:
             result = function(inner := self.nested(), *args)
             return result, inner.bits, inner.step
 
-        before, (result, bits, step) = self.bits, alone(own, args, size)
+        result, bits, step = alone(own, args, size)
+        self.adopt(bits, step)
+        return result
+
+    def adopt(self, bits: Array, step: Array) -> None:
+        """Take over the faults of a nested run, unless there has been an earlier one."""
+        before = self.bits
         self.bits = jnp.where(before != 0, before, bits)
         self._note(before, step)
-        return result
 
     def code(self, holds: Array, message: str) -> Array:
         """For each entry: 0 where it holds, and the message's bit elsewhere."""

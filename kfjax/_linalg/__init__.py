@@ -6,7 +6,6 @@ from kfjax._linalg.eigen import eigh
 from kfjax._linalg.floats import (
     cancel,
     epsilon,
-    faint,
     flush,
     inverse,
     is_positive,
@@ -14,10 +13,12 @@ from kfjax._linalg.floats import (
     reciprocal,
     root,
     times_power_of_two,
+    underflow_limit,
     zeroed,
 )
 from kfjax._linalg.matrices import (
     Factor,
+    Matrix,
     definite_ldl,
     diagonal,
     divide_by_unit_lower,
@@ -32,7 +33,7 @@ from kfjax._linalg.matrices import (
     sandwich,
     solve,
     solve_unit_lower,
-    turn_rows,
+    transform_rows,
     with_diagonal,
 )
 from kfjax._linalg.orthogonal import downdated, jointly, orthogonalize, triangularize
@@ -40,6 +41,7 @@ from kfjax._linalg.orthogonal import downdated, jointly, orthogonalize, triangul
 __all__ = [
     "Factor",
     "MOST_LOSS",
+    "Matrix",
     "cancel",
     "definite_ldl",
     "derivative_only",
@@ -48,7 +50,7 @@ __all__ = [
     "downdated",
     "eigh",
     "epsilon",
-    "faint",
+    "underflow_limit",
     "flush",
     "from_inside",
     "gram",
@@ -72,7 +74,7 @@ __all__ = [
     "solve_unit_lower",
     "times_power_of_two",
     "triangularize",
-    "turn_rows",
+    "transform_rows",
     "with_diagonal",
     "zeroed",
 ]

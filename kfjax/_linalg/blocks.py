@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._linalg.floats import faint
+from kfjax._linalg.floats import underflow_limit
 
 MOST_LOSS = 100  # The factor by which a quick way may magnify rounding errors.
 
@@ -36,4 +36,4 @@ def _try_cholesky_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def keeps_digits(pivots: Array, variances: Array) -> Array:
     """Whether elimination has left enough of each variance."""
-    return ((MOST_LOSS * pivots >= variances) & (pivots > faint(pivots))).all()
+    return ((MOST_LOSS * pivots >= variances) & (pivots > underflow_limit(pivots))).all()

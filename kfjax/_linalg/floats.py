@@ -90,7 +90,7 @@ def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
-def faint(like: Array) -> float:
+def underflow_limit(like: Array) -> float:
     """The size below which a sum of products loses digits to underflow."""
     return float(jnp.finfo(like.dtype).tiny) / epsilon(like)
 

@@ -1,7 +1,8 @@
 """What x ← F x + noise settles to, by doubling the number of steps until F's power has vanished.
 
 The powers of a matrix with close eigenvalues first grow, and their products cancel. In plain
-float32 an autoregression with a triple root of 0.95 would keep one digit, so the sums are `Wide`.
+float32 an autoregression with a triple root of 0.95 would keep one digit, so the sums are
+`DoubleWord`.
 """
 
 from collections.abc import Callable
@@ -12,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from kfjax._linalg.double_word import DoubleWord
 from kfjax._linalg.floats import epsilon
 from kfjax._linalg.matrices import matmul
 from kfjax._linalg.semidefinite import inflate, needed_inflation, symmetrize
-from kfjax._linalg.wide import Wide
 
 Steps = TypeVar("Steps")
 
@@ -53,7 +54,7 @@ def settled_cov(F: Array, Q: Array) -> Array:
     return symmetrize(P)
 
 
-def wide_settled_cov(F: Wide, Q: Array) -> Array:
+def precise_settled_cov(F: DoubleWord, Q: Array) -> Array:
     """`settled_cov` for an F with more digits, and without derivatives."""
     return symmetrize(_sum_powers(_spread, F, Q))
 
@@ -63,24 +64,29 @@ def cushioned(Q: Array) -> Array:
     return Q + lax.stop_gradient(inflate(Q, needed_inflation(Q)) - Q)
 
 
-def _spread(A: Wide, P: Wide) -> Wide:
+def _spread(A: DoubleWord, P: DoubleWord) -> DoubleWord:
     return A @ P @ A.T
 
 
 def _solve(
-    move: Callable[[Wide, Wide], Wide], left_side: Callable[[Array], Array], F: Array, b: Array
+    move: Callable[[DoubleWord, DoubleWord], DoubleWord],
+    left_side: Callable[[Array], Array],
+    F: Array,
+    b: Array,
 ) -> Array:
     """Derivatives solve the same equation or its transpose, and never go through the loop."""
-    forward, backward = (partial(_sum_powers, move, Wide.of(A)) for A in (F, F.T))
+    forward, backward = (partial(_sum_powers, move, DoubleWord.of(A)) for A in (F, F.T))
     return lax.custom_linear_solve(left_side, b, lambda _, x: forward(x), lambda _, x: backward(x))
 
 
-def _sum_powers(move: Callable[[Wide, Wide], Wide], F: Wide, b: Array) -> Array:
+def _sum_powers(
+    move: Callable[[DoubleWord, DoubleWord], DoubleWord], F: DoubleWord, b: Array
+) -> Array:
     """Σ move(Fᵏ, b) over all k ≥ 0."""
 
-    def double(steps: tuple[Wide, Wide]) -> tuple[Wide, Wide]:
+    def double(steps: tuple[DoubleWord, DoubleWord]) -> tuple[DoubleWord, DoubleWord]:
         power, total = steps
         return power @ power, total + move(power, total)
 
-    (_, total), stable = forget(double, (F, Wide.of(b)), lambda steps: steps[0].high)
+    (_, total), stable = forget(double, (F, DoubleWord.of(b)), lambda steps: steps[0].high)
     return jnp.where(stable, total.high, jnp.nan)

@@ -5,7 +5,7 @@ column is taken or a row is left out. Prices on the columns make every such move
 so that Dijkstra's search finds the cheapest path.
 
 A huge cost on one path enters the prices, where it would round the small costs away. So all sums
-are `Wide`.
+are `DoubleWord`.
 """
 
 import math
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kfjax._linalg.wide import Wide
+from kfjax._linalg.double_word import DoubleWord
 
 NONE = np.int32(-1)
 
@@ -25,7 +25,7 @@ class Matching(NamedTuple):
     """Each column's row or `NONE`, and its price. Every row has its cheapest cost + price."""
 
     owners: Array
-    prices: Wide
+    prices: DoubleWord
 
 
 class _Exit(NamedTuple):
@@ -36,7 +36,7 @@ class _Exit(NamedTuple):
     """
 
     column: Array
-    length: Wide
+    length: DoubleWord
     forced: Array
 
 
@@ -51,11 +51,11 @@ class _Search(NamedTuple):
         radius: The distance of that column, or of the exit that was taken.
     """
 
-    distances: Wide
+    distances: DoubleWord
     previous: Array
     settled: Array
     column: Array
-    radius: Wide
+    radius: DoubleWord
     exit: _Exit
     done: Array
 
@@ -70,21 +70,21 @@ def match(cost: Array, unassigned: Array) -> Matching:
     headroom = 2.0 ** math.ceil(math.log2(8 * rows))  # for the sums along a path
     scale = jnp.where(largest > jnp.finfo(cost.dtype).max / headroom, cost.dtype.type(headroom), 1)
     add_row = partial(_add_row, cost / scale, unassigned / scale)
-    empty = Matching(jnp.full(columns, NONE), Wide.of(jnp.zeros_like(cost[0])))
+    empty = Matching(jnp.full(columns, NONE), DoubleWord.of(jnp.zeros_like(cost[0])))
     owners, prices = lax.fori_loop(np.int32(0), np.int32(rows), add_row, empty)
-    return Matching(owners, Wide(prices.high * scale, prices.low * scale))
+    return Matching(owners, DoubleWord(prices.high * scale, prices.low * scale))
 
 
 def _add_row(cost: Array, unassigned: Array, new: Array, matching: Matching) -> Matching:
     owners, prices = matching
     index, zero = jnp.arange(len(owners), dtype=np.int32), jnp.zeros((), cost.dtype)
     start = _Search(
-        distances=Wide.of(jnp.full_like(cost[0], jnp.inf)),
+        distances=DoubleWord.of(jnp.full_like(cost[0], jnp.inf)),
         previous=jnp.full_like(owners, NONE),
         settled=jnp.zeros(len(owners), bool),
         column=jnp.asarray(NONE),
-        radius=Wide.of(zero),
-        exit=_Exit(jnp.asarray(NONE), Wide.of(zero + jnp.inf), jnp.asarray(True)),
+        radius=DoubleWord.of(zero),
+        exit=_Exit(jnp.asarray(NONE), DoubleWord.of(zero + jnp.inf), jnp.asarray(True)),
         done=jnp.asarray(False),
     )
     extend = partial(_extend, cost, unassigned, matching, new)

@@ -17,6 +17,8 @@ from kfjax._linalg.blocks import keeps_digits, solve_lower, try_cholesky
 from kfjax._linalg.floats import inverse, ratio
 from kfjax._linalg.sparse import Sparse
 
+Matrix = Array | Sparse
+
 
 class Factor(NamedTuple):
     """The matrix columns · diag(weights) · columnsᵀ."""
@@ -58,12 +60,12 @@ def mirror(A: Array) -> Array:
     return jnp.where(jnp.tri(len(A), dtype=bool), A, A.T)
 
 
-def sandwich(A: Array | Sparse, P: Array) -> Array:
+def sandwich(A: Matrix, P: Array) -> Array:
     """A P Aᵀ, exactly symmetric."""
     return mirror(A.times(A.times(P).T) if isinstance(A, Sparse) else matmul(A, P, A.T))
 
 
-def turn_rows(A: Array, start: int, J: Array) -> Array:
+def transform_rows(A: Array, start: int, J: Array) -> Array:
     """A with its rows from `start` on multiplied by the square J."""
     stop = start + len(J)
     return jnp.concatenate([A[:start], matmul(J, A[start:stop]), A[stop:]])

@@ -10,7 +10,7 @@ from jax import Array
 
 from kfjax._compiler import sizes, sweep, unless
 from kfjax._linalg.blocks import MOST_LOSS, solve_lower, try_cholesky
-from kfjax._linalg.floats import cancel, faint, flush, inverse, ratio
+from kfjax._linalg.floats import cancel, flush, inverse, ratio, underflow_limit
 from kfjax._linalg.matrices import (
     Factor,
     diagonal,
@@ -27,13 +27,13 @@ def orthogonalize(factor: Factor, count: int) -> tuple[Factor, Factor]:
 
     Returns two factors whose matrices add up to the given one: a unit lower triangular one with
     `count` columns, and the rest, in which those rows have become zero. A row is not
-    orthogonalized against if its variance is `faint`.
+    orthogonalized against if its variance is under the `underflow_limit`.
     """
     index = jnp.arange(len(factor.columns))
 
     def project(W: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
         products = matmul(W, W[j] * factor.weights)
-        pivot = flush(products[j], faint(W))
+        pivot = flush(products[j], underflow_limit(W))
         along = jnp.where(index > j, ratio(products, pivot), 0)
         rest = jnp.where((index > j)[:, None], cancel(W, jnp.outer(along, W[j])), 0)
         return rest, (jnp.where(index == j, 1, along), products[j])

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._compiler import sizes, unless
+from kfjax._compiler import sizes, sweep, unless
 from kfjax._linalg import (
     Factor,
     definite_ldl,
@@ -17,10 +17,11 @@ from kfjax._linalg import (
     epsilon,
     identity,
     is_positive,
-    matmul,
+    quick_ldl,
+    ratio,
     root,
-    solve_unit_lower,
     with_diagonal,
+    zeroed,
 )
 
 
@@ -63,13 +64,14 @@ def possible_pairs(P: Array) -> Array:
     return abs(P) <= jnp.outer(sigmas, sigmas) * (1 + rounding(P))
 
 
-def _has_positive_pivots(P: Array) -> Array:
+def has_positive_pivots(P: Array) -> Array:
+    """Whether elimination finds P positive definite, with no allowance for rounding."""
     return is_positive(definite_ldl(lax.stop_gradient(P)).weights).all()
 
 
 @jax.jit
 def is_semidefinite(P: Array) -> Array:
-    return _has_positive_pivots(with_diagonal(P, diagonal(P) * (1 + rounding(P)) + underflow(P)))
+    return has_positive_pivots(with_diagonal(P, diagonal(P) * (1 + rounding(P)) + underflow(P)))
 
 
 def has_semidefinite_block(P: Array, chosen: Array) -> Array:
@@ -82,7 +84,7 @@ def has_semidefinite_block(P: Array, chosen: Array) -> Array:
 
 
 def is_definite(P: Array) -> Array:
-    return _has_positive_pivots(inflate(P, -rounding(P) / 2))
+    return has_positive_pivots(inflate(P, -rounding(P) / 2))
 
 
 def _fill_zero_variances(P: Array) -> Array:
@@ -111,14 +113,40 @@ def cholesky(P: Array) -> Array:
 
 
 @jax.jit
-def factoring_error(P: Array) -> Array:
-    """What taking a covariance apart loses of it. Only correlated entries lose anything."""
-    correlated = (with_diagonal(P, 0) != 0).any(1)
-    nearer = inflate(P, -2 * rounding(P))  # P may be inflated already.
-    amount = epsilon(P) + needed_inflation(nearer)
-    return jnp.diag(jnp.where(correlated, amount * diagonal(P), 0))
+def exact_factor(P: Array) -> Factor:
+    """`factor`, but without enlarging a singular P, since a precise sensor would see that.
+
+    A trial elimination finds the columns that are all rounding, which then count as zero. Only if
+    it meets another pivot that is too small to divide by is P enlarged after all.
+    """
+    if len(P) <= sizes.ELEMENTWISE:
+        return _factor_around_null_columns(P)
+    (L, d), accurate = quick_ldl(_fill_zero_variances(P))
+    quick = Factor(L, jnp.where(diagonal(P) > 0, d, diagonal(P)))
+    return unless(accurate, quick, _factor_around_null_columns, P)
 
 
-def pivot_errors(P: Array, L: Array) -> Array:
-    """What that loss does to d, in P = L diag(d) Lᵀ."""
-    return matmul(solve_unit_lower(L, identity(L)) ** 2, diagonal(factoring_error(P)))
+def _factor_around_null_columns(P: Array) -> Factor:
+    index, fixed = jnp.arange(len(P)), lax.stop_gradient(P)
+    sigmas = jnp.sqrt(abs(diagonal(fixed)) + underflow(P))
+
+    def judge(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+        column, errors = rest[:, j], rounding(P) * sigmas * sigmas[j]
+        null, regular = ((index < j) | (abs(column) <= errors)).all(), column[j] > errors[j]
+        below = jnp.where((index > j) & regular, ratio(column, column[j]), 0)
+        return rest - jnp.outer(below, column), (null, null | regular)
+
+    null, stable = sweep(judge, fixed, len(P))[1]
+    null &= stable.all()
+    # A null column's pivot is barely positive, so that the factor still has P's derivatives.
+    barely = jnp.where(null & (diagonal(P) > 0), (epsilon(P) ** 1.5 * sigmas) ** 2, 0)
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+        column = zeroed(rest[:, j], null[j])
+        pivot = column[j] + barely[j]
+        below = jnp.where(index > j, ratio(column, pivot), 0)
+        return rest - jnp.outer(below, column), (below, pivot)
+
+    enlarged = inflate(P, jnp.where(stable.all(), 0, P.dtype.type(rounding(P))))
+    columns, pivots = sweep(eliminate, enlarged, len(P))[1]
+    return Factor(with_diagonal(columns.T, 1), pivots)

@@ -31,8 +31,8 @@ class Sparse:
     def __abs__(self) -> "Sparse":
         return replace(self, values=abs(self.values))
 
-    def __mul__(self, other: "Sparse") -> "Sparse":
-        return replace(self, values=self.values * other.values)
+    def __pow__(self, exponent: int) -> "Sparse":
+        return replace(self, values=self.values**exponent)
 
     def times(self, X: Array) -> Array:
         """The product with a vector or matrix."""
@@ -42,6 +42,11 @@ class Sparse:
         rest = jnp.where(mask, A, 0)
         product = jnp.concatenate([_stretch(rest, rows, *each) for each in _stretches(mask)])
         return reduce(jnp.add, (A[:, k, None] * rows[k] for k in full), product).reshape(X.shape)
+
+
+def dense(A: "Array | Sparse") -> Array:
+    """Return a matrix as a plain array."""
+    return A.values if isinstance(A, Sparse) else A
 
 
 def _stretches(mask: np.ndarray) -> list[tuple[int, int, set[int]]]:

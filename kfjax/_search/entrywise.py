@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._linalg import epsilon, faint, ratio
+from kfjax._linalg import epsilon, ratio, underflow_limit
 
 _TRIES = 100  # of a length, none of which needs a Newton step
 
@@ -26,7 +26,7 @@ class Slopes(NamedTuple):
     def w(self) -> Array:
         """A curvature for a step: positive, so that it leads uphill, or else 0 with no slope."""
         w = jnp.maximum(abs(self.curvature), lax.stop_gradient(epsilon(self.g) * self.g) ** 2)
-        return jnp.where((w > faint(w)) & (w < jnp.inf), w, 0)
+        return jnp.where((w > underflow_limit(w)) & (w < jnp.inf), w, 0)
 
 
 class Density(NamedTuple):
@@ -81,7 +81,10 @@ def find_mode(density: Density, prior: Estimate, newton: Callable[..., Any], mos
         x, new = newton(s + ratio(g, w), w)
         full, after = Estimate(x, new, jnp.where(w > 0, g, 0) - w * (new - s)), density.at(new)
         rounding = 16 * epsilon(s) * (w * abs(new) + abs(g))
-        level = abs(after.g - full.pull) <= tolerance * jnp.sqrt(w) + rounding + faint(w) ** 0.5
+        level = (
+            abs(after.g - full.pull)
+            <= tolerance * jnp.sqrt(w) + rounding + underflow_limit(w) ** 0.5
+        )
         change = jnp.where(abs(after.w - w) <= tolerance * w, 0, abs(after.w - w))
         found = (level & (change <= epsilon(w) * (w.max(initial=0) + 16 * g**2))).all()
         estimate, after = _damped(density, mode.estimate, full, after, found)

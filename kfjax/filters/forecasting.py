@@ -11,9 +11,6 @@ from jaxtyping import PRNGKeyArray
 from kfjax._calls import checks
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
-from kfjax.filters.beliefs import rounding
-from kfjax.filters.engine.loop import Track
-from kfjax.filters.engine.schedule import inspect_model, schedule_operands
 from kfjax.filters.methods.ensemble import Ensemble, EnsembleState
 from kfjax.filters.methods.extended import Extended
 from kfjax.filters.methods.gaussian import GaussianState
@@ -25,6 +22,8 @@ from kfjax.filters.methods.state import with_record
 from kfjax.filters.models import AnyModel
 from kfjax.filters.models.equations import measurement_size
 from kfjax.filters.problem import as_method, solve
+from kfjax.filters.runs.loop import Track
+from kfjax.filters.runs.schedule import inspect_model, schedule_operands
 
 
 @jax.tree_util.register_dataclass
@@ -78,7 +77,7 @@ def forecast(
 
 def _owner(state: Any) -> Method | None:
     if isinstance(state, GaussianState):
-        return (Extended if state.belief.proper else Kalman)(form=state.form)
+        return (Extended if state.belief.diffuse is None else Kalman)(form=state.form)
     if isinstance(state, IMMState):
         return IMM(Extended(form=state.filters[0].form))
     if isinstance(state, ParticleState):
@@ -101,5 +100,5 @@ def _forecast(faults: Faults, track: Track, parallel: bool) -> Forecast:
         )
 
     last, result = faults.over_time(advance, track.start, (track.z, track.schedule.sequences()))
-    rounding.conclude(faults, last, estimates=False)
+    last._warn(faults)
     return result

@@ -10,14 +10,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from kfjax._calls import checks
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Gaussian
-from kfjax.filters.beliefs import rounding
-from kfjax.filters.engine import backward, lineages, smoother
-from kfjax.filters.engine.loop import Track
 from kfjax.filters.methods.gaussian import GaussianMethod
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.particle import Particle
 from kfjax.filters.models import Model
 from kfjax.filters.problem import solve
+from kfjax.filters.runs.loop import Track
+from kfjax.filters.smoothers import particles, rts
+from kfjax.filters.smoothers.forward import forward
 
 
 def draw_smoothed(
@@ -62,7 +62,7 @@ def _refuse_others(method: Method) -> None:
 def _draw(faults: Faults, track: Track, parallel: bool) -> Array:
     _refuse_others(track.method)
     if isinstance(track.method, Particle):
-        return lineages.draw(faults, track, track.noise)
-    state, _, _, links, walk = smoother.forward(faults, track, lambda _: None)
-    rounding.conclude(faults, state, estimates=True)
-    return backward.draw_track(walk, links, track.noise)
+        return particles.draw(faults, track, track.noise)
+    state, _, _, links, end = forward(faults, track, lambda _: None)
+    state._warn(faults)
+    return rts.draw_paths(end, links, track.noise)

@@ -5,31 +5,23 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from kfjax._calls import checks, precision
-from kfjax._calls.cache import call_compiled
+from kfjax._calls.checking import checked
 from kfjax._calls.convert import as_array, as_key, as_numbers, convert_inputs
-from kfjax._calls.deferral import is_heard
 from kfjax._calls.evaluation import Operand, evaluate, precision_of
-from kfjax._calls.faults import BadValueError, Faults, checked
+from kfjax._calls.faults import BadValueError, Faults
 from kfjax._calls.shortcut import shortcut
 from kfjax._calls.tracing import is_plain
 from kfjax._compiler import normal
-from kfjax.filters.beliefs import rounding
-from kfjax.filters.engine.loop import Track
-from kfjax.filters.engine.schedule import (
-    Schedule,
-    Varying,
-    call_model,
-    inspect_model,
-    schedule_operands,
-)
 from kfjax.filters.methods.extended import Extended
+from kfjax.filters.methods.gaussian import GaussianState
 from kfjax.filters.methods.imm import IMM, IMMState
 from kfjax.filters.methods.kalman import Kalman
-from kfjax.filters.methods.method import Method
-from kfjax.filters.methods.state import State
+from kfjax.filters.methods.method import Method, Remainders, remainder_operand
 from kfjax.filters.models import (
     AnyModel,
     LinearModel,
@@ -39,6 +31,13 @@ from kfjax.filters.models import (
     is_linear,
 )
 from kfjax.filters.models.equations import measurement_size
+from kfjax.filters.runs.loop import Track
+from kfjax.filters.runs.schedule import (
+    Schedule,
+    Varying,
+    inspect_model,
+    schedule_operands,
+)
 
 Task = Callable[[Faults, Track, bool], Any]
 
@@ -56,19 +55,33 @@ def solve(
     predict_first: bool,
     parallel: bool,
     paths: int | None = None,
+    remainders: Remainders | None = None,
 ) -> Any:
     """Check the arguments, and run `task(faults, track, parallel)` on each track.
 
     Args:
         paths: For how many draws of a path the track needs noise.
+        remainders: What rounding has taken from the initial mean and from z, if they are rounded.
     """
     options: Any = {"task": task, "predict_first": bool(predict_first), "parallel": bool(parallel)}
-    result = _solve(model, initial, z, inputs, method, key, paths=paths, **options)
-    precision.warn_if_rounded(z, result, partial(_some_noise, model, initial, z, inputs))
-    if inputs is not None:
-        exact, axis = partial(convert_inputs, inputs, lambda x: x), as_numbers("z", z).ndim - 2
-        precision.warn_if_stamps_rounded(exact, max(axis, 0), result)
-    return result
+    options |= {"method": method, "key": key, "paths": paths}
+    if remainders is None:
+        remainders = (as_method(method) or Kalman())._remainders(initial, z, model)
+    exact_inputs = convert_inputs(inputs, lambda x: x)
+    if inputs is None or not precision.needs_float64(exact_inputs, as_numbers("z", z).ndim - 2):
+        return _solve(model, initial, z, inputs, remainders, **options)
+    # Only the model function sees 64 bits. The filter keeps the precision of z and of its start.
+    initial, z = jax.tree.map(
+        _single_precision, (initial, z), is_leaf=lambda x: isinstance(x, list)
+    )
+    with jax.enable_x64():
+        return _solve(model, initial, z, inputs, remainders, **options)
+
+
+def _single_precision(x: Any) -> Any:
+    """Return an array that stays float32 in JAX's 64-bit mode, or a state's other leaf as it is."""
+    is_other = isinstance(x, Array) and not jnp.issubdtype(x.dtype, jnp.floating)
+    return x if is_other else as_array("z and initial", x).astype(np.float32)
 
 
 @shortcut("task", "predict_first", "parallel", "paths")
@@ -77,9 +90,10 @@ def _solve(
     initial: Any,
     z: Any,
     inputs: Any,
+    remainders: Remainders,
+    *,
     method: Any,
     key: Any,
-    *,
     task: Task,
     predict_first: bool,
     parallel: bool,
@@ -103,7 +117,7 @@ def _solve(
     given, (method, m) = method, inspect_model(model, operands, choose)
     if given is None:
         operands["initial"], _ = method._initial(initial)
-    if parallel and method != Kalman():
+    if parallel and method not in (Kalman(), Kalman(form="covariance")):
         raise ValueError(
             f"parallel=True needs a LinearModel and Kalman(), but method is {method!r}."
         )
@@ -122,10 +136,14 @@ def _solve(
         shape = *batch, series.shape[-2] + 2, dim, paths
         operands["noise"] = Operand(normal(as_key(key), shape, precision_of(operands.values())), 3)
 
+    operands["initial.mean"] = remainder_operand(remainders.mean)
+    lost = remainders.z
+    operands["z's remainder"] = Operand(None if lost is None else lost.reshape(series.shape), 2)
+
     parallel = parallel and series.shape[-2] > 0
     size = None if parallel or method._LONG else max(n, series.shape[-1])
     options = {"task": task, "method": method, "predict_first": predict_first, "parallel": parallel}
-    options |= {"watched": is_heard(), "plain": is_plain() and callable(model)}
+    options |= {"plain": is_plain() and callable(model)}
     return evaluate_schedule(_run_track, model, size, operands, method._holds_functions(), options)
 
 
@@ -175,21 +193,27 @@ def _run_track(
     z: Array,
     key: Any,
     noise: Array | None,
+    mean_remainder: Array | None,
+    z_remainder: Array | None,
     *,
     function: Any,
     task: Task,
     method: Method,
     predict_first: bool,
     parallel: bool,
-    watched: bool,
     plain: bool,
 ) -> Any:
     start, schedule = method._start(faults, initial, key), Schedule(model, function, inputs)
-    if watched:
-        start = rounding.watch(start, fresh=not isinstance(initial, State))
+    if mean_remainder is not None:
+        start = start._with_remainder(mean_remainder)
+    for x in jax.tree.leaves(schedule.sequences()):
+        if jnp.issubdtype(x.dtype, jnp.floating):
+            faults.require(~precision.has_rounded_stamps(x), precision.ROUNDED_STAMPS)
     fixed = function is None and isinstance(model, LinearModel)
-    settles = fixed and hasattr(start, "belief") and not method._space
-    track = Track(method, schedule, start, z, predict_first, initial, plain, settles, noise)
+    converges = fixed and isinstance(start, GaussianState) and not method._space
+    track = Track(
+        method, schedule, start, z, predict_first, initial, plain, converges, noise, z_remainder
+    )
     return task(faults, track, parallel)
 
 
@@ -219,23 +243,3 @@ def _batch_shape(operands: dict[str, Operand]) -> tuple[int, ...]:
                 "For many models on one series, use z[None]."
             )
     return checks.broadcast(batches)
-
-
-def _some_noise(model: Any, initial: Any, z: Any, inputs: Any) -> Any:
-    """R, as far as it is known without a run: at the first track's last input and initial mean."""
-    if not callable(model) and not callable(model._modes[0].R):
-        return fixed_noise(model)
-    gaussian = isinstance(initial, tuple) and len(initial) == 2
-    last = (0,) * (as_numbers("z", z).ndim - 2) + (-1,)
-
-    def noise(inputs: Any, means: Array | None) -> Any:
-        one = (
-            call_model(model, jax.tree.map(lambda x: x[last], inputs)) if callable(model) else model
-        )._modes[0]
-        if not callable(one.R) or means is None or one._takes_noise("h"):
-            return fixed_noise(one)
-        return checks.noise("R", one.R(means.reshape(-1, means.shape[-1])[0]))
-
-    means = checks.vector("initial.mean", initial[0]) if gaussian else None
-    arguments = convert_inputs(inputs), means
-    return call_compiled(noise, *arguments) if is_plain() else noise(*arguments)

@@ -19,7 +19,6 @@ from kfjax._linalg import (
     Factor,
     diagonal,
     divide_by_unit_lower,
-    faint,
     flush,
     gram,
     identity,
@@ -32,9 +31,10 @@ from kfjax._linalg import (
     sandwich,
     semidefinite,
     solve_unit_lower,
+    underflow_limit,
 )
-from kfjax._linalg.wide import Wide
-from kfjax.filters.engine import spans
+from kfjax._linalg.double_word import DoubleWord
+from kfjax.filters.runs import spans
 
 _MOST_ROUNDS = 200
 _UNSEEN = (
@@ -82,7 +82,9 @@ def _search(faults: Faults, F: Array, Q: Array, H: Array, R: Array) -> SteadySta
         steady, _, lowest, rounds, _ = state
         L = matmul(F, steady.gain)
         added = lyapunov.cushioned(Q + gram(Factor(matmul(L, noise.columns), noise.weights)))
-        P = lyapunov.wide_settled_cov(Wide.of(F) - Wide.of(L) @ Wide.of(H), added)
+        P = lyapunov.precise_settled_cov(
+            DoubleWord.of(F) - DoubleWord.of(L) @ DoubleWord.of(H), added
+        )
         # Variances only fall, until all that is left is rounding.
         falling = (diagonal(P) < lowest * (1 - semidefinite.rounding(P))).any()
         return *_update(P, H, noise), jnp.minimum(lowest, diagonal(P)), rounds + 1, falling
@@ -118,7 +120,7 @@ def _stabilizing(F: Array, Q: Array, H: Array, R: Array) -> tuple[Array, Array, 
     variances = jnp.where(variances > 0, variances, 1)
     rows, zeros = H * lax.rsqrt(variances)[:, None], jnp.zeros_like(F[0])
     _, seen = lax.scan(lambda rows, _: (matmul(rows, F), (rows * rows).sum(0)), rows, length=len(F))
-    sharpness = root(flush(seen.sum(0), faint(F)))
+    sharpness = root(flush(seen.sum(0), underflow_limit(F)))
     units = reciprocal(sharpness)
     information = gram(Factor((rows * units).T, jnp.ones_like(variances)))
     one = spans.Span(sharpness[:, None] * F * units, zeros, identity(F), zeros, information)

@@ -10,10 +10,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Gaussian
-from kfjax.filters.beliefs import rounding
-from kfjax.filters.engine import backward, lineages, loop, switching
-from kfjax.filters.engine import parallel as associative
-from kfjax.filters.engine.loop import Step, Track
 from kfjax.filters.methods.gaussian import GaussianMethod
 from kfjax.filters.methods.imm import IMM
 from kfjax.filters.methods.method import Method
@@ -21,8 +17,13 @@ from kfjax.filters.methods.particle import Particle
 from kfjax.filters.methods.state import Innovation
 from kfjax.filters.models import AnyModel
 from kfjax.filters.problem import solve
+from kfjax.filters.runs import loop
+from kfjax.filters.runs import parallel as associative
+from kfjax.filters.runs.loop import Step, Track
+from kfjax.filters.smoothers import kim, particles, rts
+from kfjax.filters.smoothers import parallel as two_filter
 
-_SMOOTHERS = {GaussianMethod: backward, IMM: switching, Particle: lineages}
+_SMOOTHERS = {GaussianMethod: rts, IMM: kim, Particle: particles}
 
 
 @jax.tree_util.register_dataclass
@@ -169,30 +170,32 @@ def _outputs(track: Track, step: Step) -> dict[str, Any]:
     }
 
 
-def _record(track: Track, _: None, step: Step) -> tuple[None, Any]:
-    return None, _outputs(track, step)
+def _run(
+    faults: Faults, track: Track, parallel: bool, record: Callable[[Step], Any]
+) -> tuple[Any, Array, Any]:
+    """Return the last state, the log-likelihood, and the record of each step."""
+    if parallel:
+        return associative.filter_track(faults, track, record)
+    state, total, records, _ = loop.filter_track(faults, track, lambda _, x: (None, record(x)))
+    state._warn(faults)
+    return state, total, records
 
 
 def _likelihood(faults: Faults, track: Track, parallel: bool) -> Array:
-    forward = (associative if parallel else loop).filter_track
-    state, total, *_ = forward(faults, track, lambda *_: (None, None))
-    rounding.conclude(faults, state, estimates=False)
-    return total
+    return _run(faults, track, parallel, lambda _: None)[1]
 
 
 def _filter(faults: Faults, track: Track, parallel: bool) -> FilterResult:
-    forward = (associative if parallel else loop).filter_track
-    state, total, outputs, _ = forward(faults, track, partial(_record, track))
-    state = rounding.conclude(faults, state, estimates=True)
+    state, total, outputs = _run(faults, track, parallel, partial(_outputs, track))
     return FilterResult(**outputs, log_likelihood=total, state=state)
 
 
 def _smooth(faults: Faults, track: Track, parallel: bool, lag_one: bool = False) -> SmootherResult:
-    own = next(engine for kind, engine in _SMOOTHERS.items() if isinstance(track.method, kind))
-    engine: Any = associative if parallel else own
-    state, total, outputs, smoothed, error = engine.smooth(faults, track, _outputs, lag_one)
-    state = rounding.conclude(faults, state, estimates=True, more=error)
-    return SmootherResult(**outputs, **smoothed, log_likelihood=total, state=state)
+    own = next(each for kind, each in _SMOOTHERS.items() if isinstance(track.method, kind))
+    smoother: Any = two_filter if parallel else own
+    state, total, fields = smoother.smooth(faults, track, _outputs, lag_one)
+    state._warn(faults)
+    return SmootherResult(**fields, log_likelihood=total, state=state)
 
 
 def _smooth_pairs(faults: Faults, track: Track, parallel: bool) -> SmootherResult:

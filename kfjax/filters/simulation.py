@@ -18,10 +18,10 @@ from kfjax._calls.types import ArrayLike, Gaussian
 from kfjax._compiler import normal
 from kfjax._linalg import matvec
 from kfjax._linalg.semidefinite import cholesky
-from kfjax.filters.engine.schedule import Schedule, inspect_model, schedule_operands
 from kfjax.filters.methods.state import checked_initial, gaussian_operand
 from kfjax.filters.models import AnyModel, Model, SwitchingModel, equations
 from kfjax.filters.problem import evaluate_schedule
+from kfjax.filters.runs.schedule import Schedule, inspect_model, schedule_operands
 from kfjax.mixtures import checked_probabilities
 from kfjax.spaces import Space, Vector, as_space
 

@@ -15,10 +15,10 @@ from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Gaussian
 from kfjax._linalg import diagonal, matmul, sandwich, with_diagonal, zeroed
-from kfjax.filters.beliefs.diffuse import Diffuse
-from kfjax.filters.engine.schedule import Varying
+from kfjax.filters.kalman.diffuse import Diffuse
 from kfjax.filters.methods.state import gaussian_operand
 from kfjax.filters.models import LinearModel
+from kfjax.filters.runs.schedule import Varying
 from kfjax.series.component import Component, Variance, as_pattern, variances
 
 _IN_H = "H holds the regressors, which may be NaN only at steps where y is missing."

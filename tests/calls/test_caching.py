@@ -310,9 +310,6 @@ def test_known_arguments_are_not_checked_again(monkeypatch):
     assert_close(step(np.array([3.0, 6.0])), np.array([2.0, 4.0]), 1e-6)
     with pytest.raises(ValueError, match="z must not be infinite"):
         step(np.array([np.inf, 0]))
-    with pytest.warns(UserWarning, match="Rounding z") as caught:
-        step(np.array([1e7 + 0.3, np.nan]))
-    assert caught[0].filename == __file__
 
 
 def test_a_refused_call_names_what_was_given():

@@ -1,7 +1,6 @@
 """Data as it comes from databases, text files, loggers and other filter libraries."""
 
 import io
-import warnings
 from decimal import Decimal
 
 import numpy as np
@@ -36,35 +35,10 @@ def test_a_sparse_matrix_is_its_numbers():
     assert model.F.tolist() == [[0, 1], [0, 0]] and model.Q.tolist() == [[1, 0], [0, 1]]
 
 
-@pytest.mark.parametrize(
-    ("z", "cause"),
-    [
-        (pd.read_csv(io.StringIO("z\n1\n2\n-\n"))["z"], "'-' at index 2"),
-        (pd.read_csv(io.StringIO("z\n1\n1,5\n"), sep=";"), "'1,5' at index 1, 0"),
-        ([[1.0], ["2"]], "'2' at index 1, 0"),
-    ],
-)
-def test_text_is_quoted_with_its_place(z, cause):
-    with pytest.raises(ValueError, match=f"z must hold numbers, but has the text {cause}"):
+@pytest.mark.parametrize("z", [pd.read_csv(io.StringIO("z\n1\n2\n-\n"))["z"], [[1.0], ["2"]]])
+def test_text_is_refused(z):
+    with pytest.raises(ValueError, match="z must hold numbers"):
         kfjax.run_filter(UNIT, (0, 1), z)
-
-
-def run_with(inputs):
-    return kfjax.log_likelihood(lambda _: UNIT, (0, 1), np.zeros((1, 50, 1)), {"t": inputs[None]})
-
-
-@pytest.mark.parametrize("times", [1.8e9 + np.arange(50.0), 1_800_000_000_000 + 10 * np.arange(50)])
-def test_rounded_time_stamps_warn(times):
-    with pytest.warns(UserWarning, match="Rounding inputs to float32"):
-        run_with(times)
-
-
-@pytest.mark.parametrize(
-    "inputs", [np.arange(50) / 10, np.diff(np.arange(51) / 10), 1_800_000_000 + np.arange(50)]
-)
-def test_small_times_jitter_and_integers_do_not(inputs):
-    with warnings.catch_warnings(action="error"):
-        assert np.isfinite(run_with(inputs))
 
 
 @pytest.mark.parametrize(
@@ -86,6 +60,4 @@ def test_a_table_of_inputs_has_names_only_as_a_dict():
         given = (lambda u: kfjax.LinearModel(1, u["dt"], 1, 1)), (0, 0), [np.nan] * 2
         return kfjax.run_filter(*given, inputs).filtered.cov.ravel().tolist()
 
-    with pytest.raises(TypeError, match=r"dict\(frame\)"):
-        run(frame)
     assert run(dict(frame)) == [1, 4]

@@ -13,7 +13,6 @@ from kfjax._compiler.graph.nodes import Kind, operation
 from kfjax._compiler.graph.plan import Dialect, make_plans
 from kfjax._compiler.graph.values import Grain
 from kfjax._compiler.native.cpu import compilation
-from kfjax._compiler.native.gpu import batch as gpu
 from kfjax._compiler.native.loops.patches import patch_branches
 from kfjax._compiler.native.loops.schedule import renewals
 from kfjax._compiler.program import Program, spec
@@ -147,7 +146,7 @@ def test_a_block_does_the_shared_work_of_a_branch_that_only_it_takes(n):
 def test_kernels_take_branches(use_backend, monkeypatch):
     use_backend("")
     monkeypatch.setenv("KFJAX_GPU_KERNELS", "emulate")
-    A, z = inputs(2, (gpu.FEWEST_MEMBERS,), (gpu.FEWEST_MEMBERS,))
+    A, z = inputs(2, (37,), (37,))
     run = jax.jit(lambda A, z: map_members(checked(by_data), (A, z), (1, 1), 2))
     assert "python_cpu_callback" in run.lower(A, z).as_text()
     assert_close(run(A, z), jax.vmap(checked(by_data))(A, z), 2e-5)
@@ -309,12 +308,11 @@ def test_only_native_code_can_skip(use_backend, backend, skips):
     assert found.tolist() == [skips] * 2
 
 
-@pytest.mark.parametrize("dialect", [gpu._DIALECT, Dialect(False, Grain(0, 0), False)])
-def test_what_depends_on_skipping_is_dropped_elsewhere(dialect):
+def test_what_depends_on_skipping_is_dropped_elsewhere():
     def freeze(A, z):
         return (jnp.where((z.sum() > 0) & can_skip(), A @ A, A),)
 
-    plan, nodes = graph(freeze, *inputs(70), dialect)
+    plan, nodes = graph(freeze, *inputs(70), Dialect(False, Grain(0, 0), False))
     assert nodes == plan.inputs[:1]
 
 

@@ -12,7 +12,6 @@ from scipy import linalg
 
 from kfjax._compiler import map_members
 from kfjax._compiler.native.code.machine import Processor
-from kfjax._compiler.native.gpu import batch as gpu
 from kfjax._linalg.matrices import mirror
 
 TOLERANCES = {np.float32: 2e-5, np.float64: 1e-12}
@@ -143,7 +142,7 @@ def test_a_gpu_kernel_factors_and_solves(monkeypatch):
     def series(A, B):
         return lax.map(lambda scale: whitened(scale * A, B), jnp.float32([1, 2]))
 
-    A, B = definite(gpu.FEWEST_MEMBERS, n=8), normal(gpu.FEWEST_MEMBERS, 5, 8)
+    A, B = definite(37, n=8), normal(37, 5, 8)
     lowered = jax.jit(lambda A, B: map_members(series, (A, B), (1, 1), 8)).lower(A, B)
     assert "python_cpu_callback" in lowered.as_text()
     assert_close(lowered.compile()(A, B), jax.vmap(series)(A, B), 2e-5)

@@ -186,15 +186,12 @@ def test_the_smoothed_states_are_those_of_the_new_model():
 
 
 @pytest.mark.slow
-def test_a_plain_call_warns_of_rounding_as_a_run_does():
-    line = LinearModel([[1, 1], [0, 1]], np.zeros((2, 2)), [[1, 0]], 1e-6)
-    z = np.arange(20.0) + np.random.default_rng(0).normal(0, 1e-3, 20)
-    with pytest.warns(UserWarning, match="Rounding may have cost"):
-        found = kfjax.fit_em(line, ([0, 0], 1e8 * np.eye(2)), z, learn="R", max_steps=0)
-    assert found.smoothed is None
-    with pytest.warns(UserWarning) as caught:
-        kfjax.fit_em(LinearModel(1, 1e-4, 1, 1e-4), (6.4e6, 1), 6.4e6 + z / 100, max_steps=0)
-    assert any("Rounding z to float32" in str(each.message) for each in caught)
+def test_a_vague_prior_leaves_the_noise_of_least_squares():
+    line = LinearModel([[1, 1], [0, 1]], np.zeros((2, 2)), [[1, 0]], 1e-3)
+    z = np.arange(20.0) + np.random.default_rng(0).normal(0, 1e-2, 20)
+    found = kfjax.fit_em(line, ([0, 0], 1e6 * np.eye(2)), z, learn="R")
+    squares = np.polyfit(np.arange(20), z, 1, full=True)[1]
+    assert_close(found.params.R[0] / (squares / 18), np.ones(1), 0.01)
 
 
 @pytest.mark.slow

@@ -14,13 +14,14 @@ MODULES = {
 TOOLBOX = """draws ellipses discretization covariance likelihood resampling factors exponential
     spaces quaternion mixtures association truncation rewinding"""
 LAYERS = [
-    "__init__ _aliases",
+    "__init__ _pickles",
     "deploy plot tuning em non_gaussian diagnostics series",
     "filters",
-    "filters.engine",
+    "filters.smoothers",
+    "filters.runs",
     "filters.methods",
     "filters.models",
-    "filters.beliefs",
+    "filters.kalman",
     TOOLBOX,
     "_calls _search",
     "_linalg",

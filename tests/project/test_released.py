@@ -1,6 +1,5 @@
 """Programs and pickles from earlier releases keep working."""
 
-import importlib
 import pickle
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,42 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from references import assert_close
-from released import make
+from released import make, make_more
 
 import kfjax
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.state import State
 
-# Every module of format version 1 without a leading underscore, and a name from it.
-PATHS = """covariance.kinematic diagnostics.nees discretization.discretize draws.draw_gaussian
-    ellipses.ellipse exponential.expm factors.udu likelihood.gaussian_pdf plot.ellipse
-    resampling.resample tuning.fit filters.correction.correct filters.equations.Affine
-    filters.extended.Extended filters.forms.Form filters.forms.covariance.predict
-    filters.forms.sqrt.predict filters.forms.ud.predict filters.gaussian.GaussianMethod
-    filters.kalman.Kalman filters.loop.Track filters.method.Method
-    filters.method.checked_initial filters.models.LinearModel
-    filters.parallel.Span filters.particle.Particle filters.problem.solve filters.run.run_filter
-    filters.schedule.Schedule filters.simulation.simulate filters.smoother.Backward
-    filters.tracks.stack_tracks filters.unscented.Unscented"""
-# And those that later versions added, and that have moved since.
-PATHS += """ filters.forms.boundary.WithBoundary filters.forms.protocol.Form
-    filters.methods.correction.correct filters.methods.diffuse.diffuse
-    filters.methods.equations.Affine filters.methods.outliers.Gate
-    filters.methods.screening.Screen filters.methods.unknown.Unknown filters.forms.audit.Audit"""
+
+def load(version, name="format"):
+    return pickle.loads(Path(make.__file__).with_name(f"{name}_{version}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("path", PATHS.split())
-def test_released_module_paths_import(path):
-    module, _, name = f"kfjax.{path}".rpartition(".")
-    found = getattr(importlib.import_module(module), name)
-    assert found is eval(f"kfjax.{path}")
-
-
-def load(version):
-    return pickle.loads(Path(make.__file__).with_name(f"format_{version}.pickle").read_bytes())
-
-
-@pytest.fixture(scope="module", params=[1, 2, 3, 4, 5, 6, 7])
+@pytest.fixture(scope="module", params=[1, 2, 3, 4, 5, 6, 7, 8])
 def stored(request):
     return load(request.param)
 
@@ -55,15 +30,44 @@ def fresh():
     return make.stored()
 
 
+def shown(result):
+    """What the manual shows of a result. Its state is judged by how a run continues from it."""
+    error, cov, observed, score = jax.tree.leaves(result.innovation)[:4]
+    estimates = result.filtered, result.predicted, getattr(result, "smoothed", None)
+    return estimates, error, cov, observed, score, result.log_likelihood
+
+
 def test_old_pickles_open_whole(stored, fresh):
-    assert jax.tree.structure({name: stored[name] for name in fresh}) == jax.tree.structure(fresh)
-    for name in ("model", "initial", "smoothed"):
-        assert_close(stored[name], fresh[name], 1e-5)
+    for name in "model", "initial", "others":
+        assert jax.tree.structure(stored[name]) == jax.tree.structure(fresh[name])
+    assert_close([stored["model"], stored["initial"]], [fresh["model"], fresh["initial"]], 1e-5)
+    assert_close(shown(stored["smoothed"]), shown(fresh["smoothed"]), 1e-5)
     *others, fitted = stored["others"]
     assert_close(others, fresh["others"][:-1], 1e-5)
     assert_close([fitted.params, fitted.value, fitted.converged], [2, 0, True], 1e-5)
     assert fitted.steps in (4, 5)  # by the search of its release
-    assert_close(stored["runs"][:3], fresh["runs"][:3], 1e-5)
+    for (method, old), (same, new) in zip(stored["runs"][:3], fresh["runs"]):
+        assert type(method) is type(same)
+        assert_close(shown(old), shown(new), 1e-5)
+        assert_close(kfjax.nis(old.innovation), kfjax.nis(new.innovation), 1e-5)
+        assert_close(method.estimate(old.state), same.estimate(new.state), 1e-5)
+
+
+def test_a_run_continues_from_an_old_state_with_the_default_method(stored):
+    later = kfjax.run_filter(stored["model"], stored["runs"][0][1].state, make.Z[3:])
+    assert_close(later.filtered, [x[3:] for x in stored["smoothed"].filtered], 1e-5)
+
+
+@pytest.mark.parametrize("version", [3, 4, 7])
+@pytest.mark.slow
+def test_old_steady_states_components_and_spaces_open(version):
+    old, new = load(version, "more"), make_more.stored()
+    assert_close([old["steady"], old["start"]], [new["steady"], new["start"]], 1e-5)
+    scores = (kfjax.log_likelihood(*kfjax.series.combine(*x["parts"]), make.Z) for x in (old, new))
+    assert_close(*scores, 1e-5)
+    sensor = kfjax.NonlinearModel(h=lambda x: x[2:], R=np.eye(4))
+    pairs = old["on a space"], new["on a space"]
+    assert_close(*(m.estimate(m.update(x, sensor, np.ones(4))[0]) for m, x in pairs), 1e-5)
 
 
 @pytest.mark.parametrize(("position", "tolerance"), [(0, 1e-5), (1, 1e-5), (2, 1e-5), (3, 0.1)])
@@ -76,7 +80,7 @@ def test_a_run_continues_from_an_old_state(stored, position, tolerance):
 
 @pytest.mark.parametrize(
     ("version", "position"),
-    [(v, k) for v, count in enumerate([3, 4, 4, 5, 5], 3) for k in range(count)],
+    [(v, k) for v, count in enumerate([3, 4, 4, 5, 5, 5], 3) for k in range(count)],
 )
 @pytest.mark.slow
 def test_a_run_of_a_later_method_continues_from_an_old_state(version, position):

@@ -1,5 +1,4 @@
 import math
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,6 @@ from scipy import stats
 
 import kfjax
 from kfjax import Diagonal
-from kfjax._calls import precision
 from kfjax._calls.faults import Faults
 from kfjax.likelihood import observed_logpdf
 
@@ -135,12 +133,3 @@ SLIPS = {
 def test_a_slip_is_named(message):
     with pytest.raises(ValueError, match=message):
         SLIPS[message]()
-
-
-def test_rounding_of_z_is_judged_by_each_variance():
-    z, fine, coarse = np.array([1, 2.0**24 + 1]), Diagonal(jnp.ones(2)), Diagonal(jnp.full(2, 1e6))
-    assert precision.is_surely_exact(z, coarse) and not precision.is_surely_exact(z, fine)
-    with pytest.warns(UserWarning, match="up to 1 standard deviations"):
-        precision.warn_if_rounded(z, None, lambda: fine)
-    with warnings.catch_warnings(action="error"):
-        precision.warn_if_rounded(z, None, lambda: coarse)

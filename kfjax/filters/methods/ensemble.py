@@ -15,7 +15,7 @@ from kfjax._calls.tracing import is_traced
 from kfjax._calls.types import Diagonal
 from kfjax._compiler import normal
 from kfjax._linalg import Factor, gram, is_positive, matmul
-from kfjax.filters.beliefs.noise import Noise
+from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.sampling import Samples, Sampling, Sensor
 from kfjax.filters.methods.state import Innovation
@@ -123,8 +123,8 @@ class Ensemble(Sampling):
             noises, R = (jnp.zeros((k, equation.dim), z.dtype) for k in (self.num, equation.dim))
         else:
             values, R = jax.vmap(equation.function)(state.particles), sensor.mean_noise(faults)
-        values = sensor.screen.finite(equation.result, values.T).T
-        sensor.screen.close()
+        values = sensor.entry_checks.finite(equation.result, values.T).T
+        sensor.entry_checks.close()
 
         mean, X = self._spread(state, None)
         centre, shift, Y = state._scatter(values, equation.residual, equation.target)
@@ -139,7 +139,9 @@ class Ensemble(Sampling):
         moved += self._growth(moved) * (moved - moved.mean(1, keepdims=True))
         particles = jax.vmap(self._geometry(state)._add, (None, 1))(mean, moved)
         state = state._with(jnp.where(observed.any(), particles, state.particles), key)
-        return state, Innovation._of(error, S, observed, log_likelihood)._voided(sensor.screen)
+        return state, Innovation._of(error, S, observed, log_likelihood)._voided(
+            sensor.entry_checks
+        )
 
     def _growth(self, deviations: Array) -> np.ndarray:
         if np.shape(self.inflation) not in ((), deviations.shape[:1]):

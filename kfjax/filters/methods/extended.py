@@ -16,7 +16,7 @@ class Extended(Linearizing):
     """The extended Kalman filter. It takes the Jacobians at the mean, by autodiff.
 
     Args:
-        form: How the covariance (..., n, n) is stored: "covariance", "sqrt" or "ud".
+        form: How the covariance (..., n, n) is stored, as for `Kalman`.
         outliers: `Gate()` or `StudentT()`, if z may hold wild values.
         space: From `kfjax.spaces`, if the state is no plain vector. Means then have `space.size`
             entries, and covariances `space.dim` rows.

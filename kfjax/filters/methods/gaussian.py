@@ -1,7 +1,7 @@
-"""The steps that all Gaussian filters share. A method linearizes, and a belief does the rest."""
+"""The steps that all Gaussian filters share. A method linearizes, and `kalman/` does the rest."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,45 +10,50 @@ from jax import Array
 
 from kfjax._calls import checks
 from kfjax._calls.faults import Faults
-from kfjax._calls.types import Diagonal, Gaussian
+from kfjax._calls.types import Gaussian
 from kfjax._compiler import unless
-from kfjax._linalg import matmul
+from kfjax._linalg import Matrix, matmul
 from kfjax._linalg.sparse import Sparse
-from kfjax.filters.beliefs.belief import Belief, Stored
-from kfjax.filters.beliefs.conditioning import correct
-from kfjax.filters.beliefs.forms import FORMS
-from kfjax.filters.beliefs.noise import Noise
-from kfjax.filters.beliefs.outliers import Rule, Verdict
-from kfjax.filters.beliefs.records import Measurement
+from kfjax.filters.kalman.belief import Belief
+from kfjax.filters.kalman.forms import FORMS, Adaptive, Full
+from kfjax.filters.kalman.mean import (
+    MOST_BLUR,
+    MOST_BLUR_WITHOUT_REMAINDER,
+    ROUNDED_AWAY,
+    Mean,
+    is_sharp,
+)
+from kfjax.filters.kalman.noise import Noise
+from kfjax.filters.kalman.outliers import Rule, Verdict
+from kfjax.filters.kalman.records import Measurement
+from kfjax.filters.kalman.update import update
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.state import Innovation, State, checked_initial
-from kfjax.filters.methods.upgrades import upgraded
-from kfjax.filters.models import Model, equations
+from kfjax.filters.models import LinearModel, Model, equations
 from kfjax.filters.models.equations import Affine, Checks, Equation
-from kfjax.filters.models.screening import Screen
+from kfjax.filters.models.validation import EntryChecks
 from kfjax.mixtures import scatter
+
+# These forms both hold P itself while they can, so each takes the other's states.
+_MATRIX_FORMS = {Adaptive.name, Full.name}
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class GaussianState(State):
-    """A mean, and the belief about the state's offset from it."""
+    """A mean, what rounding has left over of it, and the belief about the deviation from it."""
 
     mean: Array
+    remainder: Array | None
     belief: Belief
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        vars(self).update(upgraded(fields))
 
     @property
     def form(self) -> str:
-        return self.belief.stored.form
+        return self.belief.covariance.name
 
     @property
-    def spread(self) -> Any:
-        """The covariance as the form stores it."""
-        spread = self.belief.stored.spread
-        return spread if self.form == "covariance" else spread[0]
+    def _mean(self) -> Mean:
+        return Mean(self.mean, self.remainder)
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -58,24 +63,47 @@ class GaussianState(State):
     def _point(self) -> Array:
         return self.mean
 
+    def _with_remainder(self, remainder: Array) -> "GaussianState":
+        if self.remainder is None:
+            return self
+        return replace(self, remainder=self.remainder + remainder.astype(self.mean.dtype))
+
+    def _in_form(self, name: str) -> "GaussianState":
+        if name == self.form:
+            return self
+        covariance = FORMS[name].of(self.belief.covariance.matrix())
+        return replace(self, belief=self.belief._replace(covariance=covariance))
+
     def _admit(self, new: "GaussianState") -> "GaussianState":
-        return GaussianState(new.mean, self.belief.admit(new.belief))
+        new, own = new._in_form(self.form), self.belief.diffuse
+        if new.belief.diffuse is None:
+            diffuse = jax.tree.map(jnp.zeros_like, own)
+            return replace(new, belief=new.belief._replace(diffuse=diffuse))
+        if jax.tree.map(jnp.shape, new.belief.diffuse) != jax.tree.map(jnp.shape, own):
+            raise ValueError("reset to a diffuse start needs a state that began with one like it.")
+        return new
+
+    def _warn(self, faults: Faults) -> None:
+        if self.belief.diffuse is not None:
+            self.belief.diffuse.warn_of_rank(faults)
 
 
 class Motion(NamedTuple):
-    """The record of a prediction: the next mean, and F and Q for the offsets from the means."""
+    """The record of a prediction: the next mean, and F and Q for the deviations from the means."""
 
-    mean: Array
-    F: Any
+    mean: Mean
+    F: Matrix
     Q: Array
 
 
 @dataclass(frozen=True, kw_only=True)
 class GaussianMethod(Method):
-    """Its records are a `Motion`, and the `Measurement` as it was used."""
+    """For a smoother, its steps record a `Motion` and the `Measurement` as it was used."""
 
-    form: str = "covariance"
+    form: str = Adaptive.name
     outliers: Rule | None = None
+
+    _TAKES_REMAINDER = True
 
     def __post_init__(self) -> None:
         checks.option("form", self.form, FORMS)
@@ -84,60 +112,86 @@ class GaussianMethod(Method):
                 f"outliers must be Gate(), StudentT() or None, but is {self.outliers!r}."
             )
 
+    def _start(self, faults: Faults, initial: Any, key: Any) -> GaussianState:
+        if isinstance(initial, GaussianState):
+            return initial._in_form(self.form)
+        mean, P = checked_initial(faults, initial, self._space)
+        remainder = None if self._space else jnp.zeros_like(mean)
+        return GaussianState(mean, remainder, Belief(FORMS[self.form].of(P)))
+
+    def _predict(
+        self, faults: Faults, state: GaussianState, model: Model
+    ) -> tuple[GaussianState, Motion]:
+        motion = self._motion(faults, state, model)
+        return GaussianState(*motion.mean, state.belief.predict(motion.F, motion.Q)), motion
+
+    def _update(
+        self,
+        faults: Faults,
+        state: GaussianState,
+        model: Model,
+        z: Array,
+        remainder: Array | None = None,
+    ) -> tuple[GaussianState, Innovation, Measurement]:
+        """`remainder` is what rounding has taken from z, if that is known."""
+        entry_checks = equations.entry_checks(faults, model, z, remainder)
+        measurement = self._observe(entry_checks, state, model, z)
+        _refuse_blurred(faults, state.belief, measurement, model, z, remainder is not None)
+        verdict = self._judge(state.belief, measurement)
+        mean, belief = self._moved(state._mean, verdict.update.shift, verdict.update.posterior)
+        innovation = _innovation(state.belief, measurement, verdict)._voided(entry_checks)
+        return GaussianState(*mean, belief), innovation, verdict.used
+
+    def _judge(self, belief: Belief, measurement: Measurement) -> Verdict:
+        """Take the Kalman update, through any rule for outliers."""
+        if self.outliers is not None:
+            return self.outliers._update(belief, measurement)
+        result = update(belief, measurement)
+        return Verdict(result, measurement, result.score.log_likelihood)
+
+    def _moved(self, mean: Mean, shift: Array, belief: Belief) -> tuple[Mean, Belief]:
+        """Move the mean. On a curved space, that changes the coordinates of the belief too."""
+        if self._space is None:
+            return mean.plus(shift), belief
+        for start, J in self._space._turns(mean.value, shift):
+            belief = belief.transform_block(start, J)
+        return Mean(self._space._add(mean.value, shift), None), belief
+
     def _linearize(self, faults: Checks, equation: Equation, state: GaussianState) -> Affine:
-        """The equation near an estimate. Here it must be linear."""
+        """Return the equation near an estimate. Here it must be linear."""
         assert equation.matrix is not None
         noise, value = equation.noise(faults, state.mean), equation.function(state.mean)
         return Affine(value, equation.matrix, Noise(noise), jnp.zeros_like(value))
 
     def _motion(self, faults: Faults, state: GaussianState, model: Model) -> Motion:
         equation = equations.dynamics(faults, model, state.mean, self._space)
-        value, F, Q, bias = self._linearize(faults, equation, state)
-        sparse = equation.matrix is not None and model._pattern is not None
-        mean = equation.add(faults, value, bias)
-        return Motion(mean, Sparse(F, model._pattern) if sparse else F, Q.cov())  # type: ignore[arg-type]
+        value, F, noise, bias = self._linearize(faults, equation, state)
+        if equation.matrix is None:
+            mean = state._mean.replaced_by(equation.add(faults, value, bias))
+            return Motion(mean, F, noise.cov())
+        mean = state._mean.predict(F, equation.offset)
+        return Motion(mean, F if model._pattern is None else Sparse(F, model._pattern), noise.cov())
 
-    def _observe(self, screen: Screen, state: GaussianState, model: Model, z: Array) -> Measurement:
-        equation = equations.measurement(screen, model, state.mean, len(z), self._space)
-        return self._measured(screen, equation, self._linearize(screen, equation, state), state, z)
-
-    def _measured(
-        self, screen: Screen, equation: Equation, affine: Affine, state: GaussianState, z: Array
+    def _observe(
+        self, entry_checks: EntryChecks, state: GaussianState, model: Model, z: Array
     ) -> Measurement:
-        (value, H, noise, bias), observed = affine, screen.close()
-        magnitudes = self._geometry(state)._magnitudes(state.mean)
-        return Measurement(H, noise, equation.error(screen, z, value, bias), observed, magnitudes)
+        equation = equations.measurement(entry_checks, model, state.mean, len(z), self._space)
+        affine = self._linearize(entry_checks, equation, state)
+        return self._measurement(entry_checks, equation, affine, state, z)
 
-    def _correct(self, belief: Belief, given: Measurement) -> Verdict:
-        return (Verdict.plain if self.outliers is None else self.outliers._correct)(belief, given)
-
-    def _owns(self, state: Any) -> bool:
-        if not (isinstance(state, GaussianState) and state.form == self.form):
-            return False
-        space, dim = self._geometry(state), jax.tree.leaves(state.spread)[0].shape[-1]
-        return (state.mean.shape[-1], dim) == (space.size, space.dim)
-
-    def _start(self, faults: Faults, initial: Any, key: Any) -> GaussianState:
-        if isinstance(initial, GaussianState):
-            return initial
-        mean, P = checked_initial(faults, initial, self._space)
-        return GaussianState(mean, Stored.of(P, self.form))
-
-    def _predict(self, faults: Faults, state: GaussianState, model: Model) -> tuple[Any, Motion]:
-        mean, F, Q = motion = self._motion(faults, state, model)
-        return GaussianState(mean, state.belief.predict(F, Q)), motion
-
-    def _update(
-        self, faults: Faults, state: GaussianState, model: Model, z: Array
-    ) -> tuple[GaussianState, Innovation, Measurement]:
-        screen, space = equations.screen(faults, model, z), self._geometry(state)
-        given = self._observe(screen, state, model, z)
-        verdict = self._correct(state.belief, given)
-        shift, belief = verdict.done[:2]
-        for start, J in space._turns(state.mean, shift):
-            belief = belief.turn(start, J)
-        innovation = _innovation(state.belief, given, verdict)._voided(screen)
-        return GaussianState(space._add(state.mean, shift), belief), innovation, verdict.used
+    def _measurement(
+        self,
+        entry_checks: EntryChecks,
+        equation: Equation,
+        affine: Affine,
+        state: GaussianState,
+        z: Array,
+    ) -> Measurement:
+        (value, H, noise, bias), observed = affine, entry_checks.close()
+        error = equation.error(entry_checks, z, value, bias)
+        if state.remainder is not None:
+            error -= jnp.where(observed, matmul(H, state.remainder), 0)
+        return Measurement(H, noise, error, observed, self._geometry(state)._magnitudes(state.mean))
 
     def _expect(self, faults: Faults, state: GaussianState, model: Model, m: int) -> Gaussian:
         equation = equations.measurement(faults, model, state.mean, m, self._space)
@@ -146,41 +200,81 @@ class GaussianMethod(Method):
         return equation.moved(faults, value, bias + offset, S + noise.cov())
 
     def _blend(self, states: Sequence[GaussianState], weights: Array, model: Any) -> GaussianState:
-        """The state with the mean and covariance of a mixture of any number."""
-        space, beliefs = self._geometry(states[0]), [state.belief for state in states]
-        means = jnp.stack([state.mean for state in states])
-        residual = space._residual if self._space else equations.residual(model, "state_residual")
-        if residual is jnp.subtract:
-            mean, between = scatter(weights, means)
-            return GaussianState(mean, beliefs[0].mix(beliefs, weights, between))
+        """Return the state with the mean and covariance of a mixture of states.
 
-        # Offsets from the heaviest mean average angles correctly.
-        centre = matmul(jax.nn.one_hot(weights.argmax(), len(means), dtype=means.dtype), means)
-        offsets = [residual(state.mean, centre) for state in states]
+        Offsets from the heaviest mean keep their digits, and average angles correctly.
+        """
+        if states[0].belief.diffuse is not None:
+            raise ValueError("update_mixture doesn't work with a diffuse start.")
+        space, beliefs = self._geometry(states[0]), [state.belief for state in states]
+        residual = space._residual if self._space else equations.residual(model, "state_residual")
+        heaviest = jax.nn.one_hot(weights.argmax(), len(states), dtype=weights.dtype)
+        means = [state._mean for state in states]
+        centre = jax.tree.map(lambda *parts: matmul(heaviest, jnp.stack(parts)), *means)
+        offsets = [residual(x.value, centre.value) + x.remainder_from(centre) for x in means]
         shift, between = scatter(weights, jnp.stack(offsets))
-        mean = space._add(centre, shift)
+        mean = Mean(space._add(centre.value, shift), None) if self._space else centre.plus(shift)
         for k, state in enumerate(states):
-            for start, J in space._turns(state.mean, space._residual(mean, state.mean)):
-                beliefs[k] = beliefs[k].turn(start, J)
-        return GaussianState(mean, beliefs[0].mix(beliefs, weights, between))
+            for start, J in space._turns(state.mean, space._residual(mean.value, state.mean)):
+                beliefs[k] = beliefs[k].transform_block(start, J)
+        parts = [belief.covariance for belief in beliefs]
+        return GaussianState(
+            mean.value, mean.remainder, Belief(parts[0].mix(parts, weights, between))
+        )
 
     def _estimate(self, state: GaussianState, model: Model | None) -> Gaussian:
         offset, P = state.belief.moments()
-        return Gaussian(state.mean + offset if len(offset) == len(state.mean) else state.mean, P)
+        return Gaussian(state.mean if state.belief.diffuse is None else state.mean + offset, P)
 
-
-def _innovation(belief: Belief, given: Measurement, verdict: Verdict) -> Innovation:
-    (H, noise, error, observed, _), distance = given, verdict.done.distance
-    scores = observed, verdict.log_likelihood, verdict.weight
-    if not isinstance(noise.own, Diagonal):
-        offset, S = belief.moments(H)
-        return Innovation(jnp.where(observed, error - offset, jnp.nan), S + noise.cov(), *scores)
-    offset, variances = belief.marginals(H)
-    if not belief.proper:  # Entries of infinite variance count as missing.
-        finite = observed & (variances < jnp.inf)
-        rest = given._replace(error=jnp.where(finite, error, 0), observed=finite)
-        distance = unless(
-            (finite == observed).all(), distance, lambda: correct(belief, rest).distance
+    def _owns(self, state: Any) -> bool:
+        if not isinstance(state, GaussianState):
+            return False
+        space, dim = self._geometry(state), jax.tree.leaves(state.belief.covariance)[0].shape[-1]
+        return (
+            (state.form == self.form or {state.form, self.form} == _MATRIX_FORMS)
+            and (state.mean.shape[-1], dim) == (space.size, space.dim)
+            and (state.remainder is not None or self._space is not None)
         )
-    summary = variances + noise.variances(), distance
-    return Innovation(jnp.where(observed, error - offset, jnp.nan), None, *scores, summary=summary)
+
+
+def _refuse_blurred(
+    faults: Faults, belief: Belief, measurement: Measurement, model: Model, z: Array, split: bool
+) -> None:
+    """Note a bad value if floats near z are too far apart for the sensor to be of use.
+
+    A z that is `split` into a rounded part and a remainder has kept its digits, and so has the
+    innovation of an entry that measures one state as it is.
+    """
+    H, linear = measurement.H, isinstance(model, LinearModel)
+    if len(H) != len(z):  # z lies in a space of its own, whose entries are of size 1.
+        return
+    most = MOST_BLUR if linear else MOST_BLUR_WITHOUT_REMAINDER
+    fine = is_sharp(measurement, z, belief.covariance.variances(), most)
+    if split and isinstance(model, LinearModel) and model.measurement_offset is None:
+        fine |= (abs(H).sum(1) == 1) & (abs(H).max(1) == 1)
+    faults.require(fine, ROUNDED_AWAY)
+
+
+def _innovation(belief: Belief, measurement: Measurement, verdict: Verdict) -> Innovation:
+    """Return the innovation as users see it, with the estimate of any diffuse states taken off."""
+    (H, noise, error, observed, _), distance = measurement, verdict.update.score.distance
+    if noise.is_diagonal:
+        (offset, variances), S = belief.marginals(H), None
+        variances += noise.variances()
+    else:
+        (offset, S), variances = belief.moments(H), None
+        S += noise.cov()
+    error = jnp.where(observed, error - offset, jnp.nan)
+    scores = verdict.log_likelihood, verdict.weight
+    innovation = Innovation(error, S, observed, *scores, diagonal=variances, distance=distance)
+    if belief.diffuse is None:
+        return innovation
+    # Entries of infinite variance count as missing in the distance.
+    finite = observed & (innovation.variances < jnp.inf)
+    rest = measurement._replace(error=jnp.where(finite, measurement.error, 0), observed=finite)
+    distance = unless(
+        (finite == observed).all() | ~finite.any(),
+        jnp.where(finite.any(), distance, 0),
+        lambda: update(belief, rest).score.distance,
+    )
+    return replace(innovation, distance=distance)

@@ -1,7 +1,7 @@
 """The interacting multiple model filter: one Gaussian filter for each mode, mixed at every step."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -16,10 +16,9 @@ from kfjax._calls.faults import Faults
 from kfjax._calls.tracing import is_traced
 from kfjax._calls.types import ArrayLike, Gaussian
 from kfjax._linalg import Factor, matmul
-from kfjax.filters.beliefs.belief import Stored
-from kfjax.filters.beliefs.diffuse import Diffuse
-from kfjax.filters.beliefs.forms import covariance
-from kfjax.filters.beliefs.noise import Noise, mixture
+from kfjax.filters.kalman.diffuse import Diffuse
+from kfjax.filters.kalman.forms import Full, full
+from kfjax.filters.kalman.noise import Noise, mixture
 from kfjax.filters.methods.extended import Extended
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState, Motion
 from kfjax.filters.methods.method import Method
@@ -51,7 +50,11 @@ class IMMState(State):
         return self.filters[0]._point
 
     def _admit(self, new: "IMMState") -> "IMMState":
-        return new._widened(len(self.filters))
+        new = new._widened(len(self.filters))
+        return replace(new, filters=tuple(map(GaussianState._admit, self.filters, new.filters)))
+
+    def _with_remainder(self, remainder: Array) -> "IMMState":
+        return replace(self, filters=tuple(x._with_remainder(remainder) for x in self.filters))
 
     def _widened(self, count: int) -> "IMMState":
         """With that many modes. A single one stands for any number that are alike."""
@@ -109,6 +112,8 @@ class IMM(Method):
     _: KW_ONLY
     probabilities: ArrayLike = None
 
+    _TAKES_REMAINDER = True
+
     def __post_init__(self) -> None:
         if not isinstance(self.method, GaussianMethod | None):
             raise ValueError(
@@ -159,7 +164,8 @@ class IMM(Method):
     def _initial(self, initial: Any) -> tuple[Operand, int]:
         if isinstance(initial, IMMState):
             return super()._initial(initial)
-        if isinstance(initial, Diffuse) or not getattr(initial, "belief", Stored(None)).proper:
+        was_diffuse = isinstance(initial, GaussianState) and initial.belief.diffuse is not None
+        if isinstance(initial, Diffuse) or was_diffuse:
             raise ValueError("A diffuse start needs the method Kalman, not IMM.")
         own, n = self._each._initial(initial)
         estimate, axes = own.value, own.counts()
@@ -171,6 +177,8 @@ class IMM(Method):
             start = self._each._start(faults, initial.estimate, key)
             logs = safe_log(checked_probabilities(faults, "probabilities", initial.probabilities))
             initial = IMMState((start,) * len(logs), logs)
+        filters = tuple(self._each._start(faults, each, key) for each in initial.filters)
+        initial = replace(initial, filters=filters)
         return initial._widened(self._count or len(initial.filters))
 
     def _predict(self, faults: Faults, state: IMMState, model: Any) -> tuple[IMMState, Mixing]:
@@ -197,11 +205,16 @@ class IMM(Method):
         return IMMState(tuple(filters), jnp.stack(logs)), record
 
     def _update(
-        self, faults: Faults, state: IMMState, model: AnyModel, z: Array
+        self,
+        faults: Faults,
+        state: IMMState,
+        model: AnyModel,
+        z: Array,
+        remainder: Array | None = None,
     ) -> tuple[IMMState, Innovation]:
         state, modes = _paired(state, model)
         filters, each, _ = zip(
-            *(self._each._update(faults, *x, z) for x in zip(state.filters, modes))
+            *(self._each._update(faults, *x, z, remainder) for x in zip(state.filters, modes))
         )
         errors, seen, logs, variances = (
             jnp.stack([getattr(x, name) for x in each])
@@ -225,16 +238,18 @@ class IMM(Method):
         noises = [partial(self._noise, *pair, z) for pair in zip(state.filters, modes)]
         if any(x.cov is not None for x in each):
             covs = [noise().cov() if x.cov is None else x.cov for x, noise in zip(each, noises)]
-            cov = covariance.mix(covs, state.modes, between)
+            cov = full.mixture(covs, state.modes, between)
             return IMMState(filters, log_modes), Innovation(error, cov, *scores)
         S = mixture([noise() for noise in noises], state.modes).plus(between)
-        summary = matmul(state.modes, variances + between.columns.T**2), S.distance(error, observed)
-        return IMMState(filters, log_modes), Innovation(error, None, *scores, summary=summary)
+        diagonal = matmul(state.modes, variances + between.columns.T**2)
+        distance = S.distance(error, observed)
+        innovation = Innovation(error, None, *scores, diagonal=diagonal, distance=distance)
+        return IMMState(filters, log_modes), innovation
 
     def _noise(self, state: GaussianState, model: Model, z: Array) -> Noise:
         """A mode's H P Hᵀ + R."""
-        given = self._each._observe(equations.screen(Faults(), model, z), state, model, z)
-        L, d = state.belief.stored.factor()
+        given = self._each._observe(equations.entry_checks(Faults(), model, z), state, model, z)
+        L, d = state.belief.covariance.factor()
         return given.noise.plus(Factor(matmul(given.H, L), d))
 
     def _expected(
@@ -249,7 +264,7 @@ class IMM(Method):
         state, modes = _paired(state, model)
         each, offsets, equation = self._expected(faults, state, modes, m)
         shift, between = scatter(state.modes, offsets)
-        S = covariance.mix([z.cov for z in each], state.modes, between)
+        S = full.mixture([z.cov for z in each], state.modes, between)
         return equation.moved(faults, each[0].mean, shift, S)
 
     def _blend(self, states: Sequence[IMMState], weights: Array, model: AnyModel) -> IMMState:
@@ -263,9 +278,9 @@ class IMM(Method):
         return IMMState(tuple(filters), jnp.stack(logs))
 
     def _estimate(self, state: IMMState, model: AnyModel | None) -> Gaussian:
-        plain = [GaussianState(x.mean, Stored(x.belief.moments().cov)) for x in state.filters]
-        merged = self._each._blend(plain, state.modes, model and model._modes[0])
-        return Gaussian(merged.mean, merged.spread)
+        matrices = [each._in_form(Full.name) for each in state.filters]
+        merged = self._each._blend(matrices, state.modes, model._modes[0] if model else None)
+        return self._each._estimate(merged, None)
 
 
 def _paired(state: IMMState, model: AnyModel) -> tuple[IMMState, Sequence[Model]]:

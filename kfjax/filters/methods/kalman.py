@@ -1,6 +1,6 @@
-"""The method for models that need no linearization."""
+"""The Kalman filter, for models that need no linearization."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -8,7 +8,7 @@ import jax
 from kfjax._calls.evaluation import Operand
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
-from kfjax.filters.beliefs.diffuse import Diffuse, WithUnknown
+from kfjax.filters.kalman.diffuse import Diffuse, DiffusePart
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
 from kfjax.filters.methods.method import Method
 from kfjax.filters.models import AnyModel, NonlinearModel
@@ -19,9 +19,17 @@ from kfjax.filters.models import AnyModel, NonlinearModel
 class Kalman(GaussianMethod):
     """The exact filter for a `LinearModel`.
 
+    For the model x ← F x + N(0, Q) and z = H x + N(0, R), it takes the mean x and covariance P by
+
+        predict:  x ← F x,   P ← F P Fᵀ + Q
+        update:   S = H P Hᵀ + R,   K = P Hᵀ S⁻¹,   x ← x + K (z − H x),   P ← P − K S Kᵀ
+
+    S is the innovation covariance, and K the Kalman gain. `filters/kalman/update.py` computes it.
+
     Args:
-        form: How the covariance (..., n, n) is stored. "covariance" is the fastest. "sqrt" and
-            "ud" keep their digits when a precise sensor meets a vague prior.
+        form: How the covariance (..., n, n) is stored. "auto" holds P itself while that keeps its
+            digits, and factors otherwise. "ud" and "sqrt" always hold factors. "covariance" always
+            holds P: it compiles soonest, but fails when a precise sensor meets a vague prior.
         outliers: `Gate()` or `StudentT()`, if z may hold wild values.
 
     Example:
@@ -50,4 +58,5 @@ class Kalman(GaussianMethod):
         if not isinstance(initial, Diffuse):
             return super()._start(faults, initial, key)
         state = super()._start(faults, Gaussian(initial.mean, initial.cov), key)
-        return GaussianState(state.mean, WithUnknown.of(state.belief, initial.unknown))
+        diffuse = DiffusePart.of(initial.cov.astype(state.mean.dtype), initial.unknown)
+        return replace(state, belief=state.belief._replace(diffuse=diffuse))

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,13 +11,13 @@ from jax.scipy.linalg import block_diag
 
 from kfjax._calls import checks
 from kfjax._linalg import Factor, matmul, sandwich, semidefinite
-from kfjax.filters.beliefs.belief import Belief
-from kfjax.filters.beliefs.noise import Noise
-from kfjax.filters.beliefs.records import Measurement
+from kfjax.filters.kalman.belief import Belief
+from kfjax.filters.kalman.noise import Noise
+from kfjax.filters.kalman.records import Measurement
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
 from kfjax.filters.models import Model, equations
 from kfjax.filters.models.equations import Affine, Checks, Equation
-from kfjax.filters.models.screening import Screen
+from kfjax.filters.models.validation import EntryChecks
 from kfjax.spaces import as_space
 
 
@@ -48,7 +48,7 @@ class Linearizing(GaussianMethod):
             as_space(self.space)
 
     def _owns(self, state: Any) -> bool:
-        if super()._owns(state) and not state.belief.proper:
+        if super()._owns(state) and state.belief.diffuse is not None:
             raise ValueError(f"A diffuse start needs the method Kalman, not {type(self).__name__}.")
         return super()._owns(state)
 
@@ -71,27 +71,36 @@ class Linearizing(GaussianMethod):
             noise = sandwich(slopes[:, n:], Noise(noise).cov())
         return Affine(value, slopes[:, :n], Noise(noise, missed), bias)
 
-    def _observe(self, screen: Screen, state: GaussianState, model: Model, z: Array) -> Measurement:
+    def _observe(
+        self, entry_checks: EntryChecks, state: GaussianState, model: Model, z: Array
+    ) -> Measurement:
         """Each iteration updates the same prediction, linearized about the last one's result."""
         if self.iterations == 1:
-            return super()._observe(screen, state, model, z)
+            return super()._observe(entry_checks, state, model, z)
 
-        def observe(screen: Screen, shift: Array, belief: Belief) -> Measurement:
-            equation = equations.measurement(screen, model, state.mean, len(z), self._space)
-            seen_from_z = _seen_from(equation, z, screen.present) if equation.curved else equation
-            affine = self._linearize(screen, seen_from_z, GaussianState(state.mean, belief), shift)
-            given = self._measured(screen, equation, affine, state, z)
+        def observe(entry_checks: EntryChecks, shift: Array, belief: Belief) -> Measurement:
+            equation = equations.measurement(entry_checks, model, state.mean, len(z), self._space)
+            seen_from_z = (
+                _seen_from(equation, z, entry_checks.present) if equation.curved else equation
+            )
+            affine = self._linearize(
+                entry_checks, seen_from_z, replace(state, belief=belief), shift
+            )
+            measurement = self._measurement(entry_checks, equation, affine, state, z)
             if equation.matrix is not None:
-                return given
-            return given._replace(error=given.error + given.observed * matmul(given.H, shift))
+                return measurement
+            return measurement._replace(
+                error=measurement.error + measurement.observed * matmul(measurement.H, shift)
+            )
 
         def iterate(faults: Any, last: tuple[Array, Belief], _: None) -> tuple[Any, None]:
-            given = observe(equations.screen(faults, model, z), *last)
-            return self._correct(start[1], given).done[:2], None
+            measurement = observe(equations.entry_checks(faults, model, z), *last)
+            result = self._judge(state.belief, measurement).update
+            return (result.shift, result.posterior), None
 
-        start = jnp.zeros(self._geometry(state).dim, z.dtype), state.belief.stored
-        last, _ = screen.faults.scan(iterate, start, None, length=self.iterations - 1)
-        return observe(screen, *last)
+        start = jnp.zeros(self._geometry(state).dim, z.dtype), state.belief
+        last, _ = entry_checks.faults.scan(iterate, start, None, length=self.iterations - 1)
+        return observe(entry_checks, *last)
 
 
 def _local(equation: Equation, state: GaussianState, shift: Any, noise: Array) -> Local:
@@ -109,7 +118,7 @@ def _local(equation: Equation, state: GaussianState, shift: Any, noise: Array) -
         return equation.function(point(u[:n]), *[u[n:]] * equation.takes_noise)
 
     def factor() -> Factor:
-        own = state.belief.stored.factor()
+        own = state.belief.covariance.factor()
         if not equation.takes_noise:
             return own
         (L, d), (L_noise, d_noise) = own, semidefinite.factor(Noise(noise).cov())
@@ -123,7 +132,7 @@ def _seen_from(equation: Equation, z: Array, present: Array) -> Equation:
     """The equation, with differences as they change the error of z: what an optimum depends on."""
 
     def residual(a: Array, b: Array) -> Array:
-        given = jnp.where(present, z, b)
-        return equation.residual(given, b) - equation.residual(given, a)
+        filled = jnp.where(present, z, b)
+        return equation.residual(filled, b) - equation.residual(filled, a)
 
     return equation._replace(residual=residual)

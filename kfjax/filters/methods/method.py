@@ -3,25 +3,23 @@
 import abc
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from kfjax._calls import checks, precision
 from kfjax._calls.convert import as_array, as_key, as_numbers
-from kfjax._calls.deferral import is_heard
 from kfjax._calls.evaluation import Operand, evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.shortcut import shortcut
 from kfjax._calls.types import ArrayLike, Gaussian
 from kfjax._linalg import ratio, zeroed
-from kfjax.filters.beliefs import rounding
 from kfjax.filters.methods.state import (
     Innovation,
     State,
-    checked_initial,  # noqa: F401, since it was released at this path
     gaussian_operand,
     with_record,
 )
@@ -38,13 +36,20 @@ from kfjax.mixtures import TOLERANCE
 from kfjax.spaces import Space, Vector, as_space, is_space
 
 
+class Remainders(NamedTuple):
+    """What rounding to float32 takes from the initial mean and from z, or None if negligible."""
+
+    mean: Any
+    z: Any
+
+
 class Method(abc.ABC):
     """A filter method. A subclass writes its steps for one member, in the abstract functions."""
 
     _SAMPLES: ClassVar[bool] = False  # Its state is random samples.
     _LONG: ClassVar[bool] = False  # It works on long arrays, whose rows are programs of their own.
+    _TAKES_REMAINDER: ClassVar[bool] = False  # `_update` takes what rounding has taken from z.
 
-    @shortcut("batch_shape")
     def init(
         self,
         initial: Any,
@@ -61,6 +66,11 @@ class Method(abc.ABC):
             >>> Kalman().estimate(state).cov.shape
             (5, 1, 1)
         """
+        remainder = self._remainder_of_mean(initial)
+        return self._init(initial, key, remainder, batch_shape=batch_shape)
+
+    @shortcut("batch_shape")
+    def _init(self, initial: Any, key: Any, remainder: Any, *, batch_shape: Any) -> Any:
         operand, n = self._initial(initial)
         wanted = checks.shape("batch_shape", batch_shape)
         batch = checks.broadcast({"initial": operand.batch("initial"), "batch_shape": wanted})
@@ -68,6 +78,7 @@ class Method(abc.ABC):
             "initial": operand,
             "key": (self._keys(operand.value, key, batch), 0),
             "batch_shape": (jnp.zeros(batch, bool), 0),
+            "initial.mean": remainder_operand(remainder),
         }
         return self._evaluate(_init, n, operands)
 
@@ -93,10 +104,7 @@ class Method(abc.ABC):
             >>> Kalman().estimate(state).mean.tolist(), innovation.error.tolist()
             ([2.0], [4.0])
         """
-        result = self._measure(state, model, z)
-        if not precision.is_surely_exact(z, model._modes[0].R):
-            precision.warn_if_rounded(z, result, partial(fixed_noise, model))
-        return result
+        return self._measure(state, model, z, self._remainder_of_z(z, model))
 
     @shortcut()
     def estimate(self, state: Any, model: AnyModel | None = None) -> Gaussian:
@@ -166,18 +174,24 @@ class Method(abc.ABC):
             >>> Kalman().estimate(state).cov.tolist()
             [[1.5]]
         """
-        result = self._measure_mixture(state, model, z, weights)
-        precision.warn_if_rounded(z, result, partial(fixed_noise, model))
-        return result
+        return self._measure_mixture(state, model, z, weights, self._remainder_of_z(z, model))
 
     @shortcut()
-    def _measure(self, state: Any, model: AnyModel, z: Any) -> tuple[Any, Innovation]:
+    def _measure(
+        self, state: Any, model: AnyModel, z: Any, remainder: Any
+    ) -> tuple[Any, Innovation]:
         model = as_model(model, half="measurement")
-        member = _watched_update if is_heard() else _update
-        return self._step(member, state, model, {"z": Operand(_measured(model, z), 1)})
+        return self._step(
+            _update,
+            state,
+            model,
+            {"z": Operand((_measured(model, z), remainder_operand(remainder).value), 1)},
+        )
 
     @shortcut()
-    def _measure_mixture(self, state: Any, model: AnyModel, z: Any, weights: Any) -> Any:
+    def _measure_mixture(
+        self, state: Any, model: AnyModel, z: Any, weights: Any, remainder: Any
+    ) -> Any:
         model = as_model(model, half="measurement")
         z, weights = _measured(model, z), as_array("weights", weights)
         if z.ndim < 2 or weights.shape[-1:] != z.shape[-2:-1]:
@@ -185,12 +199,12 @@ class Method(abc.ABC):
                 "z must have shape (..., D, m) and weights (..., D), for D detections, but they "
                 f"have shapes {z.shape} and {weights.shape}."
             )
-        more = {"z": Operand(z, 2), "weights": Operand(weights, 1)}
+        more = {"z": Operand((z, remainder), 2), "weights": Operand(weights, 1)}
         return self._step(_update_mixture, state, model, more)
 
     def _step(self, member: Any, state: Any, model: AnyModel, more: dict[str, Operand]) -> Any:
         self._suited(model)
-        size = more["z"].value.shape[-1] if more else 0
+        size = more["z"].value[0].shape[-1] if more else 0
         more = {"model": model_operand(model), **more}
         return self._apply(member, state, more, size, functions=not is_linear(model))
 
@@ -240,6 +254,22 @@ class Method(abc.ABC):
             return None
         return jax.random.split(as_key(key), batch)
 
+    def _remainders(self, initial: Any, z: Any, model: Any) -> Remainders:
+        return Remainders(self._remainder_of_mean(initial), self._remainder_of_z(z, model))
+
+    def _remainder_of_z(self, z: Any, model: Any) -> np.ndarray | None:
+        """Return what float32 would round away of z, if that matters and this method can use it."""
+        if not self._TAKES_REMAINDER:
+            return None
+        modes = model._modes if isinstance(model, AnyModel) else [None]
+        return precision.remainder("z", z, getattr(modes[0], "R", None))
+
+    def _remainder_of_mean(self, initial: Any) -> np.ndarray | None:
+        """Return the same of an initial Gaussian's mean."""
+        if not (self._TAKES_REMAINDER and isinstance(initial, tuple) and len(initial) == 2):
+            return None
+        return precision.remainder("initial.mean", *initial)
+
     def _holds_functions(self) -> bool:
         return any(callable(x) and not is_space(x) for x in vars(self).values())
 
@@ -288,6 +318,11 @@ class Method(abc.ABC):
     def _estimate(self, state: Any, model: Any) -> Gaussian: ...
 
 
+def remainder_operand(remainder: Any) -> Operand:
+    """Return the operand for what rounding has taken from a vector, if anything."""
+    return Operand(None if remainder is None else jnp.atleast_1d(remainder), 1)
+
+
 def _measured(model: AnyModel, z: Any) -> Array:
     R, free = fixed_noise(model), getattr(model._modes[0], "measurement_residual", None)
     size: Any = () if R is None or free else (checks.width(R), checks.sized("R", R))
@@ -298,8 +333,11 @@ def _in_precision(state: State, x: Array) -> Array:
     return x.astype(state._point.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x
 
 
-def _init(faults: Faults, initial: Any, key: Any, _: Array, method: Method) -> State:
-    return method._start(faults, initial, key)
+def _init(
+    faults: Faults, initial: Any, key: Any, _: Array, remainder: Array | None, method: Method
+) -> State:
+    state = method._start(faults, initial, key)
+    return state if remainder is None else state._with_remainder(remainder)
 
 
 def _predict(faults: Faults, state: State, model: AnyModel, method: Method) -> State:
@@ -307,16 +345,12 @@ def _predict(faults: Faults, state: State, model: AnyModel, method: Method) -> S
 
 
 def _update(
-    faults: Faults, state: Any, model: AnyModel, z: Array, method: Method
+    faults: Faults, state: Any, model: AnyModel, z: tuple[Array, Array | None], method: Method
 ) -> tuple[State, Innovation]:
-    return method._update(faults, state, model, _in_precision(state, z))[:2]
-
-
-def _watched_update(
-    faults: Faults, state: Any, model: AnyModel, z: Array, method: Method
-) -> tuple[State, Innovation]:
-    state, innovation = _update(faults, rounding.watch(state), model, z, method)
-    return rounding.conclude(faults, state, estimates=True), innovation
+    """`z` is the measurement and any remainder that rounding has left of it."""
+    given = (_in_precision(state, part) for part in z if part is not None)
+    state, innovation, *_ = method._update(faults, state, model, *given)
+    return state, innovation
 
 
 def _expect(faults: Faults, state: State, model: AnyModel, method: Method) -> Gaussian:
@@ -334,7 +368,7 @@ def _reset(faults: Faults, state: State, initial: Any, where: Array, method: Met
 
 
 def _update_mixture(
-    faults: Faults, state: State, model: AnyModel, z: Array, weights: Array, method: Method
+    faults: Faults, state: State, model: AnyModel, z: Any, weights: Array, method: Method
 ) -> State:
     """The mixture grows by one detection at a time, from the prediction for none."""
     weights = faults.nonnegative("weights", _in_precision(state, weights))

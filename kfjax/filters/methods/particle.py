@@ -19,7 +19,7 @@ from kfjax._calls.types import Diagonal, Gaussian
 from kfjax._compiler import alone, map_members, verbatim
 from kfjax._linalg.derivatives import with_derivative_of
 from kfjax._linalg.semidefinite import cholesky
-from kfjax.filters.beliefs.noise import Noise
+from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.methods.gaussian import GaussianMethod
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.proposal import Draw, guided
@@ -221,23 +221,23 @@ class Particle(Sampling):
         described = self.log_density is None or model.R is not None
         if described and not model._takes_noise("h"):
             sensor = Sensor(faults, state, model, z, self._space)
-            screen, equation, observed = sensor.screen, sensor.equation, sensor.observed
+            entry_checks, equation, observed = sensor.entry_checks, sensor.equation, sensor.observed
             values = jax.vmap(equation.function)(state.particles)
             centre, shift, spread = state._scatter(values, equation.residual, equation.target)
             error, S = sensor.error(centre, shift), Noise(sensor.mean_noise(faults), spread)
         else:
-            observed = (screen := equations.screen(faults, model, z)).close()
+            observed = (entry_checks := equations.entry_checks(faults, model, z)).close()
             error = jnp.full(observed.shape, jnp.nan, z.dtype)
             S = Noise(Diagonal(error) if isinstance(model.R, Diagonal) else error + error[:, None])
 
         def gaussian(faults: Faults, x: Array) -> Array:
             value = equation.function(x)
-            error = equation.residual(jnp.where(screen.present, z, value), value)
+            error = equation.residual(jnp.where(entry_checks.present, z, value), value)
             return observed_logpdf(faults, error, "R", sensor.noise(faults, x), observed)
 
         def own(_: Faults, x: Array) -> Array:
             assert self.log_density is not None
-            counted = observed if len(observed) == len(z) else screen.present
+            counted = observed if len(observed) == len(z) else entry_checks.present
             shown = jnp.where(observed.any(), jnp.where(counted, z, jnp.nan), 0)
             with verbatim():
                 value = as_array("log_density", self.log_density(model, shown, x))
@@ -265,7 +265,7 @@ class Particle(Sampling):
         # A skipped update has no likelihood, but hands on what resampling left in the derivative.
         log_weights = jnp.where(observed.any(), log_weights, state.log_weights)
         log_likelihood = jnp.where(observed.any(), log_likelihood, 0)
-        innovation = Innovation._of(error, S, observed, log_likelihood)._voided(screen)
+        innovation = Innovation._of(error, S, observed, log_likelihood)._voided(entry_checks)
         return replace(given, log_weights=log_weights), innovation
 
     def _blend(self, states: Sequence[ParticleState], weights: Array, model: Any) -> ParticleState:

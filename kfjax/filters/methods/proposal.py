@@ -12,7 +12,8 @@ from jax import Array
 
 from kfjax._calls.faults import Faults
 from kfjax._linalg import epsilon, identity, matmul
-from kfjax.filters.beliefs.belief import Stored
+from kfjax.filters.kalman.belief import Belief
+from kfjax.filters.kalman.forms import FORMS
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
 from kfjax.filters.models import LinearModel, Model, equations
 from kfjax.spaces import Space
@@ -43,10 +44,10 @@ def guided(
     Any proposal is a valid one, so where the update fails the prediction serves.
     """
     zeros, faults = jnp.zeros_like(draw.standard), Faults()
-    prior = GaussianState(zeros, Stored.of(identity(zeros), method.form))
+    prior = GaussianState(zeros, zeros, Belief(FORMS[method.form].of(identity(zeros))))
     method = replace(method, space=None) if method._space else method  # type: ignore[call-arg]
     updated = method._update(faults, prior, _of_noise(space, model, draw, z), z)[0]
-    L, d = updated.belief.stored.factor()
+    L, d = updated.belief.covariance.factor()
     deviations = jnp.sqrt(jnp.maximum(d, epsilon(d) ** 2))
     u = updated.mean + matmul(L, deviations * draw.standard)
     log_ratio = (jnp.log(deviations) + (draw.standard - u) * (draw.standard + u) / 2).sum()
@@ -58,7 +59,7 @@ def _of_noise(space: Space, model: Model, draw: Draw, z: Array) -> Model:
     """The measurement's model for the state u."""
     if isinstance(model, LinearModel):
         equation = equations.measurement(
-            equations.screen(Faults(), model, z), model, draw[0], len(z)
+            equations.entry_checks(Faults(), model, z), model, draw[0], len(z)
         )
         H, offset = matmul(equation.matrix, draw.root), equation.function(draw.centre)
         return LinearModel(H=H, R=model.R, measurement_offset=offset)

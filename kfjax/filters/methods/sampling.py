@@ -15,8 +15,8 @@ from kfjax._calls.types import Gaussian
 from kfjax._compiler import normal
 from kfjax._linalg import Factor, gram, matvec
 from kfjax._linalg.semidefinite import cholesky
-from kfjax.filters.beliefs.diffuse import Diffuse
-from kfjax.filters.beliefs.noise import Noise
+from kfjax.filters.kalman.diffuse import Diffuse
+from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.state import State, checked_initial
 from kfjax.filters.models import Model, equations
@@ -99,18 +99,22 @@ class Sensor:
 
     def __init__(self, faults: Faults, state: Samples, model: Model, z: Array, space: Any) -> None:
         self._model, self._z, self._state = model, z, state
-        self.screen = equations.screen(faults, model, z)
-        self.equation = equations.measurement(self.screen, model, state._point, len(z), space)
-        self._R = self.equation.noise(self.screen, state._point)
-        self.observed = self.screen.close()
+        self.entry_checks = equations.entry_checks(faults, model, z)
+        self.equation = equations.measurement(self.entry_checks, model, state._point, len(z), space)
+        self._R = self.equation.noise(self.entry_checks, state._point)
+        self.observed = self.entry_checks.close()
         self.varies = callable(model.R)
         self.size = max(len(z), len(state._point), checks.width(self._R))
 
     def noise(self, faults: Faults, x: Array) -> Any:
         if not self.varies:
             return self._R
-        own = self.equation.noise(screen := equations.screen(faults, self._model, self._z), x)
-        faults.require(screen.close() == self.observed, "R is infinite for only some particles")
+        own = self.equation.noise(
+            entry_checks := equations.entry_checks(faults, self._model, self._z), x
+        )
+        faults.require(
+            entry_checks.close() == self.observed, "R is infinite for only some particles"
+        )
         return own
 
     def mean_noise(self, faults: Faults) -> Any:
@@ -120,7 +124,7 @@ class Sensor:
 
     def error(self, centre: Array, shift: Array) -> Array:
         """z less its prediction, and 0 where it is missing."""
-        return self.equation.error(self.screen, self._z, centre, shift)
+        return self.equation.error(self.entry_checks, self._z, centre, shift)
 
 
 @dataclass(frozen=True)

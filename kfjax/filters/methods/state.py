@@ -3,7 +3,7 @@
 import abc
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float
 from kfjax._calls import checks
 from kfjax._calls.evaluation import Operand
 from kfjax._calls.faults import Faults
-from kfjax._calls.types import Diagonal, Gaussian
-from kfjax.filters.beliefs.diffuse import Diffuse
-from kfjax.filters.beliefs.noise import Noise
-from kfjax.filters.models.screening import Screen
+from kfjax._calls.types import Gaussian
+from kfjax.filters.kalman.diffuse import Diffuse
+from kfjax.filters.kalman.noise import Noise
+from kfjax.filters.models.validation import EntryChecks
 from kfjax.spaces import Space
 
 
@@ -31,7 +31,8 @@ class Innovation:
         observed: Shape (..., m): where z is not missing.
         log_likelihood: Shape (...): the log-density of the observed entries.
         weight: Shape (...): what the method's `outliers` rule made of z, from 0 to 1, or None.
-        summary: Without a `cov`: the `variances` (..., m), and what `nis` returns (...).
+        diagonal: Shape (..., m): the `variances`, if there is no `cov`.
+        distance: Shape (...): what `nis` returns, if the update has computed it.
 
     Example:
         >>> unit = LinearModel(1.0, 1.0, 1.0, 1.0)
@@ -44,25 +45,28 @@ class Innovation:
     observed: Bool[Array, "*batch m"]
     log_likelihood: Float[Array, "*batch"]
     weight: Float[Array, "*batch"] | None = None
-    summary: tuple[Array, Array] | None = field(default=None, kw_only=True)
+    diagonal: Float[Array, "*batch m"] | None = field(default=None, kw_only=True)
+    distance: Float[Array, "*batch"] | None = field(default=None, kw_only=True)
 
     @property
     def variances(self) -> Float[Array, "*batch m"]:
         """The diagonal of H P Hᵀ + R, for any R."""
-        return self.summary[0] if self.summary else jnp.diagonal(self.cov, 0, -2, -1)  # type: ignore[arg-type]
+        return self.diagonal if self.cov is None else jnp.diagonal(self.cov, 0, -2, -1)  # type: ignore[return-value]
 
     @classmethod
     def _of(cls, error: Array, S: Noise, observed: Array, *scores: Any) -> "Innovation":
         """From an error that is 0 where it is missing."""
         shown = jnp.where(observed, error, jnp.nan)
-        if not isinstance(S.own, Diagonal):
+        if not S.is_diagonal:
             return cls(shown, S.cov(), observed, *scores)
-        summary = S.variances(), S.distance(error, observed)
-        return cls(shown, None, observed, *scores, summary=summary)
+        distance = S.distance(error, observed)
+        return cls(shown, None, observed, *scores, diagonal=S.variances(), distance=distance)
 
-    def _voided(self, *screens: Screen) -> "Innovation":
-        S = reduce(lambda S, screen: screen.voided(S), screens, (self.summary or [self.cov])[0])
-        return replace(self, summary=(S, self.summary[1])) if self.summary else replace(self, cov=S)
+    def _voided(self, *all_checks: EntryChecks) -> "Innovation":
+        """Return it with NaN or infinity in the covariance wherever the model had them."""
+        name = "diagonal" if self.cov is None else "cov"
+        S = reduce(lambda S, each: each.voided(S), all_checks, getattr(self, name))
+        return replace(self, **{name: S})
 
 
 class State(abc.ABC):
@@ -81,6 +85,13 @@ class State(abc.ABC):
     def _admit(self, new: Any) -> Any:
         """A new start, shaped so that it can take this state's place."""
         return new
+
+    def _with_remainder(self, remainder: Array) -> Self:
+        """Return the state with what rounding took from its initial mean, if it can hold that."""
+        return self
+
+    def _warn(self, faults: Faults) -> None:  # noqa: B027, since most have no cause to
+        """At the end of a run, note any reason to doubt its accuracy."""
 
     def _operand(self) -> Operand:
         return Operand(self, [x.ndim - len(self._shape) + 1 for x in jax.tree.leaves(self)])

@@ -36,7 +36,7 @@ class Unscented(Linearizing):
     n counts the degrees of freedom, and any noise that the function takes.
 
     Args:
-        form: How the covariance (..., n, n) is stored: "covariance", "sqrt" or "ud".
+        form: How the covariance (..., n, n) is stored, as for `Kalman`.
         outliers: `Gate()` or `StudentT()`, if z may hold wild values.
         space: From `kfjax.spaces`, if the state is no plain vector. Means then have `space.size`
             entries, and covariances `space.dim` rows.

@@ -15,10 +15,10 @@ from kfjax._compiler import verbatim
 from kfjax._linalg import matvec, root
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.models import AnyModel, LinearModel, Model, SwitchingModel
-from kfjax.filters.models.screening import Screen
+from kfjax.filters.models.validation import EntryChecks
 from kfjax.spaces import Space, as_space, is_space
 
-Checks = Faults | Screen
+Checks = Faults | EntryChecks
 
 
 class Equation(NamedTuple):
@@ -32,6 +32,7 @@ class Equation(NamedTuple):
         curved: Whether slopes and means of y must be taken through the residual.
         source: The space of x, unless it is a plain vector.
         target: That of y, if it is known.
+        offset: What a linear function adds to `matrix` times x.
     """
 
     name: str
@@ -44,6 +45,7 @@ class Equation(NamedTuple):
     curved: bool = False
     source: Space | None = None
     target: Space | None = None
+    offset: Array | int = 0
 
     def noiseless(self, x: Array) -> Array:
         return self.function(x, *[jnp.zeros(self.taken, x.dtype)] * self.takes_noise)
@@ -66,11 +68,11 @@ class Equation(NamedTuple):
             return Gaussian(y, cov + jnp.outer(shift, shift))
         return Gaussian(self.add(faults, y, shift), cov)
 
-    def error(self, screen: Screen, z: Array, value: Array, bias: Array) -> Array:
+    def error(self, entry_checks: EntryChecks, z: Array, value: Array, bias: Array) -> Array:
         """The residual of z from `value` moved by `bias`. Only its observed entries count."""
         if self.curved:
-            return screen.error(self.residual, z, value, bias)
-        return screen.error(self.residual, z, value + bias)
+            return entry_checks.error(self.residual, z, value, bias)
+        return entry_checks.error(self.residual, z, value + bias)
 
     def draw(self, faults: Faults, x: Array, standard: Array) -> Array:
         """A draw of y, from standard normal numbers."""
@@ -115,8 +117,11 @@ def dynamics(faults: Faults, model: Model, x: Any, space: Space | None = None) -
     else:
         refuse_state_residual(model)
         difference, dim, match = space._residual, space.dim, f"the dim of {space!r}"
-    parts = _parts(faults, model, model._DYNAMICS, x, (len(x), "the state"), (dim, match))
-    return _placed(Equation(*parts, difference, dim, taken_noise(model, "f", x)), space, space)
+    name, f, F, Q, offset = _parts(
+        faults, model, model._DYNAMICS, x, (len(x), "the state"), (dim, match)
+    )
+    equation = Equation(name, f, F, Q, difference, dim, taken_noise(model, "f", x), offset=offset)
+    return _placed(equation, space, space)
 
 
 def measurement(
@@ -125,15 +130,17 @@ def measurement(
     """The equation of m measurements, for states like x."""
     dim, own = error_size(model, m, x.dtype), getattr(model, "measurement_residual", None)
     match = "z" if dim == m else "the result of measurement_residual"
-    parts = _parts(faults, model, model._MEASUREMENT, x, (m, "z"), (dim, match))
+    name, h, H, R, _ = _parts(faults, model, model._MEASUREMENT, x, (m, "z"), (dim, match))
     difference = jnp.subtract if own is None else checks.vector_valued("measurement_residual", own)
-    equation = Equation(*parts, difference, dim, taken_noise(model, "h", x), curved=dim != m)
+    equation = Equation(name, h, H, R, difference, dim, taken_noise(model, "h", x), curved=dim != m)
     owner = getattr(own, "__self__", None)
     return _placed(equation, space, as_space(owner) if is_space(owner) else None)
 
 
-def screen(faults: Faults, model: Model, z: Array) -> Screen:
-    return Screen(faults, z, error_size(model, len(z), z.dtype))
+def entry_checks(
+    faults: Faults, model: Model, z: Array, remainder: Array | None = None
+) -> EntryChecks:
+    return EntryChecks(faults, z, error_size(model, len(z), z.dtype), remainder)
 
 
 def measurement_size(model: AnyModel, x: Any) -> int | None:
@@ -211,8 +218,8 @@ def _parts(
     x: Any,
     result: tuple[int, str],
     dim: tuple[int, str],
-) -> tuple[str, Any, Array | None, Any]:
-    """An equation's name, function, matrix and noise. Each size comes with what fixes it."""
+) -> tuple[Any, ...]:
+    """Return an equation's name, function, matrix, noise and offset, with their sizes checked."""
     name, noise_name, offset_name = names
     given, cov, offset = (getattr(model, each) for each in names)
     if given is None or cov is None:
@@ -227,12 +234,12 @@ def _parts(
         P = jax.tree.map(lambda part: part.astype(x.dtype), P)
         if len(shape := jax.tree.leaves(P)[0].shape) > checks.own_axes(P):
             raise ValueError(f"{noise_name} must return one matrix, but returned shape {shape}.")
-        if inside and isinstance(faults, Screen):
+        if inside and isinstance(faults, EntryChecks):
             return faults.shared_covariance(noise_name, P)
         return faults.covariance(noise_name, P)
 
     if not isinstance(model, LinearModel):
-        return name, checks.vector_valued(name, given, *result), None, noise
+        return name, checks.vector_valued(name, given, *result), None, noise, 0
     size, match = result
     match = "the state" if match == "the state" else "z and the state"
     A = faults.finite(name, checks.matrix(name, given, size, len(x), match).astype(x.dtype))
@@ -243,4 +250,4 @@ def _parts(
         )
         A = jnp.where(kept, A, 0)
     offset = 0 if offset is None else faults.finite(offset_name, offset.astype(x.dtype))
-    return name, lambda x: matvec(A, x) + offset, A, noise
+    return name, lambda x: matvec(A, x) + offset, A, noise, offset

@@ -1,0 +1,89 @@
+"""Sums and products with twice the digits of their dtype, which need no 64-bit mode."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax._linalg.floats import leading
+from kfjax._linalg.matrices import matmul
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DoubleWord:
+    """The numbers high + low, where `high` is that sum rounded. Only finite ones may be added."""
+
+    high: Array
+    low: Array
+
+    @staticmethod
+    def of(x: Array) -> "DoubleWord":
+        return DoubleWord(x, jnp.zeros_like(x))
+
+    def __add__(self, other: "DoubleWord | Array") -> "DoubleWord":
+        high, low = (other.high, other.low) if isinstance(other, DoubleWord) else (other, 0)
+        rough = _exact_sum(self.high, high)
+        return _exact_sum(rough.high, rough.low + (self.low + low))
+
+    def __neg__(self) -> "DoubleWord":
+        return DoubleWord(-self.high, -self.low)
+
+    def __sub__(self, other: "DoubleWord | Array") -> "DoubleWord":
+        return self + -other
+
+    def __mul__(self, other: "DoubleWord") -> "DoubleWord":
+        """Dekker's product. Its large terms are exact, so fusing them into sums changes nothing."""
+        a, b = leading(self.high), leading(other.high)
+        a_rest, b_rest = self.high - a, other.high - b
+        rough = _exact_sum(a * b, a * b_rest + a_rest * b)
+        small = a_rest * b_rest + (self.high * other.low + self.low * other.high)
+        return DoubleWord(rough.high, rough.low + small)
+
+    def __matmul__(self, other: "DoubleWord") -> "DoubleWord":
+        def add(total: DoubleWord, pair: tuple[DoubleWord, DoubleWord]) -> tuple[DoubleWord, None]:
+            return total + pair[0][:, None] * pair[1], None
+
+        zeros = jnp.zeros((len(self.high), other.high.shape[1]), self.high.dtype)
+        return lax.scan(add, DoubleWord.of(zeros), (self.T, other))[0]
+
+    @property
+    def T(self) -> "DoubleWord":
+        return DoubleWord(self.high.T, self.low.T)
+
+    def __lt__(self, other: "DoubleWord") -> Array:
+        return (self.high < other.high) | ((self.high == other.high) & (self.low < other.low))
+
+    def __getitem__(self, index: Any) -> "DoubleWord":
+        return DoubleWord(self.high[index], self.low[index])
+
+    def where(self, condition: Array, other: "DoubleWord") -> "DoubleWord":
+        """These numbers where the condition holds, and the others elsewhere."""
+        return DoubleWord(
+            jnp.where(condition, self.high, other.high), jnp.where(condition, self.low, other.low)
+        )
+
+    def least(self, among: Array) -> "DoubleWord":
+        """The minimum of some entries along the last axis, and infinity if there are none."""
+        high = jnp.where(among, self.high, jnp.inf).min(-1)
+        tied = among & (self.high == high[..., None])
+        return DoubleWord(high, jnp.where(tied, self.low, jnp.inf).min(-1))
+
+
+@jax.custom_jvp
+def precise_product(a: Array, b: Array) -> Array:
+    """a @ b, which keeps its digits where two large terms cancel: their leading parts are exact."""
+    a_high, b_high = leading(a), leading(b)
+    return matmul(a_high, b_high) + (matmul(a_high, b - b_high) + matmul(a - a_high, b))
+
+
+precise_product.defjvps(lambda da, _, a, b: matmul(da, b), lambda db, _, a, b: matmul(a, db))
+
+
+def _exact_sum(a: Array, b: Array) -> DoubleWord:
+    """Knuth's two-sum."""
+    total = a + b
+    from_b = total - a
+    return DoubleWord(total, (a - (total - from_b)) + (b - from_b))

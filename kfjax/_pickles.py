@@ -1,0 +1,118 @@
+"""All that pickles from earlier format versions need: their classes' old names, and upgrades.
+
+`pickle.load` imports the module that a pickle names, and that module's parents. So a module that is
+gone gets a stub, which holds nothing but the stored names. `tests/released/` has each version.
+"""
+
+import sys
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._calls.faults import BadValueError
+from kfjax._calls.types import Gaussian
+from kfjax._linalg import Factor
+from kfjax.filters.kalman.belief import Belief
+from kfjax.filters.kalman.diffuse import Diffuse, DiffusePart
+from kfjax.filters.kalman.forms import UD, Form, Full, SquareRoot
+from kfjax.filters.kalman.outliers import Gate, StudentT
+from kfjax.filters.methods.extended import Extended
+from kfjax.filters.methods.gaussian import GaussianState
+from kfjax.filters.methods.kalman import Kalman
+from kfjax.filters.methods.particle import Particle, ParticleState
+from kfjax.filters.methods.state import Innovation
+from kfjax.filters.methods.unscented import Unscented
+from kfjax.filters.runs.schedule import Varying
+
+
+class _Fields:
+    """Receives the fields of a class that is gone, for `_upgrade_state` to read."""
+
+
+class _Unknown(NamedTuple):
+    """The diffuse part up to format version 7. Versions 3 and 4 lack its last three fields."""
+
+    free: Array
+    fixed: Array
+    triangle: Any
+    basis: Array
+    left: Array
+    wear: Any = None
+    ignored: Any = None
+    noise: Any = None
+
+
+_STORED: dict[str, dict[str, Any]] = {
+    # format version 1
+    "_faults": {"BadValueError": BadValueError},
+    "_kernels.linalg": {"Factor": Factor},
+    "_types": {"Gaussian": Gaussian},
+    "filters.extended": {"Extended": Extended},
+    "filters.gaussian": {"GaussianState": GaussianState},
+    "filters.kalman": {"Kalman": Kalman},
+    "filters.method": {"Innovation": Innovation},
+    "filters.particle": {"Particle": Particle, "ParticleState": ParticleState},
+    "filters.unscented": {"Unscented": Unscented},
+    # 2
+    "filters.methods.method": {"Innovation": Innovation},
+    # 3
+    "filters.methods.diffuse": {"Diffuse": Diffuse},
+    "filters.methods.outliers": {"Gate": Gate, "StudentT": StudentT},
+    "filters.methods.unknown": {"Unknown": _Unknown},
+    # 4 to 7
+    "filters.beliefs.belief": {"Stored": _Fields},
+    "filters.beliefs.diffuse": {"Diffuse": Diffuse, "Unknown": _Unknown, "WithUnknown": _Fields},
+    "filters.beliefs.outliers": {"Gate": Gate, "StudentT": StudentT},
+    "filters.engine.schedule": {"Varying": Varying},
+}
+
+
+def install() -> None:
+    """Make each stored name lead to today's class, and have old fields upgraded as they load."""
+    for path, names in _STORED.items():
+        parts = ["kfjax", *path.split(".")]
+        for name in (".".join(parts[:end]) for end in range(2, len(parts) + 1)):
+            module = sys.modules.setdefault(name, ModuleType(name))
+        vars(module).update(names)
+    GaussianState.__setstate__ = _upgrade_state  # type: ignore[attr-defined]
+    Innovation.__setstate__ = _upgrade_innovation  # type: ignore[attr-defined]
+
+
+def _upgrade_innovation(innovation: Innovation, fields: dict[str, Any]) -> None:
+    """Up to version 7, `summary` held the variances and the distance of a `Diagonal`."""
+    vars(innovation).update(fields)
+    if summary := vars(innovation).pop("summary", None):
+        vars(innovation).update(diagonal=summary[0], distance=summary[1])
+
+
+def _upgrade_state(state: GaussianState, fields: dict[str, Any]) -> None:
+    """Up to version 3 a state held its covariance itself, and up to version 7 in wrappers."""
+    if "remainder" not in fields:
+        mean, old = fields["mean"], vars(fields["belief"]) if "belief" in fields else fields
+        stored = vars(old["inner"]) if "inner" in old else old
+        spread = stored["spread"]
+        if stored is fields and stored["form"] != "covariance":
+            spread = spread, fields.get("unseen")
+        belief = Belief(_covariance(stored["form"], spread), _diffuse_part(old.get("unknown")))
+        fields = {"mean": mean, "remainder": jnp.zeros_like(mean), "belief": belief}
+    vars(state).update(fields)
+
+
+def _covariance(form: str, spread: Any) -> Form:
+    if form == "covariance":
+        return Full(spread)
+    factor, unseen = spread
+    columns = factor if form == "sqrt" else factor.columns
+    unseen = jnp.zeros_like(columns) if unseen is None else unseen  # Version 1 lacks these zeros.
+    return SquareRoot(unseen, factor) if form == "sqrt" else UD(unseen, *factor)
+
+
+def _diffuse_part(old: _Unknown | None) -> DiffusePart | None:
+    if old is None:
+        return None
+    if old.wear is None:  # All its states count as worn, and nothing casts doubt on its rank.
+        zeros = jnp.zeros_like(old.left)
+        old = old._replace(wear=jnp.ones_like(old.free[..., 0]), ignored=zeros, noise=zeros)
+    return DiffusePart(*old)

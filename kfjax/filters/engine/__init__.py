@@ -1,1 +1,0 @@
-"""Time: the schedule of models, the loop, the smoother and the parallel scan."""

@@ -1,0 +1,46 @@
+"""What a Gaussian filter holds about the state's deviation from its mean."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._calls.types import Gaussian
+from kfjax._linalg import Matrix
+from kfjax.filters.kalman.diffuse import DiffusePart
+from kfjax.filters.kalman.forms import Form
+
+
+class Belief(NamedTuple):
+    """A covariance, and after a diffuse start what the measurements say of the unknown states."""
+
+    covariance: Form
+    diffuse: DiffusePart | None = None
+
+    def predict(self, F: Matrix, Q: Array) -> "Belief":
+        """Return the belief about F x + N(0, Q)."""
+        diffuse = None if self.diffuse is None else self.diffuse.predict(F)
+        return Belief(self.covariance.predict(F, Q), diffuse)
+
+    def transform_block(self, start: int, J: Array) -> "Belief":
+        """Return the belief after the states from `start` on are multiplied by the square J."""
+        if self.diffuse is not None:
+            raise ValueError("A space doesn't work with a diffuse start.")
+        return Belief(self.covariance.transform_block(start, J))
+
+    def moments(self, H: Array | None = None) -> Gaussian:
+        """Return the mean and covariance of the deviation, or of H times it.
+
+        The mean is zero, but for what the estimate of any diffuse states adds.
+        """
+        P = self.covariance.matrix() if H is None else self.covariance.project(H)
+        if self.diffuse is None:
+            return Gaussian(jnp.zeros(len(P), P.dtype), P)
+        shift, more = self.diffuse.moments(H)
+        return Gaussian(shift, P + more)
+
+    def marginals(self, H: Array) -> tuple[Array, Array]:
+        """Return the means and variances of H times the deviation, without an m×m matrix."""
+        means, variances = jax.vmap(self.moments)(H[:, None])
+        return means.ravel(), variances.ravel()

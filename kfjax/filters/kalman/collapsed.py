@@ -1,0 +1,76 @@
+"""The collapsed update, for many more sensors than states.
+
+Weighted least squares turn the m entries of z into n that say the same about the state, and a
+residual that says nothing about it:
+
+    Hᵀ R⁻¹ H = L D Lᵀ      z* = D⁻¹ L⁻¹ Hᵀ R⁻¹ z = Lᵀ x + N(0, D⁻¹)
+
+That takes time in proportion to m, and leaves an ordinary update with z*. The normal equations
+square the condition number, so they are solved twice: the first pass makes the columns of H nearly
+orthogonal.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax._calls.types import Diagonal
+from kfjax._linalg import (
+    MOST_LOSS,
+    Factor,
+    diagonal,
+    divide_by_unit_lower,
+    gram,
+    is_differentiated,
+    is_positive,
+    ldl,
+    matmul,
+    reciprocal,
+    solve_unit_lower,
+    underflow_limit,
+)
+from kfjax.filters.kalman.noise import Noise
+from kfjax.filters.kalman.records import Entries, Measurement, Score
+from kfjax.likelihood import LOG_TWO_PI
+
+# Decorrelating may leave an entry this little of its noise before the entry counts as exact.
+_LEAST_OWN_NOISE = 1 / (10 * MOST_LOSS)
+
+
+@jax.jit
+def collapse(entries: Entries) -> tuple[Measurement, Score, Array]:
+    """Return the measurement z*, the score of the residual, and whether both are accurate.
+
+    They aren't if an entry is exact, or if the columns of H that aren't zero are nearly dependent.
+    """
+    rows, r, errors, (H, noise, _, observed, magnitudes), _ = entries
+    weights = jnp.where(observed, reciprocal(r), 0)
+    information = lax.stop_gradient(gram(Factor(rows.T, weights)))
+    lengths = diagonal(information)
+    # A column loses digits as the square root of its length over its pivot.
+    floors = lengths / MOST_LOSS**2 + underflow_limit(lengths)
+    first = ldl(information, floors).columns
+    basis = solve_unit_lower(first, rows.T)
+    second, d = ldl(gram(Factor(basis, weights)), floors)
+    d = jnp.where(seen := d > floors, d, 0)
+
+    z = solve_unit_lower(second, matmul(basis, weights * errors)) * reciprocal(d)
+    residual = errors - matmul(divide_by_unit_lower(z[None], second)[0], basis)
+    collapsed = Measurement(
+        matmul(first, second).T, Noise(Diagonal(reciprocal(d))), z, seen, magnitudes
+    )
+    log_determinant = (
+        jnp.where(observed, _log_or_zero(r) + LOG_TWO_PI, 0).sum()
+        + (_log_or_zero(d) - seen.astype(d.dtype) * LOG_TWO_PI).sum()
+    )
+    distance = matmul(residual * weights, residual)
+    score = Score(distance, -log_determinant / 2, observed.sum() - seen.sum())
+
+    # A column of zeros counts for nothing, unless a derivative by H makes it count.
+    empty = (lengths == 0) & ~(is_differentiated(H) & observed.any())
+    noisy = ~observed | (is_positive(r) & (r >= _LEAST_OWN_NOISE * noise.variances()))
+    return collapsed, score, (empty | seen).all() & noisy.all()
+
+
+def _log_or_zero(x: Array) -> Array:
+    return jnp.log(jnp.where(is_positive(x), x, 1))

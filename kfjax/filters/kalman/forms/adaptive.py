@@ -1,0 +1,253 @@
+"""The default form, "auto": P itself while that keeps its digits, and U D Uᵀ factors otherwise.
+
+Storing P rounds each entry relative to the variances in its row and column. That is harmless while
+no combination of the states is known far better than the states themselves:
+
+    P ⪰ diag(P) / κ,   with κ = `most_condition`.
+
+A prediction tests this. An update adds Hᵀ R⁻¹ H to P⁻¹, so it adds at most Σ Hᵢⱼ² Pⱼⱼ / Rᵢᵢ to κ,
+which is known beforehand. A step that would pass the limit is taken on factors instead, and the
+factors are kept until P is well conditioned again. A vague prior needs them for a few steps.
+Up to 6 states the factors cost about as much as those tests, so they are used throughout, except
+under a derivative, which is several times as fast through P.
+
+An exact sensor makes P singular, and nothing is relative to zero. After one, a variance need only
+be right relative to the process noise that reaches its state.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax._compiler import sizes, unless
+from kfjax._linalg import (
+    Factor,
+    Matrix,
+    diagonal,
+    epsilon,
+    identity,
+    is_differentiated,
+    is_positive,
+    matmul,
+    sandwich,
+    semidefinite,
+    underflow_limit,
+    with_diagonal,
+)
+from kfjax._linalg.sparse import dense
+from kfjax.filters.kalman.forms.factored import UD
+from kfjax.filters.kalman.forms.form import Form
+from kfjax.filters.kalman.forms.full import Full
+
+Result = TypeVar("Result")
+
+# Factors become P only if each pivot is this far inside the limit, since the smallest pivot can
+# overstate the smallest eigenvalue.
+_PIVOT_MARGIN = 8
+# A sum rounds a term of this many units in its last place by under 1%.
+_FEWEST_UNITS = 64
+# Process noise whose correlation matrix has no eigenvalue under this can vouch for P by itself.
+_LEAST_EIGENVALUE = 1 / 32
+
+
+def most_condition(like: Array) -> float:
+    """Return the κ at which P has lost half of its digits: an error of 3e-4 in float32."""
+    return epsilon(like) ** -0.5
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Adaptive(Form):
+    """The covariance is P + L diag(d) Lᵀ, of which one term is zero.
+
+    While the factors are in use, P carries their `unseen` derivative.
+
+    Attributes:
+        condition: What updates have added to κ since it was last tested, or infinity for factors.
+        exact: Whether there has been an exact measurement.
+        floor: After an exact measurement, the variance that process noise gives each state when
+            it first gets there. Before one, zero.
+        unadded: Process noise that was too small to change its variance so far.
+    """
+
+    P: Array
+    L: Array
+    d: Array
+    condition: Array
+    exact: Array
+    floor: Array
+    unadded: Array
+
+    name: ClassVar[str] = "auto"
+    by_products: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, P: Array) -> "Adaptive":
+        full = cls.of_matrix(P)
+        return full if len(P) > sizes.SCALAR else full.holding(UD.of(P))
+
+    @classmethod
+    def of_matrix(cls, P: Array) -> "Adaptive":
+        """Store P itself, whatever its size."""
+        zeros = jnp.zeros_like(P[0])
+        return cls(P, identity(P), zeros, zeros[0], jnp.bool_(False), zeros, zeros)
+
+    @property
+    def is_full(self) -> Array:
+        """Whether P holds the covariance."""
+        return self.condition < jnp.inf
+
+    def as_factors(self) -> UD:
+        """Return the same covariance in the form "ud"."""
+        of_P = UD.of(self.P)
+        return UD(
+            of_P.unseen,
+            jnp.where(self.is_full, of_P.L, self.L),
+            jnp.where(self.is_full, of_P.d, self.d),
+        )
+
+    def holding(self, factors: UD) -> "Adaptive":
+        """Return the result of a step on factors, as P if that is well conditioned."""
+        variances = factors.variances()
+        needed = variances * (_PIVOT_MARGIN / most_condition(variances))
+        full = ((factors.d + self.floor >= needed) | (variances < underflow_limit(needed))).all()
+        full &= _prefers_matrix(variances)
+        return replace(
+            self,
+            P=jnp.where(full, factors.matrix(), factors.unseen),
+            L=factors.L,
+            d=jnp.where(full, 0, factors.d),
+            condition=jnp.where(full, 0, jnp.full_like(self.condition, jnp.inf)),
+        )
+
+    def before_update(self, H: Array, r: Array, observed: Array) -> tuple["Adaptive", Array]:
+        """Add entries with the noise variances r to κ, and return whether P can take them."""
+        squares, exact = lax.stop_gradient(H) ** 2, observed & ~is_positive(r)
+        seen = jnp.where(observed, matmul(squares, lax.stop_gradient(diagonal(self.P))), 0)
+        noise = jnp.maximum(lax.stop_gradient(r) + matmul(squares, self.floor), underflow_limit(r))
+        condition = self.condition + (seen / noise).sum()
+        counted = replace(self, condition=condition, exact=self.exact | exact.any())
+        return counted, condition <= most_condition(r)
+
+    def predict(self, F: Matrix, Q: Array) -> "Adaptive":
+        def on_factors() -> Adaptive:
+            floor = jnp.where(self.exact, _noise_reaching(*lax.stop_gradient((F, Q))), 0)
+            return replace(self, floor=floor).holding(self.as_factors().predict(F, Q))
+
+        P = sandwich(F, self.P) + Q
+        # Rounding in F P Fᵀ is relative to its terms, which may be larger than their sum.
+        terms = matmul(F**2, diagonal(self.P)) + diagonal(Q)
+        fine = _stays_well_conditioned(*lax.stop_gradient((P, terms, self.floor, Q)))
+        predicted = unless(self.takes(P) & fine, self._tested(P), on_factors)
+        return predicted._with_noise_made_up(self.variances(), F, Q)
+
+    def mix(self, parts: Sequence["Adaptive"], weights: Array, between: Factor) -> "Adaptive":
+        def on_factors() -> Adaptive:
+            factors = [part.as_factors() for part in parts]
+            return self.holding(factors[0].mix(factors, weights, between))
+
+        P = Full(self.P).mix([Full(part.P) for part in parts], weights, between).P
+        full = jnp.stack([part.is_full for part in parts]).all()
+        fine = is_well_conditioned(P, diagonal(P), self.floor)
+        return unless(self.takes(P) & full & fine, self._tested(P), on_factors)
+
+    def transform_block(self, start: int, J: Array) -> "Adaptive":
+        """A space's J is nearly a rotation, which leaves P about as well conditioned as it was."""
+        P = Full(self.P).transform_block(start, J).P
+        return unless(
+            self.is_full,
+            replace(self, P=P),
+            lambda: self.holding(self._ud().transform_block(start, J)),
+        )
+
+    def matrix(self) -> Array:
+        return self._read(lambda form: form.matrix())
+
+    def variances(self) -> Array:
+        return self._read(lambda form: form.variances())
+
+    def factor(self) -> Factor:
+        return self._read(lambda form: form.factor())
+
+    def project(self, H: Array) -> Array:
+        return self._read(lambda form: form.project(H))
+
+    def summary(self) -> tuple[Array, Array]:
+        """While noise is still being gathered in `unadded`, the covariance hasn't converged."""
+        zeros = jnp.zeros_like(self.d)
+        of_P = tuple(jnp.append(x, zeros) for x in Full(self.P).summary())
+        numbers, scales = unless(self.is_full, of_P, self._ud().summary)
+        return jnp.append(numbers, self.unadded), jnp.append(scales, zeros)
+
+    def takes(self, P: Array) -> Array:
+        """Whether a step's result P may be used, if it is well conditioned."""
+        return self.is_full & _prefers_matrix(P)
+
+    def _tested(self, P: Array) -> "Adaptive":
+        """Return the form with a new P that has been found well conditioned."""
+        return replace(self, P=P, condition=jnp.zeros_like(self.condition))
+
+    def _ud(self) -> UD:
+        """Return the factors, for use while they hold the covariance."""
+        return UD(self.P, self.L, self.d)
+
+    def _read(self, function: Callable[[Form], Result]) -> Result:
+        return unless(self.is_full, function(Full(self.P)), lambda: function(self._ud()))
+
+    def _with_noise_made_up(self, before: Array, F: Matrix, Q: Array) -> "Adaptive":
+        """Give a random walk the process noise that rounding has kept from its variance `before`.
+
+        That is Kahan's summation, and lets a variance of 1 grow by 1e-9 in each step.
+        """
+        own = jnp.where(self.is_full, diagonal(self.P), self.d)
+        walks = (dense(F) == identity(Q)).all(1) & is_positive(diagonal(Q))
+        creeps = walks & (diagonal(Q) <= _FEWEST_UNITS * epsilon(Q) * own)
+        owed = self.unadded + (diagonal(Q) - (self.variances() - before))
+        owed = lax.stop_gradient(jnp.where(creeps & (before <= 2 * own), owed, 0))
+        made_up = own + owed
+        return replace(
+            self,
+            P=with_diagonal(self.P, jnp.where(self.is_full, made_up, diagonal(self.P))),
+            d=jnp.where(self.is_full, 0, made_up),
+            unadded=lax.stop_gradient(owed - (made_up - own)),
+        )
+
+
+def _prefers_matrix(P: Array) -> Array:
+    """Whether P is faster than factors: under a derivative, or for more than a few states."""
+    return is_differentiated(P) | (len(P) > sizes.SCALAR)
+
+
+def is_well_conditioned(P: Array, sizes: Array, floor: Array) -> Array:
+    """Whether P + diag(floor) ⪰ diag(sizes) / κ. States of negligible size don't count."""
+    variances = diagonal(P) + floor - sizes / most_condition(P)
+    counted = jnp.where(sizes < underflow_limit(P), 1, variances)
+    return semidefinite.has_positive_pivots(with_diagonal(P, counted))
+
+
+def _stays_well_conditioned(P: Array, terms: Array, floor: Array, Q: Array) -> Array:
+    """`is_well_conditioned` for a prediction, which is at least Q.
+
+    So enough process noise settles it, without the factorization that a large P would take.
+    """
+    if len(P) <= sizes.SCALAR:
+        return is_well_conditioned(P, terms, floor)
+    least = _LEAST_EIGENVALUE * diagonal(Q)
+    rest = with_diagonal(Q, jnp.where(is_positive(least), diagonal(Q) - least, 1))
+    assured = floor + jnp.where(semidefinite.has_positive_pivots(rest), least, 0)
+    enough = (terms <= most_condition(P) * assured).all()
+    return unless(enough, jnp.bool_(True), is_well_conditioned, P, terms, floor)
+
+
+def _noise_reaching(F: Matrix, Q: Array) -> Array:
+    """Return the variance that process noise gives each state when it first gets there."""
+    squares, own = F**2, diagonal(Q)
+
+    def spread(reached: Array, _: None) -> tuple[Array, None]:
+        return jnp.where(reached > 0, reached, matmul(squares, reached)), None
+
+    return lax.scan(spread, jnp.maximum(own, matmul(squares, own)), length=len(Q))[0]

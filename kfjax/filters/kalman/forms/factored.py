@@ -1,0 +1,182 @@
+"""The forms "ud" and "sqrt", which store a factor of P and take the steps of `ud.py`.
+
+A factor can't express how a covariance leaves zero: a square root has no slope there, and a column
+of weight zero counts for nothing. So these forms carry a second term, P = L D Lᵀ + `unseen`. Its
+value is always zero, and its derivative is the part of P's derivative that the factor misses.
+"""
+
+import abc
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._linalg import (
+    Factor,
+    Matrix,
+    derivative_only,
+    diagonal,
+    gram,
+    matmul,
+    mirror,
+    ratio,
+    root,
+    sandwich,
+    semidefinite,
+    solve_unit_lower,
+    with_diagonal,
+)
+from kfjax.filters.kalman.forms import full, ud
+from kfjax.filters.kalman.forms.form import Form, summarize
+
+
+@dataclass(frozen=True)
+class Factored(Form):
+    """The steps that both forms share. A subclass says how it stores the factor."""
+
+    unseen: Array
+
+    @classmethod
+    @abc.abstractmethod
+    def storing(cls, factor: Factor, unseen: Array) -> Self:
+        """Store a factor whose columns are a lower triangle."""
+
+    @abc.abstractmethod
+    def stored(self) -> Factor:
+        """Return the columns and weights that the steps work on."""
+
+    def triangle(self) -> Factor:
+        """Return the stored factor with a unit diagonal."""
+        return self.stored()
+
+    @classmethod
+    def of(cls, P: Array) -> Self:
+        regular, at_zero = _split_at_zero_variances(P)
+        unseen = derivative_only(P, jnp.positive, at_zero)
+        return cls.storing(semidefinite.exact_factor(regular), unseen)
+
+    def matrix(self) -> Array:
+        return gram(self.stored()) + self.unseen
+
+    def variances(self) -> Array:
+        return ud.variances(self.stored()) + diagonal(self.unseen)
+
+    def factor(self) -> Factor:
+        L, d = triangle = self.triangle()
+        dL, dd = derivative_only(triangle, _change_of_factor, triangle, self.unseen)
+        return Factor(L + dL, d + dd)
+
+    def project(self, H: Array) -> Array:
+        L, d = self.stored()
+        projected = gram(Factor(matmul(H, L), d))
+        return projected + derivative_only(projected, sandwich, H, self.unseen)
+
+    def along(self, h: Array) -> tuple[Array, Array]:
+        Ph, variance = moments = ud.along(self.stored(), h)
+        dPh, dvariance = derivative_only(moments, full.Full.along, full.Full(self.unseen), h)
+        return Ph + dPh, variance + dvariance
+
+    def predict(self, F: Matrix, Q: Array) -> Self:
+        def missed(old: Factored, new: Factor, F: Matrix, Q: Array) -> Array:
+            singular, before, after = _ends_of_step(old, new)
+            noise = jnp.where(singular, Q, _split_at_zero_variances(Q)[1])
+            return sandwich(F, before) + noise - after
+
+        new = ud.predict(self.stored(), F, _split_at_zero_variances(Q)[0])
+        return self.storing(new, derivative_only(self.unseen, missed, self, new, F, Q))
+
+    def update(self, h: Array, r: Array, precision: Array) -> Self:
+        def missed(old: Factored, new: Factor, h: Array, r: Array, precision: Array) -> Array:
+            singular, before, after = _ends_of_step(old, new)
+            k = old.along(h)[0] * precision
+            return mirror(full.joseph(before, h, jnp.where(singular, r, 0), k)[0]) - after
+
+        new = ud.update(self.stored(), h, r, precision)
+        return self.storing(new, derivative_only(self.unseen, missed, self, new, h, r, precision))
+
+    def mix(self, parts: Sequence[Self], weights: Array, between: Factor) -> Self:
+        def missed(old: Sequence[Factored], new: Factor, weights: Array, between: Factor) -> Array:
+            singular, before, after = zip(*(_ends_of_step(part, new) for part in old))
+            between = between._replace(weights=jnp.where(singular[0], between.weights, 0))
+            return full.mixture(before, weights, between) - after[0]
+
+        new = ud.mix([part.stored() for part in parts], weights, between)
+        return self.storing(new, derivative_only(self.unseen, missed, parts, new, weights, between))
+
+    def perturb(self, change: Array) -> Self:
+        return replace(self, unseen=self.unseen + change)
+
+    def summary(self) -> tuple[Array, Array]:
+        return summarize(self, self.triangle().weights)
+
+    def resolution(self) -> float:
+        return ud.resolution(self.unseen)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class UD(Factored):
+    """P = L diag(d) Lᵀ, with L unit lower triangular."""
+
+    L: Array
+    d: Array
+
+    name: ClassVar[str] = "ud"
+
+    @classmethod
+    def storing(cls, factor: Factor, unseen: Array) -> "UD":
+        return cls(unseen, *factor)
+
+    def stored(self) -> Factor:
+        return Factor(self.L, self.d)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SquareRoot(Factored):
+    """P = C Cᵀ, with C the lower Cholesky factor.
+
+    With unit weights, Thornton's step is a plain orthogonal triangularization, and Bierman's is the
+    closed form of the Givens rotations that triangularize [[√r, hᵀC], [0, C]] (Carlson).
+    """
+
+    C: Array
+
+    name: ClassVar[str] = "sqrt"
+
+    @classmethod
+    def storing(cls, factor: Factor, unseen: Array) -> "SquareRoot":
+        return cls(unseen, factor.columns * root(factor.weights))
+
+    def stored(self) -> Factor:
+        return Factor(self.C, jnp.ones_like(self.C[0]))
+
+    def triangle(self) -> Factor:
+        return Factor(with_diagonal(ratio(self.C, diagonal(self.C)), 1), diagonal(self.C) ** 2)
+
+
+def _ends_of_step(old: Factored, new: Factor) -> tuple[Array, Array, Array]:
+    """Return whether the new factor is singular, and what to compare of P before and after a step.
+
+    A singular factor may miss any part of the derivative, so the step is repeated on all of P. A
+    regular one misses nothing of its own part and keeps more digits, so then only `unseen` moves.
+    """
+    singular = (new.weights * diagonal(new.columns) ** 2 == 0).any()
+    before, after = (jnp.where(singular, gram(x), 0) for x in (old.stored(), new))
+    return singular, before + old.unseen, after
+
+
+def _split_at_zero_variances(P: Array) -> tuple[Array, Array]:
+    """Return the entries of P between states that have a variance, and the other entries."""
+    zero = diagonal(P) == 0
+    return jnp.where(zero | zero[:, None], 0, P), jnp.where(zero | zero[:, None], P, 0)
+
+
+def _change_of_factor(factor: Factor, dP: Array) -> Factor:
+    """Return what adding dP does to L and d, to first order."""
+    L, d = factor
+    M = solve_unit_lower(L, solve_unit_lower(L, dP).T)
+    return Factor(matmul(L, ratio(jnp.tril(M, -1), d)), diagonal(M))

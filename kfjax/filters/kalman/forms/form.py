@@ -1,0 +1,110 @@
+"""What a way to store a covariance must offer."""
+
+import abc
+from collections.abc import Sequence
+from typing import ClassVar, Protocol, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._linalg import Factor, Matrix, identity, ratio, root, transform_rows
+
+
+class Form(abc.ABC):
+    """The covariance P of one batch element. A subclass is a pytree of the arrays that hold it.
+
+    Attributes:
+        name: The value of a method's `form` that chooses it.
+        by_products: Whether large updates may use matrix products, which keep fewer digits.
+    """
+
+    name: ClassVar[str]
+    by_products: ClassVar[bool] = False
+
+    @classmethod
+    @abc.abstractmethod
+    def of(cls, P: Array) -> Self:
+        """Store a covariance matrix."""
+
+    @abc.abstractmethod
+    def matrix(self) -> Array:
+        """Return P."""
+
+    @abc.abstractmethod
+    def variances(self) -> Array:
+        """Return the diagonal of P."""
+
+    @abc.abstractmethod
+    def factor(self) -> Factor:
+        """Return L and d in P = L diag(d) Lᵀ, with L unit lower triangular."""
+
+    @abc.abstractmethod
+    def project(self, H: Array) -> Array:
+        """Return H P Hᵀ."""
+
+    @abc.abstractmethod
+    def predict(self, F: Matrix, Q: Array) -> Self:
+        """Return F P Fᵀ + Q."""
+
+    @abc.abstractmethod
+    def mix(self, parts: Sequence[Self], weights: Array, between: Factor) -> Self:
+        """Return the weighted sum of the parts, plus the covariance `between` their means."""
+
+    def transform_block(self, start: int, J: Array) -> Self:
+        """Return P after the states from `start` on are multiplied by the small square matrix J."""
+        eye = identity(self.variances())
+        return self.predict(transform_rows(eye, start, J), jnp.zeros_like(eye))
+
+    @abc.abstractmethod
+    def summary(self) -> tuple[Array, Array]:
+        """Return a few numbers that change whenever the stored covariance does, and their scales.
+
+        A run compares them from step to step, to find out when the covariance has converged.
+        """
+
+
+class Updatable(Protocol):
+    """What the sequential update needs of a covariance P."""
+
+    def variances(self) -> Array:
+        """Return the diagonal of P."""
+
+    def along(self, h: Array) -> tuple[Array, Array]:
+        """Return P h and hᵀ P h: the covariance of the state with hᵀx, and the variance of hᵀx."""
+
+    def update(self, h: Array, r: Array, precision: Array) -> Self:
+        """Return P after hᵀx has been measured with the noise variance r.
+
+        `precision` is 1 / (hᵀ P h + r), or 0 to leave P as it is.
+        """
+
+    def perturb(self, change: Array) -> Self:
+        """Return P + change, for a change that is zero but has derivatives."""
+
+    def resolution(self) -> float:
+        """Return the fraction of a variance below which the form holds only rounding errors."""
+
+
+class JointlyUpdatable(Protocol):
+    """What the joint update needs of a covariance P."""
+
+    def project(self, H: Array) -> Array:
+        """Return H P Hᵀ."""
+
+    def cross(self, H: Array) -> Array:
+        """Return H P."""
+
+    def update_jointly(self, H: Array, R: Array, K: Array) -> tuple[Self, Array]:
+        """Return P after an update with the Kalman gain K, and whether that has kept its digits."""
+
+
+def summarize(P: Updatable, *more: Array) -> tuple[Array, Array]:
+    """Return a `Form.summary`: P times a fixed direction, the variances, and any `more` numbers.
+
+    The direction is irregular, so that no change of the correlations cancels in the product.
+    """
+    variances = abs(P.variances())
+    sigmas, n = root(variances), len(variances)
+    direction = (1 + jnp.sqrt(jnp.arange(n, dtype=variances.dtype) / n)) / 2
+    product, _ = P.along(ratio(direction, sigmas))
+    return jnp.hstack([product, variances, *more]), jnp.hstack([sigmas, variances, *more])

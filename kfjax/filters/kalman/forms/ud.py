@@ -1,0 +1,76 @@
+"""The steps of Thornton and Bierman on the factors of P = L diag(d) Lᵀ.
+
+The literature writes U D Uᵀ with an upper triangle. Here the states are factored in reverse order,
+so that L √d is the Cholesky factor and all forms have the same sigma points.
+
+No step subtracts one variance from another, so small pivots d keep their digits beside large ones.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax._linalg import (
+    Factor,
+    Matrix,
+    cancel,
+    is_positive,
+    joined,
+    matmul,
+    ratio,
+    semidefinite,
+    triangularize,
+)
+
+
+def predict(P: Factor, F: Matrix, Q: Array) -> Factor:
+    """Thornton's step: triangularize the columns [F L, L_Q], which have the weights [d, d_Q]."""
+    moved = Factor(matmul(F, P.columns), P.weights)
+    L, d = triangularize(joined(moved, semidefinite.exact_factor(Q)))
+    # The derivative of a zero pivot would go on without its correlations, and could grow for ever.
+    return Factor(L, jnp.where(d == 0, 0, d))
+
+
+def update(P: Factor, h: Array, r: Array, precision: Array) -> Factor:
+    """Bierman's step, for a measurement of hᵀx with the noise variance r.
+
+    With f = Lᵀ h, and α_j = r + Σ d_i f_i² over the columns i after j:
+
+        d_j ← d_j α_j / (α_j + d_j f_j²)
+        L_j ← L_j − (f_j / α_j) Σ L_i d_i f_i
+    """
+    L, d = P
+    f = jnp.where(precision > 0, matmul(h, L), 0)
+    alpha = r + _sum_of_later(d * f * f)
+    total = alpha + d * f * f
+    L = cancel(L, ratio(_sum_of_later(L * (d * f)), alpha) * f)
+    return Factor(L, jnp.where(is_positive(total), d * ratio(alpha, total), d))
+
+
+def mix(parts: Sequence[Factor], weights: Array, between: Factor) -> Factor:
+    """Return the factor of a weighted sum of covariances, plus that between their means."""
+    weighted = [Factor(L, weight * d) for weight, (L, d) in zip(weights, parts)]
+    return triangularize(joined(*weighted, between))
+
+
+def variances(P: Factor) -> Array:
+    return matmul(P.columns**2, P.weights)
+
+
+def along(P: Factor, h: Array) -> tuple[Array, Array]:
+    """Return P h and hᵀ P h."""
+    L, d = P
+    f = matmul(h, L)
+    return matmul(L, d * f), matmul(f, d * f)
+
+
+def resolution(like: Array) -> float:
+    """Return the fraction of a variance that rounding blurs: the square of the error in L."""
+    return (2 * semidefinite.rounding(like)) ** 2
+
+
+def _sum_of_later(x: Array) -> Array:
+    """Return, for each place in the last axis, the sum of the later ones."""
+    later = jnp.concatenate([x[..., 1:], jnp.zeros_like(x[..., :1])], -1)
+    return lax.cumsum(later, x.ndim - 1, reverse=True)

@@ -1,0 +1,48 @@
+"""The joint Kalman update, which takes all entries of z together, by matrix products.
+
+    S = H P Hᵀ + R        the innovation covariance
+    K = P Hᵀ S⁻¹          the Kalman gain
+    x ← x + K e
+    P ← P − K S Kᵀ        as the form computes it
+
+It is the faster one for large matrices, but loses digits if S is nearly singular. A missing entry
+gets a row of zeros in H, and a row and column of the identity in R.
+"""
+
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._compiler import alone
+from kfjax._linalg import identity, inverse, matmul, quick_ldl, solve_unit_lower
+from kfjax.filters.kalman.forms.form import JointlyUpdatable
+from kfjax.filters.kalman.records import Innovations, Measurement, Score, Update
+from kfjax.likelihood import LOG_TWO_PI, observed_block
+
+Covariance = TypeVar("Covariance", bound=JointlyUpdatable)
+
+
+def update(P: Covariance, measurement: Measurement) -> tuple[Update[Covariance], Array]:
+    """Return the update of the covariance P, and whether it has kept its digits."""
+    H, noise, error, observed, _ = measurement
+    H = jnp.where(observed[:, None], H, 0)
+    error, R = observed_block(error, noise.cov(), observed)
+
+    W, variances, well_conditioned = alone(_whitening, (P.project(H) + R,), len(R))
+    precisions, errors = jnp.where(observed, inverse(variances), 0), matmul(W, error)
+    gains = matmul(W, P.cross(H)) * precisions[:, None]
+    P, accurate = P.update_jointly(H, R, matmul(W.T, gains).T)
+
+    normalizer = -jnp.where(observed, jnp.log(variances) + LOG_TWO_PI, 0).sum() / 2
+    score = Score(matmul(errors * precisions, errors), normalizer, observed.sum())
+    variances = jnp.where(observed, variances, 0)
+    each = Innovations(gains, errors, variances, precisions, jnp.zeros_like(errors))
+    accurate &= well_conditioned & noise.is_definite(observed)
+    return Update(matmul(errors, gains), P, score, each), accurate
+
+
+def _whitening(S: Array) -> tuple[Array, Array, Array]:
+    """Return W and d with W S Wᵀ = diag(d), and whether they have kept their digits."""
+    (L, d), accurate = quick_ldl(S)
+    return solve_unit_lower(L, identity(L)), d, accurate

@@ -1,0 +1,72 @@
+"""The mean of a Gaussian filter, as a rounded value and the remainder that rounding left over.
+
+Far from the origin, a step may change the mean by less than the spacing of floats: a walker moves
+1.4 cm in a step, where float32 has a number every 50 cm in UTM coordinates. So each change is added
+by compensated summation, and the innovation is taken from both parts.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax._linalg import diagonal, epsilon, matmul, matvec
+from kfjax.filters.kalman.records import Measurement
+
+ROUNDED_AWAY = (
+    "z is so far from the origin that rounding blurs it by more than its predicted deviation "
+    "allows. Subtract a nearby origin from z and the initial mean while they are float64, or turn "
+    "on jax_enable_x64"
+)
+# The most that the squared spacing of floats near z may be of z's predicted variance. Rounding
+# adds a twelfth of that square to the variance, so this keeps it under 1%.
+MOST_BLUR = 1 / 8
+# A nonlinear model or a plain `Gaussian` rounds the mean too, at every step, which adds up.
+MOST_BLUR_WITHOUT_REMAINDER = 1 / 128
+
+
+class Mean(NamedTuple):
+    """The mean is value + remainder. A state on a space has no remainder."""
+
+    value: Array
+    remainder: Array | None
+
+    def plus(self, change: Array) -> "Mean":
+        """Return the mean of a plain vector, moved by `change`."""
+        assert self.remainder is not None
+        change += self.remainder
+        value = self.value + change
+        return Mean(value, lax.stop_gradient(change - (value - self.value)))
+
+    def predict(self, F: Array, offset: Array | int) -> "Mean":
+        """Return F x + offset. A state that F about keeps gets only its change, (F − I) x + offset.
+
+        Subtracting 1 from a number between ½ and 2 is exact.
+        """
+        kept = (diagonal(F) >= 0.5) & (diagonal(F) <= 2)
+        change = matvec(F - jnp.diag(kept.astype(F.dtype)), self.value) + offset
+        return jax.tree.map(lambda part: jnp.where(kept, part, 0), self).plus(change)
+
+    def replaced_by(self, value: Array) -> "Mean":
+        """Return a function's result as the mean. Unchanged entries keep their remainder."""
+        if self.remainder is None:
+            return Mean(value, None)
+        return Mean(value, jnp.where(value == self.value, self.remainder, 0))
+
+    def remainder_from(self, other: "Mean") -> Array | int:
+        """Return what the remainders add to the difference of this mean from the other."""
+        return (
+            0
+            if self.remainder is None or other.remainder is None
+            else self.remainder - other.remainder
+        )
+
+
+def is_sharp(measurement: Measurement, z: Array, variances: Array, most_blur: float) -> Array:
+    """For each entry of z: whether floats near it are dense enough, given the states' variances."""
+    H, noise, error, observed, _ = measurement
+    # An outlier is far from the origin by itself, so the prediction must be too.
+    spacing = epsilon(z) * jnp.minimum(abs(z), abs(z - error))
+    blurred = spacing**2 > most_blur * (matmul(H * H, variances) + noise.variances())
+    return ~(observed & blurred) | (noise.variances() == 0)

@@ -1,0 +1,157 @@
+"""The covariance of a measurement's errors, and the way to make them independent."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._calls.types import Diagonal
+from kfjax._compiler import alone, sweep
+from kfjax._linalg import (
+    Factor,
+    diagonal,
+    flush,
+    from_inside,
+    gram,
+    identity,
+    joined,
+    ldl,
+    matmul,
+    mirror,
+    reciprocal,
+    semidefinite,
+    solve_unit_lower,
+    with_diagonal,
+)
+from kfjax.filters.kalman.forms import ud
+from kfjax.likelihood import observed_block
+
+
+class Whitening(NamedTuple):
+    """`apply` takes from each entry of an error, or of its columns, what earlier entries explain.
+
+    Attributes:
+        variances: Those of the results.
+        L: The unit lower triangle that `apply` solves with, if it has been formed.
+    """
+
+    apply: Callable[[Array], Array]
+    variances: Array
+    L: Array | None = None
+
+
+class Noise(NamedTuple):
+    """A sensor's `own` covariance plus any `more`, such as what a linearization misses.
+
+    With a `Diagonal` and a narrow factor, only `cov` makes a matrix of all the entries.
+    """
+
+    own: Array | Diagonal
+    more: Factor | Array | None = None
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether the sensor's own covariance is a `Diagonal`, which needs no m×m matrix."""
+        return isinstance(self.own, Diagonal)
+
+    def plus(self, factor: Factor) -> "Noise":
+        if isinstance(self.more, Factor | None):
+            return self._replace(more=joined(self.more, factor) if self.more else factor)
+        return self._replace(more=self.more + gram(factor))
+
+    def cov(self) -> Array:
+        own = self.own
+        if isinstance(own, Diagonal):
+            own = with_diagonal(0 * identity(own.variances), own.variances)
+        if self.more is None:
+            return own
+        return own + (gram(self.more) if isinstance(self.more, Factor) else self.more)
+
+    def variances(self) -> Array:
+        if not self._is_thin():
+            return diagonal(self.cov())
+        own, more = self.own.variances, self.more  # type: ignore[union-attr]
+        return own if more is None else own + matmul(more[0] ** 2, more[1])
+
+    def from_inside(self) -> "Noise":
+        """Return the same noise, whose derivatives at a variance of zero are the one-sided ones.
+
+        The derivative by the covariance between an exact entry and a later entry is dropped, since
+        a smoother's factors would give nothing but rounding errors for it.
+        """
+        if isinstance(self.own, Diagonal):
+            return self._replace(own=Diagonal(from_inside(self.own.variances)))
+        return Noise(from_inside(_uncorrelated(self.cov())))
+
+    def whitening(self, observed: Array) -> Whitening:
+        """For the observed entries. The others are left uncorrelated with the rest."""
+        if self._is_thin() and self.more is None:
+            return Whitening(jnp.asarray, self.variances())
+        if self._is_thin():
+            columns, weights = self.more  # type: ignore[misc]
+            rows, own = jnp.where(observed[:, None], columns, 0), self.own.variances  # type: ignore[union-attr]
+            m = len(rows)
+            gains, variances = alone(_eliminate, (rows, weights, jnp.where(observed, own, 1)), m)
+            return Whitening(lambda x: alone(_unexplained, (rows, gains, x), m), variances)
+        whole = self.cov()
+        inflation = semidefinite.needed_inflation(whole)
+        _, R = observed_block(whole[0], semidefinite.inflate(whole, inflation), observed)
+        floors = 4 * inflation * diagonal(whole)
+        L, r = ldl(R, floors)
+        return Whitening(partial(solve_unit_lower, L), flush(r, floors), L)
+
+    def distance(self, error: Array, observed: Array) -> Array:
+        """The squared length of the observed part of an error, in standard deviations."""
+        apply, variances, _ = self.whitening(observed)
+        return matmul(apply(jnp.where(observed, error, 0)) ** 2, reciprocal(variances))
+
+    def is_definite(self, observed: Array) -> Array:
+        """Whether the observed entries surely are, by a test that fixed noise needs only once."""
+        noisy = self.variances() > 0
+        return (noisy | ~observed).all() & (~noisy | (self.whitening(noisy).variances > 0)).all()
+
+    def _is_thin(self) -> bool:
+        narrow = isinstance(self.more, Factor) and len(self.more.weights) < len(self.more.columns)
+        return isinstance(self.own, Diagonal) and (self.more is None or narrow)
+
+
+def mixture(noises: Sequence[Any], chances: Array) -> Noise:
+    """The weighted sum of some whose own parts are diagonal."""
+    own = Diagonal(sum(p * x.own.variances for p, x in zip(chances, noises)))
+    if not all(isinstance(x.more, Factor) for x in noises):
+        return Noise(own, jnp.asarray(sum(p * x.more for p, x in zip(chances, noises))))
+    return Noise(own, joined(*(Factor(x.more[0], p * x.more[1]) for p, x in zip(chances, noises))))
+
+
+@jax.custom_jvp
+def _uncorrelated(R: Array) -> Array:
+    return R
+
+
+@_uncorrelated.defjvp
+def _uncorrelated_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (R,), (dR,) = primals, tangents
+    return R, mirror(jnp.where(diagonal(R) == 0, jnp.diag(diagonal(dR)), dR))
+
+
+def _eliminate(rows: Array, weights: Array, own: Array) -> tuple[Array, Array]:
+    """The factor's sources are states, which each entry measures. Returns gains and variances."""
+    residues = ud.resolution(weights) * matmul(rows**2, weights)
+
+    def take(spread: Factor, j: Any) -> tuple[Factor, tuple[Array, Array]]:
+        g, s = ud.along(spread, rows[j])
+        weight = reciprocal(variance := flush(s + own[j], residues[j]))
+        return ud.update(spread, rows[j], own[j], weight), (g * weight, variance)
+
+    return sweep(take, Factor(identity(weights), weights), len(rows))[1]
+
+
+def _unexplained(rows: Array, gains: Array, errors: Array) -> Array:
+    def take(sources: Array, j: Any) -> tuple[Array, Array]:
+        left = errors[j] - matmul(rows[j], sources)
+        return sources + jnp.outer(gains[j], left).reshape(sources.shape), left
+
+    return sweep(take, jnp.zeros(rows.shape[1:] + errors.shape[1:], rows.dtype), len(rows))[1]

@@ -1,0 +1,112 @@
+"""The Kalman steps on a plain mean and covariance, which may concern only some of the states.
+
+With C the columns of P for those k states, and P_k their k×k block, the other states follow by
+
+    predict:  C ← C Fᵀ
+    update:   K = C Hᵀ S⁻¹,   P ← P − K S Kᵀ
+
+while P_k takes the ordinary step. No product of two n×n matrices is made.
+
+A plain P has no factors to fall back on, so each step also says whether it has kept its digits.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax._compiler import alone
+from kfjax._linalg import Factor, diagonal, divide_by_unit_lower, epsilon, gram, matmul
+from kfjax.filters.kalman import sequential
+from kfjax.filters.kalman.forms import Full
+from kfjax.filters.kalman.records import Entries, Measurement, Score, Update
+
+
+class Correction(NamedTuple):
+    """The result of an update: the shift of the mean, the new P, and the Kalman gain (n, m)."""
+
+    shift: Array
+    P: Array
+    gain: Array
+    score: Score
+    accurate: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Watched(Full):
+    """The form "covariance", with a record of whether every update has kept its digits."""
+
+    accurate: Array
+
+    def update(self, h: Array, r: Array, precision: Array) -> "_Watched":
+        updated, before = super().update(h, r, precision), self.variances()
+        Ph, hPh = self.along(h)
+        k, terms = Ph * precision, h * h * before
+        # The errors in P pass through I − k hᵀ. This is the diagonal of what that makes of diag(P).
+        carried = (1 - k * h) ** 2 * before + k * k * (terms.sum() - terms)
+        kept = _keeps_digits(updated.variances(), carried) & _keeps_digits(hPh + r, terms.sum())
+        # An exact entry leaves variances of zero, to which nothing is relative.
+        return _Watched(updated.P, self.accurate & (kept | (r == 0) | (precision == 0)))
+
+    def perturb(self, change: Array) -> "_Watched":
+        return _Watched(self.P + change, self.accurate)
+
+
+def predict(P: Array, F: Array, Q: Array, states: Array | None) -> tuple[Array, Array]:
+    """Return F P Fᵀ + Q, and whether it has kept its digits."""
+    block = P if states is None else P[states][:, states]
+    predicted, noisy = Full(block).predict(F, Q).P, diagonal(Q) > 0
+    accurate = _keeps_digits(diagonal(predicted), noisy * matmul(F * F, diagonal(block)))
+    if states is None:
+        return predicted, accurate
+    return _with_rows(P, states, matmul(F, P[states]), predicted), accurate
+
+
+def update(P: Array, measurement: Measurement, states: Array | None) -> Correction:
+    """Update P with a measurement whose H has a column for each of the `states`."""
+    if states is None:
+        entries, result = _update_block(P, measurement)
+        assert result.innovations is not None
+        gain = _gain_for_z(sequential.gain_matrix(entries.rows, result.innovations), entries)
+        posterior = result.posterior
+        return Correction(result.shift, posterior.P, gain, result.score, posterior.accurate)
+
+    rows = P[states]
+    size = max(measurement.H.shape)
+    entries, (_, block, score, each) = alone(_update_block, (rows[:, states], measurement), size)
+    assert each is not None
+    # The covariances of all states with the independent innovations of the single entries.
+    whitening = sequential.whitening(entries.rows, each)
+    cross = matmul(whitening, entries.rows, rows).T
+    gains = cross * each.precision
+    updated = P - gram(Factor(cross, each.precision))
+    updated = _with_rows(updated, states, each.carry(entries.rows, rows), block.P)
+    exact = (measurement.observed & (entries.variances == 0)).any()
+    others = diagonal(P).at[states].set(0)
+    accurate = block.accurate & (exact | _keeps_digits(diagonal(updated), others))
+    gain = _gain_for_z(matmul(gains, whitening), entries)
+    return Correction(matmul(gains, each.error), updated, gain, score, accurate)
+
+
+def _update_block(P: Array, measurement: Measurement) -> tuple[Entries, Update[_Watched]]:
+    entries = measurement.decorrelated()
+    return entries, sequential.update(_Watched(P, jnp.bool_(True)), entries)
+
+
+def _gain_for_z(gain: Array, entries: Entries) -> Array:
+    """Turn the gain for the decorrelated entries L⁻¹ z into the gain for z."""
+    return gain if entries.L is None else divide_by_unit_lower(gain, entries.L)
+
+
+def _with_rows(P: Array, states: Array, rows: Array, block: Array) -> Array:
+    """Return P with new rows and columns for the states, and a new block where those cross."""
+    rows = rows.at[:, states].set(block)
+    return P.at[states].set(rows).at[:, states].set(rows.T)
+
+
+def _keeps_digits(variances: Array, terms: Array) -> Array:
+    """Whether two roundings of the terms that made the variances are within 1% of them."""
+    return (lax.stop_gradient(200 * epsilon(terms) * terms) <= abs(variances)).all()

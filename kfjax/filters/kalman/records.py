@@ -1,0 +1,105 @@
+"""What goes into an update, and what comes out."""
+
+from typing import Generic, NamedTuple, TypeVar
+
+from jax import Array
+
+from kfjax._compiler import sweep
+from kfjax._linalg import matmul
+from kfjax.filters.kalman.noise import Noise
+
+Posterior = TypeVar("Posterior")
+
+
+class Measurement(NamedTuple):
+    """The linear equation error = H (x − mean) + noise, where mean is the predicted one.
+
+    Attributes:
+        error: The innovation: z minus its prediction, and 0 in a missing entry.
+        observed: False for each missing entry, which no update uses.
+        magnitudes: For each state, the number to which the rounding of the mean is relative.
+    """
+
+    H: Array
+    noise: Noise
+    error: Array
+    observed: Array
+    magnitudes: Array
+
+    def decorrelated(self) -> "Entries":
+        """Return the same equation as entries with independent noises: L⁻¹ z, for R = L D Lᵀ."""
+        apply, variances, L = self.noise.whitening(self.observed)
+        return Entries(apply(self.H), variances, apply(self.error), self, L)
+
+
+class Entries(NamedTuple):
+    """A measurement as scalar equations errors[j] = rows[j] · (x − mean) + N(0, variances[j]).
+
+    Attributes:
+        measurement: The one that they were made from.
+        L: The unit lower triangle that has decorrelated them, or None if none was formed.
+    """
+
+    rows: Array
+    variances: Array
+    errors: Array
+    measurement: Measurement
+    L: Array | None
+
+
+class Innovations(NamedTuple):
+    """The scalar innovation of each of the `Entries`, given the entries before it.
+
+    Attributes:
+        gain: The Kalman gain (n,) by which the entry's error has moved the mean.
+        variance: The innovation variance, or a 0 with its derivative if the entry was skipped.
+        precision: 1 over that variance, or 0 if the entry was skipped.
+        slack: How much of the error the rounding of the mean can explain.
+    """
+
+    gain: Array
+    error: Array
+    variance: Array
+    precision: Array
+    slack: Array
+
+    def carry(self, rows: Array, offsets: Array) -> Array:
+        """Return (I − K H) offsets: what the update leaves of offsets of the predicted mean."""
+
+        def take_entry(offsets: Array, j: Array) -> tuple[Array, None]:
+            return offsets - self.gain[j][:, None] * matmul(rows[j], offsets), None
+
+        return sweep(take_entry, offsets, len(rows))[0]
+
+
+class Score(NamedTuple):
+    """How well a measurement agrees with its prediction.
+
+    Attributes:
+        distance: The squared Mahalanobis distance of the innovation (the NIS).
+        log_normalizer: The log-likelihood that an innovation of zero would have had.
+        used: The number of entries that were used.
+    """
+
+    distance: Array
+    log_normalizer: Array
+    used: Array
+
+    @property
+    def log_likelihood(self) -> Array:
+        return self.log_normalizer - self.distance / 2
+
+
+class Update(NamedTuple, Generic[Posterior]):
+    """The result of an update.
+
+    Attributes:
+        shift: The change of the mean: the Kalman gain times the innovation.
+        posterior: The updated covariance, or whatever else held the uncertainty.
+        innovations: Those of the single entries, for callers that follow the update with more.
+    """
+
+    shift: Array
+    posterior: Posterior
+    score: Score
+    innovations: Innovations | None = None

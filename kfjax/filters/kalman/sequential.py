@@ -1,0 +1,123 @@
+"""The sequential Kalman update, which takes the entries of z one at a time.
+
+For an entry with the row h, the noise variance r and the innovation e:
+
+    s = hᵀ P h + r        the innovation variance
+    k = P h / s           the Kalman gain
+    x ← x + k e
+    P ← P − k s kᵀ        as each of the `forms` computes it
+
+It never forms H P Hᵀ + R, in which a vague prior would drown R, and it takes any model. A missing
+entry gets 1 / s = 0, so its gain is zero and it adds nothing to the log-likelihood.
+"""
+
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._compiler import sweep
+from kfjax._linalg import (
+    Factor,
+    derivative_only,
+    epsilon,
+    gram,
+    identity,
+    inverse,
+    is_positive,
+    matmul,
+    sandwich,
+    solve_unit_lower,
+    zeroed,
+)
+from kfjax.filters.kalman.forms.form import Updatable
+from kfjax.filters.kalman.records import Entries, Innovations, Score, Update
+from kfjax.likelihood import LOG_TWO_PI, observed_block
+
+Covariance = TypeVar("Covariance", bound=Updatable)
+
+# An exact entry may differ from an exact prediction by this many of their rounding errors.
+ROUNDINGS_OF_SLACK = 16
+
+
+def update(P: Covariance, entries: Entries) -> Update[Covariance]:
+    """Update the covariance P with each of the entries in turn."""
+    H, noise, _, observed, magnitudes = entries.measurement
+    # What rounding can leave of a variance, and of an innovation, that should be zero.
+    residue = P.resolution() * (matmul(H * H, P.variances()) + noise.variances())
+    spacing = epsilon(H) * matmul(abs(H), abs(magnitudes))
+    slack = ROUNDINGS_OF_SLACK * spacing
+
+    def take_entry(
+        carry: tuple[Array, Covariance], j: Array
+    ) -> tuple[tuple[Array, Covariance], tuple[Innovations, Array]]:
+        shift, P = carry
+        h, r = entries.rows[j], entries.variances[j]
+        error = entries.errors[j] - matmul(h, shift)
+        Ph, hPh = P.along(h)
+        s = zeroed(hPh, hPh < 0) + r
+        # An exact entry can't move the estimate if its prediction is exact too, to rounding.
+        uncertain = is_positive(hPh) & (hPh > residue[j] + (spacing[j] / 4) ** 2)
+        used = observed[j] & (is_positive(r) | uncertain)
+        precision = jnp.where(used, inverse(jnp.where(used, s, 1)), 0)
+        gain = Ph * precision
+
+        impossible = observed[j] & (error**2 > ROUNDINGS_OF_SLACK * residue[j] + slack[j] ** 2)
+        variance = jnp.where(observed[j], zeroed(s, ~used), 0)
+        record = Innovations(gain, error, variance, precision, slack[j])
+        updated = shift + gain * error, P.update(h, r, precision)
+        return updated, (record, _log_normalizer(s, used, impossible))
+
+    (shift, P), (each, normalizers) = sweep(take_entry, (jnp.zeros_like(magnitudes), P), len(H))
+    distance = (each.error * each.precision * each.error).sum()
+    result = Update(shift, P, Score(distance, normalizers.sum(), (each.precision > 0).sum()), each)
+    if entries.L is None or len(H) == 1:
+        return result
+    return _with_derivative_by_exact_correlations(result, entries, each)
+
+
+def gain_matrix(rows: Array, each: Innovations) -> Array:
+    """Return the Kalman gain (n, m) for all decorrelated entries together."""
+    return matmul(each.gain.T, whitening(rows, each))
+
+
+def _log_normalizer(s: Array, used: Array, impossible: Array) -> Array:
+    """Return −log(2π s) / 2. An entry without variance gets 0, or −inf if it is impossible."""
+    normalizer = -(jnp.log(jnp.where(used, s, 1)) + LOG_TWO_PI) / 2
+    return jnp.where(used | impossible, jnp.where(used, normalizer, -jnp.inf), 0)
+
+
+def whitening(rows: Array, each: Innovations) -> Array:
+    """Return the matrix that takes the entries' errors to their sequential innovations."""
+    return solve_unit_lower(matmul(rows, each.gain.T), identity(each.error))
+
+
+def _with_derivative_by_exact_correlations(
+    result: Update[Covariance], entries: Entries, each: Innovations
+) -> Update[Covariance]:
+    """Add the derivative by the noise's covariance between an exact entry and a later entry.
+
+    That covariance is zero, and no change of L in R = L D Lᵀ can express it leaving zero.
+    """
+    shift, score = result.shift, result.score
+    zeros = shift, score.distance, score.log_normalizer, jnp.outer(shift, shift)
+    by_shift, by_distance, by_normalizer, by_P = derivative_only(zeros, _effects, entries, each)
+    score = Score(score.distance + by_distance, score.log_normalizer + by_normalizer, score.used)
+    return Update(shift + by_shift, result.posterior.perturb(by_P), score, each)
+
+
+def _effects(entries: Entries, each: Innovations) -> tuple[Array, Array, Array, Array]:
+    """Return the first-order changes of the shift, the distance, the log normalizer and P."""
+    rows, r, _, measurement, L = entries
+    _, R = observed_block(measurement.error, measurement.noise.cov(), measurement.observed)
+    decorrelated = solve_unit_lower(L, solve_unit_lower(L, R).T)
+    below = jnp.where(r == 0, jnp.tril(zeroed(decorrelated, jnp.bool_(True)), -1), 0)
+    dR, W = below + below.T, whitening(rows, each)
+    K, weighted = matmul(each.gain.T, W), matmul(each.error * each.precision, W)
+    S_inverse = gram(Factor(W.T, each.precision))
+    return (
+        -matmul(K, matmul(dR, weighted)),
+        -matmul(weighted, dR, weighted),
+        -(S_inverse * dR).sum() / 2,
+        sandwich(K, dR),
+    )

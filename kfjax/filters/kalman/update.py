@@ -1,0 +1,102 @@
+"""The Kalman update, and the choice of how to compute it for n states and m entries of z.
+
+| update       | when                                                                     |
+|--------------|--------------------------------------------------------------------------|
+| `sequential` | n and m up to 12, a single entry, and on factors                         |
+| `joint`      | larger sizes, while P itself is stored                                   |
+| `collapsed`  | m above 12 and above 1.5 n; it leaves n entries for one of the other two |
+
+The last two test their own accuracy, and leave a step that fails to the sequential update.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+
+from kfjax._compiler import alone, sizes, unless
+from kfjax.filters.kalman import collapsed, joint, sequential
+from kfjax.filters.kalman.belief import Belief
+from kfjax.filters.kalman.forms import Adaptive, Form, Full
+from kfjax.filters.kalman.records import Entries, Measurement, Score, Update
+
+Prior = TypeVar("Prior")
+Covariance = TypeVar("Covariance", bound=Any)  # It has what `forms.form.Updatable` lists.
+
+
+def update(belief: Belief, measurement: Measurement) -> Update[Belief]:
+    """Return the shift of the mean, the updated belief, and the score of the measurement."""
+    return collapse_if_many(_update_belief, belief, measurement)
+
+
+def _update_belief(belief: Belief, entries: Entries, careful: bool) -> Update[Belief]:
+    """Update the covariance, and then what is known of any diffuse states."""
+    P = belief.covariance
+    covariance: Form
+    if isinstance(P, Adaptive):
+        shift, covariance, score, each = _update_adaptively(P, entries, careful)
+    else:
+        jointly = P.by_products and is_large(entries) and not careful
+        shift, covariance, score, each = update_covariance(P, entries, jointly)
+    diffuse = belief.diffuse
+    if diffuse is not None:
+        assert each is not None
+        diffuse, score = diffuse.update(entries, each, shift)
+    return Update(shift, Belief(covariance, diffuse), score)
+
+
+def update_covariance(P: Covariance, entries: Entries, jointly: bool) -> Update[Covariance]:
+    """Update P sequentially, or if asked `jointly` wherever that keeps its digits."""
+    if not jointly:
+        return sequential.update(P, entries)
+    result, accurate = joint.update(P, entries.measurement)
+    return unless(accurate, result, sequential.update, P, entries)
+
+
+def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[Adaptive]:
+    """Update the matrix P if it stays well conditioned, and otherwise its factors."""
+    counted, accurate = P.before_update(
+        entries.rows, entries.variances, entries.measurement.observed
+    )
+
+    def on_factors() -> Update[Adaptive]:
+        shift, factors, score, each = sequential.update(P.as_factors(), entries)
+        return Update(shift, counted.holding(factors), score, each)
+
+    if careful:
+        return on_factors()
+    if is_large(entries):
+        result, kept_digits = joint.update(Full(P.P), entries.measurement)
+        accurate &= kept_digits
+    else:
+        result = sequential.update(Full(P.P), entries)
+    shift, full, score, each = result
+    accurate &= P.takes(full.P)
+    return unless(accurate, Update(shift, replace(counted, P=full.P), score, each), on_factors)
+
+
+def is_large(entries: Entries) -> bool:
+    """Whether the joint update is the faster one."""
+    m, n = entries.rows.shape
+    return m > 1 and max(m, n) > sizes.ELEMENTWISE
+
+
+def collapse_if_many(
+    apply: Callable[[Prior, Entries, bool], Update[Prior]], prior: Prior, measurement: Measurement
+) -> Update[Prior]:
+    """Return `apply(prior, entries, careful)`, with the entries of many sensors collapsed to n.
+
+    `careful` asks for the sequential update, since a faster way has already failed.
+    """
+    (m, n), entries = measurement.H.shape, measurement.decorrelated()
+    if m <= sizes.ELEMENTWISE or 2 * m <= 3 * n:
+        return apply(prior, entries, False)
+
+    def apply_collapsed(prior: Prior, measurement: Measurement) -> Update[Prior]:
+        return apply(prior, measurement.decorrelated(), False)
+
+    short, residual_score, accurate = collapsed.collapse(entries)
+    result = alone(apply_collapsed, (prior, short), n)
+    result = result._replace(score=Score(*map(jnp.add, result.score, residual_score)))
+    return unless(accurate, result, lambda: apply(prior, entries, True))

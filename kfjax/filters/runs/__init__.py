@@ -1,0 +1,1 @@
+"""The loops over time: sequential and parallel runs, and the models that they step through."""

@@ -1,0 +1,66 @@
+"""A fixed model's covariance converges, and is then held, so that its work can be skipped.
+
+Rounding keeps it trembling. It has converged once it has stayed within k roundings of one value
+for 2 k steps. k grows with the time since the pattern of missing entries last changed, so a
+covariance that trembles more is held later.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax._compiler import can_skip, seldom
+from kfjax._linalg import epsilon, is_differentiated
+from kfjax.filters.kalman.forms import Form
+from kfjax.filters.methods.gaussian import GaussianState
+
+_FEWEST, _MOST = 4, 128  # roundings
+
+
+class Convergence(NamedTuple):
+    """The summary has been near `reference` for `calm` steps, of `age` with these gaps."""
+
+    reference: Array
+    calm: Array
+    age: Array
+    observed: Array
+
+    @classmethod
+    def start(cls, state: GaussianState, z: Array) -> "Convergence":
+        summary = jnp.zeros_like(state.belief.covariance.summary()[0])
+        return cls(summary, jnp.int32(0), jnp.int32(0), jnp.zeros(z.shape[1], bool))
+
+    def marked(
+        self, state: GaussianState, first: Array
+    ) -> tuple["Convergence", GaussianState, Array]:
+        """All that a covariance's step depends on but the gaps, marked as rarely changing."""
+        own, covariance, first = _seldom((self, state.belief.covariance, first))
+        return own, _with_covariance(state, covariance), first
+
+    def after(
+        self, before: GaussianState, state: GaussianState, observed: Array
+    ) -> tuple["Convergence", GaussianState]:
+        """The state to go on from. A derivative may not have converged, so then nothing is held."""
+        new, same = state.belief.covariance, (observed == self.observed).all()
+        roundings = jnp.clip(self.age >> 3, _FEWEST, _MOST)
+        tolerance = roundings.astype(state.mean.dtype) * epsilon(state.mean)
+        summary, scales = lax.stop_gradient(new).summary()
+        near = same & (abs(summary - self.reference) <= tolerance * scales).all()
+        held = near & (self.calm >= 2 * roundings) & can_skip() & ~is_differentiated(new)
+        reference = jnp.where(near, self.reference, summary)
+        calm, age = (jnp.where(ok, x + ~held, 0) for ok, x in [(near, self.calm), (same, self.age)])
+        covariance = jax.tree.map(partial(jnp.where, held), before.belief.covariance, new)
+        return Convergence(reference, calm, age, observed), _with_covariance(state, covariance)
+
+
+def _with_covariance(state: GaussianState, covariance: Form) -> GaussianState:
+    return replace(state, belief=state.belief._replace(covariance=covariance))
+
+
+# Under a derivative nothing is held, so the mark is left out there.
+_seldom = jax.custom_jvp(seldom)
+_seldom.defjvp(lambda primals, tangents: (*primals, *tangents))

@@ -1,0 +1,77 @@
+"""Inputs that hold NaN or infinity for the entries of z that are missing.
+
+They don't reach a result. But in reverse mode a model function such as `scale * sigma` multiplies
+them by zero, which is NaN. So the update gets its model from finite inputs, wherever that leaves
+the equation of the observed entries as it was.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax._calls.faults import Faults
+from kfjax._compiler.program import is_float
+from kfjax.filters.models import AnyModel, Model, equations
+from kfjax.filters.models.validation import EntryChecks
+from kfjax.filters.runs.schedule import Row, Schedule
+from kfjax.spaces import Space
+
+
+def mend(
+    schedule: Schedule, row: Row, x: Array, z: Array, space: Space | None
+) -> tuple[AnyModel, Array, Any]:
+    """The model and z for an update of states like x, and the all_checks of the model as it was."""
+    model, given = schedule.at(row), schedule.input(row)
+    if any(mode.R is None for mode in model._modes) or not any(
+        map(is_float, jax.tree.leaves(given))
+    ):
+        return model, z, ()
+
+    def filled(where: Array | bool) -> AnyModel:
+        def fill(u: Array) -> Array:
+            return jnp.where(where & ~jnp.isfinite(u), 1, u) if is_float(u) else u
+
+        return schedule.call(jax.tree.map(fill, given))
+
+    pairs = zip(model._modes, filled(True)._modes)
+    all_checks, unchanged = zip(*(_compare(mode, other, x, z, space) for mode, other in pairs))
+    observed = all_checks[0].close()
+    same = jnp.stack(
+        [ok & (s.close() == observed).all() for ok, s in zip(unchanged, all_checks)]
+    ).all()
+    if len(observed) != len(z):  # Then z can't say which entry an infinite variance has removed.
+        return filled(same & (observed == all_checks[0].present[0]).all()), z, all_checks
+    return filled(same), jnp.where(same & ~observed, jnp.nan, z), all_checks
+
+
+def _compare(
+    model: Model, other: Model, x: Array, z: Array, space: Space | None
+) -> tuple[EntryChecks, Array]:
+    """A model's checks, and whether it passes them and is the other for all observed entries."""
+    entry_checks, rows, R = _parts(model, x, z, space)
+    _, other_rows, other_R = _parts(other, x, z, space)
+    observed, changed = entry_checks.close(), (rows != other_rows).any(1)
+    if model._takes_noise("h"):
+        differs = (other_R != R).any()
+    elif R.ndim == 1:
+        differs = other_R != R
+    else:
+        differs = ((other_R != R) & observed).any(1)
+    differs |= changed if len(changed) == len(observed) else changed.any()
+    return entry_checks, (entry_checks.faults.bits == 0) & ~(differs & observed).any()
+
+
+def _parts(
+    model: Model, x: Array, z: Array, space: Space | None
+) -> tuple[EntryChecks, Array, Array]:
+    """The checks, a row of numbers that tell each entry's equation from another, and R."""
+    entry_checks = equations.entry_checks(Faults(), model, z)
+    equation = equations.measurement(entry_checks, model, x, len(z), space)
+    if equation.matrix is None:
+        rows = entry_checks.finite("h", equation.noiseless(x)[:, None])
+    else:
+        rows = jnp.column_stack([equation.matrix, equation.function(jnp.zeros_like(x))])
+    (R,) = jax.tree.leaves(equation.noise(entry_checks, x))
+    return entry_checks, lax.stop_gradient(rows), lax.stop_gradient(R)

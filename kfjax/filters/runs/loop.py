@@ -1,0 +1,164 @@
+"""The time loop that serves every method, for one track."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax._calls.faults import Faults
+from kfjax._linalg.sums import Sum
+from kfjax.filters.methods.method import Method
+from kfjax.filters.methods.state import Innovation, with_record
+from kfjax.filters.models import AnyModel, is_linear
+from kfjax.filters.runs import gaps
+from kfjax.filters.runs.convergence import Convergence
+from kfjax.filters.runs.schedule import Row, Schedule
+from kfjax.spaces import Space
+
+
+class Step(NamedTuple):
+    """All that happened at one time, from which a caller keeps what it needs.
+
+    Attributes:
+        model: That which led to this step.
+        motion: The method's record of its prediction.
+        measurement: That of its update.
+    """
+
+    first: Array
+    model: Any
+    before: Any
+    predicted: Any
+    filtered: Any
+    innovation: Innovation
+    motion: Any
+    measurement: Any
+
+
+class Given(NamedTuple):
+    """What a step is given.
+
+    Attributes:
+        remainder: What rounding has taken from z, if that is known.
+        row: The inputs of a model function.
+    """
+
+    first: Any
+    z: Array
+    remainder: Array | None
+    row: Row
+
+
+class Smoothed(NamedTuple):
+    """What every smoother returns: the last state, the log-likelihood, and the result's fields."""
+
+    state: Any
+    log_likelihood: Array
+    fields: dict[str, Any]
+
+
+class Track(NamedTuple):
+    """One member's problem.
+
+    Attributes:
+        initial: What `start` was made from.
+        plain: Whether it is sure that no derivative is taken.
+        converges: Whether its covariance takes the same step each time, but for missing entries.
+        noise: For a task that draws paths: standard normal numbers, or keys for particles.
+        remainder: What rounding has taken from z, if that is known.
+    """
+
+    method: Method
+    schedule: Schedule
+    start: Any
+    z: Array
+    predict_first: bool
+    initial: Any = None
+    plain: bool = False
+    converges: bool = False
+    noise: Any = None
+    remainder: Array | None = None
+
+    @property
+    def space(self) -> Space:
+        return self.method._geometry(self.start)
+
+    def sequences(self) -> Given:
+        """Return what the steps are given, with a time axis. Only a loop knows the first step."""
+        return Given(None, self.z, self.remainder, self.schedule.sequences())
+
+    def dynamics(self, first: Array, row: Any) -> AnyModel:
+        """The model that leads to a step. An input that is never used may hold NaN."""
+        if not self.predict_first:
+            spare = self.schedule.row(-1) if self.z.shape[0] != 0 else row
+            row = jax.tree.map(lambda a, b: jnp.where(first, a, b), spare, row)
+        return self.schedule.at(row)
+
+    def _predict(self, faults: Faults, state: Any, first: Array, model: Any) -> tuple[Any, Any]:
+        if self.predict_first:
+            return with_record(self.method._predict(faults, state, model))
+
+        def predict() -> tuple[Any, Any, Array]:
+            inner = faults.nested()
+            return *with_record(self.method._predict(inner, state, model)), inner.bits
+
+        if self.method._SAMPLES:  # A first sample may lie where the dynamics have no derivative.
+            traced = jax.jit(predict)
+            blank = jax.tree.map(jnp.zeros_like, traced.eval_shape()[1:])
+            predicted, motion, bits = lax.cond(first, lambda: (state, *blank), traced)
+        else:
+            predicted, motion, bits = predict()
+            predicted = jax.tree.map(partial(jnp.where, first), state, predicted)
+        fixed = self.schedule.function is None and is_linear(model)
+        faults.bits |= bits if fixed else jnp.where(first, 0, bits)
+        return predicted, motion
+
+    def sensor(self, row: Any, x: Array, z: Array) -> tuple[AnyModel, Array, Any]:
+        """Return the model and z for an update of states like x, and the checks of the model."""
+        if self.plain or self.schedule.function is None:
+            return self.schedule.at(row), z, ()
+        return gaps.mend(self.schedule, row, x, z, self.method._space)
+
+    def step(self, faults: Faults, state: Any, given: Given) -> Step:
+        first, z, remainder, row = given
+        model = self.dynamics(first, row)
+        predicted, motion = self._predict(faults, state, first, model)
+        sensor, z, all_checks = self.sensor(row, predicted._point, z)
+        parts = (z,) if remainder is None else (z, remainder)
+        updated = self.method._update(faults, predicted, sensor, *parts)
+        filtered, innovation, measurement = with_record(updated, 3)
+        innovation = innovation._voided(*all_checks)
+        return Step(first, model, state, predicted, filtered, innovation, motion, measurement)
+
+
+# From what it remembers and a step, to what it remembers next and that step's record.
+Record = Callable[[Any, Step], tuple[Any, Any]]
+# One step's fields of a result.
+Outputs = Callable[[Track, Step], dict[str, Any]]
+
+
+def filter_track(
+    faults: Faults, track: Track, record: Record, memory: Any = None
+) -> tuple[Any, Array, Any, Any]:
+    """The final state, the log-likelihood, the record of each step, and the final memory."""
+
+    def advance(faults: Faults, carry: Any, given: Given) -> tuple[Any, Any]:
+        (state, convergence, first), total, memory = carry
+        if convergence is not None:
+            convergence, state, first = convergence.marked(state, first)
+        step = track.step(faults, state, given._replace(first=first))
+        state, (memory, recorded) = step.filtered, record(memory, step)
+        if convergence is not None:
+            convergence, state = convergence.after(step.before, state, step.innovation.observed)
+        total = total.add(step.innovation.log_likelihood)
+        return ((state, convergence, jnp.bool_(False)), total, memory), recorded
+
+    convergence = Convergence.start(track.start, track.z) if track.converges else None
+    start = (track.start, convergence, jnp.bool_(True)), Sum.of((), track.z.dtype), memory
+    ((state, *_), log_likelihood, memory), records = faults.over_time(
+        advance, start, track.sequences()
+    )
+    return state, log_likelihood.total, records, memory

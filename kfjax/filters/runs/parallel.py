@@ -1,0 +1,132 @@
+"""The Kalman filter as an associative scan, after Särkkä and García-Fernández.
+
+The scan joins the `spans` of single steps, which gives the estimate before each step. All steps of
+the ordinary filter then run at once from those. The spans hold P itself, so with the default form
+a track that needs factors, or more digits in its mean, is filtered in sequence instead.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax._calls.faults import Faults
+from kfjax._linalg import diagonal, epsilon
+from kfjax.filters.kalman.belief import Belief
+from kfjax.filters.kalman.forms import Adaptive, Full
+from kfjax.filters.kalman.forms.adaptive import is_well_conditioned, most_condition
+from kfjax.filters.methods.gaussian import GaussianState
+from kfjax.filters.runs import loop, spans
+from kfjax.filters.runs.loop import Step, Track
+
+Result = TypeVar("Result")
+
+
+class Scanned(NamedTuple):
+    """A track after the scan.
+
+    Attributes:
+        accurate: Whether every step has kept its digits.
+    """
+
+    state: GaussianState
+    log_likelihood: Array
+    records: Any
+    accurate: Array
+
+
+def filter_track(
+    faults: Faults, track: Track, record: Callable[[Step], Any]
+) -> tuple[GaussianState, Array, Any]:
+    """Return the last state, the log-likelihood, and the record of each step."""
+
+    def in_parallel(faults: Faults) -> tuple[tuple[GaussianState, Array, Any], Array]:
+        state, total, records, accurate = scan_track(faults, track, record)
+        return (state, total, records), accurate
+
+    def in_sequence(faults: Faults) -> tuple[GaussianState, Array, Any]:
+        return loop.filter_track(faults, track, lambda _, step: (None, record(step)))[:3]
+
+    return or_in_sequence(faults, track, in_parallel, in_sequence)
+
+
+def scan_track(faults: Faults, track: Track, record: Callable[[Step], Any]) -> Scanned:
+    """Filter a track by the associative scan, whatever that does to its digits."""
+    if track.start.belief.diffuse is not None:
+        raise ValueError("parallel=True doesn't work with a diffuse start.")
+    form, track = track.start.form, with_matrix(track)
+    joined = lax.associative_scan(jax.vmap(spans.join), each_step(faults, track, spans.one_step))
+    after = GaussianState(joined.b, jnp.zeros_like(joined.b), Belief(Full(joined.C)))
+    before = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs[:-1]]), track.start, after)
+
+    def run(
+        faults: Faults, track: Track, given: loop.Given, before: GaussianState, after: GaussianState
+    ) -> Scanned:
+        step = track.step(faults, before, given)
+        accurate = _keeps_digits(
+            *lax.stop_gradient((step.measurement, step.predicted, step.filtered, after))
+        )
+        return Scanned(step.filtered, step.innovation.log_likelihood, record(step), accurate)
+
+    filtered, log_likelihoods, records, accurate = each_step(faults, track, run, before, after)
+    last = jax.tree.map(lambda xs: xs[-1], filtered)._in_form(form)
+    return Scanned(last, log_likelihoods.sum(), records, accurate.all())
+
+
+def or_in_sequence(
+    faults: Faults,
+    track: Track,
+    in_parallel: Callable[[Faults], tuple[Result, Array]],
+    in_sequence: Callable[[Faults], Result],
+) -> Result:
+    """Return the parallel result, or with the default form the sequential one if that is needed."""
+    covariance = track.start.belief.covariance
+    if not isinstance(covariance, Adaptive):
+        return in_parallel(faults)[0]
+    result, accurate = in_parallel(trial := faults.nested())
+    size = max(len(track.start.mean), track.z.shape[1])
+
+    def again() -> tuple[Result, Array, Array]:
+        inner = faults.nested()
+        return inner.alone(size, in_sequence), inner.bits, inner.step
+
+    P = lax.stop_gradient(covariance.matrix())
+    accurate &= is_well_conditioned(P, diagonal(P), jnp.zeros_like(P[0])) & (trial.bits == 0)
+    result, bits, step = lax.cond(accurate, lambda: (result, trial.bits, trial.step), again)
+    faults.adopt(bits, step)
+    return result
+
+
+def each_step(faults: Faults, track: Track, function: Callable[..., Result], *more: Any) -> Result:
+    """Map `function(faults, track, given, *more)` over the steps."""
+    size = max(len(track.start.mean), track.z.shape[1])
+    given = track.sequences()._replace(first=jnp.arange(track.z.shape[0]) == 0)
+    return faults.vmap(
+        size, lambda faults, *rows: function(faults, track, *rows), given, *more, time=True
+    )
+
+
+def with_matrix(track: Track) -> Track:
+    """Return the track in the form "covariance", which the spans are in."""
+    method = replace(track.method, form=Full.name)  # type: ignore[type-var]
+    return track._replace(method=method, start=track.start._in_form(Full.name))
+
+
+def _keeps_digits(
+    measurement: Any, predicted: GaussianState, filtered: GaussianState, scanned: GaussianState
+) -> Array:
+    """Whether P could hold a step, as the default form judges, and the scan agrees with it."""
+    prior, P, other = (x.belief.covariance.matrix() for x in (predicted, filtered, scanned))
+    entries = measurement.decorrelated()
+    _, holds = Adaptive.of_matrix(prior).before_update(
+        entries.rows, entries.variances, measurement.observed
+    )
+    holds &= is_well_conditioned(prior, diagonal(prior), jnp.zeros_like(prior[0]))
+    # An error that the default form allows itself, relative to the standard deviations.
+    allowed, sigmas = 4 * most_condition(P) * epsilon(P), jnp.sqrt(abs(diagonal(P)))
+    agrees = (abs(P - other) <= allowed * jnp.outer(sigmas, sigmas)).all()
+    spacing = epsilon(P) * abs(filtered.mean)
+    return holds & agrees & (abs(filtered.mean - scanned.mean) + spacing <= allowed * sigmas).all()

@@ -1,0 +1,150 @@
+"""A model over time: one fixed model, or a function and its inputs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from jax.extend.core import get_opaque_trace_state
+
+from kfjax._calls.convert import convert_inputs
+from kfjax._calls.evaluation import Operand
+from kfjax._compiler import verbatim
+from kfjax.filters.models import AnyModel, as_model, model_operand
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Varying:
+    """A model function that changes a `base`, which unlike a closure's model may have batch axes.
+
+    Attributes:
+        advice: For a bad value in the matrix that it begins with.
+    """
+
+    base: AnyModel
+    change: Callable[[AnyModel, Any], AnyModel] = field(metadata={"static": True})
+    advice: str = field(metadata={"static": True})
+
+    def __call__(self, one_input: Any) -> AnyModel:
+        return self.change(self.base, one_input)
+
+    def first(self) -> "Varying":
+        """That of the first member, or zeros if there is none."""
+        operand, (leaves, structure) = model_operand(self.base), jax.tree.flatten(self.base)
+        own = [x[(0,) * r] if x.size else x.sum(range(r)) for x, r in zip(leaves, operand.ranks())]
+        return replace(self, base=jax.tree.unflatten(structure, own))
+
+
+def schedule_operands(
+    model: Any, inputs: Any, axes: tuple[int, ...], whose: str
+) -> dict[str, Operand]:
+    """The operands "model" and "inputs", for the axes (..., T) of `whose`."""
+    if not callable(model):
+        operand = model_operand(as_model(model))
+        if inputs is not None:
+            raise ValueError(
+                "inputs were given, but model is fixed. Make it a function from one step's input "
+                "to a model, as in lambda dt: LinearModel(...)."
+            )
+        return {"model": operand, "inputs": Operand(None, 0)}
+
+    inputs = convert_inputs(inputs)
+    leaves = jax.tree.leaves(inputs)
+    if not leaves:
+        raise ValueError("model is a function, so it needs inputs: its argument at each step.")
+    for x in leaves:
+        # Where z has an axis of size 1, the inputs may widen the batch, as a model may.
+        fits = all(1 in pair or pair[0] == pair[1] for pair in zip(x.shape, axes[:-1]))
+        if x.ndim < len(axes) or not fits or x.shape[len(axes) - 1] not in (1, axes[-1]):
+            raise ValueError(
+                f"Each array in inputs must begin with the axes (..., T) = {axes} of {whose}, each "
+                f"of that size or 1, but one has shape {x.shape}. If tracks share it, use x[None]."
+            )
+    rank = len(axes) - 1
+    return {
+        "model": model_operand(model.base) if isinstance(model, Varying) else Operand(None, 0),
+        "inputs": Operand(inputs, [x.ndim - rank for x in leaves], False),
+    }
+
+
+@jax.tree_util.register_pytree_node_class
+class Row(list[Array | None]):
+    """The inputs that change, with None for the others.
+
+    Attributes:
+        known: The trace that last asked for this row's model, and that model. A loop unflattens a
+            new row for its body, so the model's tracers end with their trace.
+    """
+
+    known: tuple[Any, AnyModel] | None = None
+
+    def tree_flatten(self) -> tuple[list[Array | None], None]:
+        return list(self), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "Row":
+        return cls(children)
+
+
+class Schedule(NamedTuple):
+    """One member's models. The leaves of `inputs` begin with a time axis of size T or 1."""
+
+    fixed: AnyModel | None
+    function: Callable[[Any], AnyModel] | None
+    inputs: Any
+
+    def sequences(self) -> Row:
+        """What to scan over: the leaves that change."""
+        return Row(x if x.shape[0] != 1 else None for x in jax.tree.leaves(self.inputs))
+
+    def row(self, step: int) -> Row:
+        return Row(None if x is None else x[step] for x in self.sequences())
+
+    def at(self, row: Row) -> AnyModel:
+        """The model for one row of the sequences. A step that asks again gets the same one."""
+        if self.function is None:
+            return self.fixed  # type: ignore[return-value]
+        trace = get_opaque_trace_state()
+        if row.known is None or row.known[0] != trace:
+            row.known = trace, self.call(self.input(row))
+        return row.known[1]
+
+    def input(self, row: Row) -> Any:
+        leaves, structure = jax.tree.flatten(self.inputs)
+        given = [x[0] if own is None else own for x, own in zip(leaves, row)]
+        return jax.tree.unflatten(structure, given)
+
+    def call(self, one_input: Any) -> AnyModel:
+        if isinstance(self.function, Varying):
+            return self.function.change(self.fixed, one_input)  # type: ignore[arg-type]
+        assert self.function is not None
+        return call_model(self.function, one_input)
+
+
+def call_model(function: Callable[[Any], AnyModel], one_input: Any) -> AnyModel:
+    function = function.first() if isinstance(function, Varying) else function
+    with verbatim():
+        model = as_model(function(one_input), "The result of the model function")
+    if batch := model_operand(model).batch("model"):
+        raise ValueError(
+            f"The model function must return one track's model, but returned batch shape {batch}. "
+            "Give what differs between tracks as part of inputs."
+        )
+    return model
+
+
+def inspect_model(model: Any, operands: dict[str, Operand], look: Callable[[AnyModel], Any]) -> Any:
+    """`look(m)` for a model m of the schedule, of which only types and shapes can be used."""
+    if not callable(model):
+        return look(operands["model"].value)
+    inputs, found = operands["inputs"], []
+    leaves, structure = jax.tree.flatten(inputs.value)
+    specs = [
+        jax.ShapeDtypeStruct(x.shape[r + 1 :], x.dtype) for x, r in zip(leaves, inputs.ranks())
+    ]
+    jax.eval_shape(
+        lambda x: found.append(look(call_model(model, x))), jax.tree.unflatten(structure, specs)
+    )
+    return found[0]

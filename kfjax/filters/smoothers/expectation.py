@@ -1,0 +1,119 @@
+"""The E-step of EM for one track of a linear model.
+
+Each equation is a regression on x and a constant. Its statistic is the sum over the steps of
+E[w wᵀ] for w = (residual, x, 1), given all of z. With a `Diagonal`, each entry is an equation.
+Residuals are formed from factors before they are squared, so a small noise isn't the difference of
+large covariances: E[w wᵀ] is the sum of the squares of some rows, one for the mean and one for each
+column of the factor. The means' rows are summed apart, so that tracks can share the others.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import Diagonal, Gaussian
+from kfjax._compiler import scan, seldom, unless
+from kfjax._linalg import matmul, mirror, reciprocal, root
+from kfjax._linalg.sums import Sum, long_product
+from kfjax.filters.kalman.noise import Noise
+from kfjax.filters.runs.loop import Track
+from kfjax.filters.smoothers.forward import forward
+from kfjax.filters.smoothers.rts import Posterior, backward
+
+_Rows = tuple[Array, ...]  # those of the means, and those of the columns
+
+
+class Expectations(NamedTuple):
+    log_likelihood: Array
+    dynamics: Array
+    sensor: Array
+    smoothed: Gaussian | None
+
+
+def expect(faults: Faults, track: Track, parallel: bool, smooth: bool = False) -> Expectations:
+    state, total, (first, observed, error), links, end = forward(
+        faults,
+        track,
+        lambda step: (step.first, step.innovation.observed, step.measurement.error),
+        True,
+    )
+    model = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), track.schedule.fixed)
+    n = len(state.mean)
+    moved = jnp.broadcast_to((~first | track.predict_first)[:, None], (first.shape[0], n))
+
+    def visit(before: Any, x: Any, given: tuple[Array, ...]) -> Any:
+        """The residuals are taken from the filter's means, which keeps their digits."""
+        moved, observed, error, shift = given
+        from_prediction = shift + x.offset
+        process = from_prediction - matmul(model.F, before.offset)
+        later = jnp.pad(x.factor.columns.T, [(0, 2 * n), (0, 0)])
+        return (
+            _rows(model.F, model.Q, before, process, later, moved),
+            _rows(model.H, model.R, x, error - matmul(model.H, from_prediction), 0, observed),
+            x.moments() if smooth else None,
+        )
+
+    dynamics, sensor, smoothed = backward(end, links, visit, (moved, observed, error, links.moved))
+    state._warn(faults)
+    measured = _statistic(model.R, sensor, observed)
+    if not isinstance(model.R, Diagonal):
+        alike = (observed.all(1) | ~observed.any(1)).all()
+        measured = unless(alike, measured, _with_gaps, model.R, sensor, observed)
+    return Expectations(total, _statistic(model.Q, dynamics, moved), measured, smoothed)
+
+
+def expect_and_smooth(faults: Faults, track: Track, parallel: bool) -> Expectations:
+    return expect(faults, track, parallel, smooth=True)
+
+
+def _rows(A: Array, noise: Any, x: Posterior, residual: Array, later: Any, seen: Array) -> _Rows:
+    """Return the moments for y = A x + offset + noise, from the residual's mean and factors."""
+    columns, counts = x.factor.columns.T, seen & (Noise(noise).variances() > 0)
+
+    def rows(residuals: Array, regressors: Array, weights: Any) -> Array:
+        scales = root(jnp.where(seen.any(), weights, 0))[:, None]
+        return jnp.hstack([jnp.where(counts, residuals, 0) * scales, regressors * scales])
+
+    return (
+        rows(residual[None], jnp.append(x.mean, 1)[None], jnp.ones(1, residual.dtype)),
+        rows(later - matmul(columns, A.T), jnp.pad(columns, [(0, 0), (0, 1)]), x.factor.weights),
+    )
+
+
+def _with_gaps(R: Array, rows: _Rows, observed: Array) -> Array:
+    """The noise of missing entries is regressed on the others'. What that leaves is `unseen`."""
+    m = len(R)
+
+    def fill(unseen: Sum, given: tuple[_Rows, Array]) -> tuple[Sum, _Rows]:
+        rows, observed = given[0], seldom(given[1] | ~given[1].any())
+        apply, variances, _ = Noise(R).whitening(observed)
+        cross = apply(jnp.where(observed[:, None] & ~observed, R, 0))
+        gains = cross.T * reciprocal(variances)
+        left = jnp.where(observed[:, None] | observed, 0, R - mirror(matmul(gains, cross)))
+        filled = (w.at[:, :m].add(matmul(gains, apply(w[:, :m].T)).T) for w in rows)
+        return unseen.add(left), tuple(filled)
+
+    unseen, rows = scan(fill, Sum.of(R.shape, R.dtype), (rows, observed))
+    return _statistic(R, rows, observed) + jnp.pad(unseen.total, (0, rows[0].shape[-1] - m))
+
+
+def _statistic(noise: Any, rows: _Rows, seen: Array) -> Array:
+    m = seen.shape[1]
+
+    def squared(w: Array) -> Any:
+        flat = w.reshape(w.shape[0] * w.shape[1], w.shape[2])
+        if not isinstance(noise, Diagonal):
+            return mirror(long_product(flat, flat))
+        cross = long_product(flat[:, m:], flat[:, :m])
+        own = long_product(jnp.ones_like(flat[:, :1]), flat[:, :m] ** 2)
+        each = jax.vmap(lambda x: matmul(x.T, x))(w[..., m:])
+        return own, cross, long_product(each, seen.astype(w.dtype))
+
+    total = jax.tree.map(jnp.add, *map(squared, rows))
+    if not isinstance(noise, Diagonal):
+        return total
+    own, cross, squares = (x.T for x in total)
+    return jnp.block([[own[:, None], cross[:, None]], [cross[..., None], squares]])

@@ -1,0 +1,206 @@
+"""The forward pass of the Rauch-Tung-Striebel smoother, for every Gaussian method and form.
+
+It works in the coordinates u of a factor: x = mean + L u. In x, the smoother's gain P Fᵀ P⁻¹ runs
+the dynamics backwards, and magnifies rounding in every mode that decays. In u, the gain falls out
+of the orthogonalization that makes the next factor, so nothing is inverted and no error grows.
+
+That needs an unbroken chain of factors, which this pass makes from the matrices that the filter
+has recorded. `rts.py` has the backward pass.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._calls.faults import Faults
+from kfjax._linalg import (
+    Factor,
+    downdated,
+    from_inside,
+    gram,
+    identity,
+    matmul,
+    semidefinite,
+    transform_rows,
+)
+from kfjax.filters.kalman.forms import Adaptive, Full, ud
+from kfjax.filters.kalman.records import Entries, Update
+from kfjax.filters.kalman.smoothing import predict_jointly
+from kfjax.filters.kalman.update import collapse_if_many, is_large, update_covariance
+from kfjax.filters.methods.gaussian import GaussianState
+from kfjax.filters.runs.loop import Step, Track, filter_track
+from kfjax.spaces import Space
+
+Record = TypeVar("Record")
+
+
+class Frame(NamedTuple):
+    """x is `mean` moved by offsets · (1, δ) + L u, where δ are the diffuse states, if any."""
+
+    mean: Array
+    offsets: Array
+    L: Array
+
+
+class Link(NamedTuple):
+    """One step of the chain. The u before it is shifts · (1, δ) + gain · u + N(0, rest).
+
+    Attributes:
+        before: The frame before the step, if it is needed.
+        moved: How far the filter's update has moved its mean.
+    """
+
+    before: Frame | None
+    after: Frame
+    shifts: Array
+    gain: Array
+    rest: Factor
+    moved: Array
+
+
+class End(NamedTuple):
+    """Where the backward pass starts: the last u's variances, and the mean and factor of any δ."""
+
+    space: Space
+    weights: Array
+    diffuse: tuple[Array, Factor] | None
+
+
+class _Chain(NamedTuple):
+    """The offsets and the factor of x. After a prediction, those of the old u lie below them."""
+
+    offsets: Array
+    factor: Factor
+
+    def frame(self, mean: Array) -> Frame:
+        return Frame(mean, self.offsets, self.factor.columns)
+
+
+class _Joint(NamedTuple):
+    """The factor of x and the old u, as a covariance to update. It need not stay a triangle."""
+
+    factor: Factor
+
+    def variances(self) -> Array:
+        return ud.variances(self.factor)
+
+    def along(self, h: Array) -> tuple[Array, Array]:
+        return ud.along(self.factor, h)
+
+    def update(self, h: Array, r: Array, precision: Array) -> "_Joint":
+        return _Joint(ud.update(self.factor, h, r, precision))
+
+    def resolution(self) -> float:
+        return ud.resolution(self.factor.weights)
+
+    def project(self, H: Array) -> Array:
+        return gram(Factor(matmul(H, self.factor.columns), self.factor.weights))
+
+    def cross(self, H: Array) -> Array:
+        L, d = self.factor
+        return matmul(matmul(H, L) * d, L.T)
+
+    def update_jointly(self, H: Array, R: Array, K: Array) -> tuple["_Joint", Array]:
+        factor, accurate = downdated(self.factor, H, R, K.T)
+        return _Joint(factor), accurate
+
+
+def forward(
+    faults: Faults, track: Track, record: Callable[[Step], Record], pairs: bool = False
+) -> tuple[GaussianState, Array, Record, Link, End]:
+    """Return the last state, the log-likelihood, each step's record and link, and the chain's end.
+
+    Args:
+        pairs: Whether the links keep the frame before their step.
+    """
+
+    def extend(
+        memory: tuple[_Chain, Array], step: Step
+    ) -> tuple[tuple[_Chain, Array], tuple[Record, Link]]:
+        before, first = memory
+        predicted, rest = _predict(track, before, step)
+        first = jnp.where(step.first, predicted.offsets[: len(first)], first)
+        after, link = _update(track.space, predicted, rest, step)
+        link = link._replace(before=before.frame(step.before.mean) if pairs else None)
+        return (after, first), (record(step), link)
+
+    start = _begin(track)
+    memory = start, jnp.zeros_like(start.offsets)
+    state, total, (records, links), (last, first) = filter_track(faults, track, extend, memory)
+    # Only what reaches the first step must be known: a singular F may lose a state before it.
+    diffuse = state.belief.diffuse and state.belief.diffuse.first_states(faults, first[:, 1:])
+    return state, total, records, links, End(track.space, last.factor.weights, diffuse)
+
+
+def _begin(track: Track) -> _Chain:
+    covariance, diffuse = track.start.belief
+    P = covariance.matrix()
+    offsets = jnp.zeros_like(P[:, :1])
+    if diffuse is not None:
+        offsets = jnp.hstack([offsets, diffuse.loadings()])
+    continued = isinstance(track.initial, GaussianState)
+    if continued and not isinstance(covariance, Full):
+        factors = covariance.as_factors() if isinstance(covariance, Adaptive) else covariance
+        return _Chain(offsets, factors.factor())
+    P = P if continued else semidefinite.symmetrize(track.initial.cov)
+    return _Chain(offsets, semidefinite.exact_factor(from_inside(P)))
+
+
+def _predict(track: Track, chain: _Chain, step: Step) -> tuple[_Chain, Factor]:
+    """Return the chain of the new x and the old u, and what the new x leaves open of the old u."""
+    (L, d), F = chain.factor, step.motion.F
+    joint, rest = predict_jointly(chain.factor, F, step.motion.Q)
+    offsets = matmul(F, chain.offsets)
+    if not track.predict_first:
+        unmoved = chain.offsets, Factor(jnp.vstack([L, identity(L)]), d)
+        offsets, joint = jax.tree.map(partial(jnp.where, step.first), unmoved, (offsets, joint))
+    return _Chain(jnp.vstack([offsets, jnp.zeros_like(offsets)]), joint), rest
+
+
+def _update(space: Space, chain: _Chain, rest: Factor, step: Step) -> tuple[_Chain, Link]:
+    measurement, n = step.measurement, space.dim
+    measurement = measurement._replace(noise=measurement.noise.from_inside())
+    apply = partial(_update_chain, step.filtered.belief.covariance.by_products)
+    offsets, (joint, d) = collapse_if_many(apply, chain, measurement).posterior
+
+    # The offsets were from the predicted mean, and are to be from the filtered one.
+    filtered, predicted = step.filtered._mean, step.predicted._mean
+    moved = space._residual(filtered.value, predicted.value) + filtered.remainder_from(predicted)
+    own = offsets[:n] - jnp.outer(moved, jnp.arange(offsets.shape[1]) == 0)
+    own, L = transported(space, predicted.value, moved, own, joint[:n])
+    after = _Chain(own, Factor(L, d))
+    return after, Link(None, after.frame(filtered.value), offsets[n:], joint[n:], rest, moved)
+
+
+def _update_chain(
+    by_products: bool, chain: _Chain, entries: Entries, careful: bool
+) -> Update[_Chain]:
+    """Update x and the old u together. The measurement sees only x."""
+
+    def widened(x: Array) -> Array:
+        return jnp.concatenate([x, jnp.zeros_like(x)], -1)
+
+    measurement, rows, own = entries.measurement, widened(entries.rows), chain.offsets[:, 0]
+    H = widened(measurement.H)
+    error = measurement.error - jnp.where(measurement.observed, matmul(H, own), 0)
+    errors = entries.errors - jnp.where(measurement.observed, matmul(rows, own), 0)
+    measurement = measurement._replace(H=H, error=error, magnitudes=widened(measurement.magnitudes))
+    joint = by_products and not careful and is_large(entries)
+    entries = Entries(rows, entries.variances, errors, measurement, None)
+    shift, updated, score, each = update_covariance(_Joint(chain.factor), entries, joint)
+    offsets = (own + shift)[:, None]
+    if chain.offsets.shape[1] > 1:
+        assert each is not None
+        offsets = jnp.hstack([offsets, each.carry(rows, chain.offsets[:, 1:])])
+    return Update(shift, _Chain(offsets, updated.factor), score)
+
+
+def transported(space: Space, x: Array, delta: Array, *changes: Array) -> tuple[Array, ...]:
+    """Return small changes of delta, in the coordinates of the point that delta leads to from x."""
+    for start, J in space._turns(x, delta):
+        changes = tuple(transform_rows(each, start, J) for each in changes)
+    return changes

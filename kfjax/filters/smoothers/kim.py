@@ -1,0 +1,102 @@
+"""Kim's smoother, for one track of an IMM.
+
+For each pair of successive modes it takes a Rauch-Tung-Striebel step, and merges the results by
+the pair's probability. Each mode's estimate is kept as an offset from its filtered mean, so that
+only the forward pass needs the model and its residuals.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import Gaussian
+from kfjax._compiler import scan
+from kfjax._linalg import matmul, ratio, sandwich
+from kfjax.filters.kalman.forms.full import mixture
+from kfjax.filters.kalman.smoothing import smoother_gain
+from kfjax.filters.runs.loop import Outputs, Smoothed, Step, Track, filter_track
+from kfjax.mixtures import scatter
+from kfjax.spaces import Space
+
+
+class Pair(NamedTuple):
+    """The offset before a step is shift + gain · the offset after it + N(0, rest)."""
+
+    shift: Array
+    gain: Array
+    rest: Array
+
+    def before(self, after: Gaussian) -> Gaussian:
+        mean = self.shift + matmul(self.gain, after.mean)
+        return Gaussian(mean, sandwich(self.gain, after.cov) + self.rest)
+
+
+class Link(NamedTuple):
+    """What one step leaves for the way back.
+
+    Attributes:
+        mean: The merged filtered one.
+        offsets: Those of the modes' means from it.
+        origins: As the prediction has recorded them.
+        pairs: [i][j] is for that pair of modes.
+    """
+
+    mean: Array
+    offsets: Array
+    origins: Array
+    pairs: list[list[Pair]]
+
+
+def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smoothed:
+    """Filter a track and smooth it."""
+    if lag_one:
+        raise ValueError("lag_one=True doesn't work with the method IMM.")
+
+    def record(_: None, step: Step) -> tuple[None, Any]:
+        own = outputs(track, step)
+        return None, (own, _link(step, own["filtered"].mean))
+
+    state, total, (records, links), _ = filter_track(faults, track, record)
+    smoothed, modes = _retreat(track.space, state, links)
+    return Smoothed(state, total, records | {"smoothed": smoothed, "smoothed_modes": modes})
+
+
+def _link(step: Step, mean: Array) -> Link:
+    (origins, motions, residual), ends = step.motion, step.filtered.filters
+
+    def pair(before: Any, motion: Any, after: Any) -> Pair:
+        gain, rest = smoother_gain(before.belief.covariance.factor(), motion.F, motion.Q)
+        moved = residual(after.mean, motion.mean.value) + after._mean.remainder_from(motion.mean)
+        return Pair(matmul(gain, moved), gain, rest)
+
+    rows = zip(step.before.filters, motions())
+    pairs = [[pair(before, *end) for end in zip(row, ends)] for before, row in rows]
+    return Link(mean, jnp.stack([residual(end.mean, mean) for end in ends]), origins, pairs)
+
+
+def _retreat(space: Space, last: Any, links: Link) -> tuple[Gaussian, Array]:
+    """The smoothed estimates and the modes' probabilities."""
+
+    def retreat(carry: tuple[list[Gaussian], Array], link: Link) -> tuple[Any, Any]:
+        estimates, modes = carry
+        moved = [Gaussian(o + x.mean, x.cov) for o, x in zip(link.offsets, estimates)]
+        shift, cov = _merged(modes, moved)
+        joint = link.origins * modes
+        earlier = [
+            _merged(ratio(row, row.sum()), list(map(Pair.before, pairs, estimates)))
+            for row, pairs in zip(joint, link.pairs)
+        ]
+        smoothed = Gaussian(space._add(link.mean, shift), cov)
+        return (earlier, joint.sum(1) / joint.sum()), (smoothed, modes)
+
+    covs = [each.belief.moments().cov for each in last.filters]
+    end = [Gaussian(jnp.zeros_like(P[0]), P) for P in covs], last.modes
+    return scan(retreat, end, links, reverse=True)[1]
+
+
+def _merged(weights: Array, parts: list[Gaussian]) -> Gaussian:
+    means, covs = zip(*parts)
+    mean, between = scatter(weights, jnp.stack(means))
+    return Gaussian(mean, mixture(covs, weights, between))

@@ -1,0 +1,106 @@
+"""The particle smoother: paths that are drawn backwards through the filter's particles.
+
+A path that only followed its ancestors would soon meet all the others. So at each step it is
+offered one other parent, which it takes by Metropolis's rule (Dau and Chopin, arXiv 2207.00976).
+That costs the same for each path, however many particles there are.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import Gaussian
+from kfjax._compiler import map_members, uniform
+from kfjax._linalg import Factor, gram, matmul
+from kfjax._linalg.derivatives import with_derivative_of
+from kfjax.filters.methods.particle import ParticleState
+from kfjax.filters.models import equations
+from kfjax.filters.runs.loop import Outputs, Smoothed, Step, Track, filter_track
+from kfjax.likelihood import distance_and_log_det
+from kfjax.resampling import ancestors
+
+# From what it remembers, a step's model and the paths' points, to its memory and an output.
+Visit = Callable[[Any, Any, Array], tuple[Any, Any]]
+
+
+def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smoothed:
+    """Filter a track, and smooth it by the moments of paths that are drawn backwards."""
+    state, total, records, links = _forward(faults, track, partial(outputs, track))
+    key, choice = jax.random.split(jax.random.fold_in(state._key, 2**31))
+    method: Any = track.method
+
+    def visit(later: Array, model: Any, points: Array) -> tuple[Array, Any]:
+        mean, (deviations, weights) = method._spread(ParticleState._fresh(points, key), model)
+        estimate = Gaussian(mean, gram(Factor(deviations, weights)))
+        return deviations, (estimate, matmul(later * weights, deviations.T) if lag_one else None)
+
+    ends = ancestors(choice, state._weights, method.num, "systematic")
+    none = jnp.zeros((track.space.dim, method.num), total.dtype)
+    smoothed, lags = _without_derivative(_walk_back(key, track, links, ends, visit, none), total)
+    fields = {"smoothed": smoothed, "lag_one_cov": lags[:-1] if lag_one else None}
+    return Smoothed(state, total, records | fields)
+
+
+def draw(faults: Faults, track: Track, keys: Array) -> Array:
+    """A path for each key, in the shape (T, size, keys)."""
+    state, total, _, links = _forward(faults, track, lambda _: None)
+    key, choice, order = jax.random.split(keys[0], 3)
+    ends = ancestors(choice, state._weights, len(keys), "multinomial")
+    ends = jax.random.permutation(order, ends)
+    paths = _walk_back(key, track, links, ends, lambda _, __, points: (None, points.T), None)
+    return _without_derivative(paths, total)
+
+
+def _forward(faults: Faults, track: Track, record: Callable[[Step], Any]) -> tuple[Any, ...]:
+    def both(_: None, step: Step) -> tuple[None, Any]:
+        return None, (record(step), (step.filtered.particles, step.motion))
+
+    state, total, (records, links), _ = filter_track(faults, track, both)
+    return state, total, records, lax.stop_gradient(links)
+
+
+def _walk_back(key: Array, track: Track, links: Any, ends: Array, visit: Visit, memory: Any) -> Any:
+    """The outputs of a visit to each step, for the paths that end in those particles."""
+
+    def step(carry: Any, given: Any) -> tuple[Any, Any]:
+        (slots, memory, key), ((particles, births), row) = carry, given
+        points = particles[slots]
+        model: Any = track.schedule.at(row)
+        key, luck = jax.random.split(key)
+        if births.centres is not None:
+            space = track.method._space
+            residual = space._residual if space else equations.residual(model, "state_residual")
+            slots = _exchanged(luck, births, residual, slots, points)
+        memory, output = visit(memory, model, points)
+        return (births.parents[slots], memory, key), output
+
+    return lax.scan(step, (ends, memory, key), (links, track.schedule.sequences()), reverse=True)[1]
+
+
+def _exchanged(key: Array, births: Any, residual: Any, slots: Array, points: Array) -> Array:
+    """For each point, the slot whose parent it takes: its own, or one picked at random."""
+    count = len(births.parents)
+
+    def choose(x: Array, own: Array, luck: Array) -> Array:
+        def log_chance(slot: Array) -> tuple[Array, Array]:
+            Q = jax.tree.map(lambda Q: Q[slot if len(Q) > 1 else 0], births.Q)
+            error, singular = residual(x, births.centres[slot]), Faults()
+            distance, log_det = distance_and_log_det(singular, error, "Q", Q)
+            return births.log_weights[slot] - (distance + log_det) / 2, singular.bits == 0
+
+        other = jnp.minimum((luck[0] * count).astype(own.dtype), count - 1)
+        (old, has_old), (new, has_new) = log_chance(own), log_chance(other)
+        return jnp.where(has_old & has_new & (jnp.log(luck[1]) < new - old), other, own)
+
+    luck = uniform(key, (len(slots), 2), points.dtype)
+    return map_members(choose, (points, slots, luck), (1, 1, 1), points.shape[1])
+
+
+def _without_derivative(results: Any, total: Array) -> Any:
+    """They jump with the paths, and the slope between the jumps would be a wrong answer."""
+    return jax.tree.map(lambda x: with_derivative_of(x, (x + total) * jnp.nan), results)

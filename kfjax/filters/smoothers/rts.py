@@ -1,0 +1,120 @@
+"""The backward pass of the Rauch-Tung-Striebel smoother, with moments or with draws.
+
+Each link of `forward.py` gives the u before a step from the u after it. So, from the last step on:
+
+    mean ← shift + gain · mean
+    cov  ← gain · cov · gainᵀ + rest
+
+The covariances are factors throughout, and nothing is subtracted from them.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import Gaussian
+from kfjax._compiler import scan
+from kfjax._linalg import Factor, gram, identity, joined, matmul, root, triangularize
+from kfjax.filters.runs.loop import Outputs, Smoothed, Track
+from kfjax.filters.smoothers.forward import End, Frame, Link, forward, transported
+
+Given = TypeVar("Given")
+Result = TypeVar("Result")
+
+
+class Posterior(NamedTuple):
+    """The mean of a u or an x given all of z, and the factor of its covariance.
+
+    The factor's first columns are those of δ, if there is one, which all steps have in common.
+
+    Attributes:
+        offset: For an x, how far that mean is from the filtered one.
+    """
+
+    mean: Array
+    factor: Factor
+    offset: Array | None = None
+
+    def moments(self) -> Gaussian:
+        return Gaussian(self.mean, gram(self.factor))
+
+
+def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smoothed:
+    """Filter a track and smooth it."""
+    state, total, records, links, end = forward(faults, track, partial(outputs, track), lag_one)
+
+    def visit(before: Posterior | None, x: Posterior, _: None) -> tuple[Gaussian, Array | None]:
+        columns, weights = x.factor
+        if before is None:
+            return x.moments(), None
+        return x.moments(), matmul(columns * weights, before.factor.columns[:, : len(weights)].T)
+
+    smoothed, lags = backward(end, links, visit, None)
+    fields = {"smoothed": smoothed, "lag_one_cov": None if lags is None else lags[1:]}
+    return Smoothed(state, total, records | fields)
+
+
+def backward(
+    end: End,
+    links: Link,
+    visit: Callable[[Posterior | None, Posterior, Given], Result],
+    given: Given,
+) -> Result:
+    """Return `visit(before, after, given)` for each step, with the x at both of its ends.
+
+    `before` is None unless the links have its frame. Its factor begins with the columns of `after`.
+    """
+    zeros, common = jnp.zeros_like(end.weights), len(end.diffuse[0]) if end.diffuse else 0
+
+    def affine(offsets: Array, A: Array, u: Posterior) -> Posterior:
+        mean, columns = offsets[:, 0] + matmul(A, u.mean), matmul(A, u.factor.columns)
+        if end.diffuse is not None:
+            moved = matmul(offsets[:, 1:], end.diffuse[1].columns)
+            columns += jnp.pad(moved, [(0, 0), (0, columns.shape[1] - common)])
+            mean += matmul(offsets[:, 1:], end.diffuse[0])
+        return Posterior(mean, Factor(columns, u.factor.weights))
+
+    def state_of(frame: Frame, u: Posterior) -> Posterior:
+        offset, (columns, weights), _ = affine(frame.offsets, frame.L, u)
+        (columns,) = transported(end.space, frame.mean, offset, columns)
+        return Posterior(end.space._add(frame.mean, offset), Factor(columns, weights), offset)
+
+    def step(u: Posterior, row: tuple[Link, Given]) -> tuple[Posterior, Result]:
+        link, given = row
+        mean, factor, _ = affine(link.shifts, link.gain, u)
+        columns, weights = factor = joined(factor, link.rest)
+        before = link.before and state_of(link.before, Posterior(mean, factor))
+        own = triangularize(Factor(columns[:, common:], weights[common:]), refined=False)
+        own = joined(Factor(columns[:, :common], weights[:common]), own) if common else own
+        return Posterior(mean, own), visit(before, state_of(link.after, u), given)
+
+    last = Factor(identity(zeros), end.weights)
+    if end.diffuse is not None:
+        none = jnp.zeros((len(zeros), common), zeros.dtype)
+        last = joined(Factor(none, end.diffuse[1].weights), last)
+    return scan(step, Posterior(zeros, last), (links, given), reverse=True)[1]
+
+
+def draw_paths(end: End, links: Link, noise: Array) -> Array:
+    """Return S paths (T, size, S) given all of z, from standard normal numbers (T + 2, dim, S)."""
+
+    def coloured(factor: Factor, standard: Array) -> Array:
+        return matmul(factor.columns * root(factor.weights), standard[: len(factor.weights)])
+
+    common = jnp.ones_like(noise[0, :1])
+    if end.diffuse is not None:
+        common = jnp.vstack([common, end.diffuse[0][:, None] + coloured(end.diffuse[1], noise[0])])
+
+    def step(u: Array, given: tuple[Link, Array]) -> tuple[Array, Array]:
+        link, standard = given
+        mean, offsets, L = link.after
+        x = jax.vmap(end.space._add, (None, 1), 1)(mean, matmul(offsets, common) + matmul(L, u))
+        rest = coloured(triangularize(link.rest), standard)
+        return matmul(link.shifts, common) + matmul(link.gain, u) + rest, x
+
+    return scan(step, root(end.weights)[:, None] * noise[1], (links, noise[2:]), reverse=True)[1]
