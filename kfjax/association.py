@@ -1,4 +1,4 @@
-"""Which detection belongs to which track: the best guess, or the probability of each pair."""
+"""Data association: the best assignment of detections to tracks, or each pair's probability."""
 
 from typing import Any
 
@@ -35,7 +35,7 @@ def assign(
 
     Returns:
         Shape (..., N): each row's column, or −1. Integers can't be NaN, so under a transformation
-        a member with a bad value is −1 throughout.
+        a batch element with a bad value is −1 throughout.
 
     Example:
         >>> cost = [[1.0, 2.0], [2.0, 9.0], [np.inf, 8.0]]
@@ -61,14 +61,15 @@ def assign(
 def association_probabilities(
     log_ratios: Float[ArrayLike, "*batch N D"],
 ) -> Float[Array, "*batch N D"]:
-    """The probability (..., N, D) that track i made detection j, given that each has one at most.
+    """Return the probability (..., N, D) that track i made detection j, under one-to-one pairing.
 
-    These are the weights of joint probabilistic data association. What a row leaves of 1 is the
-    chance that its track was missed, and what a column leaves, that its detection is clutter.
+    These are the weights of joint probabilistic data association. One minus a row's sum is the
+    probability that the track was missed, and one minus a column's sum, that the detection is
+    clutter.
 
-    They come from belief propagation, which is exact if the allowed pairs form no loop, as with
-    one track or one detection. Where several tracks compete for the same several detections, it
-    is too sure of the likeliest pairing.
+    The weights come from belief propagation, which is exact if the allowed pairs form no loop, as
+    with one track or one detection. Where several tracks compete for the same several detections,
+    it overestimates the probability of the likeliest pairing.
 
     Args:
         log_ratios: Shape (..., N, D): the log of how much likelier it is that track i made
@@ -84,7 +85,7 @@ def association_probabilities(
 
 
 def _pairs(name: str, value: Any) -> Array:
-    """As `checks.matrix`, but a frame may have no tracks or no detections."""
+    """Convert to a matrix as `checks.matrix` does, but allow zero tracks or zero detections."""
     array = as_array(name, value)
     if array.ndim > 1:
         return array
@@ -113,7 +114,7 @@ def _probabilities(faults: Faults, log_ratios: Array) -> Array:
     paired, missed, clutter = _balanced_weights(log_ratios)
 
     def exchange(log_offers: Array) -> Array:
-        """The tracks' claims on the detections, and from those the detections' next offers."""
+        """Run one round of belief propagation, and return the detections' new log-messages."""
         claims = paired * inverse(missed + _others(paired * jnp.exp(log_offers), axis=1))
         return -jnp.log(clutter + _others(claims, axis=0))
 
@@ -122,11 +123,12 @@ def _probabilities(faults: Faults, log_ratios: Array) -> Array:
 
 
 def _balanced_weights(log_ratios: Array) -> tuple[Array, Array, Array]:
-    """The weights of each pair (N, D), missed track (N, 1) and false detection (D,).
+    """Return the weights of each pair (N, D), missed track (N, 1) and false detection (D,).
 
-    Scaling all of one track's weights, or one detection's, changes no probability. The prices of
-    the likeliest association scale its own weights to 1, and all others to less. Then nothing
-    overflows, and rival tracks need not bid each other up, a little in each round.
+    Scaling all the weights of a track, or of a detection, changes no probability. The scales used
+    are the dual prices of the likeliest association, which bring that association's weights to 1
+    and all others to at most 1. Then nothing overflows, and belief propagation doesn't spend many
+    rounds on rival tracks that outbid each other in small steps.
     """
     allowed = jnp.isfinite(log_ratios)
     cost = jnp.where(allowed, -log_ratios, 0)
@@ -135,12 +137,12 @@ def _balanced_weights(log_ratios: Array) -> tuple[Array, Array, Array]:
     best = (prices + fixed).least(allowed)
     best = best.where(best.high < 0, DoubleWord.of(nothing))[:, None]
     excess = jnp.where(allowed, (prices + fixed - best).high + (cost - fixed), jnp.inf)
-    negligible = epsilon(cost) ** 2  # It bounds the messages, which are ratios of weights.
+    negligible = epsilon(cost) ** 2  # This floor bounds the messages, which are weight ratios.
     return jnp.exp(-excess), jnp.exp(best.high) + negligible, jnp.exp(-prices.high) + negligible
 
 
 def _others(x: Array, axis: int) -> Array:
-    """For each entry of an x ≥ 0, the sum of the others along an axis, without cancellation."""
+    """Return, for each entry of x ≥ 0, the sum of the others along `axis`, without cancellation."""
     dominant = x > x.sum(axis, keepdims=True) / 2
     minor = jnp.where(dominant, 0, x).sum(axis, keepdims=True)
     return jnp.where(dominant, minor, x.sum(axis, keepdims=True) - x)

@@ -27,7 +27,7 @@ from kfjax.discretization import Discretized
 
 
 def diagonal_covariance(sigmas: Float[ArrayLike, "*batch n"]) -> Float[Array, "*batch n n"]:
-    """The covariance (..., n, n) of independent errors with standard deviations (..., n).
+    """Return the covariance (..., n, n) of independent errors with standard deviations (..., n).
 
     Example:
         >>> diagonal_covariance([2.0, 3.0]).tolist()
@@ -43,7 +43,7 @@ def _diagonal(faults: Faults, sigmas: Array) -> Array:
 
 
 def block_covariance(*blocks: Float[ArrayLike, "*batch k k"]) -> Float[Array, "*batch n n"]:
-    """The covariance of independent groups of states, from each group's own (..., k, k).
+    """Return the block diagonal covariance of independent groups of states, each (..., k, k).
 
     Example:
         >>> block_covariance(4.0, [[2.0, 1.0], [1.0, 2.0]]).tolist()
@@ -60,7 +60,10 @@ def _blocks(faults: Faults, blocks: list[Array]) -> Array:
 
 
 def _assemble(blocks: Sequence[Array], cross: Mapping[tuple[int, int], Array]) -> Array:
-    """The symmetric matrix with these blocks on and off its diagonal."""
+    """Return the symmetric matrix with `blocks` on its diagonal and `cross[i, j]` at block (i, j).
+
+    Blocks that aren't given are zero.
+    """
     known = {(i, i): P for i, P in enumerate(blocks)} | dict(cross)
     known |= {(j, i): C.T for (i, j), C in cross.items()}
     return jnp.block(
@@ -78,7 +81,7 @@ def initial_estimate(
     *,
     measured: Sequence[int] | None = None,
 ) -> Gaussian:
-    """Start a track from its first measurement. Give the filter only the later ones.
+    """Start a track from its first measurement. Give the filter only the later measurements.
 
     Args:
         z: Shape (..., m): the mean of the measured states. The others start at zero.
@@ -115,7 +118,7 @@ def _initial(faults: Faults, z: Array, R: Array, rest: Any, order: tuple[int, ..
 def process_noise(
     *sources: tuple[ArrayLike, ArrayLike], cross: Mapping[tuple[int, int], ArrayLike] | None = None
 ) -> Float[Array, "*batch n n"]:
-    """The covariance Q (..., n, n) that several noises add to the state.
+    """Return the covariance Q (..., n, n) that several noise sources add to the state.
 
     Args:
         sources: For each noise a, the pair (F_a, Q_a) of shapes (..., n, k) and (..., k, k). It
@@ -166,13 +169,14 @@ def kinematic(
     density: Float[ArrayLike, "*batch dim"] | None = None,
     interleaved: bool = False,
 ) -> Discretized:
-    """One step of a position and its derivatives, where noise drives the next derivative.
+    """Discretize a model of a position and its derivatives, where noise drives the next derivative.
 
     Args:
         dt: Shape (...).
         order: The derivatives in the state: 1 for constant velocity, 2 for constant acceleration.
         dim: The number of axes. The state has n = (order + 1) · dim entries.
-        sigma: The deviation of noise that is held over the step: (), (..., 1) or (..., dim).
+        sigma: The standard deviation of noise that is constant over the step. Its shape is (),
+            (..., 1) or (..., dim).
         density: In place of `sigma`, the spectral density of white noise.
         interleaved: Order the state r₁ v₁ r₂ v₂, and not r₁ r₂ v₁ v₂.
 
@@ -227,10 +231,10 @@ def _kinematic(
 
 
 def cov_from_params(params: Float[ArrayLike, "*batch k"]) -> Float[Array, "*batch n n"]:
-    """A definite covariance (..., n, n) from k = n(n + 1)/2 free numbers, for an optimizer.
+    """Return a positive definite covariance (..., n, n) from n(n + 1)/2 unconstrained numbers.
 
-    The numbers fill the lower triangle of a Cholesky factor row by row. On the diagonal they are
-    its logarithms, and elsewhere multiples of their row's diagonal entry, so they have no units.
+    The numbers, which are meant for an optimizer, fill the lower triangle of a Cholesky factor C
+    row by row. On the diagonal they are log C[i, i], and elsewhere the unitless C[i, j] / C[i, i].
 
     Example:
         >>> cov_from_params([0.0, 0.5, 0.0]).tolist()
@@ -254,7 +258,7 @@ def _cov_from_params(faults: Faults, params: Array, n: int) -> Array:
 
 
 def params_from_cov(cov: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch k"]:
-    """The inverse of `cov_from_params`: (..., n(n + 1)/2) numbers for a definite covariance.
+    """Invert `cov_from_params`: return (..., n(n + 1)/2) numbers for a definite covariance.
 
     Example:
         >>> params_from_cov([[1.0, 0.5], [0.5, 1.25]]).tolist()

@@ -1,4 +1,4 @@
-"""What a filter's covariances promise, and tests of whether its errors keep to that."""
+"""Confidence intervals, and tests of whether a filter's errors agree with its covariances."""
 
 from collections.abc import Callable
 from functools import partial
@@ -26,10 +26,11 @@ def nees(
     *,
     residual: Callable[[Array, Array], ArrayLike] | None = None,
 ) -> Float[Array, "*batch"]:
-    """The normalized estimation error squared (...) of an estimate of the true states (..., n).
+    """Return the normalized estimation error squared (...), given the true states (..., n).
 
-    For a consistent filter it is chi-square with n degrees of freedom. `residual(a, b)` replaces
-    a − b for one state vector that holds angles. For a filter with a space, give `space.residual`.
+    The NEES is eᵀ P⁻¹ e with e = truth − mean. For a consistent filter it is chi-square with n
+    degrees of freedom. For states that hold angles, `residual(a, b)` replaces a − b, and gets one
+    state vector at a time. For a filter with a space, give `space.residual`.
 
     Example:
         >>> float(nees([3.0], Gaussian([1.0], [[4.0]])))
@@ -57,11 +58,11 @@ def _nees(faults: Faults, truth: Array, estimate: Gaussian, residual: Any = jnp.
 
 @shortcut()
 def nis(innovation: Innovation) -> Float[Array, "*batch"]:
-    """The normalized innovation squared (...) of the observed entries. It needs no ground truth.
+    """Return the normalized innovation squared (...), yᵀ S⁻¹ y over the observed entries.
 
-    For a consistent filter it is chi-square with `innovation.observed.sum(-1)` degrees of freedom,
-    so it is 0 where all of z is missing. Entries of infinite variance, after a diffuse start,
-    count as missing.
+    The NIS needs no ground truth. For a consistent filter it is chi-square with
+    `innovation.observed.sum(-1)` degrees of freedom, so it is 0 where all of z is missing. Entries
+    of infinite variance, after a diffuse start, count as missing.
 
     Example:
         >>> unit = LinearModel(1.0, 1.0, 1.0, 2.0)
@@ -96,7 +97,7 @@ def chi2_interval(
     probability: Float[ArrayLike, "*batch"] = 0.95,
     samples: Float[ArrayLike, "*batch"] = 1,
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
-    """Bounds (lower, upper), each (...), on the mean of independent chi-square values.
+    """Return bounds (lower, upper), each (...), on the mean of independent chi-square values.
 
     The mean of `samples` values with `dof` degrees of freedom each lies between them with that
     `probability`, and falls outside on either side equally often.
@@ -123,9 +124,10 @@ def _interval(
 def interval(
     gaussian: Gaussian, probability: Float[ArrayLike, "*batch"] | float = 0.95
 ) -> tuple[Float[Array, "*batch n"], Float[Array, "*batch n"]]:
-    """The bounds (low, high), shaped as the mean, that hold each entry with that probability.
+    """Return the central interval (low, high) that holds each entry with the given probability.
 
-    An infinite variance, as of a diffuse state, gives infinite bounds.
+    The bounds have the shape of the mean. They are infinite for an entry of infinite variance, such
+    as a diffuse state.
 
     Example:
         >>> [round(float(x[0]), 2) for x in interval(Gaussian(10.0, 4.0))]

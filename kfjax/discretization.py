@@ -26,10 +26,10 @@ from kfjax.exponential import flow
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Discretized:
-    """One step of x ← F x + Fu u + Fq q, or with noise of covariance Q in place of Fq q.
+    """The matrices of one step x ← F x + Fu u + Fq q. Noise of covariance Q may replace Fq q.
 
-    `F` and `Q` are (..., n, n), `Fu` is (..., n, inputs) and `Fq` is (..., n, noises). What doesn't
-    apply is None.
+    `F` and `Q` are (..., n, n), `Fu` is (..., n, inputs) and `Fq` is (..., n, noises). A field that
+    doesn't apply is None.
 
     Example:
         >>> discretize(-1.0, 0.1).Q is None
@@ -45,7 +45,9 @@ class Discretized:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Linearized:
-    """A function's `value` (..., m) and its Jacobians (..., m, ·) by x, u and q, or None.
+    """A function's `value` (..., m) and its Jacobians (..., m, ·) with respect to x, u and q.
+
+    `Fu` is None if no u was given, and `Fq` is None if no q was.
 
     Example:
         >>> linearize(jnp.sin, [0.0]).F.tolist()
@@ -68,7 +70,7 @@ def discretize(
     density: Float[ArrayLike, "*batch noises noises"] | None = None,
     method: str = "expm",
 ) -> Discretized:
-    """Discretize ẋ = Fc x + Fu u + Fq q over a step in which u and q are held.
+    """Discretize ẋ = Fc x + Fu u + Fq q over a step in which u and q are constant.
 
     Args:
         Fc: Shape (..., n, n). It may be singular.
@@ -115,7 +117,7 @@ def _discretize(
 
     if method == "expm":
         F, _, G, Q = flow(A, B, noise and gram(noise))
-        if Q is not None:  # The series rounds more than a covariance that is given may.
+        if Q is not None:  # Rounding in the series could make Q fail the test of semidefiniteness.
             Q = semidefinite.inflate(Q, 2 * semidefinite.needed_inflation(Q))
     else:
         M = identity(A) if method == "euler" else solve(identity(A) - A / 2, identity(A))
@@ -135,9 +137,9 @@ def linearize(
     u: Float[ArrayLike, "*batch inputs"] | None = None,
     q: Float[ArrayLike, "*batch noises"] | None = None,
 ) -> Linearized:
-    """The value and Jacobians of `f` at x (..., n) and, if given, u and q.
+    """Return the value and the Jacobians of `f` at x (..., n) and, if given, u and q.
 
-    `f` takes one vector for each of those given, in this order, and returns a vector.
+    `f` takes one vector for each of x, u and q that is given, in this order, and returns a vector.
 
     Example:
         >>> linear = linearize(lambda x, u: x**2 + 5 * u, [3.0], u=[0.0])
@@ -184,7 +186,7 @@ def rk4_step(
 def _rk4(faults: Faults, x: Array, dt: Array, f: Callable[[Array], Array], substeps: int) -> Array:
     h = faults.finite("dt", dt) / substeps
 
-    @verbatim()  # Nothing checks the slopes.
+    @verbatim()  # The slopes aren't validated, so IEEE arithmetic must carry any NaN through.
     def advance(x: Array) -> Array:
         k1 = f(x)
         k2 = f(x + h / 2 * k1)
@@ -202,8 +204,8 @@ def coordinated_turn(
 ) -> Float[Array, "*batch 5"]:
     """Advance a target in the plane that keeps its speed and its rate of turn.
 
-    The step is exact, and it and its derivatives hold at ω = 0, where the target goes straight. As
-    a model's `f`, give `lambda x: coordinated_turn(x, dt)`.
+    The step is exact. Its value and derivatives are also right at ω = 0, where the target goes
+    straight. As a model's `f`, give `lambda x: coordinated_turn(x, dt)`.
 
     Args:
         x: Shape (..., 5): the position r₁, r₂, the velocity v₁, v₂, and ω in radians per unit of
@@ -219,7 +221,7 @@ def coordinated_turn(
 
 
 def _turn(faults: Faults, x: Array, dt: Array) -> Array:
-    """The chord of the arc points along the velocity halfway through the turn."""
+    """Advance along the chord of the arc, which is parallel to the velocity at mid-turn."""
     position, velocity, rate = jnp.split(faults.finite("x", x), [2, 4])
     half_angle = rate[0] * faults.finite("dt", dt) / 2
     sinc, cosine = sinc_and_cosine(half_angle * half_angle)

@@ -36,14 +36,14 @@ def draw_gaussian(
     mean: Float[ArrayLike, "*batch n"] | None = None,
     method: str = "cholesky",
 ) -> Float[Array, "*samples n"]:
-    """Independent draws (*sample_shape, ..., n) from N(mean, cov), differentiable in both.
+    """Draw independent samples (*sample_shape, ..., n) of N(mean, cov), differentiably in both.
 
     Args:
         key: One key for all draws.
         cov: Shape (..., n, n). It may be singular; a state of zero variance is drawn exactly.
-        sample_shape: The draws for each member of the batch.
+        sample_shape: The number or shape of the draws for each batch element.
         mean: Shape (..., n). By default zero.
-        method: "cholesky", the faster, or "svd", which treats all states alike.
+        method: "cholesky" is faster. "svd" uses a root that doesn't depend on the states' order.
 
     Example:
         >>> draw_gaussian(jax.random.key(0), [[1.0, 1.0], [1.0, 1.0]], 1000).shape
@@ -80,7 +80,7 @@ def random_covariance(
     max_eig: Float[ArrayLike, "*batch"] = 1.0,
     dtype: DTypeLike = float,
 ) -> Float[Array, "*batch n n"]:
-    """Covariances (*shape, n, n) with uniform eigenvalues and a uniform orientation.
+    """Draw covariances (*shape, n, n) with uniform eigenvalues and a uniform orientation.
 
     The bounds of the eigenvalues are scalars, or arrays that broadcast against `shape`.
 
@@ -106,12 +106,16 @@ def random_covariance(
 
 
 def _orient(faults: Faults, fractions: Array, directions: Array, low: Array, high: Array) -> Array:
+    """Return U diag(λ) Uᵀ, with eigenvalues λ = low + (high − low) · fractions.
+
+    U is a uniformly random orthogonal matrix, built from the standard normal `directions`.
+    """
     faults.nonnegative("min_eig", low)
     faults.require(faults.finite("max_eig", high) >= low, "max_eig must be at least min_eig")
     index = jnp.arange(len(fractions))
 
     def reflect(U: Array, j: Any) -> tuple[Array, None]:
-        """Turn axis j into a uniform direction among the axes from j on (Stewart's method)."""
+        """Reflect axis j into a uniform direction among the axes from j on (Stewart's method)."""
         v = jnp.where(index >= j, directions[j], 0)
         v += jnp.where(index == j, jnp.where(v[j] < 0, -1, 1) * root(matmul(v, v)), 0)
         return U - jnp.outer(matmul(U, v), v * (2 * reciprocal(matmul(v, v)))), None

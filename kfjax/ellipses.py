@@ -43,10 +43,10 @@ def ellipse(
     probability: Float[ArrayLike, "*batch"] | None = None,
     num: int = 100,
 ) -> Float[Array, "*batch num 2"]:
-    """Points (..., num, 2) around a covariance ellipse. The last repeats the first.
+    """Return points (..., num, 2) around a covariance ellipse. The last point repeats the first.
 
     Args:
-        cov: The whole state's covariance, (..., n, n). A singular one gives a flat ellipse.
+        cov: The whole state's covariance, (..., n, n). If singular, the ellipse may be flat.
         center: The whole state's mean, (..., n). By default zero.
         dims: The two states to show.
         sigma: The radius in standard deviations, (...). By default 1.
@@ -70,7 +70,7 @@ def ellipsoid(
     probability: Float[ArrayLike, "*batch"] | None = None,
     num: int = 24,
 ) -> Float[Array, "*batch num num 3"]:
-    """A grid of points (..., num, num, 3) on a covariance ellipsoid, by latitude and longitude.
+    """Return a latitude-longitude grid of points (..., num, num, 3) on a covariance ellipsoid.
 
     The arguments are those of `ellipse`, with three `dims`.
 
@@ -91,7 +91,7 @@ def ellipse_axes(
     sigma: Float[ArrayLike, "*batch"] | None = None,
     probability: Float[ArrayLike, "*batch"] | None = None,
 ) -> EllipseAxes:
-    """The half axes and the angle, each (...), of the ellipse that `ellipse` draws.
+    """Return the semi-axes and the angle, each (...), of the ellipse that `ellipse` gives.
 
     Example:
         >>> axes = ellipse_axes([[5.0, 2.0], [2.0, 2.0]])
@@ -103,6 +103,7 @@ def ellipse_axes(
 
 @jax.jit
 def _mapped(points: Any, center: Array, C: Array) -> Array:
+    """Return center + C p for every p in `points`, with the batch axes first."""
     new = tuple(range(C.ndim - 2, C.ndim + points.ndim - 3))
     return jnp.expand_dims(center, new) + matvec(jnp.expand_dims(C, new), points.astype(C.dtype))
 
@@ -115,6 +116,7 @@ def _circle(num: int) -> np.ndarray:
 def _evaluate(
     member: Any, rank: int, cov: Any, center: Any, dims: Any, sigma: Any, probability: Any
 ) -> Any:
+    """Check the shared arguments, and map `member` over the batch. `rank` is the length of dims."""
     cov = checks.covariance("cov", cov)
     n = cov.shape[-1]
     if sigma is not None and probability is not None:
@@ -127,7 +129,7 @@ def _evaluate(
         "sigma": (as_array("sigma", 1 if sigma is None else sigma), 0),
         "probability": (None if probability is None else as_array("probability", probability), 0),
     }
-    size = None if rank == 3 and probability is not None else n  # XLA has the gamma functions.
+    size = None if rank == 3 and probability is not None else n  # Only XLA has gamma functions.
     return evaluate(member, size, operands, dims=checks.indices("dims", dims, rank, n))
 
 
@@ -136,6 +138,7 @@ def _marginal(faults: Faults, cov: Array, dims: tuple[int, ...]) -> Array:
 
 
 def _radius(faults: Faults, sigma: Array, probability: Array | None, dof: int) -> Array:
+    """Return the radius in standard deviations: `sigma`, or the one that encloses `probability`."""
     if probability is None:
         return faults.nonnegative("sigma", sigma)
     p = faults.probability(probability)
@@ -147,7 +150,7 @@ def _radius(faults: Faults, sigma: Array, probability: Array | None, dof: int) -
 def _frame(
     faults: Faults, cov: Array, center: Any, sigma: Array, probability: Any, dims: tuple[int, ...]
 ) -> tuple[Array, Array]:
-    """The centre, and the matrix that maps the unit sphere onto the ellipsoid."""
+    """Return the centre, and the matrix that maps the unit sphere onto the ellipsoid."""
     C = semidefinite.cholesky(_marginal(faults, cov, dims))
     center = jnp.zeros_like(cov[0]) if center is None else faults.finite("center", center)
     return center[np.array(dims)], _radius(faults, sigma, probability, len(dims)) * C
@@ -162,7 +165,7 @@ def _axes(
     cos, sin = (a - c) * reciprocal(total), 2 * b * reciprocal(total)  # of twice the angle, scaled
     flatness = root(cos**2 + sin**2)
     major = root(total * (1 + flatness) / 2)
-    # From the determinant, since the difference of the eigenvalues would cancel.
+    # The minor axis comes from the determinant, since total · (1 − flatness) would cancel.
     minor = root(a) * reciprocal(major) * root(cancel(c, b * reciprocal(a) * b))
     angle = jnp.arctan2(sin, jnp.where(flatness > 0, cos, 1)) / 2
     radius = _radius(faults, sigma, probability, 2)

@@ -1,4 +1,4 @@
-"""Learning the matrices of a linear model by expectation and maximization."""
+"""Learning the matrices of a linear model by expectation-maximization (EM)."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -39,11 +39,11 @@ from kfjax.filters.smoothers.expectation import Expectations, expect, expect_and
 from kfjax.tuning import FitResult, check_limits
 
 _FIELDS = LinearModel._DYNAMICS + LinearModel._MEASUREMENT
-_NOISE = 16  # roundings
+_NOISE = 16  # Log-likelihoods within this many rounding errors count as equal.
 
 
 class _Point(NamedTuple):
-    """A model, and what its E-step has found that a caller may see."""
+    """A model, with the smoothed states and the validation results of its E-step."""
 
     params: LinearModel
     smoothed: Gaussian | None
@@ -51,7 +51,12 @@ class _Point(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """`value` is that of the latest point, and `better` says whether that is the best so far."""
+    """The progress of the EM iteration.
+
+    `value` is the log-likelihood of the latest model, and `better` says whether that model is the
+    best so far. `highest` is the best model's log-likelihood. `quiet` counts the consecutive steps
+    that gained no more than the tolerance.
+    """
 
     value: Any
     highest: Any
@@ -75,25 +80,25 @@ def fit_em(
     smooth: bool = False,
     form: str | None = None,
 ) -> FitResult:
-    """Raise the likelihood of z (..., T, m) by EM. The result's `.params` is the new model.
+    """Maximize the likelihood of z (..., T, m) by EM. The result's `.params` is the new model.
 
-    Members that share a field learn it together: give it batch axes to learn one for each. A zero
-    variance stays zero, and a `Diagonal` diagonal.
-    `.value` is the sum of the members' log-likelihoods.
+    Batch elements that share a field of the model learn it together. To learn a separate value for
+    each element, give the field batch axes. A zero variance stays zero, and a `Diagonal` stays
+    diagonal. `.value` is the sum of the log-likelihoods over the batch.
 
     Args:
-        model: Where to start.
+        model: The model to start from.
         initial: As for `run_filter`. It isn't learnt.
         z: NaN means missing.
         learn: Names among F, Q, H, R, state_offset and measurement_offset.
         predict_first: As for `run_filter`.
         max_steps: The most steps to take.
-        tol: It stops after three steps in a row that gain less than this fraction of the value.
-            By default the rounding error of its precision.
+        tol: Stop after three steps in a row that gain less than this fraction of the
+            log-likelihood. By default the machine epsilon.
         progress: Show a progress bar, through a host callback.
-        smooth: Add `.smoothed`, as of `run_smoother` with the new model, but without the wait for
-            that to compile.
-        form: As for `Kalman`. By default "auto", or that of an `initial` that is a state.
+        smooth: Also return `.smoothed`, as `run_smoother` would with the new model. This saves
+            compiling the smoother separately.
+        form: As for `Kalman`. By default "auto", or the form of `initial` if that is a state.
 
     Example:
         >>> constant = LinearModel(F=1.0, Q=0.0, H=1.0, R=5.0)
@@ -125,7 +130,10 @@ def _names(learn: Any) -> tuple[str, ...]:
 
 
 def _prepared(model: LinearModel, learn: Sequence[str], dtype: Any) -> LinearModel:
-    """The model with the types that it will have after a step."""
+    """Return the model with the structure and dtype that it will have after an EM step.
+
+    An absent offset that is to be learnt starts at zero. A learnt F loses its sparsity pattern.
+    """
     fields = model._fields()
     for matrix, _, offset in (model._DYNAMICS, model._MEASUREMENT):
         if offset in learn and fields[offset] is None and fields[matrix] is not None:
@@ -135,7 +143,10 @@ def _prepared(model: LinearModel, learn: Sequence[str], dtype: Any) -> LinearMod
 
 
 class _Climb(NamedTuple):
-    """The search, as a function of its arrays. Only a `plain` call can raise or warn."""
+    """The EM loop with its static options. Calling it returns the best `_Point` and the `_Search`.
+
+    `plain` says that the call is eager. Only then are faults collected, to raise or warn later.
+    """
 
     learn: tuple[str, ...]
     method: Kalman
@@ -173,6 +184,7 @@ class _Climb(NamedTuple):
     def _look(
         self, initial: Any, z: Array, remainders: Any, model: LinearModel
     ) -> tuple[Expectations, _Point]:
+        """Run the E-step, and return its statistics and the `_Point` of `model`."""
         task = expect_and_smooth if self.smooth else expect
         context: Any = collecting() if self.plain else contextlib.nullcontext([])
         with context as faults:
@@ -192,7 +204,7 @@ class _Climb(NamedTuple):
 
 
 def _judge(max_steps: int, search: _Search, value: Array, tol: Any) -> _Search:
-    """The search, once it has met another point."""
+    """Return the progress of the search after another model, whose log-likelihood is `value`."""
     steps = search.steps + 1
     idle = value - search.value <= (epsilon(value) if tol is None else tol) * abs(value)
     quiet = jnp.where(idle, search.quiet + 1, 0)
@@ -204,8 +216,12 @@ def _judge(max_steps: int, search: _Search, value: Array, tol: Any) -> _Search:
 
 
 def _maximize(A: Any, noise: Any, offset: Any, S: Array, learn: Sequence[bool]) -> tuple[Any, ...]:
-    """An equation's new matrix, noise and offset."""
-    if isinstance(noise, Diagonal):  # Its entries are a batch of equations.
+    """Run the M-step for y = A x + offset + noise, and return the new A, noise and offset.
+
+    S is the E-step's sum over time of E[w wᵀ], for w = (residual, x, 1). `learn` has one flag each
+    for A, the noise and the offset.
+    """
+    if isinstance(noise, Diagonal):  # Treat the rows as a batch of scalar equations.
         each = (
             A[..., None, :],
             noise.variances[..., None, None],
@@ -222,9 +238,9 @@ def _maximize(A: Any, noise: Any, offset: Any, S: Array, learn: Sequence[bool]) 
 
 
 def _in_turn(learn: Sequence[bool], A: Array, noise: Array, offset: Any, S: Array) -> Any:
-    """Each is the best given those before it.
+    """Maximize over A, then the noise, then the offset, each given the new values before it.
 
-    If the same members share the matrix and the offset, those two are one regression.
+    If A and the offset are both learnt and have the same batch shape, one regression finds both.
     """
     p, offsets = noise.shape[-1], () if offset is None else offset.shape[:-1]
     joint = learn[0] and learn[2] and offsets == A.shape[:-2]
@@ -244,11 +260,14 @@ def _in_turn(learn: Sequence[bool], A: Array, noise: Array, offset: Any, S: Arra
 
 
 def _regress(cross: Array, squares: Array, noise: Array, batch: tuple[int, ...]) -> Array:
-    """The coefficients that the members of each entry of `batch` have in common."""
+    """Solve the normal equations C · squares = cross for coefficients C of batch shape `batch`.
+
+    The batch elements that share an entry of C are pooled.
+    """
     if np.prod(np.broadcast_shapes(noise.shape[:-2], batch)) == np.prod(batch):
         return _each(_divide, _pooled(cross, batch), _pooled(squares, batch))
 
-    # Their noises differ, so they count differently: generalized least squares.
+    # The pooled elements have different noises, which calls for generalized least squares.
     exact = _pooled(jnp.broadcast_to(noise == 0, (*cross.shape[:-1], noise.shape[-1])), batch) > 0
     free = ~jnp.diagonal(exact, 0, -2, -1)[..., None]
     right, system = _each(_weighted, cross, squares, noise, free)
@@ -257,29 +276,37 @@ def _regress(cross: Array, squares: Array, noise: Array, batch: tuple[int, ...])
 
 
 def _weighted(cross: Array, squares: Array, noise: Array, free: Array) -> tuple[Array, Array]:
-    """One member's normal equations. A row that is exact for any member must stay as it is."""
+    """Return the right side and matrix of one element's normal equations, weighted by noise⁻¹.
+
+    The coefficients are flattened. A row that isn't `free` has zero noise in some batch element, so
+    it must not change, and gets zero weight.
+    """
     W = jnp.where(free, _divide(identity(noise), jnp.where(jnp.isfinite(noise), noise, 0)), 0)
     return matmul(W, cross).reshape(1, -1), jnp.kron(jnp.where(free.T, W, 0), squares)
 
 
 def _divide(B: Array, P: Array) -> Array:
-    """B P⁻¹, for a P that may be singular."""
+    """Return B P⁻¹, for a semidefinite P that may be singular."""
     L, d = semidefinite.factor(P)
     return divide_by_unit_lower(ratio(solve_unit_lower(L, B.T).T, d), L)
 
 
 def _changed(S: Array, change: Array) -> Array:
-    """The statistic once the residuals have lost `change` times the first regressors."""
+    """Return the statistic S after the coefficients of the first regressors grow by `change`.
+
+    The residuals become residual − change · regressors. Using a factor keeps S semidefinite.
+    """
     (L, d), p = semidefinite.factor(S), len(change)
     return gram(Factor(jnp.vstack([L[:p] - matmul(change, L[p:][: change.shape[1]]), L[p:]]), d))
 
 
 def _pooled(x: Array, batch: tuple[int, ...]) -> Array:
-    """The sums of matrices over the members that share an entry of `batch`."""
+    """Sum a batch of matrices down to the batch shape `batch`, over the axes that it broadcasts."""
     x = x.sum(tuple(range(x.ndim - 2 - len(batch))))
     return x.sum(tuple(axis for axis, size in enumerate(batch) if size == 1), keepdims=True)
 
 
 def _each(function: Callable[..., Any], *matrices: Array) -> Any:
+    """Map a function of single matrices over their batch axes."""
     size = max(max(x.shape[-2:]) for x in matrices)
     return map_members(function, matrices, [x.ndim - 2 for x in matrices], size)

@@ -24,10 +24,10 @@ from kfjax._linalg import (
 
 
 def expm(matrix: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    """The matrix exponential of (..., n, n), as `scipy.linalg.expm`.
+    """Return the exponential of a matrix (..., n, n), as `scipy.linalg.expm` does.
 
-    It takes any finite norm, and stays accurate with badly scaled states and with slow modes
-    beside fast ones. Each member of a batch is scaled by its own norm.
+    The matrix may have any finite norm. The result stays accurate with badly scaled states and with
+    slow modes beside fast ones. Each batch element is scaled by its own norm.
 
     Example:
         >>> expm([[0.0, 2.0], [0.0, 0.0]]).tolist()
@@ -42,7 +42,7 @@ def _expm(faults: Faults, matrix: Array) -> Array:
 
 
 class Flow(NamedTuple):
-    """What ẋ = A x + B u + white noise of density W does over some time t.
+    """The discretization of ẋ = A x + B u + white noise of density W over a time t.
 
     Attributes:
         F: e^(A t).
@@ -58,18 +58,21 @@ class Flow(NamedTuple):
 
 
 def flow(A: Array, B: Array | None = None, W: Array | None = None) -> Flow:
-    """One member's flow over a time of 1: a series over a short time, doubled until it is 1."""
-    # The series for Q has both A and Aᵀ in each term, which doubles its rate and its chains.
+    """Return the `Flow` over a time of 1, for one batch element, by scaling and squaring.
+
+    A Taylor series gives the flow over a time of 2⁻ᵏ, which is then doubled k times.
+    """
+    # Each term of the series for Q has both A and Aᵀ, so that series needs one more halving.
     doublings = _doublings(lax.stop_gradient(A)) + (W is not None)
     A, B, W = (None if M is None else times_power_of_two(M, -doublings) for M in (A, B, W))  # type: ignore[assignment]
     return repeat(_double, doublings, _series(A, B, W))
 
 
 def _doublings(A: Array) -> Array:
-    """How often to halve A for the series to be exact to rounding in every entry.
+    """Return how often to halve A so that the series is exact to rounding in every entry.
 
-    The rate is ‖|A|⁴‖^¼. It is close to the norm that A has once balanced, and balancing by
-    powers of two would change nothing else.
+    The size of A is measured by ‖|A|⁴‖^¼, which is close to the norm of A after balancing. A itself
+    needn't be balanced, since scaling by powers of two would change no rounding error.
     """
     magnitudes = abs(A) / len(A)
     reach, log_rate = jnp.ones(len(A), A.dtype), jnp.asarray(math.log2(len(A)))
@@ -84,6 +87,7 @@ def _doublings(A: Array) -> Array:
 
 
 def _series(A: Array, B: Array | None, W: Array | None) -> Flow:
+    """Return the `Flow` over a time of 1 by a Taylor series, for an A of small norm."""
     terms = 12 if A.dtype == jnp.float32 else 18
     powers = [identity(A), A, matmul(A, A)]
     cube = matmul(powers[2], A)
@@ -106,6 +110,7 @@ def _series(A: Array, B: Array | None, W: Array | None) -> Flow:
 
 
 def _double(half: Flow) -> Flow:
+    """Return the `Flow` over twice the time of `half`."""
     F, excess, G, Q = half
     square = matmul(F, F)
     excess = excess * (2 + excess) + with_diagonal(F * F.T, 0).sum(0)

@@ -26,7 +26,7 @@ class UDU(NamedTuple):
 def cov_sqrt(
     cov: Float[ArrayLike, "*batch n n"], *, method: str = "cholesky"
 ) -> Float[Array, "*batch n n"]:
-    """A matrix C with C Cᵀ = cov, for a covariance that may be singular.
+    """Return a matrix C with C Cᵀ = cov, for a covariance that may be singular.
 
     Args:
         cov: Shape (..., n, n).
@@ -67,7 +67,7 @@ def _udu(faults: Faults, cov: Array) -> UDU:
 def is_positive_definite(
     matrix: Float[ArrayLike, "*batch n n"], *, method: str = "udu"
 ) -> Bool[Array, "*batch"]:
-    """Whether a matrix is symmetric and definite by more than rounding, in any units.
+    """Return whether a matrix is symmetric and definite by more than rounding, in any units.
 
     Args:
         matrix: Shape (..., n, n). Values never raise: NaN gives False.
@@ -84,7 +84,7 @@ def is_positive_definite(
 def is_positive_semidefinite(
     matrix: Float[ArrayLike, "*batch n n"], *, method: str = "udu"
 ) -> Bool[Array, "*batch"]:
-    """Whether a matrix (..., n, n) is a covariance, to rounding.
+    """Return whether a matrix (..., n, n) is symmetric and positive semidefinite, to rounding.
 
     With the default method this is the test that every kfjax function applies to its covariances.
     The arguments are those of `is_positive_definite`.

@@ -1,4 +1,4 @@
-"""Densities of errors, and their lengths in standard deviations."""
+"""Gaussian and Student's t densities of errors, and Mahalanobis distances."""
 
 import math
 from collections.abc import Callable
@@ -21,7 +21,7 @@ _GAMMA_STEPS = 16
 def mahalanobis_squared(
     error: Float[ArrayLike, "*batch n"], cov: Float[ArrayLike, "*batch n n"] | Diagonal
 ) -> Float[Array, "*batch"]:
-    """errorᵀ cov⁻¹ error, shape (...), for an error (..., n) and a definite cov (..., n, n).
+    """Return errorᵀ cov⁻¹ error (...), for an error (..., n) and a definite cov (..., n, n).
 
     Compare it with a chi-square quantile of n degrees of freedom to reject outliers.
 
@@ -35,7 +35,7 @@ def mahalanobis_squared(
 def gaussian_logpdf(
     error: Float[ArrayLike, "*batch n"], cov: Float[ArrayLike, "*batch n n"] | Diagonal
 ) -> Float[Array, "*batch"]:
-    """The log-density (...) of N(0, cov) at an error (..., n). cov (..., n, n) must be definite.
+    """Return the log-density (...) of N(0, cov) at an error (..., n). `cov` must be definite.
 
     Example:
         >>> round(float(gaussian_logpdf(0.0, 1.0)), 4)
@@ -47,7 +47,7 @@ def gaussian_logpdf(
 def gaussian_pdf(
     error: Float[ArrayLike, "*batch n"], cov: Float[ArrayLike, "*batch n n"] | Diagonal
 ) -> Float[Array, "*batch"]:
-    """The exponential (...) of `gaussian_logpdf`. In float32 it is 0 beyond about 13 sigma.
+    """Return exp(`gaussian_logpdf`), shape (...). In float32 it is 0 beyond about 13 sigma.
 
     Example:
         >>> round(float(gaussian_pdf(0.0, 1.0)), 4)
@@ -61,7 +61,7 @@ def student_t_logpdf(
     scale: Float[ArrayLike, "*batch n n"] | Diagonal,
     dof: Float[ArrayLike, "*batch"],
 ) -> Float[Array, "*batch"]:
-    """The log-density (...) of the multivariate t distribution, whose tails forgive outliers.
+    """Return the log-density (...) of the multivariate t distribution, which has heavy tails.
 
     Args:
         error: Shape (..., n).
@@ -85,7 +85,7 @@ def _evaluate(member: Callable[..., Array], error: Any, name: str, cov: Any, **m
 def distance_and_log_det(
     faults: Faults, error: Array, name: str, cov: Array | Diagonal
 ) -> tuple[Array, Array]:
-    """One member's errorᵀ cov⁻¹ error and log det cov."""
+    """Return errorᵀ cov⁻¹ error and log det cov for one batch element, and validate the inputs."""
     faults.require(~jnp.isinf(error), "error must not be infinite")
     if isinstance(cov, Diagonal):
         independent, d = error, faults.covariance(name, cov, definite=True).variances
@@ -104,7 +104,10 @@ def observed_block(error: Array, cov: Diagonal, observed: Array) -> tuple[Array,
 
 
 def observed_block(error: Array, cov: Any, observed: Array) -> tuple[Array, Any]:
-    """An error and covariance in which the missing entries add nothing to distance or log det."""
+    """Mask the missing entries, so that they add nothing to the distance or to log det cov.
+
+    Their errors become 0, and their rows and columns of `cov` become those of the identity.
+    """
     error = jnp.where(observed, error, 0)
     if isinstance(cov, Diagonal):
         return error, Diagonal(jnp.where(observed, cov.variances, 1))
@@ -114,7 +117,7 @@ def observed_block(error: Array, cov: Any, observed: Array) -> tuple[Array, Any]
 def observed_logpdf(
     faults: Faults, error: Array, name: str, cov: Array | Diagonal, observed: Array
 ) -> Array:
-    """One member's Gaussian log-density of the observed entries."""
+    """Return the Gaussian log-density of the observed entries, for one batch element."""
     error, cov = observed_block(error, cov, observed)
     distance, log_det = distance_and_log_det(faults, error, name, cov)
     return -(distance + log_det + observed.sum() * LOG_TWO_PI).astype(log_det.dtype) / 2
@@ -139,12 +142,16 @@ def _student_t(faults: Faults, error: Array, scale: Array | Diagonal, dof: Array
 
 
 def t_tail(distance: Array, dof: Array | float, n: Array | int) -> Array:
-    """What takes the place of the squared distance in the t distribution's log-density."""
+    """Return the term of the t log-density that replaces the squared Mahalanobis `distance`."""
     return (dof + n) * jnp.log1p(distance / dof)
 
 
 def _log_gamma_ratio(a: Array, h: float) -> Array:
-    """log(Γ(a + h) / (Γ(a) aʰ)), by Stirling's series some steps further on, where it is exact."""
+    """Return log(Γ(a + h) / (Γ(a) aʰ)).
+
+    Stirling's series is evaluated at a + `_GAMMA_STEPS`, where it is exact to rounding. The
+    recurrence Γ(x + 1) = x Γ(x) leads from there back to a.
+    """
 
     def stirling(x: Array) -> Array:
         r = 1 / x

@@ -1,4 +1,4 @@
-"""Mixtures: their weights, and the one Gaussian that stands for them."""
+"""Mixtures: updating their weights, and merging their components into one Gaussian."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,11 +22,12 @@ _RECENTRINGS = 8
 def merge_gaussians(
     weights: Float[ArrayLike, "*batch K"], gaussians: Gaussian | Sequence[Gaussian]
 ) -> Gaussian:
-    """The Gaussian with the mean (..., n) and covariance (..., n, n) of a mixture.
+    """Return the Gaussian with the mean (..., n) and covariance (..., n, n) of a mixture.
 
     Args:
-        weights: Shape (..., K). They are divided by their sum. A part without weight may be NaN.
-        gaussians: One with means (..., K, n) and covariances (..., K, n, n), or a list of K.
+        weights: Shape (..., K). They are normalized. A component of zero weight may be NaN.
+        gaussians: A Gaussian with means (..., K, n) and covariances (..., K, n, n), or a list of K
+            Gaussians.
 
     Example:
         >>> merged = merge_gaussians([0.5, 0.5], [Gaussian(-1.0, 2.0), Gaussian(1.0, 2.0)])
@@ -47,6 +48,7 @@ def merge_gaussians(
 
 
 def _stacked(gaussians: Any) -> tuple[Any, Any]:
+    """Return the means (..., K, n) and covariances of a list of Gaussians, or of a batched one."""
     listed = isinstance(gaussians, list | tuple) and len(gaussians) > 0
     if not (listed and all(isinstance(each, Gaussian) for each in gaussians)):
         return checks.pair("gaussians", gaussians)
@@ -74,15 +76,17 @@ def _merge(faults: Faults, weights: Array, means: Array, covs: Array) -> Gaussia
 
 
 def scatter(weights: Array, points: Array) -> tuple[Array, Factor]:
-    """The mean of weighted points, and the factor of their covariance."""
+    """Return the mean of points (K, n) whose weights sum to 1, and a factor of their covariance."""
     mean = matmul(weights, points)
     return mean, Factor((points - mean).T, weights)
 
 
 def middle(weights: Array, points: Array, residual: Any, add: Any) -> Array:
-    """A point about which to take moments. For angles it is the mean, whatever the points' order.
+    """Return a reference point about which to take the moments of weighted points.
 
-    Seen from anywhere else, the far side of a cloud wraps. Each recentring unwraps more of it.
+    For plain vectors this is the heaviest point. For angles it is the mean, whatever the points'
+    order, because residuals from any other point wrap on the far side of the cloud. The mean is
+    found by recentring repeatedly, starting from the heaviest point.
     """
 
     def recentre(centre: Array, _: None) -> tuple[Array, None]:
@@ -92,13 +96,17 @@ def middle(weights: Array, points: Array, residual: Any, add: Any) -> Array:
     if residual is jnp.subtract:
         return heaviest
     if add is jnp.add and jax.eval_shape(residual, heaviest, heaviest).shape != heaviest.shape:
-        return heaviest  # Nothing says how to move such a point.
+        return heaviest  # The residual has another size than the point, so it can't be added.
     return lax.scan(recentre, heaviest, length=_RECENTRINGS)[0]
 
 
 def reweigh(log_weights: Array, densities: Array) -> tuple[Array, Array]:
-    """New log-weights and the log-likelihood. What no part can explain leaves the weights."""
-    # Without their peak, huge log-densities would round the weights away.
+    """Apply Bayes' rule, and return the normalized log-weights and the log-likelihood.
+
+    `densities` holds each component's log-density of the measurement. If the measurement is
+    impossible under every component, the weights stay as they are and the log-likelihood is −inf.
+    """
+    # Subtract the maximum first, or huge log-densities would round the log-weights away.
     top, densities = _below_peak(jnp.where(log_weights > -jnp.inf, densities, -jnp.inf))
     peak, relative = _below_peak(log_weights + jnp.where(top > -jnp.inf, densities, 0))
     log_total = jnp.log(jnp.exp(relative).sum())
@@ -106,29 +114,30 @@ def reweigh(log_weights: Array, densities: Array) -> tuple[Array, Array]:
 
 
 def _below_peak(logs: Array) -> tuple[Array, Array]:
+    """Return the maximum of `logs`, and `logs` minus that maximum unless it is −inf."""
     peak = lax.stop_gradient(logs.max())
     return peak, logs - jnp.where(peak > -jnp.inf, peak, 0)
 
 
 def weigh(log_weights: Array, chances: Array) -> tuple[Array, Array]:
-    """The shares of exp(log_weights) · chances in their sum, and the log of that sum.
+    """Return the terms exp(log_weights) · chances divided by their sum, and the log of that sum.
 
-    Either factor may be zero. If the whole sum is, so are the shares.
+    Either factor may be zero. If all terms are zero, the normalized terms are zero too.
     """
     peak = lax.stop_gradient(jnp.where(is_positive(chances), log_weights, -jnp.inf).max())
     relative = log_weights - jnp.where(peak > -jnp.inf, peak, 0)
-    # Only a term without a chance lies above the peak, and it is there for its derivative.
+    # Only a term of zero chance can exceed the peak. It is kept, capped, for its derivative.
     terms = chances * jnp.exp(jnp.where(relative > 30, 30, relative))
     return ratio(terms, terms.sum()), peak + safe_log(terms.sum())
 
 
 def safe_log(x: Array) -> Array:
-    """log x, with a finite derivative at 0."""
+    """Return log x, which is −inf at 0 but has a finite derivative there."""
     return jnp.where(is_positive(x), jnp.log(jnp.where(is_positive(x), x, 1)), -jnp.inf)
 
 
 def checked_probabilities(faults: Faults, name: str, p: Array) -> Array:
-    """Probabilities that sum to 1 along their last axis, and now do so to rounding."""
+    """Check that p ≥ 0 sums to about 1 along its last axis, and return p normalized."""
     total = faults.nonnegative(name, p).sum(-1, keepdims=True)
     subject = f"Each row of {name}" if p.ndim > 1 else name
     faults.require(abs(total - 1) <= TOLERANCE, f"{subject} must sum to 1")

@@ -1,7 +1,8 @@
 """Laplace's method for measurements whose noise isn't Gaussian (Durbin and Koopman, 1997).
 
 Near a signal s, a log-density with the slope g and the curvature −w is that of a Gaussian
-measurement s + g / w with the variance 1 / w. So smoothing those is a Newton step to the mode.
+measurement s + g / w with the variance 1 / w. Running the Kalman smoother on these
+pseudo-measurements is therefore a Newton step toward the posterior mode.
 """
 
 from collections.abc import Callable
@@ -31,7 +32,9 @@ from kfjax.filters.smoothers import rts
 from kfjax.likelihood import LOG_TWO_PI
 from kfjax.mixtures import safe_log
 
-_MOST_DOUBT = 0.01  # of the log-likelihood, from curvature that the last smoother got wrong
+# A result counts as converged only if wrong curvatures in the last smoother pass can have changed
+# the log-likelihood by no more than about this much.
+_MOST_DOUBT = 0.01
 _NOT_ENTRYWISE = "Each term of log_density must depend on its own entry of s alone"
 
 
@@ -42,10 +45,10 @@ class LaplaceResult:
 
     Attributes:
         smoothed: The joint mode (..., T, n), and the curvature there as covariances (..., T, n, n).
-        log_likelihood: Shape (...): Laplace's approximation of it.
+        log_likelihood: Shape (...): Laplace's approximation of log p(z).
         converged: Shape (...): whether a mode was found, at which the density is concave. If not,
             the other fields belong to the last point, and can't be relied on.
-        steps: Shape (...): how many Newton steps it took.
+        steps: Shape (...): the number of Newton steps taken.
 
     Example:
         >>> bell = lambda z, s: -((z - s) ** 2) / 2
@@ -72,14 +75,14 @@ def laplace(
 ) -> LaplaceResult:
     """Smooth counts, yes-or-no data or any z whose density depends on s = H x + offset.
 
-    It is exact for a Gaussian density, and draws no random numbers. The result has first and second
-    derivatives, so `fit` and `standard_errors` take its log-likelihood.
+    Laplace's method is exact for a Gaussian density, and draws no random numbers. The result has
+    first and second derivatives, so `fit` and `standard_errors` can use its log-likelihood.
 
     Args:
         model: As for `run_smoother`, but linear. Its R isn't used, and may be None.
         initial: As for `run_smoother`.
         z: Shape (..., T, m), or (T,) for one measurement. NaN means missing.
-        inputs: For a model function.
+        inputs: The inputs of a model function, as for `run_smoother`.
         log_density: log_density(z, s) takes one step's vectors (m,), and returns log p(z | s) for
             each entry. A term depends on its own entry of s alone, which may be any number.
         predict_first: If False, `initial` is already the prediction for z[0].
@@ -102,6 +105,8 @@ def laplace(
 
 @dataclass(frozen=True, kw_only=True)
 class _Laplace(Kalman):
+    """The Kalman method, extended to carry the options of `laplace` to `_approximate`."""
+
     log_density: Callable[[Array, Array], Any]
     max_steps: int
 
@@ -118,10 +123,12 @@ class _Laplace(Kalman):
 
 
 def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
+    """Find the posterior mode of one track, and return the Gaussian approximation about it."""
     method: Any = track.method
     density = _density(faults, method.log_density, track.z)
     size = max(track.z.shape[1], track.space.dim)
-    # The smoother's means come from factors of its own, so for them the quickest form will do.
+    # Newton steps need only the smoothed means. The smoother computes those from its own factors,
+    # so the filter can use the fastest form.
     quick = replace(method, form=getattr(track.initial, "form", "covariance"))
     newton_track = track._replace(method=quick, start=quick._start(Faults(), track.initial, None))
 
@@ -137,15 +144,17 @@ def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
         s, w = point[1], mode.slopes.w
         return newton(s + ratio(density.slope(s), w), w), None
 
-    # Each further step stays at the mode, and gets one more order of its derivatives right.
+    # The search isn't differentiated. Each of two further Newton steps stays at the mode, and makes
+    # one more order of the mode's derivatives correct.
     point = mode.estimate[:2]
     x, s = map(with_derivative_of, point, lax.scan(refine, point, length=2)[0])
     at, terms = density.at(s), density.terms(s)
-    sound = (terms < jnp.inf) | ~jnp.isfinite(s)  # The model answers for s.
+    sound = (terms < jnp.inf) | ~jnp.isfinite(s)  # A non-finite s is the model's fault.
     faults.require(sound, "The result of log_density must not be NaN or +inf")
     faults.require(density.is_entrywise(mode.slopes), _NOT_ENTRYWISE)
 
-    # This measures s itself, since s + g / w may be huge. The last term makes up for that.
+    # The pseudo-measurement here is s itself, since s + g / w may be huge. The term with g below
+    # corrects the log-likelihood for that.
     state, total, states, signal = faults.alone(size, partial(_smoothed, track), s, at.w)
     peaks = jnp.where(at.w > 0, safe_log(at.w) - LOG_TWO_PI, 0) / 2
     total += (terms - peaks - at.g * (s - signal.mean) / 2).sum()
@@ -156,7 +165,10 @@ def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
 
 
 def _density(faults: Faults, log_density: Any, z: Array) -> Density:
-    """Where z is missing the function gets harmless numbers, since NaN would reach gradients."""
+    """Return the `Density` that gives log_density(z, s) for all steps, and 0 where z is missing.
+
+    At missing entries the user's function gets harmless numbers, since NaN would reach gradients.
+    """
     faults.require(~jnp.isinf(z), INFINITE_Z)
     observed = ~jnp.isnan(z)
     function = checks.vector_valued("log_density", log_density, z.shape[1], "z")
@@ -168,7 +180,10 @@ def _density(faults: Faults, log_density: Any, z: Array) -> Density:
 
 
 def _with_noise(track: Track, y: Array, variances: Array) -> Track:
-    """The track of the measurements y, where z has any."""
+    """Return the track with measurements y and a diagonal R of `variances`, both (T, m).
+
+    Entries that are missing in the track's z stay missing.
+    """
 
     def model(given: tuple[Any, Array]) -> LinearModel:
         own: Any = old.call(given[0]) if old.function else old.fixed
@@ -176,12 +191,15 @@ def _with_noise(track: Track, y: Array, variances: Array) -> Track:
 
     old, z = track.schedule, jnp.where(jnp.isnan(track.z), jnp.nan, y)
     schedule = Schedule(None, model, (old.inputs, variances))
-    plain = track.plain or not old.function  # The variances hold no NaN to mend.
+    plain = track.plain or not old.function  # The variances hold no NaN to replace.
     return track._replace(schedule=schedule, z=z, plain=plain, converges=False)
 
 
 def _smoothed(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Any, ...]:
-    """The last state, the log-likelihood, the states and the signals."""
+    """Smooth the pseudo-measurements y with precisions w. An entry with w = 0 counts as missing.
+
+    Return the filter's last state, the log-likelihood, the smoothed states and the smoothed signal.
+    """
     variances = jnp.where(w > 0, reciprocal(w), 1)
     gaussian = _with_noise(track, jnp.where(w > 0, y, jnp.nan), variances)
     state, total, fields = rts.smooth(faults, gaussian, lambda *_: {}, False)
@@ -189,12 +207,13 @@ def _smoothed(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Any, ..
 
 
 def _means(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Array, Array]:
+    """Return the smoothed means of x and s, for pseudo-measurements y with precisions w."""
     _, _, states, signal = _smoothed(track, faults, y, w)
     return states.mean, signal.mean
 
 
 def _prior(track: Track, faults: Faults) -> Estimate:
-    """The means without any measurement, where unknown states start at 0."""
+    """Return the prior means of x and s at every step. Diffuse states start at 0."""
 
     def step(faults: Faults, state: Any, given: Any) -> tuple[Any, Gaussian]:
         state, _ = track._predict(faults, state, given[0], track.dynamics(*given))
@@ -206,7 +225,7 @@ def _prior(track: Track, faults: Faults) -> Estimate:
 
 
 def _signal(track: Track, states: Gaussian) -> Gaussian:
-    """The means and variances (T, m) of s. They are finite, also where z is missing."""
+    """Return the means and variances (T, m) of s = H x + offset, finite even where z is missing."""
     track = _with_noise(track, track.z, jnp.ones_like(track.z))
 
     def step(_: None, given: Any) -> tuple[None, Gaussian]:

@@ -18,6 +18,7 @@ __all__ = ["band", "ellipse", "ellipsoid", "innovations", "track"]
 
 
 def _axes(ax: Any, projection: str | None = None) -> Any:
+    """Return `ax`, or the axes of a new figure if `ax` is None."""
     if ax is not None:
         if projection and ax.name != projection:
             raise ValueError("ax must be 3D: make it with figure.add_subplot(projection='3d').")
@@ -88,7 +89,7 @@ def track(
     ax: "Axes | None" = None,
     **style: Any,
 ) -> "Axes":
-    """Draw the path of two states, with an ellipse at every so many steps.
+    """Draw the path of two states, with a covariance ellipse once in `every` steps.
 
     Args:
         estimate: Means (..., T, n) and covariances, such as a result's `.filtered`.
@@ -130,7 +131,7 @@ def band(
     Args:
         estimate: Means (..., T, n) and covariances, such as `.smoothed` or a forecast's `.z`.
         times: T numbers, dates or pandas periods. By default the steps from 0.
-        dim: The entry.
+        dim: The index of the entry to draw.
         style: Goes to `ax.plot`.
 
     Example:
@@ -162,9 +163,10 @@ def band(
 def innovations(
     innovation: Innovation, *, probability: float = 0.95, ax: "Axes | None" = None, **style: Any
 ) -> "Axes":
-    """Draw one track's errors (T, m) in predicted standard deviations, over the steps.
+    """Plot one track's innovations (T, m) over time, divided by their standard deviations.
 
-    A well tuned filter has no trend here, and that `probability` of the points inside the band.
+    For a well tuned filter the points show no trend, and the fraction `probability` of them lies
+    inside the band.
 
     Example:
         >>> result = run_filter(LinearModel(1.0, 1.0, 1.0, 1.0), Gaussian(0.0, 1.0), [1.0, 0.5])
@@ -188,7 +190,7 @@ def innovations(
 
 
 def _lines(axes: Any, points: Any, style: dict[str, Any]) -> Any:
-    """Draw curves (..., points, 2) in one colour and with one label. Returns the last line."""
+    """Draw curves (..., points, 2) in one colour and with one label, and return the last line."""
     line = None
     for curve in np.asarray(points).reshape(-1, *points.shape[-2:]):
         (line,) = axes.plot(*curve.T, **style)

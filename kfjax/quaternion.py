@@ -1,4 +1,4 @@
-"""Rotations as unit quaternions (..., 4): Hamilton's, ordered x y z w, as in SciPy.
+"""Rotations as unit quaternions (..., 4), in Hamilton's convention and SciPy's order x y z w.
 
 q and −q are the same rotation. A quaternion whose length is more than 1% from 1 is a bad value.
 """
@@ -25,13 +25,13 @@ __all__ = [
     "to_rotvec",
 ]
 
-_TOLERANCE = 0.02  # of a squared length, enough for numbers typed with two digits
+_TOLERANCE = 0.02  # on the squared length, which admits numbers typed with two digits
 
 
 def multiply(
     a: Float[ArrayLike, "*batch 4"], b: Float[ArrayLike, "*batch 4"]
 ) -> Float[Array, "*batch 4"]:
-    """The product a ⊗ b (..., 4), which rotates by b and then by a.
+    """Return the product a ⊗ b (..., 4), which rotates by b and then by a.
 
     Example:
         >>> kfjax.quaternion.multiply([1, 0, 0, 0], [0, 1, 0, 0]).tolist()
@@ -41,7 +41,7 @@ def multiply(
 
 
 def inverse(q: Float[ArrayLike, "*batch 4"]) -> Float[Array, "*batch 4"]:
-    """The rotation (..., 4) that undoes q.
+    """Return the rotation (..., 4) that undoes q.
 
     Example:
         >>> kfjax.quaternion.inverse([0.5, 0.5, 0.5, 0.5]).tolist()
@@ -53,7 +53,7 @@ def inverse(q: Float[ArrayLike, "*batch 4"]) -> Float[Array, "*batch 4"]:
 def rotate(
     q: Float[ArrayLike, "*batch 4"], v: Float[ArrayLike, "*batch 3"]
 ) -> Float[Array, "*batch 3"]:
-    """The vector v (..., 3), rotated. An attitude q takes it from the body's frame to the world's.
+    """Rotate the vector v (..., 3) by q. An attitude q maps the body frame to the world frame.
 
     Example:
         >>> kfjax.quaternion.rotate([0.5, 0.5, 0.5, 0.5], [1, 2, 3]).tolist()
@@ -63,7 +63,7 @@ def rotate(
 
 
 def from_rotvec(rotvec: Float[ArrayLike, "*batch 3"]) -> Float[Array, "*batch 4"]:
-    """The rotation (..., 4) about a vector (..., 3), by its length in radians.
+    """Return the rotation (..., 4) about a vector (..., 3), by the vector's length in radians.
 
     Example:
         >>> kfjax.quaternion.from_rotvec([0, 0, 0]).tolist()
@@ -73,7 +73,7 @@ def from_rotvec(rotvec: Float[ArrayLike, "*batch 3"]) -> Float[Array, "*batch 4"
 
 
 def to_rotvec(q: Float[ArrayLike, "*batch 4"]) -> Float[Array, "*batch 3"]:
-    """The axis of a rotation times its angle, from 0 to π: shape (..., 3).
+    """Return the rotation vector (..., 3): the axis of q times its angle, from 0 to π.
 
     Example:
         >>> round(float(kfjax.quaternion.to_rotvec([0, 0, 1, 0])[2]), 4)
@@ -83,7 +83,9 @@ def to_rotvec(q: Float[ArrayLike, "*batch 4"]) -> Float[Array, "*batch 3"]:
 
 
 def from_matrix(matrix: Float[ArrayLike, "*batch 3 3"]) -> Float[Array, "*batch 4"]:
-    """The quaternion (..., 4) of a rotation matrix (..., 3, 3). Its largest entry is positive.
+    """Return the quaternion (..., 4) of a rotation matrix (..., 3, 3).
+
+    Of q and −q, the result is the one whose entry of largest magnitude is positive.
 
     Example:
         >>> kfjax.quaternion.from_matrix(np.eye(3)).tolist()
@@ -94,7 +96,7 @@ def from_matrix(matrix: Float[ArrayLike, "*batch 3 3"]) -> Float[Array, "*batch 
 
 
 def to_matrix(q: Float[ArrayLike, "*batch 4"]) -> Float[Array, "*batch 3 3"]:
-    """The matrix (..., 3, 3) whose product with v is `rotate(q, v)`.
+    """Return the matrix (..., 3, 3) whose product with v is `rotate(q, v)`.
 
     Example:
         >>> kfjax.quaternion.to_matrix([0.5, 0.5, 0.5, 0.5]).tolist()
@@ -110,6 +112,7 @@ def checked_unit(faults: Faults, name: str, q: Array) -> Array:
 
 
 def _evaluate(function: Callable[..., Array], **given: tuple[Any, int]) -> Array:
+    """Validate the arguments, each given as (value, length), and map `function` over the batch."""
     kinds = {3: "a vector in space", 4: "a quaternion"}
     operands = {k: (checks.vector(k, x, size, kinds[size]), 1) for k, (x, size) in given.items()}
     return evaluate(_apply, 4, operands, function=function, names=tuple(given))

@@ -1,7 +1,8 @@
 """Choosing particles in proportion to their weights.
 
 The weights cut the line from 0 to `num` into one interval for each particle. Each method places
-`num` points on that line, and returns for each particle how many lie below its upper edge.
+`num` points on that line, and returns for each particle how many points lie below the upper edge
+of its interval.
 """
 
 from collections.abc import Callable
@@ -31,10 +32,10 @@ def resample(
     method: str = "systematic",
     log: bool = False,
 ) -> Int32[Array, "*batch num"]:
-    """Ascending indices (..., num) of particles, drawn in proportion to their weights.
+    """Draw particles in proportion to their weights, and return ascending indices (..., num).
 
-    A particle of weight zero is never drawn. Under a transformation, where bad weights can't
-    raise, they count as equal ones.
+    A particle of weight zero is never drawn. Under a transformation, where bad weights can't raise,
+    they are replaced by equal weights.
 
     Args:
         key: One key for the whole batch.
@@ -62,7 +63,7 @@ def resample(
 def effective_sample_size(
     weights: Float[ArrayLike, "*batch particles"], *, log: bool = False
 ) -> Float[Array, "*batch"]:
-    """(Σ w)² / Σ w², shape (...): how many equal weights would be worth as much as these.
+    """Return (Σ w)² / Σ w², shape (...): the number of equally weighted particles worth as much.
 
     Example:
         >>> float(effective_sample_size([5.0, 5.0, 0.0]))
@@ -73,7 +74,10 @@ def effective_sample_size(
 
 
 def _plain_weights(faults: Faults, weights: Array, log: bool) -> Array:
-    """Weights whose largest is near 1. Bad ones become equal."""
+    """Validate weights or log-weights, and return weights scaled so that the largest is near 1.
+
+    If validation fails, all weights are 1.
+    """
     largest = lax.stop_gradient(weights.max())
     if log:
         faults.require(weights < jnp.inf, "weights must not hold NaN or +inf")
@@ -91,7 +95,7 @@ def _effective_size(faults: Faults, weights: Array, log: bool) -> Array:
 
 
 def effective_size(weights: Array) -> Array:
-    """For one member's weights, whose sum is neither tiny nor huge."""
+    """Return (Σ w)² / Σ w² for one batch element. Σ w must be neither tiny nor huge."""
     return weights.sum() ** 2 / (weights**2).sum()
 
 
@@ -102,17 +106,17 @@ def _resample(
 
 
 def ancestors(key: Array, weights: Array, num: int, method: str) -> Array:
-    """The indices for one member's weights, whose sum is neither tiny nor huge."""
+    """Draw `num` ascending indices for one batch element. Σ w must be neither tiny nor huge."""
     if num == 0:
         return jnp.zeros(0, jnp.int32)
     return _choose(num, method, _luck(key, method), weights)
 
 
 def with_chooser(key: Array, num: int, method: str, use: Callable[..., Any], *args: Any) -> Any:
-    """use(choose, *args), where choose(weights) gives their `ancestors`.
+    """Return use(choose, *args), where choose(weights) draws indices as `ancestors` does.
 
-    If the random number is in hand, all may be one program. A member that doesn't choose then skips
-    the work, even in a batch.
+    The systematic method's one random number is drawn beforehand, so that all of `use` can compile
+    as one sub-program. A batch element that doesn't resample then skips the work.
     """
 
     def run(luck: Array, *args: Any) -> Any:
@@ -123,16 +127,21 @@ def with_chooser(key: Array, num: int, method: str, use: Callable[..., Any], *ar
 
 
 def _luck(key: Array, method: str) -> Array:
-    """The systematic method needs only one number. The others draw for themselves."""
+    """Return the random input of a method: one uniform uint32 for "systematic", else the key."""
     return jax.random.bits(key, (), jnp.uint32) if method == "systematic" else key
 
 
 def _choose(num: int, method: str, luck: Array, weights: Array) -> Array:
+    """Return `num` ascending indices, given the method's random input `luck` from `_luck`."""
     below = METHODS[method](luck, expected_copies(lax.stop_gradient(weights), num), num)
     return map_members(partial(_owners, num=num), [below, weights > 0], [0, 0], len(weights))
 
 
 def _owners(below: Array, possible: Array, num: int) -> Array:
+    """Return the index of the particle whose interval holds each of the `num` points.
+
+    `below` counts the points below each upper edge, and `possible` marks the nonzero weights.
+    """
     # Point j belongs to the particle that follows all those with at most j points below them.
     passed = jnp.zeros(num, jnp.int32).at[below].add(1, mode="drop", indices_are_sorted=True)
     # The edges may end a rounding error short of the last point.
@@ -141,6 +150,7 @@ def _owners(below: Array, possible: Array, num: int) -> Array:
 
 
 def _systematic(offset: Array, copies: Copies, num: int) -> Array:
+    """Count the points below each edge, for the points j + offset / 2³² with j = 0 … num − 1."""
     edges = running_sum(copies)
     end = edges.fraction[-1]
     # Keep the offset out of the sliver by which the last edge misses num.
@@ -151,13 +161,17 @@ def _systematic(offset: Array, copies: Copies, num: int) -> Array:
 
 
 def _stratified(key: Array, copies: Copies, num: int) -> Array:
+    """Count the points below each edge, for one independent uniform point in each [j, j + 1)."""
     edges = running_sum(copies)
     offsets = jax.random.bits(key, (num,), jnp.uint32)
     return edges.whole + (offsets.at[edges.whole].get(mode="clip") < edges.fraction)
 
 
 def _multinomial(key: Array, copies: Copies, num: int, draws: Any = None) -> Array:
-    """Independent points; with `draws`, only that many, on a line of that length."""
+    """Count the points below each edge, for `num` independent uniform points.
+
+    With `draws`, which may be traced, there are only that many points, on a line of that length.
+    """
     edges, draws = running_sum(copies), num if draws is None else draws
     first, second = jax.random.split(key)
     whole = jax.random.randint(first, (num,), 0, draws, jnp.int32)
@@ -179,7 +193,8 @@ def _multinomial(key: Array, copies: Copies, num: int, draws: Any = None) -> Arr
 
 
 def _residual(key: Array, copies: Copies, num: int) -> Array:
-    # A count that is whole but for the rounding of the weights, as 0.7 · 10, is whole.
+    """Count the points below each edge: the whole copies, plus multinomial draws for the rest."""
+    # Round up a count that misses an integer only by the rounding of the weights, as 0.7 · 10 may.
     slack = jnp.minimum(copies.whole + 1, 2**12).astype(jnp.uint32) << 9
     nearly = ~copies.fraction < slack
     whole = jnp.cumsum(copies.whole + nearly, dtype=jnp.int32)

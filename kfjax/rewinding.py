@@ -1,4 +1,4 @@
-"""Going back over a filter's last steps, for measurements that come late."""
+"""Replaying a filter's last steps, for measurements that arrive late."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ from kfjax._compiler import as_configured, lenient
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Memory:
-    """The newest `state`, and a ring of the last steps.
+    """The newest `state`, and a ring buffer of the last steps.
 
     Attributes:
         before: The state before each step.
@@ -40,7 +40,7 @@ class Memory:
 
 @dataclass(frozen=True)
 class Rewind:
-    """Remembers a filter's last `length` steps, so that one can be changed and all run again.
+    """Remembers a filter's last `length` steps, so that a past input can be changed and replayed.
 
     Args:
         step: The body of a scan: step(state, x) -> (state, y), for any pytrees of arrays.
@@ -64,7 +64,7 @@ class Rewind:
         vars(self)["length"] = checks.count("length", self.length)
 
     def init(self, state: Any, example_x: Any) -> Memory:
-        """A memory of no steps. Every later x must have the shapes and types of `example_x`.
+        """Return an empty memory. Every later x must have the shapes and types of `example_x`.
 
         Example:
             >>> float(Rewind(lambda total, x: (total + x, None), 4).init(5.0, 0.0).state)
@@ -75,7 +75,7 @@ class Rewind:
         return Memory(state, before, inputs, newest=_typed(np.int32(0)), count=_typed(np.int32(0)))
 
     def advance(self, memory: Memory, x: Any) -> tuple[Memory, Any]:
-        """The memory after one more step, and that step's y.
+        """Run one more step, and return the new memory and that step's y.
 
         Example:
             >>> rewind = Rewind(lambda total, x: (total + x, 2 * x), 4)
@@ -88,10 +88,11 @@ class Rewind:
 
     @lenient
     def amend(self, memory: Memory, age: Any, change: Callable[[Any], Any]) -> tuple[Memory, Any]:
-        """The memory and the newest y, had the step `age` ago been given change(x) for its x.
+        """Replace the x of the step `age` steps ago by change(x), and replay from that step.
 
-        `age` is an integer, and may be traced. One that isn't remembered is a bad value. The
-        change stays, so several measurements may come late for one step, and in any order.
+        Return the new memory and the newest step's y. `age` is an integer, and may be traced. An
+        age that isn't remembered is a bad value. The change is kept, so several measurements may
+        arrive late for one step, and in any order.
 
         Example:
             >>> rewind = Rewind(lambda total, x: (total + x, 2 * x), 4)
@@ -127,7 +128,11 @@ class Rewind:
     def _repeat(
         self, memory: Memory, oldest: Array, changed: Any, last: tuple[Any, Any], age: Array
     ) -> tuple[Any, Any]:
-        """Run the step of that age again, unless it is older than the one that has changed."""
+        """Replay the step of the given `age`, unless it is older than the changed step, `oldest`.
+
+        This is the body of a scan. It carries (state, y) as `last`, and emits the step's starting
+        state and x for the new ring buffer. `changed` is the changed step's new x.
+        """
         start, x = _take((memory.before, memory.inputs), _slot_of(memory, age, self.length))
         start = jax.tree.map(partial(jnp.where, age < oldest), last[0], start)
         x = jax.tree.map(partial(jnp.where, age == oldest), changed, x)
@@ -141,7 +146,7 @@ class Rewind:
         return _like("The state that step returns", result[0], "the first", state), result[1]
 
     def _slot(self, memory: Any) -> Any:
-        """The shapes and types of an x."""
+        """Check that `memory` fits this `Rewind`, and return the shapes and types of one x."""
         rings = (memory.before, memory.inputs) if isinstance(memory, Memory) else np.zeros(0)
         if any(x.shape[:1] != (self.length,) for x in jax.tree.leaves(rings)):
             raise ValueError(
@@ -154,12 +159,14 @@ class Rewind:
 @partial(jax.jit, static_argnums=3)
 @lenient
 def _remember(memory: Memory, state: Any, x: Any, length: int) -> Memory:
+    """Record a step that took x and led to `state`, in the oldest slot of the ring buffer."""
     slot = _slot_of(memory, -1, length)
     before, inputs = _put((memory.before, memory.inputs), slot, (memory.state, x))
     return Memory(state, before, inputs, slot, jnp.minimum(memory.count + 1, length))
 
 
 def _one_if_remembered(faults: Faults, age: Array, count: Array) -> Array:
+    """Validate `age` and return 1. Under a transformation, a bad age turns that factor into NaN."""
     message = (
         "age must be that of a remembered step: from 0 to below both the steps so far and length"
     )
@@ -184,7 +191,7 @@ def _put(ring: Any, slot: Array, new: Any) -> Any:
 
 
 def _typed(x: Any, dtype: Any = None) -> Array:
-    """An array whose type no later value changes, as a Python number's would."""
+    """Convert x to an array without a weak type, and cast it to `dtype` if that is given."""
     x = as_jax(x)
     return (
         x.astype(dtype or x.dtype) if jax.typeof(x).weak_type or dtype not in (None, x.dtype) else x
@@ -192,7 +199,10 @@ def _typed(x: Any, dtype: Any = None) -> Array:
 
 
 def _like(name: str, tree: Any, whose: str, example: Any) -> Any:
-    """`tree` in the example's types. Its structure and shapes must be the same."""
+    """Cast `tree` to the types of `example`, whose structure and shapes it must have.
+
+    A float in place of an integer raises. Messages call the tree `name` and the example `whose`.
+    """
     structure: Any
     wanted, structure = jax.tree.flatten_with_path(example)
     try:

@@ -1,7 +1,8 @@
-"""Where a state lives, if not among plain vectors: on a circle, among rotations, or in several.
+"""State spaces beyond plain vectors: angles, rotations, and products of spaces.
 
-A point is stored as `size` numbers, and a small change of it as `dim`. Any hashable object with
-`size`, `dim`, `add` and `residual` is a space, and its functions then get one point at a time.
+A point is stored as `size` numbers, and a small change of a point as `dim` numbers. Any hashable
+object with `size`, `dim`, `add` and `residual` is a space. The functions of such an object are
+called with one point at a time.
 """
 
 import abc
@@ -26,7 +27,10 @@ __all__ = ["Angle", "Product", "Rotation", "Vector"]
 
 
 class Space(abc.ABC):
-    """The public functions, from the underscored ones that a subclass writes for one point."""
+    """The base of all spaces. Subclasses write the underscored methods for a single point.
+
+    The public methods add validation and batching.
+    """
 
     @property
     @abc.abstractmethod
@@ -41,7 +45,7 @@ class Space(abc.ABC):
     def add(
         self, x: Float[ArrayLike, "*batch size"], delta: Float[ArrayLike, "*batch dim"]
     ) -> Float[Array, "*batch size"]:
-        """The point x (..., size), moved by delta (..., dim)."""
+        """Return the point x (..., size), moved by delta (..., dim)."""
         delta = checks.vector("delta", delta, self.dim, f"the dim of {self!r}")
         operands = {"x": (self._points("x", x), 1), "delta": (delta, 1)}
         return evaluate(_add, self.size, operands, space=self)
@@ -49,7 +53,7 @@ class Space(abc.ABC):
     def residual(
         self, a: Float[ArrayLike, "*batch size"], b: Float[ArrayLike, "*batch size"]
     ) -> Float[Array, "*batch dim"]:
-        """The shortest delta (..., dim) for which `add(b, delta)` is a."""
+        """Return the shortest delta (..., dim) for which `add(b, delta)` is a."""
         operands = {"a": (self._points("a", a), 1), "b": (self._points("b", b), 1)}
         return evaluate(_residual, self.size, operands, space=self)
 
@@ -60,7 +64,7 @@ class Space(abc.ABC):
         return x + delta
 
     def _continued(self, x: Array, delta: Array) -> Array:
-        """As `_add`, but without the jump where an angle wraps."""
+        """Add as `_add` does, but without wrapping angles, so that the result is continuous."""
         return self._add(x, delta)
 
     def _residual(self, a: Array, b: Array) -> Array:
@@ -70,18 +74,21 @@ class Space(abc.ABC):
         return faults.finite(name, x)
 
     def _magnitudes(self, x: Array) -> Array:
-        """For each degree of freedom, the number to which the rounding of x is relative."""
+        """Return, for each degree of freedom, the scale to which x's rounding error is relative."""
         return x
 
     def _turns(self, x: Array, delta: Array) -> Iterator[tuple[int, Array]]:
-        """How a small change of delta looks from `add(x, delta)`.
+        """Yield the Jacobian of e ↦ residual(add(x, delta + e), add(x, delta)) at e = 0.
 
-        That Jacobian is the identity but for these blocks on its diagonal, given with their starts.
+        The Jacobian is the identity except for some blocks on its diagonal. Only those blocks are
+        yielded, each as (first index, block).
         """
         return iter(())
 
 
 class _Curved(Space):
+    """A space whose Jacobian in `_turns` need not be the identity, and comes from autodiff."""
+
     def _magnitudes(self, x: Array) -> Array:
         return x if self.dim == self.size else jnp.ones(self.dim, x.dtype)
 
@@ -173,7 +180,7 @@ class Rotation(_Curved):
 
 @dataclass(frozen=True, init=False, repr=False)
 class Product(Space):
-    """Several spaces, with their numbers one after another.
+    """The product of several spaces. A point is the concatenation of a point of each.
 
     Example:
         >>> pose = kfjax.spaces.Product(kfjax.spaces.Rotation(), kfjax.spaces.Vector(3))
@@ -203,12 +210,12 @@ class Product(Space):
         return sum(space.dim for space in self.spaces)
 
     def split(self, x: Float[ArrayLike, "*batch size"]) -> tuple[Array, ...]:
-        """The part of x (..., size) that lies in each of the spaces."""
+        """Split x (..., size) into one part for each of the spaces."""
         x = self._points("x", x)
         return tuple(x[..., stored] for _, stored, _ in self._parts())
 
     def join(self, *parts: ArrayLike) -> Float[Array, "*batch size"]:
-        """The point (..., size) with one part in each of the spaces. Their batches broadcast."""
+        """Concatenate one part for each space into a point (..., size). Batch axes broadcast."""
         if len(parts) != len(self.spaces):
             raise ValueError(f"{self!r} has {len(self.spaces)} parts, but got {len(parts)}.")
         given = {
@@ -221,7 +228,7 @@ class Product(Space):
         )
 
     def _parts(self) -> Iterator[tuple[Space, slice, slice]]:
-        """Each space, and its place in a point and in a delta."""
+        """Yield each space, with its slice of a point and its slice of a delta."""
         stored, free = (
             itertools.pairwise(itertools.accumulate(sizes, initial=0))
             for sizes in zip(*((space.size, space.dim) for space in self.spaces))
@@ -255,7 +262,7 @@ class Product(Space):
 
 @dataclass(frozen=True, repr=False)
 class _Foreign(_Curved):
-    """A user's space."""
+    """An adapter that makes a `Space` of a user's object, and checks its results' shapes."""
 
     space: Any
 
@@ -285,7 +292,7 @@ def is_space(value: Any) -> bool:
 
 
 def as_space(value: Any, name: str = "space") -> Space:
-    """Any space, with the underscored functions."""
+    """Return a built-in space as it is, or a user's space wrapped as a `Space`."""
     if type(value) in (Vector, Angle, Rotation, Product):
         return value
     if not is_space(value):

@@ -1,4 +1,4 @@
-"""Gaussians within bounds."""
+"""The moments of a Gaussian that is truncated to bounds."""
 
 from functools import cache
 from typing import Any
@@ -22,14 +22,14 @@ def truncate(
     lower: Float[ArrayLike, "*batch n"] | None = None,
     upper: Float[ArrayLike, "*batch n"] | None = None,
 ) -> Gaussian:
-    """The mean (..., n) and covariance (..., n, n) of the part of a Gaussian that is within bounds.
+    """Return the mean (..., n) and covariance (..., n, n) of a Gaussian truncated to bounds.
 
-    The entries are cut one at a time, and each moves those that are correlated with it. That is
-    exact for one bounded entry, or for independent ones. Otherwise a later cut may push an earlier
-    entry's mean out of its bounds again.
+    The entries are truncated one at a time, and each truncation also moves the correlated entries.
+    That is exact for one bounded entry, or for independent entries. Otherwise a later truncation
+    may push an earlier entry's mean out of its bounds again.
 
     Args:
-        gaussian: Such as a filter's estimate.
+        gaussian: The Gaussian to truncate, such as a filter's estimate.
         lower: Shape (..., n), with −inf for an entry that has no bound, or one number for all.
         upper: Likewise, with inf. Where it equals `lower`, the entry becomes exact.
 
@@ -57,6 +57,10 @@ def _truncate(faults: Faults, mean: Array, lower: Array, upper: Array, P: Array)
     rounding = (4 * len(d) * epsilon(d)) ** 2 * matmul(L**2, d)
 
     def cut(carry: tuple[Array, Array], j: Any) -> tuple[tuple[Array, Array], Array]:
+        """Truncate entry j, and update the mean and the factor L of P = L diag(d) Lᵀ.
+
+        The flag returned is False if the entry has no variance and lies outside its bounds.
+        """
         (mean, L), own = carry, jnp.arange(len(d)) == j
         variance = flush(matmul(L[j] ** 2, d), rounding[j])
         centre, shrinkage = _within(mean[j], root(variance), lower[j], upper[j])
@@ -72,13 +76,13 @@ def _truncate(faults: Faults, mean: Array, lower: Array, upper: Array, P: Array)
 
 
 def _within(mean: Array, sigma: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """A truncated normal's mean, and its deviation over sigma.
+    """Return the mean of a truncated scalar normal, and its standard deviation divided by sigma.
 
-    The closed forms cancel far out and in narrow intervals. A quadrature about the peak, over the
-    range in which the density matters, has only positive terms.
+    The closed forms cancel in the far tails and in narrow intervals. So this uses a quadrature,
+    whose terms are all positive, over the range about the peak where the density isn't negligible.
     """
     nodes, weights = (x.astype(mean.dtype) for x in _legendre(8 * mean.dtype.itemsize))
-    fall = 5 - float(np.log(epsilon(mean)))  # of the log-density, beyond which nothing counts
+    fall = 5 - float(np.log(epsilon(mean)))  # A larger drop in log-density is negligible.
     peak = lax.stop_gradient(jnp.clip(mean, lower, upper))
     out = ratio(peak - mean, sigma)
     reach = lax.stop_gradient(sigma * (2 * fall / (abs(out) + jnp.hypot(out, (2 * fall) ** 0.5))))
@@ -96,6 +100,6 @@ def _within(mean: Array, sigma: Array, lower: Array, upper: Array) -> tuple[Arra
 
 @cache
 def _legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss's nodes and weights from 0 to 1."""
+    """Return the nodes and weights of Gauss-Legendre quadrature on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2

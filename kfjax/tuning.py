@@ -44,11 +44,13 @@ class FitResult:
     """What `fit` or `fit_em` found.
 
     Attributes:
-        params: The best finite point, shaped as the start. With a key, the last ones' average.
+        params: The best finite point, shaped as the start. With a key, the average of the last
+            half of the iterates.
         value: The objective there.
-        converged: Whether the search came to rest where no probe along a parameter gains more.
-            With a key, whether the mean gradient of the averaged points is zero, for all its noise.
-        steps: The optimizer's steps.
+        converged: Whether the search stalled at a point that no coordinate search improves. With a
+            key, whether the mean gradient over the averaged iterates is zero to within its noise.
+            For `fit_em`, whether the log-likelihood stopped rising, to within `tol`.
+        steps: The number of steps that the optimizer took.
         smoothed: The states given all of z under `params`, if `fit_em` was asked for them.
 
     Example:
@@ -84,10 +86,11 @@ def fit(
         optimizer: From optax. By default kfjax's own L-BFGS, or with a key Adam at a falling rate.
         max_steps: The most steps to take.
         tol: A step counts as no progress if it gains less than this fraction of the objective.
-            By default the rounding error of its precision.
+            By default the machine epsilon.
         progress: Show a progress bar, through a host callback.
-        key: For a random objective, as a particle filter's. It is then objective(params, key,
-            *args), with a fresh key each time. It takes all steps, and averages the last half.
+        key: For a random objective, such as a particle filter's. The call is then
+            objective(params, key, *args), with a fresh key each time. The search takes all
+            `max_steps` steps, and averages the last half of the iterates.
 
     Example:
         >>> result = fit(lambda p: -((p["a"] - 3) ** 2), {"a": 0.0})
@@ -115,15 +118,18 @@ def fit(
 
 
 def check_limits(max_steps: Any, tol: Any) -> int:
+    """Check `max_steps` and `tol`, and return `max_steps` as an int."""
     if tol is not None and not is_traced(tol) and checks.number("tol", tol) < 0:
         raise ValueError(f"tol must not be negative, but is {tol}.")
     return checks.count("max_steps", max_steps, least=0)
 
 
 def _traced_once(loss: Any, given: tuple[Any, ...], audited: bool) -> tuple[Any, Any]:
-    """Two functions of what is given: the loss, and the faults of its calls that can have doubts.
+    """Trace `loss` once, and return two functions of arguments like `given` that share the trace.
 
-    All uses of each share one trace, with its constants as arguments.
+    The first computes the loss. The second returns the `Faults` of the calls inside the loss that
+    can give an accuracy warning, or an empty list unless `audited`. Both pass the trace's constants
+    as arguments, so that these aren't embedded in the compiled code.
     """
 
     def both(*given: Any) -> tuple[Array, list[Faults]]:
@@ -148,11 +154,11 @@ def _traced_once(loss: Any, given: tuple[Any, ...], audited: bool) -> tuple[Any,
 
 
 def standard_errors(objective: Callable[..., Any], params: Any, *, args: Sequence[Any] = ()) -> Any:
-    """The standard errors of the `params` that maximize a log-likelihood, shaped as `params`.
+    """Return the standard errors of `params` that maximize a log-likelihood, shaped as `params`.
 
-    They are the square roots of the diagonal of the inverse negative Hessian. Where that is not
-    positive definite, `params` is no isolated maximum, which is a bad value. The Hessian of a
-    particle filter is too noisy for this, so it gets a warning.
+    They are the square roots of the diagonal of the inverse negative Hessian. If that matrix isn't
+    positive definite, `params` is not an isolated maximum, and counts as a bad value. An objective
+    that runs a particle filter gets a warning, because its Hessian is too noisy.
 
     Example:
         >>> float(standard_errors(lambda p: -((p / 4) ** 2) / 2, 0.0))
@@ -176,12 +182,14 @@ def standard_errors(objective: Callable[..., Any], params: Any, *, args: Sequenc
 
 
 def _deviations(faults: Faults, curvature: Array, cause: str) -> Array:
+    """Return √diag(curvature⁻¹). `cause` begins the error message if curvature isn't definite."""
     name = f"{cause}: the objective's negative Hessian"
     L, d = definite_ldl(faults.covariance(name, (curvature + curvature.T) / 2, definite=True))
     return jnp.sqrt((solve_unit_lower(L, identity(L)) ** 2 / d[:, None]).sum(0))
 
 
 def _as_params(params: Any) -> Any:
+    """Convert the leaves of `params` to arrays of one common dtype."""
     arrays = jax.tree.map(lambda x: as_array("params", x), params)
     if not jax.tree.leaves(arrays):
         raise ValueError("params is empty: give at least one number to tune.")
@@ -190,9 +198,10 @@ def _as_params(params: Any) -> Any:
 
 
 def _as_loss(objective: Any, args: Any) -> tuple[dict[int, Array], Callable[..., Array]]:
-    """The JAX arrays among `args`, and the negative objective of those, params and any key.
+    """Return the JAX arrays among `args`, and loss(arrays, params, *key), the negated objective.
 
-    They must be arguments of the compiled code to stay sharded. The rest is handed on as it is.
+    The arrays must be arguments of the compiled code to stay sharded. The rest of `args` reaches
+    the objective unchanged.
     """
     checks.function("objective", objective)
     if not isinstance(args, tuple | list):

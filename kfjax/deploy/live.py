@@ -12,7 +12,7 @@ from kfjax.deploy.steps import Filter, Step, trace
 
 
 class Live:
-    """What `online` returns. Each step is a method, from x to y."""
+    """The filter that `online` returns. Each step is a method that takes x and returns y."""
 
     def __init__(self, traced: Filter) -> None:
         self._tree, self._lock = traced.state, threading.Lock()
@@ -24,7 +24,7 @@ class Live:
 
     @property
     def state(self) -> Any:
-        """A copy of the state, of NumPy's arrays. Assign to it to set the state."""
+        """A copy of the state, with NumPy arrays as leaves. Assign to it to set the state."""
         with self._lock:
             return self._tree.join([x.copy() for x in self._block.arrays])
 
@@ -41,11 +41,11 @@ class Live:
 
 
 def online(state: Any, **steps: tuple[Callable[[Any, Any], tuple[Any, Any]], Any]) -> Live:
-    """A filter that holds `state`, and has a method for each step that runs it in microseconds.
+    """Return a filter that holds `state`, with a method for each step that runs in microseconds.
 
-    A method takes x and returns y, as NumPy's arrays, and calls machine code without JAX. A bad
-    value raises, and leaves the state as it was. Threads may share the filter, and take turns.
-    `.state` reads and sets the state.
+    A method takes x and returns y, as NumPy arrays, and calls machine code without JAX. A bad value
+    raises, and leaves the state as it was. Threads may share the filter, since a lock serializes
+    their calls. `.state` reads and sets the state.
 
     Args:
         state: Any pytree of arrays, such as a method's `init` returns.
@@ -67,6 +67,7 @@ def online(state: Any, **steps: tuple[Callable[[Any, Any], tuple[Any, Any]], Any
 
 
 def _method(traced: Filter, step: Step, state: stepping.Block, lock: Any) -> Callable[..., Any]:
+    """Compile a step, and return the function from x to y that updates `state` in place."""
     inputs, (*outputs, time, member, _), run = backends.stepper(step.program, state)
     fill, join, causes, copy = step.x.fill, step.y.join, traced.causes, np.ndarray.copy
 

@@ -1,4 +1,4 @@
-"""A filter as the source of plain C."""
+"""Exporting a filter as plain C source."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,15 +15,16 @@ from kfjax.deploy.trees import Tree
 def to_c(
     name: str, state: Any, **steps: tuple[Callable[[Any, Any], tuple[Any, Any]], Any]
 ) -> dict[str, str]:
-    """The texts of the files name.h and name.c: the filter in C99, which needs only libm.
+    """Return the filter in C99, which needs only libm, as the texts of name.h and name.c.
 
     The header declares the type `name_state`, which holds all of a filter's memory, `name_init`,
-    `name_error`, and a function for each step. That takes pointers to the leaves of x and then of
-    y, and returns 0 or the code of a bad value, after which the state is as it was.
+    `name_error`, and a function for each step. A step's function takes pointers to the state, the
+    leaves of x and the leaves of y. It returns 0, or else the code of a bad value, and then leaves
+    the state unchanged.
 
     Args:
-        name: An identifier of C, with which all public names begin.
-        state: The one that `name_init` sets: any pytree of arrays.
+        name: A C identifier, with which all public names begin.
+        state: The initial state, which `name_init` sets: any pytree of arrays.
         steps: For each name, a pair (step, example_x), as for `online`. A step that uses an
             operation without native code, such as a random draw, is refused.
 
@@ -52,7 +53,10 @@ def _write(name: str, traced: Filter) -> dict[str, str]:
 
 
 def _with_code_alone(step: Step) -> files.Step:
-    """C has no way to say where in a batch or a run a bad value lies."""
+    """Return the step with only the error code of its `Failure` among the outputs.
+
+    The C interface doesn't report the batch index or the time step of a bad value.
+    """
     used = (True,) * (len(step.program.outputs) - 3) + (False, False, True)
     return files.Step(step.program.select(used), _paths(step.x), _paths(step.y))
 

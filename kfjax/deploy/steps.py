@@ -18,9 +18,10 @@ from kfjax.deploy.trees import Tree, as_example, stored
 
 
 class Step(NamedTuple):
-    """Its program takes the leaves of state and x.
+    """A traced step: its program, and the structures of its x and y.
 
-    It returns those of the next state and of y, and then the `Failure`, with its code last.
+    The program takes the leaves of the state and of x. It returns the leaves of the next state and
+    of y, followed by the fields of a `Failure` in reverse order: step, batch index, error code.
     """
 
     program: Program
@@ -29,11 +30,11 @@ class Step(NamedTuple):
 
 
 class Filter(NamedTuple):
-    """All that a live filter is made of.
+    """A traced filter, from which both `online` and `to_c` generate code.
 
     Attributes:
-        start: The stored leaves of the first state.
-        causes: What the codes from 1 on mean.
+        start: The leaves of the initial state, with random keys as their integer data.
+        causes: The meanings of the error codes. Code k stands for `causes[k - 1]`.
     """
 
     state: Tree
@@ -50,7 +51,7 @@ class _Trace(NamedTuple):
 
 
 def trace(state: Any, steps: Mapping[str, Any]) -> Filter:
-    """`steps` holds pairs of a function and an example of its x."""
+    """Trace each (step, example_x) in `steps`, and check that it keeps the state's types."""
     if not is_plain():
         raise ValueError("A live filter can't be made under jit or another transformation.")
     if not steps:
@@ -70,6 +71,7 @@ def trace(state: Any, steps: Mapping[str, Any]) -> Filter:
 
 
 def _trace(name: str, state: Any, pair: Any) -> _Trace:
+    """Trace one step to a jaxpr from the leaves of (state, x) to the leaves of (state, y)."""
     if not (isinstance(pair, tuple | list) and len(pair) == 2):
         raise ValueError(
             f"{name} must be a pair (step, example_x), but is a {type(pair).__name__}. "
@@ -98,7 +100,10 @@ def _trace(name: str, state: Any, pair: Any) -> _Trace:
 
 @lenient
 def _promoted(state: Any, following: list[Tree]) -> Any:
-    """As in a scan, a Python number takes the type that the steps give it. None if all have it."""
+    """Return the state with its weakly typed leaves promoted to the types that the steps return.
+
+    `lax.scan` treats a Python number in its carry in the same way. Return None if no leaf changes.
+    """
     old, structure = jax.tree.flatten(state)
     new = [
         x.astype(jnp.result_type(x, *later))
@@ -131,6 +136,8 @@ def _check_types(name: str, first: Tree, following: Tree) -> None:
 
 @lenient
 def _program(jaxpr: ClosedJaxpr, causes: list[Cause]) -> Program:
+    """Return the jaxpr as a program that also outputs its first failure, and extend `causes`."""
+
     def reporting(*args: Array) -> list[Array]:
         with verbatim(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             results, failure = gather(causes, jaxpr, args)

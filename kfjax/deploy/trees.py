@@ -1,4 +1,4 @@
-"""The way between a user's pytree and plain arrays of fixed shapes and types."""
+"""Conversion between a user's pytree and plain arrays of fixed shapes and types."""
 
 import numbers
 from collections.abc import Sequence
@@ -12,16 +12,16 @@ from jax import Array
 from kfjax._calls.convert import as_numbers
 
 _FLOATS = float, np.float32
-_TAKES = {"b": "b", "i": "biu", "u": "biu", "f": "biuf"}  # by NumPy's kinds of types
+_TAKES = {"b": "b", "i": "biu", "u": "biu", "f": "biuf"}  # the dtype kinds that each accepts
 
 
 class Tree:
-    """The structure, shapes and types of an example.
+    """The structure, shapes and types of an example pytree.
 
     Attributes:
-        name: What messages call it.
-        paths: Those of the leaves.
-        specs: The leaves' shapes and types as they are stored. A random key is its integers.
+        name: The pytree's name in error messages.
+        paths: The key paths of the leaves.
+        specs: The shapes and types of the stored leaves. A random key is stored as integer data.
     """
 
     def __init__(self, name: str, example: Any) -> None:
@@ -35,13 +35,13 @@ class Tree:
         return self.name + jax.tree_util.keystr(self.paths[position])
 
     def join(self, arrays: list[Any]) -> Any:
-        """The pytree for stored leaves."""
+        """Rebuild the pytree from stored leaves. Random keys are rewrapped in `arrays` itself."""
         for position, impl in self._keys.items():
             arrays[position] = jax.random.wrap_key_data(arrays[position], impl=impl)
         return self.structure.unflatten(arrays)
 
     def fill(self, arrays: Sequence[np.ndarray], tree: Any) -> None:
-        """Check a pytree, and store its leaves."""
+        """Check `tree` against the example, and copy its leaves into `arrays`."""
         try:
             leaves = self.structure.flatten_up_to(tree)
         except (TypeError, ValueError):
@@ -60,6 +60,7 @@ class Tree:
             array[...] = x if fits else self._converted(position, x)
 
     def _converted(self, position: int, leaf: Any) -> np.ndarray:
+        """Return a leaf as a NumPy array, and raise unless it fits the example's shape and type."""
         name, spec = self.label(position), self.specs[position]
         x = np.asarray(stored(leaf) if _is_key(leaf) else as_numbers(name, leaf))
         shaped = x.shape == spec.shape or (not x.ndim and spec.size == 1)
@@ -72,7 +73,7 @@ class Tree:
 
 
 def as_example(name: str, tree: Any) -> Any:
-    """A pytree of arrays in JAX's types. Nested lists of numbers are arrays."""
+    """Convert a pytree's leaves to JAX arrays. A nested list of numbers counts as one leaf."""
 
     def is_numbers(node: Any) -> bool:
         if isinstance(node, list):
@@ -91,6 +92,7 @@ def as_example(name: str, tree: Any) -> Any:
 
 
 def stored(x: Any) -> Any:
+    """Return a leaf as it is stored: a random key as its integer data, anything else unchanged."""
     return jax.random.key_data(x) if _is_key(x) else x
 
 

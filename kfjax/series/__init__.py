@@ -1,6 +1,7 @@
-"""Ready parts of a time series, to `combine` into a model.
+"""Ready-made components of a time series, to `combine` into a model.
 
-They take variances, each a scalar or a batch (...). Signs and states are those of statsmodels.
+Components take variances, each a scalar or a batch (...). The sign conventions and the states are
+those of statsmodels.
 """
 
 from kfjax.series.autoregression import ar_from_params, arima, arma, params_from_ar

@@ -21,9 +21,10 @@ Coefficients = Float[ArrayLike, "*batch order"] | Sequence[Any]
 
 
 def arma(ar: Coefficients = (), ma: Coefficients = (), *, variance: Variance) -> Component:
-    """y[t] = Σ ar[i] y[t − 1 − i] + e[t] + Σ ma[j] e[t − 1 − j], where e has that variance.
+    """Return the ARMA process y[t] = Σ ar[i] y[t − 1 − i] + e[t] + Σ ma[j] e[t − 1 − j].
 
-    It has max(p, q + 1) states, of which y is the first, and starts stationary.
+    The shocks e have the given `variance`. The component has max(p, q + 1) states, of which y is
+    the first, and starts from its stationary distribution.
 
     Example:
         >>> round(float(kfjax.series.arma([0.5], variance=3.0).cov[0, 0]), 4)
@@ -43,15 +44,16 @@ def arima(
     seasonal_ma: Coefficients = (),
     seasonal_differences: int = 0,
 ) -> Component:
-    """A series whose differences are an `arma`, as statsmodels' `SARIMAX` with an exact start.
+    """Return a series whose differences are an `arma`, as statsmodels' exact-diffuse `SARIMAX`.
 
     Its first differences + period · seasonal_differences states undo the differences, and start
     diffuse. Those of the `arma` follow.
 
     Args:
-        ar: Shape (..., p), as is each of the others. It and `seasonal_ar` must be stationary.
-        period: The steps of a season. The seasonal coefficients are for its multiples, and their
-            polynomials multiply the others.
+        ar: Shape (..., p). The other coefficients likewise have their lags on the last axis. `ar`
+            and `seasonal_ar` must describe a stationary process.
+        period: The number of steps in a season. The seasonal coefficients apply at multiples of
+            this lag, and their polynomials multiply the nonseasonal polynomials.
 
     Example:
         >>> airline = kfjax.series.arima(
@@ -95,7 +97,12 @@ def arima(
 
 
 def _sums(d: int, D: int, s: int, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of F that undo differences, and H. Each sum takes its past, and all later sums."""
+    """Return the part of F that undoes d plain and D seasonal differences of period s, and H.
+
+    The d + s D integrating states come before the n ARMA states. Each difference is undone by a
+    running sum: its own value 1 or s steps ago, plus the lagged value of every later sum, plus the
+    ARMA's output.
+    """
     k = d + s * D
     F, H = np.zeros((k + n, k + n)), np.zeros((1, k + n))
     H[0, k] = 1
@@ -109,7 +116,10 @@ def _sums(d: int, D: int, s: int, n: int) -> tuple[np.ndarray, np.ndarray]:
 def _polynomial(
     faults: Faults, own: Array, seasonal: Array, name: str, period: int, n: int
 ) -> Array:
-    """The first n coefficients of (1 ± own(B)) (1 ± seasonal(B^period)), with − for an ar."""
+    """Return the first n coefficients of (1 ± own(B)) (1 ± seasonal(B^period)).
+
+    B is the lag operator. The sign is − if `name` is "ar", and + otherwise.
+    """
     one, sign = jnp.ones(1, own.dtype), -1 if name == "ar" else 1
     own = jnp.append(one, sign * faults.finite(name, own))
     seasonal = jnp.append(one, sign * faults.finite(f"seasonal_{name}", seasonal))
@@ -122,16 +132,20 @@ def _polynomial(
 def _shocks(
     faults: Faults, ma: Array, seasonal: Array, variance: Array, period: int, n: int
 ) -> tuple[Array, Array]:
-    """Q, and the stationary covariance without any ar: that of what the last n shocks have left."""
+    """Return Q, and the stationary covariance that the states would have without any AR terms.
+
+    That covariance is the sum of the effects that the last n shocks still have on the states.
+    """
     effect = _polynomial(faults, ma, seasonal, "ma", period, 2 * n)
     left = jnp.stack([effect[j : j + n] for j in range(n)])
     return variance * jnp.outer(left[0], left[0]), gram(Factor(left, jnp.full(n, variance)))
 
 
 def ar_from_params(params: Float[ArrayLike, "*batch p"]) -> Float[Array, "*batch p"]:
-    """Stationary `ar` coefficients (..., p) from any numbers. Their negative is an invertible `ma`.
+    """Map unconstrained numbers (..., p) to the `ar` coefficients of a stationary process.
 
-    Each number x gives the partial autocorrelation x / √(1 + x²), so zeros give zeros.
+    The negated result is an invertible `ma`. Each number x gives the partial autocorrelation x /
+    √(1 + x²), so zeros give zeros.
 
     Example:
         >>> round(float(kfjax.series.ar_from_params([0.75])[0]), 4)
@@ -141,7 +155,7 @@ def ar_from_params(params: Float[ArrayLike, "*batch p"]) -> Float[Array, "*batch
 
 
 def params_from_ar(ar: Float[ArrayLike, "*batch p"]) -> Float[Array, "*batch p"]:
-    """The inverse of `ar_from_params`, for stationary coefficients (..., p).
+    """Invert `ar_from_params`, for the coefficients (..., p) of a stationary process.
 
     Example:
         >>> round(float(kfjax.series.params_from_ar([0.6])[0]), 4)
@@ -151,7 +165,7 @@ def params_from_ar(ar: Float[ArrayLike, "*batch p"]) -> Float[Array, "*batch p"]
 
 
 def _from_params(faults: Faults, params: Array) -> Array:
-    """Durbin and Levinson's recursion."""
+    """Turn partial autocorrelations x / √(1 + x²) into AR coefficients, by Durbin-Levinson."""
     ar = params[:0]
     for r in faults.finite("params", params) / jnp.hypot(1, params):
         ar = jnp.append(ar - r * ar[::-1], r)
@@ -159,6 +173,7 @@ def _from_params(faults: Faults, params: Array) -> Array:
 
 
 def _to_params(faults: Faults, ar: Array) -> Array:
+    """Run the Durbin-Levinson recursion backward, to invert `_from_params`."""
     params, ar = ar[:0], faults.finite("ar", ar)
     while len(ar):
         r, rest = ar[-1], ar[:-1]

@@ -1,4 +1,4 @@
-"""Adding parts up to a model, and taking an estimate apart again."""
+"""Summing components into a model, and splitting an estimate into their contributions."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -25,11 +25,12 @@ _IN_H = "H holds the regressors, which may be NaN only at steps where y is missi
 
 
 def combine(*components: Component, noise: Variance = 0.0) -> tuple[Any, Any]:
-    """The model of the components' sum plus white noise, and its start for `predict_first=False`.
+    """Return (model, initial) for the sum of the components plus white noise of variance `noise`.
 
-    The states are in the order of the components. The zeros of F are part of the model's structure:
-    the filter skips them, and they have no gradient. With a `regression` the model is a function,
-    whose `inputs` are the regressors, with columns in the order of the components.
+    `initial` is the prior of the first step, so run the filter with `predict_first=False`. The
+    states are in the order of the components. The zeros of F are part of the model's structure: the
+    filter skips them, and they have no gradient. With a `regression` the model is a function, whose
+    `inputs` are the regressors, with columns in the order of the components.
 
     Example:
         >>> parts = kfjax.series.trend(1.0), kfjax.series.seasonal(4, 0.1)
@@ -62,12 +63,12 @@ def contributions(
     estimate: Gaussian,
     inputs: Float[ArrayLike, "*batch T count"] | None = None,
 ) -> Gaussian:
-    """What each of K components adds to y: means (..., T, K) and covariances (..., T, K, K).
+    """Return what each of K components adds to y: means (..., T, K), covariances (..., T, K, K).
 
     Args:
-        components: Those that were combined, in that order.
-        estimate: Of the states (..., T, n), as a result's `.smoothed` or a forecast's `.x`. A part
-            that holds an unknown state has an infinite variance.
+        components: The components that were given to `combine`, in the same order.
+        estimate: The states (..., T, n), such as a result's `.smoothed` or a forecast's `.x`. A
+            contribution that depends on a still diffuse state has an infinite variance.
         inputs: The regressors of those steps, for a `regression`.
 
     Example:
@@ -93,7 +94,10 @@ def contributions(
 def _contributions(
     _: Faults, estimate: Gaussian, h: Array, inputs: Any, sizes: Any, places: tuple[int, ...]
 ) -> Gaussian:
-    """What one part doesn't know, a state or a regressor, stays out of the others."""
+    """Return the components' contributions at one step, given the model's measurement row h.
+
+    A diffuse state's infinite variance, or a NaN regressor, affects only its own component.
+    """
     (mean, P), h = estimate, _placed(h, places, inputs) if places else h
     own = np.repeat(np.eye(len(sizes), dtype=bool), sizes, 1)
     rows, lacking = jnp.where(own & ~jnp.isnan(h), h, 0), (own & jnp.isnan(h)).any(1)
@@ -116,12 +120,12 @@ def _checked(components: Any) -> tuple[Component, ...]:
 
 
 def _starts(components: Sequence[Component]) -> np.ndarray:
-    """The first state of each, and then the number of all states."""
+    """Return the index of each component's first state, followed by the total number of states."""
     return np.cumsum([0, *(len(x._pattern) for x in components)])
 
 
 def _places(components: Sequence[Component]) -> tuple[int, ...]:
-    """The states that are coefficients."""
+    """Return the indices of the states that are regression coefficients."""
     starts = _starts(components)
     return tuple(
         int(start) + k for x, start in zip(components, starts) for k in range(x.regressors)
@@ -138,6 +142,7 @@ def _regressors(given: Array, places: tuple[int, ...]) -> Array:
 
 
 def _placed(h: Array, places: tuple[int, ...], regressors: Array) -> Array:
+    """Return h with its entries at the indices `places` replaced by the regressors."""
     source = np.arange(n := h.shape[-1])
     source[list(places)] = n + np.arange(len(places))
     both = jnp.concatenate([h, jnp.broadcast_to(regressors, (*h.shape[:-1], len(places)))], -1)
@@ -145,6 +150,7 @@ def _placed(h: Array, places: tuple[int, ...], regressors: Array) -> Array:
 
 
 def _with_regressors(places: tuple[int, ...], model: Any, row: Any) -> LinearModel:
+    """Return the model of one step, whose H holds that step's `row` of regressors."""
     if isinstance(row, dict):
         raise ValueError("inputs must be one array or table of the regressors, but is a dict.")
     row = _regressors(jnp.atleast_1d(as_array("inputs", row)), places)
@@ -158,7 +164,7 @@ def _with_regressors(places: tuple[int, ...], model: Any, row: Any) -> LinearMod
 
 
 def _blocks(blocks: list[Array]) -> Array:
-    """The block diagonal matrix. It has batch axes only if a block does."""
+    """Return the block diagonal matrix of `blocks`, whose batch axes broadcast."""
     size, start, placed = sum(block.shape[-1] for block in blocks), 0, []
     for block in blocks:
         around = start, size - start - block.shape[-1]

@@ -1,4 +1,4 @@
-"""What every part of a time series is."""
+"""The type of a time series component, and the validation of its variances."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,18 +15,18 @@ from kfjax._calls.types import ArrayLike
 from kfjax._linalg.sparse import Pattern
 
 Variance = Float[ArrayLike, "*batch"] | float
-MOST_STATES = 2**14  # of a part, whose F then takes a gigabyte
+MOST_STATES = 2**14  # per component; F then takes a gigabyte in float32
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Component:
-    """Some states, of which the series holds H x.
+    """A block of k states with the dynamics x ← F x + N(0, Q), which adds H x to the series.
 
     Attributes:
-        cov: That of their start, whose mean is zero.
-        unknown: The indices of those that start diffuse.
-        regressors: How many inputs take the place of H.
+        cov: The initial covariance of the states. Their initial mean is zero.
+        unknown: The indices of the states that start diffuse.
+        regressors: The number of entries of H that come from `inputs` at each step.
 
     Example:
         >>> kfjax.series.trend(1.0, 0.1).F.tolist()
@@ -43,7 +43,7 @@ class Component:
 
 
 def variances(*peers: Array, **given: Any) -> list[Array]:
-    """Checked, and in the precision that they have together with their `peers`."""
+    """Validate the `given` variances, and return them in the dtype they promote to with `peers`."""
     arrays = {name: as_array(name, x) for name, x in given.items()}
     dtype = jnp.result_type(*peers, *arrays.values())
     return [
@@ -57,4 +57,5 @@ def _variance(faults: Faults, x: Array, name: str) -> Array:
 
 
 def as_pattern(used: np.ndarray) -> Pattern:
+    """Convert a boolean mask of the entries of F that may be nonzero to a hashable `Pattern`."""
     return tuple(map(tuple, used.tolist()))

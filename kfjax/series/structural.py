@@ -1,4 +1,4 @@
-"""Trends, seasons and regressors: parts with a constant F and independent shocks."""
+"""Trends, seasons and regressors: components with a constant F and independent shocks."""
 
 import math
 from dataclasses import replace
@@ -13,7 +13,9 @@ from kfjax.series.component import MOST_STATES, Component, Variance, as_pattern,
 
 
 def trend(level: Variance, slope: Variance | None = None) -> Component:
-    """A level that walks at random, and if `slope` is given, a slope that does too.
+    """Return a local level, or with `slope` a local linear trend.
+
+    The level and the slope are random walks, and the arguments are the variances of their shocks.
 
     Example:
         >>> kfjax.series.trend(2.0).Q.tolist()
@@ -26,10 +28,10 @@ def trend(level: Variance, slope: Variance | None = None) -> Component:
 
 
 def seasonal(period: float, variance: Variance, *, harmonics: int | None = None) -> Component:
-    """A pattern that repeats every `period` steps, and changes slowly.
+    """Return a seasonal pattern that repeats every `period` steps, and changes slowly.
 
-    It has period − 1 states, the latest effects. With `harmonics`, it has two for each of that many
-    waves, and the period may be fractional.
+    Its period − 1 states are the latest seasonal effects. With `harmonics`, the pattern is a sum of
+    that many sinusoids with two states each, and the period may be fractional.
 
     Example:
         >>> kfjax.series.seasonal(3, 0.0).F.tolist()
@@ -59,19 +61,19 @@ def seasonal(period: float, variance: Variance, *, harmonics: int | None = None)
         np.diag(np.sin(angles)), [[0, 1], [-1, 0]]
     )
     F = np.where(abs(F) < 1e-15, 0, F)
-    # The second state of a wave of two steps never shows, so it can't start unknown.
+    # The second state of a harmonic of period 2 is unobservable, so it must not start diffuse.
     unknown = range(2 * count - (2 * count == period))
     return _fixed(F, checked[..., None] * np.ones(len(F), bool), np.tile([[1, 0]], count), unknown)
 
 
 def regression(count: int, variance: Variance = 0.0) -> Component:
-    """The effect of `count` regressors. Its states are their coefficients, which start diffuse.
+    """Return the effect of `count` regressors, with their coefficients as diffuse states.
 
-    With it, `combine` returns a model function, whose `inputs` are the regressors (..., T, count).
-    They may be NaN only where y is missing.
+    Given this component, `combine` returns a model function, whose `inputs` are the regressors
+    (..., T, count). The regressors may be NaN only where y is missing.
 
     Args:
-        variance: That of each coefficient's change in a step.
+        variance: The variance of each coefficient's change in a step.
 
     Example:
         >>> model, initial = kfjax.series.combine(kfjax.series.regression(1), noise=1.0)
@@ -85,7 +87,7 @@ def regression(count: int, variance: Variance = 0.0) -> Component:
 
 
 def _fixed(F: np.ndarray, shocks: Array, H: np.ndarray, unknown: range) -> Component:
-    """A component with a constant F and independent shocks."""
+    """Return a component with a constant F and Q = diag(shocks), whose initial `cov` is zero."""
     Q = jnp.where(np.eye(len(F), dtype=bool), shocks[..., None], 0)
     constant = partial(jnp.asarray, dtype=Q.dtype)
     cov = constant(np.zeros_like(F))
