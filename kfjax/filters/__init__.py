@@ -1,1 +1,1 @@
-"""Ready filters: what users call, on top of `engine`, `methods`, `forms` and `models`."""
+"""The filters and smoothers that users call, built on `models`, `methods`, `runs` and `kalman`."""

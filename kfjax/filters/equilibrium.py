@@ -1,4 +1,4 @@
-"""What a linear model that never changes settles to, left alone or under a Kalman filter."""
+"""The limits of a time-invariant linear model: its stationary distribution and steady filter."""
 
 from typing import Any
 
@@ -23,10 +23,10 @@ _UNSTABLE = (
 
 @shortcut()
 def stationary(model: LinearModel) -> Gaussian:
-    """The distribution of the state that a step of the model leaves as it is.
+    """Return the stationary distribution of the state, which a step of the model preserves.
 
-    It is the `initial` for a process that has run for long. Its mean (..., n) is F mean +
-    state_offset, and its covariance (..., n, n) is F P Fᵀ + Q, as from
+    Use it as `initial` for a process that has been running for a long time. Its mean (..., n)
+    solves x = F x + state_offset, and its covariance (..., n, n) solves P = F P Fᵀ + Q, as in
     `scipy.linalg.solve_discrete_lyapunov`.
 
     Args:
@@ -55,7 +55,7 @@ def _stationary(faults: Faults, F: Array, Q: Array, offset: Array | None) -> Gau
 
 @shortcut()
 def steady_state(model: LinearModel) -> SteadyState:
-    """The covariances and the gain that a Kalman filter reaches from any definite start.
+    """Return the covariances and the gain that a Kalman filter reaches from any definite P.
 
     They say how well a sensor can do before there are data. The predicted covariance is that of
     `scipy.linalg.solve_discrete_are(F.T, H.T, Q, R)`.
@@ -80,7 +80,7 @@ def _steady_state(faults: Faults, F: Array, Q: Array, H: Array, R: Array) -> Ste
 
 
 def _matrices(caller: str, model: Any, names: str) -> tuple[LinearModel, dict[str, Any]]:
-    """The checked model, and the operands for those of its matrices."""
+    """Return the checked model, and an operand for each matrix whose letter is in `names`."""
     if not isinstance(model, LinearModel):
         raise ValueError(
             f"{caller} needs a LinearModel, but model is a {type(model).__name__}. "

@@ -1,4 +1,4 @@
-"""What is to come, from a filter's last state."""
+"""Forecasting states and measurements from a filter's last state."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -49,13 +49,13 @@ def forecast(
     method: Method | None = None,
     key: PRNGKeyArray | None = None,
 ) -> Forecast:
-    """The next `steps` states and measurements, the latter with their noise.
+    """Predict the next `steps` states and measurements. The measurements include their noise.
 
     Args:
         model: As for `run_filter`.
         state: A result's `.state`, or a `Gaussian` of the present state.
-        inputs: For a model function: those of the steps to come, with the axes (..., steps).
-        method: By default one that can go on from the state. Give it for `Unscented` or a space.
+        inputs: For a model function: the inputs of the future steps, with the axes (..., steps).
+        method: By default it is inferred from the state. Give it for `Unscented` or with a space.
         key: For `Particle` and `Ensemble`, if `state` is a `Gaussian`.
 
     Example:
@@ -76,6 +76,7 @@ def forecast(
 
 
 def _owner(state: Any) -> Method | None:
+    """Return a method that can continue from `state`, or None if that is no filter's state."""
     if isinstance(state, GaussianState):
         return (Extended if state.belief.diffuse is None else Kalman)(form=state.form)
     if isinstance(state, IMMState):

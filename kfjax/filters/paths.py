@@ -31,10 +31,11 @@ def draw_smoothed(
     method: Method | None = None,
     predict_first: bool = True,
 ) -> Float[Array, "..."]:
-    """Paths (*sample_shape, ..., T, n) with the means and covariances of `run_smoother`.
+    """Draw paths (*sample_shape, ..., T, n) of the state, given all measurements.
 
-    The other arguments are as there. All draws of a track share one pass of the filter, so
-    those of `Particle` all pass through its `num` particles.
+    The paths follow the distribution that `run_smoother` estimates, and the other arguments are
+    as for that function. All draws of a track share one pass of the filter, so with `Particle`
+    they all pass through the same `num` particles.
 
     Example:
         >>> level = LinearModel(F=1.0, Q=1.0, H=1.0, R=0.0)

@@ -1,4 +1,4 @@
-"""From the arguments of a run to the tracks that it filters."""
+"""Checking the arguments of a run, and turning them into one `Track` for each batch element."""
 
 from collections.abc import Callable
 from functools import partial
@@ -60,8 +60,9 @@ def solve(
     """Check the arguments, and run `task(faults, track, parallel)` on each track.
 
     Args:
-        paths: For how many draws of a path the track needs noise.
-        remainders: What rounding has taken from the initial mean and from z, if they are rounded.
+        paths: The number of paths that the task draws, for which `Track.noise` is then filled.
+        remainders: The rounding errors of the initial mean and of z, if the caller has rounded
+            those already.
     """
     options: Any = {"task": task, "predict_first": bool(predict_first), "parallel": bool(parallel)}
     options |= {"method": method, "key": key, "paths": paths}
@@ -79,7 +80,7 @@ def solve(
 
 
 def _single_precision(x: Any) -> Any:
-    """Return an array that stays float32 in JAX's 64-bit mode, or a state's other leaf as it is."""
+    """Convert a leaf to float32, unless it is a JAX array of non-floats, such as key data."""
     is_other = isinstance(x, Array) and not jnp.issubdtype(x.dtype, jnp.floating)
     return x if is_other else as_array("z and initial", x).astype(np.float32)
 
@@ -109,9 +110,10 @@ def _solve(
     state = jax.ShapeDtypeStruct((n,), series.dtype)
 
     def choose(sample: AnyModel) -> tuple[Method, int | None]:
+        """Return the method for the model, and the model's size of z if that needs checking."""
         chosen = method or next(x for kind, x in _DEFAULTS.items() if isinstance(sample, kind))
         if (R := fixed_noise(sample)) is not None and checks.width(R) == series.shape[-1]:
-            return chosen._suited(sample), None  # That spares a trace of h, which each step checks.
+            return chosen._suited(sample), None  # Skip tracing h: each step checks its size.
         return chosen._suited(sample), measurement_size(sample, state)
 
     given, (method, m) = method, inspect_model(model, operands, choose)
@@ -164,7 +166,11 @@ def evaluate_schedule(
     has_functions: bool,
     options: Any,
 ) -> Any:
-    """Evaluate `member(faults, function, *operands)`, where function is the model if it is one."""
+    """Evaluate `member(faults, *operands, function=..., **options)` for each batch element.
+
+    `function` is the model if that is callable, and otherwise None. After a bad value, the error
+    message gains any advice of a `Varying` model, or any cause inside the user's functions.
+    """
     function = model if callable(model) else None
     if function is None and is_linear(model) and not has_functions:
         return evaluate(member, size, operands, function=None, **options)
@@ -176,7 +182,7 @@ def evaluate_schedule(
         if isinstance(model, Varying):
             own = str(error).split()[0] == model.advice.split()[0]
             raise BadValueError(f"{error} {model.advice}" if own else str(error)) from None
-        # A toolbox call inside the user's functions could only hand on NaN. Ask it why.
+        # A kfjax call inside the user's functions can only return NaN. Rerun to get its message.
         try:
             checked(run)()
         except ValueError as cause:
@@ -203,6 +209,7 @@ def _run_track(
     parallel: bool,
     plain: bool,
 ) -> Any:
+    """Build the `Track` of one batch element, and run the task on it."""
     start, schedule = method._start(faults, initial, key), Schedule(model, function, inputs)
     if mean_remainder is not None:
         start = start._with_remainder(mean_remainder)
@@ -231,6 +238,7 @@ def _check_measurements(shape: tuple[int, ...], width: int, m: int | None) -> No
 
 
 def _batch_shape(operands: dict[str, Operand]) -> tuple[int, ...]:
+    """Return the run's batch shape. The model and the start may not have more axes than z."""
     batches = {name: operand.batch(name) for name, operand in operands.items()}
     tracks = batches["z"]
     for name in ("model", "initial"):

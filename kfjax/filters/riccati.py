@@ -1,8 +1,8 @@
-"""The Riccati equation of one Kalman filter, by Newton's method (Hewer).
+"""Solving the Riccati equation of one Kalman filter by Newton's method (Hewer's iteration).
 
-A fixed gain gives a covariance, which gives a better gain. Unlike doubling the filter itself, this
-takes a singular R, corrects its own rounding, and finds the stable filter also where an unstable
-state gets no noise.
+A fixed gain gives a covariance by a Lyapunov equation, and that covariance gives a better gain.
+Unlike the doubling algorithm, this iteration accepts a singular R, corrects its own rounding, and
+finds the stable filter even if an unstable state gets no noise.
 """
 
 from dataclasses import dataclass
@@ -51,11 +51,11 @@ _SINGULAR = "The model has no steady gain: the innovation's covariance H P Hᵀ 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SteadyState:
-    """What a Kalman filter settles to.
+    """The covariances and the gain to which a Kalman filter converges.
 
     Attributes:
         predicted_cov: P before an update, (..., n, n).
-        filtered_cov: P after it, (..., n, n).
+        filtered_cov: P after an update, (..., n, n).
         innovation_cov: H P Hᵀ + R, (..., m, m).
         gain: Shape (..., n, m). An update adds gain @ innovation to the predicted mean.
 
@@ -71,11 +71,12 @@ class SteadyState:
 
 
 def solve(faults: Faults, F: Array, Q: Array, H: Array, R: Array) -> SteadyState:
-    """The steady state whose filter is stable."""
+    """Return the stabilizing solution of the Riccati equation, with implicit derivatives."""
     return _with_derivatives(_search(faults, *lax.stop_gradient((F, Q, H, R))), F, Q, H, R)
 
 
 def _search(faults: Faults, F: Array, Q: Array, H: Array, R: Array) -> SteadyState:
+    """Iterate from a stabilizing gain until no variance falls, and note a fault on failure."""
     noise = semidefinite.factor(R)
 
     def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -101,7 +102,10 @@ def _search(faults: Faults, F: Array, Q: Array, H: Array, R: Array) -> SteadySta
 
 
 def _update(P: Array, H: Array, noise: Factor) -> tuple[SteadyState, Array]:
-    """Condition the joint factor of z and x on z. Also returns whether z's own is definite."""
+    """Return the gain and covariances of an update of P, and whether H P Hᵀ + R is definite.
+
+    `noise` is a factor of R. The update orthogonalizes the joint factor of z and x.
+    """
     (L, d), m = semidefinite.factor(P), len(H)
     columns = jnp.block([[noise.columns, matmul(H, L)], [jnp.zeros_like(H.T), L]])
     seen, rest = orthogonalize(Factor(columns, jnp.append(noise.weights, d)), m)
@@ -111,10 +115,11 @@ def _update(P: Array, H: Array, noise: Factor) -> tuple[SteadyState, Array]:
 
 
 def _stabilizing(F: Array, Q: Array, H: Array, R: Array) -> tuple[Array, Array, Factor]:
-    """The arguments of an `_update` whose gain makes the filter stable, if any gain does.
+    """Return the arguments of an `_update` whose gain makes the filter stable, if any gain does.
 
-    The steady gain for any definite noises will do. These are well conditioned in all units: each
-    state gets as much noise as n measurements resolve of it.
+    The steady gain for any positive definite Q and R is stabilizing, so this solves a substitute
+    problem by doubling. That problem is well conditioned in any units: the process noise of each
+    state is as large as what n measurements can resolve of that state.
     """
     variances = diagonal(sandwich(H, Q) + R)
     variances = jnp.where(variances > 0, variances, 1)
@@ -130,12 +135,16 @@ def _stabilizing(F: Array, Q: Array, H: Array, R: Array) -> tuple[Array, Array, 
 
 @jax.custom_jvp
 def _with_derivatives(steady: SteadyState, F: Array, Q: Array, H: Array, R: Array) -> SteadyState:
+    """Return `steady` unchanged, but with its derivatives by F, Q, H and R attached."""
     return steady
 
 
 @_with_derivatives.defjvp
 def _derivatives(primals: Any, tangents: Any) -> tuple[SteadyState, SteadyState]:
-    """The gain minimizes the covariances, so its own change counts for nothing in theirs."""
+    """Differentiate the Riccati equation implicitly, which gives a Lyapunov equation for dP.
+
+    The gain minimizes the covariances, so a change of the gain has no first-order effect on them.
+    """
     (_, F, _, H, _), (_, dF, dQ, dH, dR) = primals, tangents
     steady = _with_derivatives(*primals)
     P, filtered, K = steady.predicted_cov, steady.filtered_cov, steady.gain

@@ -35,7 +35,7 @@ class FilterResult:
         filtered: The estimates after each update: means (..., T, n), covariances (..., T, n, n).
         predicted: The estimates before each update.
         innovation: Each update's `Innovation`, with the batch axes (..., T).
-        log_likelihood: Shape (...): of all measurements together.
+        log_likelihood: Shape (...): the log-density of all measurements together.
         state: The method's last state. Given as `initial`, it continues the run.
         modes: Shape (..., T, K): for an `IMM`, the modes' probabilities after each update.
 
@@ -56,7 +56,7 @@ class FilterResult:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SmootherResult(FilterResult):
-    """A `FilterResult`, and what all measurements together say.
+    """What `run_smoother` returns: a `FilterResult`, and the estimates given all measurements.
 
     Attributes:
         smoothed: Means (..., T, n) and covariances (..., T, n, n).
@@ -89,7 +89,7 @@ def run_filter(
 
     Args:
         model: A model, or a function from one track's input at one step to one unbatched model.
-        initial: A `Gaussian` with mean (..., n), `diffuse(n)`, or the `.state` of a run to go on.
+        initial: A `Gaussian` with mean (..., n), `diffuse(n)`, or a run's `.state` to continue.
         z: Shape (..., T, m), or (T,) for one measurement. NaN means missing. `model` and `initial`
             may not have more batch axes than `z`.
         inputs: For a model function: a pytree whose leaves begin with the axes (..., T) of `z`,
@@ -118,7 +118,7 @@ def log_likelihood(
     predict_first: bool = True,
     parallel: bool = False,
 ) -> Float[Array, "*batch"]:
-    """Only the log-likelihood (...) of `run_filter`, in memory that doesn't grow with T.
+    """Return only the log-likelihood (...) of `run_filter`, in memory that doesn't grow with T.
 
     Example:
         >>> level = LinearModel(F=1.0, Q=0.25, H=1.0, R=0.25)
@@ -140,10 +140,11 @@ def run_smoother(
     parallel: bool = False,
     lag_one: bool = False,
 ) -> SmootherResult:
-    """`run_filter` for z (..., T, m), followed by a square-root Rauch-Tung-Striebel smoother.
+    """Filter z (..., T, m) as `run_filter` does, and estimate each state given all of z.
 
-    An `IMM` is followed by Kim's smoother, and `Particle` by `num` paths drawn backwards, whose
-    moments have no derivative. `lag_one=True` adds `.lag_one_cov` to the result.
+    Gaussian methods use a square-root Rauch-Tung-Striebel smoother, and `IMM` uses Kim's smoother.
+    `Particle` takes the moments of `num` paths drawn backwards, and those moments have no
+    derivative. `lag_one=True` adds `.lag_one_cov` to the result.
 
     Example:
         >>> level = LinearModel(F=1.0, Q=0.0, H=1.0, R=1.0)
@@ -160,7 +161,7 @@ def run_smoother(
 
 
 def _outputs(track: Track, step: Step) -> dict[str, Any]:
-    """One step's fields of a `FilterResult`."""
+    """Return one step's fields of a `FilterResult`."""
     estimate = partial(track.method._estimate, model=step.model)
     return {
         "filtered": estimate(step.filtered),

@@ -57,10 +57,10 @@ def simulate(
 ) -> Simulation:
     """Draw independent tracks of `steps` steps, timed as `run_filter` expects them.
 
-    Each draws a state from `initial`, and then in each step moves and is measured. The batch is
-    `batch_shape` broadcast with the batch axes of `model` and `initial`, and the leaves of `inputs`
-    begin with those axes and then one for time. `space` is as for `Extended`, and `probabilities`
-    as for `IMM`.
+    Each track starts at a draw from `initial`. In each step its state moves and is then measured.
+    The batch is `batch_shape` broadcast with the batch axes of `model` and `initial`. The leaves of
+    `inputs` begin with those axes and then a time axis. `space` is as for `Extended`, and
+    `probabilities` as for `IMM`.
 
     Example:
         >>> walk = LinearModel(1.0, 1.0, 1.0, 1.0)
@@ -98,7 +98,10 @@ def simulate(
 
 
 def _sizes(x: Any, space: Space | None, model: AnyModel) -> tuple[int, int, int, int | None]:
-    """The sizes of z and of the noise of the two equations, and the number of any modes."""
+    """Return the sizes of z, of the process and measurement noises, and the number of modes.
+
+    A noise size is the largest over the modes. The last result is None unless the model switches.
+    """
     m = equations.measurement_size(model, x) or 1
     q, r = map(max, zip(*(_noise_sizes(mode, x, m, space) for mode in model._modes)))
     return m, q, r, len(model.models) if isinstance(model, SwitchingModel) else None
@@ -110,6 +113,7 @@ def _noise_sizes(model: Model, x: Any, m: int, space: Space | None) -> tuple[int
 
 
 def _first_modes(probabilities: Any, count: int | None) -> Array | None:
+    """Return the initial probabilities of `count` modes, equal by default, or None if no modes."""
     if count is None:
         if probabilities is not None:
             raise ValueError("probabilities were given, but model is no SwitchingModel.")
@@ -120,11 +124,13 @@ def _first_modes(probabilities: Any, count: int | None) -> Array | None:
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _draw_luck(key: Array, shape: Any, dtype: Any) -> Array:
+    """Return the uniform draws that pick the modes."""
     return jax.random.uniform(jax.random.fold_in(key, 2), shape, dtype)
 
 
 @partial(jax.jit, static_argnums=(1, 2, 3))
 def _draw_noise(key: Array, first: Any, later: Any, dtype: Any) -> list[Array]:
+    """Return standard normal draws of the shapes `first` (initial state) and `later` (steps)."""
     return [normal(own, shape, dtype) for own, shape in zip(jax.random.split(key), (first, later))]
 
 
@@ -142,6 +148,10 @@ def _simulate(
     m: int,
     q: int,
 ) -> Simulation:
+    """Simulate one track from the normal draws `first` and `noise`, and the uniform draws `luck`.
+
+    In each row of `noise`, the first q numbers drive the dynamics and the rest the measurement.
+    """
     schedule = Schedule(model, function, inputs)
 
     def draw(faults: Faults, model: Model, x: Array, noise: Array) -> tuple[Array, Array]:
@@ -157,7 +167,7 @@ def _simulate(
             return (x, None), Simulation(x, z)
         transition = checked_probabilities(faults, "transition", model.transition)
         mode, each = _pick(lax.select_n(mode, *transition), luck), []
-        for one in model.models:  # A mode needs to make sense only where it holds.
+        for one in model.models:  # Only the faults of the chosen mode count.
             each.append((*draw(own := faults.nested(), one, x, noise), jnp.asarray(own.bits)))
         x, z, own_bits = (lax.select_n(mode, *parts) for parts in zip(*each))
         faults.bits |= own_bits
@@ -172,7 +182,7 @@ def _simulate(
 
 
 def _pick(probabilities: Array, luck: Array) -> Array:
-    """The last index that has a chance, and whose interval begins no later than `luck`."""
+    """Return the index that the uniform draw `luck` selects, never one of probability zero."""
     starts = jnp.cumsum(probabilities) - probabilities
     index = jnp.arange(len(starts), dtype=jnp.int32)
     return jnp.where((starts <= luck) & (probabilities > 0), index, 0).max()

@@ -33,7 +33,7 @@ def stack_tracks(z: Sequence[ArrayLike], inputs: Sequence[Any] | None = None) ->
     """Pad tracks to the longest: `z` with NaN, and the inputs with their last value.
 
     Padding adds nothing to a likelihood. Track i ends at step `lengths[i] - 1`, and what a filter
-    returns after that is a forecast. NumPy data stays NumPy, so that no digit is lost yet.
+    returns after that is a forecast. NumPy data stays NumPy, so it isn't rounded to float32.
 
     Args:
         z: For each track, an array (T, m), or (T,) for one measurement.
@@ -84,7 +84,10 @@ def _stack_inputs(inputs: list[Any], lengths: list[int]) -> Any:
 
 
 def _stack(arrays: Sequence[Any], fill: float | None) -> Any:
-    """Pad with `fill`, or else with the last row. An empty track borrows another one's."""
+    """Stack arrays, padded to the longest with `fill`, or with their last row if that is None.
+
+    An empty array has no last row, and borrows that of the longest array.
+    """
     longest = max(arrays, key=len)
     xp: Any = jnp if is_traced(arrays) else np
     rows = []

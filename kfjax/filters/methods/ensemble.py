@@ -52,8 +52,8 @@ class EnsembleState(Samples):
 class Ensemble(Sampling):
     """The ensemble Kalman filter, for states too large for a covariance.
 
-    An update moves each particle by the gain that the ensemble's own covariance gives, toward a
-    measurement that is perturbed anew for it. On a linear model it tends to `Kalman` as `num`
+    An update moves each particle by the gain that the ensemble's own covariance gives, toward its
+    own perturbed copy of the measurement. On a linear model the filter tends to `Kalman` as `num`
     grows. Its states have `.particles` (..., num, n).
 
     `log_likelihood` and the steps make no n×n matrix of their own, so for a large state start from
@@ -144,6 +144,7 @@ class Ensemble(Sampling):
         )
 
     def _growth(self, deviations: Array) -> np.ndarray:
+        """Return inflation − 1, as a column to multiply the deviations (n, num) by."""
         if np.shape(self.inflation) not in ((), deviations.shape[:1]):
             raise ValueError(
                 f"inflation must be one number, or one for each of the {len(deviations)} states, "
@@ -169,7 +170,7 @@ class Ensemble(Sampling):
 
 
 def _draw_noises(faults: Faults, state: EnsembleState, sensor: Sensor, key: Array) -> Array:
-    """The measurement's noise for each particle. It is centred, so that it moves no mean."""
+    """Draw measurement noise for each particle, centred so that it doesn't shift the mean."""
     equation, points = sensor.equation, state.particles
 
     def draw(faults: Faults, x: Array, standard: Array) -> Array:
@@ -187,7 +188,7 @@ def _draw_noises(faults: Faults, state: EnsembleState, sensor: Sensor, key: Arra
 
 
 def _tapers(localization: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Checked copies that nothing can change."""
+    """Return validated, read-only copies of the two localization tapers."""
     wanted = "localization must be a pair of tapers, with shapes (n, m) and (m, m)"
     if not isinstance(localization, tuple | list) or len(localization) != 2:
         raise ValueError(f"{wanted}, but is a {type(localization).__name__} that isn't.")

@@ -20,7 +20,8 @@ class Extended(Linearizing):
         outliers: `Gate()` or `StudentT()`, if z may hold wild values.
         space: From `kfjax.spaces`, if the state is no plain vector. Means then have `space.size`
             entries, and covariances `space.dim` rows.
-        iterations: How often to update, each time linearizing about the last result: Gauss-Newton.
+        iterations: The number of Gauss-Newton iterations in an update. Each linearizes h about
+            the previous iteration's result.
 
     Example:
         >>> model = NonlinearModel(lambda x: x**2, 0.0, lambda x: x, 1.0)

@@ -41,7 +41,13 @@ _MATRIX_FORMS = {Adaptive.name, Full.name}
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class GaussianState(State):
-    """A mean, what rounding has left over of it, and the belief about the deviation from it."""
+    """The state of a Gaussian filter.
+
+    Attributes:
+        remainder: The low-order part of the mean, which `mean` is too coarse to hold. It is None
+            if the method has a space.
+        belief: The covariance of the deviation from the mean, and any diffuse part.
+    """
 
     mean: Array
     remainder: Array | None
@@ -98,7 +104,10 @@ class Motion(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class GaussianMethod(Method):
-    """For a smoother, its steps record a `Motion` and the `Measurement` as it was used."""
+    """The base of the methods that carry a mean and a covariance.
+
+    For a smoother, a prediction records its `Motion`, and an update the `Measurement` that it used.
+    """
 
     form: str = Adaptive.name
     outliers: Rule | None = None
@@ -133,7 +142,10 @@ class GaussianMethod(Method):
         z: Array,
         remainder: Array | None = None,
     ) -> tuple[GaussianState, Innovation, Measurement]:
-        """`remainder` is what rounding has taken from z, if that is known."""
+        """Return the updated state, the innovation, and the measurement as the update used it.
+
+        `remainder` is what rounding has taken from z, if that is known.
+        """
         entry_checks = equations.entry_checks(faults, model, z, remainder)
         measurement = self._observe(entry_checks, state, model, z)
         _refuse_blurred(faults, state.belief, measurement, model, z, remainder is not None)
@@ -150,7 +162,7 @@ class GaussianMethod(Method):
         return Verdict(result, measurement, result.score.log_likelihood)
 
     def _moved(self, mean: Mean, shift: Array, belief: Belief) -> tuple[Mean, Belief]:
-        """Move the mean. On a curved space, that changes the coordinates of the belief too."""
+        """Add `shift` to the mean. In a curved space, also transport the belief to the new mean."""
         if self._space is None:
             return mean.plus(shift), belief
         for start, J in self._space._turns(mean.value, shift):
@@ -158,7 +170,7 @@ class GaussianMethod(Method):
         return Mean(self._space._add(mean.value, shift), None), belief
 
     def _linearize(self, faults: Checks, equation: Equation, state: GaussianState) -> Affine:
-        """Return the equation near an estimate. Here it must be linear."""
+        """Return the equation linearized at the state. This base version needs a linear one."""
         assert equation.matrix is not None
         noise, value = equation.noise(faults, state.mean), equation.function(state.mean)
         return Affine(value, equation.matrix, Noise(noise), jnp.zeros_like(value))
@@ -175,6 +187,7 @@ class GaussianMethod(Method):
     def _observe(
         self, entry_checks: EntryChecks, state: GaussianState, model: Model, z: Array
     ) -> Measurement:
+        """Return the linearized measurement equation and its innovation, ready for an update."""
         equation = equations.measurement(entry_checks, model, state.mean, len(z), self._space)
         affine = self._linearize(entry_checks, equation, state)
         return self._measurement(entry_checks, equation, affine, state, z)
@@ -240,10 +253,10 @@ class GaussianMethod(Method):
 def _refuse_blurred(
     faults: Faults, belief: Belief, measurement: Measurement, model: Model, z: Array, split: bool
 ) -> None:
-    """Note a bad value if floats near z are too far apart for the sensor to be of use.
+    """Note a bad value if the spacing of floats near z is too coarse for the sensor's noise.
 
-    A z that is `split` into a rounded part and a remainder has kept its digits, and so has the
-    innovation of an entry that measures one state as it is.
+    `split` says that z came with its rounding remainder. An entry of a linear model that measures
+    one state directly, without an offset, then has an accurate innovation and is exempt.
     """
     H, linear = measurement.H, isinstance(model, LinearModel)
     if len(H) != len(z):  # z lies in a space of its own, whose entries are of size 1.

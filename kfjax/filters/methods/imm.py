@@ -31,7 +31,7 @@ from kfjax.spaces import Space
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class IMMState(State):
-    """For each of K modes, its method's state and the logarithm (..., K) of its probability."""
+    """The filter state of each of K modes, and the log-probabilities (..., K) of the modes."""
 
     filters: tuple[GaussianState, ...]
     log_modes: Array
@@ -57,7 +57,7 @@ class IMMState(State):
         return replace(self, filters=tuple(x._with_remainder(remainder) for x in self.filters))
 
     def _widened(self, count: int) -> "IMMState":
-        """With that many modes. A single one stands for any number that are alike."""
+        """Return the state with `count` modes. A lone mode becomes equally likely copies."""
         if len(self.filters) == count:
             return self
         if len(self.filters) > 1:
@@ -72,8 +72,9 @@ class Mixing(NamedTuple):
     """The record of a prediction.
 
     Attributes:
-        origins: [i, j] is the chance that mode j followed mode i, given j and the earlier z.
-        motions: Gives, as [i][j], what mode j's dynamics make of mode i's estimate alone.
+        origins: [i, j] is the probability that mode i came before, given mode j and the earlier z.
+        motions: A function whose result [i][j] is the `Motion` of mode i's unmixed estimate under
+            mode j's dynamics.
         residual: The difference of two states.
     """
 
@@ -96,8 +97,8 @@ class IMM(Method):
     for all modes. States and results have the modes' probabilities as `.modes` (..., K).
 
     Args:
-        method: Each mode's: `Kalman`, `Unscented` or, by default, `Extended()`.
-        probabilities: Shape (..., K): those of the modes at the start. By default they are equal.
+        method: The filter for each mode: `Kalman`, `Unscented` or, by default, `Extended()`.
+        probabilities: Shape (..., K): the modes' initial probabilities, equal by default.
             Give them for a scan of your own, or `init` can't know how many modes its carry has.
 
     Example:
@@ -223,7 +224,7 @@ class IMM(Method):
         faults.require(seen == (observed := seen[0]), "R is infinite for only some modes")
         log_modes, log_likelihood = reweigh(state.log_modes, logs)
         weight = None
-        if each[0].weight is not None:  # What all possible modes reject leaves no trace.
+        if each[0].weight is not None:  # If all possible modes reject z, keep the probabilities.
             weights = jnp.stack([x.weight for x in each])
             heard = ((weights > 0) & (state.log_modes > -jnp.inf)).any()
             log_modes = jnp.where(heard, log_modes, state.log_modes)
@@ -247,7 +248,7 @@ class IMM(Method):
         return IMMState(filters, log_modes), innovation
 
     def _noise(self, state: GaussianState, model: Model, z: Array) -> Noise:
-        """A mode's H P Hᵀ + R."""
+        """Return one mode's innovation covariance H P Hᵀ + R, as R plus a factor."""
         given = self._each._observe(equations.entry_checks(Faults(), model, z), state, model, z)
         L, d = state.belief.covariance.factor()
         return given.noise.plus(Factor(matmul(given.H, L), d))
@@ -255,7 +256,7 @@ class IMM(Method):
     def _expected(
         self, faults: Faults, state: IMMState, modes: Sequence[Model], m: int
     ) -> tuple[list[Gaussian], Array, equations.Equation]:
-        """Each mode's z, the residuals of their means from the first, and the first's equation."""
+        """Return each mode's predicted z, their means' residuals from mode 0, and its equation."""
         each = [self._each._expect(faults, *pair, m) for pair in zip(state.filters, modes)]
         equation = equations.measurement(faults, modes[0], state._point, m, self._space)
         return each, jnp.stack([equation.residual(z.mean, each[0].mean) for z in each]), equation
@@ -268,7 +269,7 @@ class IMM(Method):
         return equation.moved(faults, each[0].mean, shift, S)
 
     def _blend(self, states: Sequence[IMMState], weights: Array, model: AnyModel) -> IMMState:
-        """Each mode takes of each state by that state's weight and its own probability there."""
+        """Mix the states mode by mode, by each state's weight times its probability of the mode."""
         (first, modes), logs, filters = _paired(states[0], model), [], []
         states = [state._widened(len(first.filters)) for state in states]
         for j, mode in enumerate(modes):
@@ -284,14 +285,17 @@ class IMM(Method):
 
 
 def _paired(state: IMMState, model: AnyModel) -> tuple[IMMState, Sequence[Model]]:
-    """The state, and a model for each of its modes."""
+    """Return the state with as many modes as the model has, and a model for each mode."""
     if isinstance(model, SwitchingModel):
         return state._widened(len(model.models)), model.models
     return state, [model] * len(state.filters)
 
 
 def _shares(log_weights: Array, chances: Array, own: int) -> tuple[Array, Array]:
-    """`weigh`, but what has no chance at all takes everything from its `own` part."""
+    """Return exp(log_weights) · chances normalized to sum to 1, and the log of their sum.
+
+    If the sum is zero, the index `own` gets the whole share.
+    """
     shares, log_total = weigh(log_weights, chances)
     alone = (jnp.arange(len(shares)) == own) & (log_total == -jnp.inf)
     return jnp.where(alone, 1, shares), log_total

@@ -19,12 +19,13 @@ from kfjax.filters.models import AnyModel, NonlinearModel
 class Kalman(GaussianMethod):
     """The exact filter for a `LinearModel`.
 
-    For the model x ← F x + N(0, Q) and z = H x + N(0, R), it takes the mean x and covariance P by
+    For the model x ← F x + N(0, Q) and z = H x + N(0, R), the mean x and covariance P follow
 
         predict:  x ← F x,   P ← F P Fᵀ + Q
         update:   S = H P Hᵀ + R,   K = P Hᵀ S⁻¹,   x ← x + K (z − H x),   P ← P − K S Kᵀ
 
-    S is the innovation covariance, and K the Kalman gain. `filters/kalman/update.py` computes it.
+    S is the innovation covariance, and K the Kalman gain. The update is in
+    `filters/kalman/update.py`.
 
     Args:
         form: How the covariance (..., n, n) is stored. "auto" holds P itself while that keeps its

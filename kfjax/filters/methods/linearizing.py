@@ -26,8 +26,8 @@ class Local(NamedTuple):
 
     Attributes:
         centre: The mean of that vector.
-        factor: Gives the factor of its covariance.
-        magnitudes: The numbers to which the rounding of its entries is relative.
+        factor: A function that returns the factor of that vector's covariance.
+        magnitudes: The numbers to which the rounding of that vector's entries is relative.
     """
 
     function: Callable[[Array], Array]
@@ -54,12 +54,15 @@ class Linearizing(GaussianMethod):
 
     @abc.abstractmethod
     def _approximate(self, equation: Equation, local: Local) -> Affine:
-        """An affine map like the local function. Its noise is what it misses of that, if any."""
+        """Return an affine approximation of `local.function`.
+
+        The result's `noise` is a factor of the linearization error's covariance, or None.
+        """
 
     def _linearize(
         self, faults: Checks, equation: Equation, state: GaussianState, shift: Any = 0
     ) -> Affine:
-        """About the mean moved by `shift`, but in the coordinates of the mean itself."""
+        """Linearize about the mean moved by `shift`, in the tangent coordinates of the mean."""
         if equation.matrix is not None:
             return super()._linearize(faults, equation, state)
         noise, n = equation.noise(faults, state.mean), self._geometry(state).dim
@@ -74,7 +77,11 @@ class Linearizing(GaussianMethod):
     def _observe(
         self, entry_checks: EntryChecks, state: GaussianState, model: Model, z: Array
     ) -> Measurement:
-        """Each iteration updates the same prediction, linearized about the last one's result."""
+        """Return the measurement as the last of the iterations linearizes it.
+
+        Each iteration updates the same prediction, linearized about the previous iteration's
+        result.
+        """
         if self.iterations == 1:
             return super()._observe(entry_checks, state, model, z)
 
@@ -104,6 +111,7 @@ class Linearizing(GaussianMethod):
 
 
 def _local(equation: Equation, state: GaussianState, shift: Any, noise: Array) -> Local:
+    """Return the equation as a `Local`, centred on the state's mean moved by `shift`."""
     space, x = equation.source, state.mean
     centre = (x if space is None else jnp.zeros(space.dim, x.dtype)) + shift
     n = len(centre)
@@ -129,7 +137,10 @@ def _local(equation: Equation, state: GaussianState, shift: Any, noise: Array) -
 
 
 def _seen_from(equation: Equation, z: Array, present: Array) -> Equation:
-    """The equation, with differences as they change the error of z: what an optimum depends on."""
+    """Return the equation with residual(a, b) replaced by residual(z, b) − residual(z, a).
+
+    Its slopes are then those of the error of z, which is what an iterated update minimizes.
+    """
 
     def residual(a: Array, b: Array) -> Array:
         filled = jnp.where(present, z, b)

@@ -37,17 +37,17 @@ from kfjax.spaces import Space, Vector, as_space, is_space
 
 
 class Remainders(NamedTuple):
-    """What rounding to float32 takes from the initial mean and from z, or None if negligible."""
+    """The errors of rounding the initial mean and z to float32. Each is None if negligible."""
 
     mean: Any
     z: Any
 
 
 class Method(abc.ABC):
-    """A filter method. A subclass writes its steps for one member, in the abstract functions."""
+    """A filter method. A subclass implements the abstract steps for one batch element."""
 
     _SAMPLES: ClassVar[bool] = False  # Its state is random samples.
-    _LONG: ClassVar[bool] = False  # It works on long arrays, whose rows are programs of their own.
+    _LONG: ClassVar[bool] = False  # It has long arrays, whose rows compile as sub-programs.
     _TAKES_REMAINDER: ClassVar[bool] = False  # `_update` takes what rounding has taken from z.
 
     def init(
@@ -57,7 +57,7 @@ class Method(abc.ABC):
         key: PRNGKeyArray | None = None,
         batch_shape: int | Sequence[int] = (),
     ) -> Any:
-        """The state for an `initial` Gaussian, with its batch axes broadcast to `batch_shape`.
+        """Return the state for an `initial` Gaussian, with its batch broadcast to `batch_shape`.
 
         `Particle` and `Ensemble` need a `key`, and also take samples (..., num, n) as `initial`.
 
@@ -84,7 +84,7 @@ class Method(abc.ABC):
 
     @shortcut()
     def predict(self, state: Any, model: AnyModel) -> Any:
-        """The state one step later, by the model's dynamics.
+        """Return the state one step later, predicted by the model's dynamics.
 
         Example:
             >>> state = Kalman().predict(Kalman().init(Gaussian(1.0, 1.0)), LinearModel(2.0, 1.0))
@@ -96,7 +96,7 @@ class Method(abc.ABC):
     def update(
         self, state: Any, model: AnyModel, z: Float[ArrayLike, "*batch m"]
     ) -> tuple[Any, Innovation]:
-        """The state and the innovation after a measurement z (..., m), in which NaN means missing.
+        """Return the updated state and the innovation for z (..., m), where NaN means missing.
 
         Example:
             >>> state = Kalman().init(Gaussian(0.0, 1.0))
@@ -108,7 +108,10 @@ class Method(abc.ABC):
 
     @shortcut()
     def estimate(self, state: Any, model: AnyModel | None = None) -> Gaussian:
-        """The state's mean (..., n) and covariance (..., n, n). A model brings `state_residual`.
+        """Return the state's mean (..., n) and covariance (..., n, n).
+
+        Give the model if it has a `state_residual`, which is then used to average particles or
+        modes.
 
         Example:
             >>> Kalman().estimate(Kalman().init(Gaussian(3.0, 4.0))).mean.tolist()
@@ -125,7 +128,9 @@ class Method(abc.ABC):
 
     @shortcut()
     def predict_measurement(self, state: Any, model: AnyModel) -> Gaussian:
-        """The mean (..., m) and covariance (..., m, m) of z, noise included, to score detections.
+        """Return the predicted mean (..., m) and covariance (..., m, m) of z, noise included.
+
+        They serve to score detections before an update.
 
         Example:
             >>> state = Kalman().init(Gaussian(3.0, 1.0))
@@ -136,9 +141,9 @@ class Method(abc.ABC):
         return self._step(_expect, state, as_model(model, half="measurement"), {})
 
     def reset(self, state: Any, initial: Any, where: Bool[ArrayLike, "*batch"]) -> Any:
-        """The state, but begun anew from `initial` for the members where (...) is true.
+        """Return the state, restarted from `initial` in the batch elements where (...) is true.
 
-        For the others `initial` doesn't matter, and may be NaN.
+        For the other elements `initial` doesn't matter, and may be NaN.
 
         Example:
             >>> state = Kalman().init(Gaussian(0.0, 1.0), batch_shape=2)
@@ -159,14 +164,14 @@ class Method(abc.ABC):
         z: Float[ArrayLike, "*batch D m"],
         weights: Float[ArrayLike, "*batch D"],
     ) -> Any:
-        """The state after D detections of which at most one is its own: the PDA update.
+        """Update with D detections, of which at most one is the target's: the PDA update.
 
         Args:
             state: The prediction.
-            model: Of the sensor.
+            model: The sensor's model.
             z: Shape (..., D, m). A row of NaN is no detection.
-            weights: Shape (..., D): each one's chance to be the member's. What they leave of 1 is
-                the chance that none is.
+            weights: Shape (..., D): the probability that each detection is the target's. One minus
+                their sum is the probability that none is.
 
         Example:
             >>> state, sensor = Kalman().init(Gaussian(0.0, 1.0)), LinearModel(H=1.0, R=1.0)
@@ -216,7 +221,10 @@ class Method(abc.ABC):
         size: int = 0,
         functions: bool = False,
     ) -> Any:
-        """A state keeps its batch shape and its precision, as a scan's carry must."""
+        """Evaluate `member(faults, state, *more)` for each batch element of the state.
+
+        The state keeps its batch shape and its precision, as a scan's carry must.
+        """
         operands = {"state": self._own(state)._operand()}
         operands |= {name: x._replace(cast=False) for name, x in more.items()}
         batch = checks.broadcast({name: x.batch(name) for name, x in operands.items()})
@@ -232,6 +240,7 @@ class Method(abc.ABC):
         return evaluate(member, size, operands, functions=functions, method=self._suited(None))
 
     def _own(self, state: Any) -> State:
+        """Return the state, or raise if this method can't continue from it."""
         if not self._owns(state):
             raise ValueError(
                 f"state must come from {self!r}: its init, predict or update, or the .state of its "
@@ -245,11 +254,11 @@ class Method(abc.ABC):
         return None if space is None else as_space(space)
 
     def _geometry(self, state: State) -> Space:
-        """The space, also if the state is a plain vector."""
+        """Return the method's space, or a `Vector` space if the method has none."""
         return self._space or Vector(state._shape[-1])
 
     def _keys(self, initial: Any, key: Any, batch: tuple[int, ...]) -> Array | None:
-        """A random key for each member, if the method needs them."""
+        """Return a random key for each batch element, or None if no new keys are needed."""
         if not self._SAMPLES or (isinstance(initial, State) and initial._shape[:-1] == batch):
             return None
         return jax.random.split(as_key(key), batch)
@@ -265,7 +274,7 @@ class Method(abc.ABC):
         return precision.remainder("z", z, getattr(modes[0], "R", None))
 
     def _remainder_of_mean(self, initial: Any) -> np.ndarray | None:
-        """Return the same of an initial Gaussian's mean."""
+        """Return what float32 would round away of the initial mean, as `_remainder_of_z` does."""
         if not (self._TAKES_REMAINDER and isinstance(initial, tuple) and len(initial) == 2):
             return None
         return precision.remainder("initial.mean", *initial)
@@ -273,17 +282,20 @@ class Method(abc.ABC):
     def _holds_functions(self) -> bool:
         return any(callable(x) and not is_space(x) for x in vars(self).values())
 
-    # What a subclass may extend, and then what it must write.
+    # A subclass may extend the next three methods, and must implement the abstract ones.
 
     def _initial(self, initial: Any) -> tuple[Operand, int]:
-        """What a run starts from, and its number of states."""
+        """Return the checked operand for `initial`, and the length of its state vector."""
         if isinstance(initial, State):
             return self._own(initial)._operand(), initial._shape[-1]
         operand = gaussian_operand("initial", initial, self._space)
         return operand, operand.value.mean.shape[-1]
 
     def _suited(self, model: AnyModel | None) -> "Method":
-        """The method for that model, without arrays, which are part of the start. It may raise."""
+        """Return the method as a static argument for `model`, or raise if the two don't fit.
+
+        The result holds no arrays. Those travel in the operand from `_initial`.
+        """
         if isinstance(model, SwitchingModel):
             raise ValueError(
                 f"A SwitchingModel needs the method IMM, but method is {type(self).__name__}. "
@@ -294,7 +306,7 @@ class Method(abc.ABC):
         return self
 
     def _blend(self, states: Sequence[Any], weights: Array, model: AnyModel) -> Any:
-        """The mixture of two updates of one prediction."""
+        """Return the state for a weighted mixture of two updates of the same prediction."""
         raise ValueError(f"update_mixture doesn't work with {type(self).__name__}.")
 
     @abc.abstractmethod
@@ -305,11 +317,11 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def _predict(self, faults: Faults, state: Any, model: Any) -> Any:
-        """The next state, or the pair of it and a record for the smoother."""
+        """Return the predicted state, or the pair of that state and a record for the smoother."""
 
     @abc.abstractmethod
     def _update(self, faults: Faults, state: Any, model: Any, z: Array) -> tuple[Any, ...]:
-        """The next state, the `Innovation`, and then any record for the smoother."""
+        """Return the updated state, the `Innovation`, and optionally a record for the smoother."""
 
     @abc.abstractmethod
     def _expect(self, faults: Faults, state: Any, model: Any, m: int) -> Gaussian: ...
@@ -324,6 +336,7 @@ def remainder_operand(remainder: Any) -> Operand:
 
 
 def _measured(model: AnyModel, z: Any) -> Array:
+    """Return z as an array, checked against the size of R if R determines the length of z."""
     R, free = fixed_noise(model), getattr(model._modes[0], "measurement_residual", None)
     size: Any = () if R is None or free else (checks.width(R), checks.sized("R", R))
     return checks.vector("z", z, *size)
@@ -347,7 +360,7 @@ def _predict(faults: Faults, state: State, model: AnyModel, method: Method) -> S
 def _update(
     faults: Faults, state: Any, model: AnyModel, z: tuple[Array, Array | None], method: Method
 ) -> tuple[State, Innovation]:
-    """`z` is the measurement and any remainder that rounding has left of it."""
+    """Update one batch element. `z` is the pair of the measurement and its remainder or None."""
     given = (_in_precision(state, part) for part in z if part is not None)
     state, innovation, *_ = method._update(faults, state, model, *given)
     return state, innovation
@@ -358,7 +371,7 @@ def _expect(faults: Faults, state: State, model: AnyModel, method: Method) -> Ga
 
 
 def _reset(faults: Faults, state: State, initial: Any, where: Array, method: Method) -> State:
-    def cleared(x: Array) -> Array:  # NaN must go before any arithmetic, or it spoils gradients.
+    def cleared(x: Array) -> Array:  # Remove NaN before any arithmetic, or it reaches gradients.
         return jnp.where(where, _in_precision(state, x), 0)
 
     inner, key = faults.nested(), getattr(state, "_key", None)
@@ -370,7 +383,7 @@ def _reset(faults: Faults, state: State, initial: Any, where: Array, method: Met
 def _update_mixture(
     faults: Faults, state: State, model: AnyModel, z: Any, weights: Array, method: Method
 ) -> State:
-    """The mixture grows by one detection at a time, from the prediction for none."""
+    """Blend in each detection's update in turn, starting from the prediction (no detection)."""
     weights = faults.nonnegative("weights", _in_precision(state, weights))
     none = 1 - weights.sum()
     faults.require(none >= -TOLERANCE, "weights must not sum to more than 1")

@@ -29,7 +29,7 @@ from kfjax.filters.models import Model, equations
 from kfjax.likelihood import observed_logpdf
 from kfjax.mixtures import reweigh, weigh
 
-RESAMPLED = "kfjax_resampled"  # marks the trace of whatever rests on a particle filter
+RESAMPLED = "kfjax_resampled"  # marks a jaxpr that contains a particle filter
 
 
 @jax.tree_util.register_dataclass
@@ -37,7 +37,7 @@ RESAMPLED = "kfjax_resampled"  # marks the trace of whatever rests on a particle
 class ParticleState(Samples):
     """`particles` (..., num, n) and their `log_weights` (..., num), whose weights sum to 1.
 
-    For a proposal, `draws` has what it takes to draw the particles again.
+    With a proposal, `draws` records how each particle was drawn, so that an update can redraw it.
     """
 
     particles: Array
@@ -57,7 +57,10 @@ class ParticleState(Samples):
 
 
 class Births(NamedTuple):
-    """The record of a prediction: each particle's parent and weight, and then as in a `Move`."""
+    """The record of a prediction: each particle's parent index and log-weight.
+
+    `centres` and `Q` are as in a `Move`.
+    """
 
     parents: Array
     log_weights: Array
@@ -85,9 +88,10 @@ class Particle(Sampling):
             entries, and covariances `space.dim` rows.
         proposal: A Gaussian method such as `Extended()`, for precise sensors. The first update
             after a prediction draws each particle again, from that method's update of its own
-            prediction. It goes by h and R, also if there is a `log_density`.
-        discount: From 0 to 1: what each step keeps of the earlier ones' derivative in the weights.
-            Below 1, say 0.97, the gradient has some bias and less variance. No value changes.
+            prediction. The proposal uses h and R, even if there is a `log_density`.
+        discount: The factor from 0 to 1 by which each step scales the log-weights' derivative.
+            Below 1, say 0.97, the gradient has some bias and less variance. Only derivatives are
+            affected.
 
     Example:
         >>> unit = LinearModel(1.0, 1.0, 1.0, 1.0)
@@ -167,7 +171,11 @@ class Particle(Sampling):
         return replace(state, draws=Draw(move.centres, roots, move.standard))
 
     def _living(self, state: ParticleState, densities: Any = 0) -> ParticleState:
-        """Particles without weight join the heaviest: a model may be NaN where they are."""
+        """Return the state with each particle of zero weight moved to the heaviest particle.
+
+        The model may be NaN where such a particle was. `densities` are added to the log-weights for
+        this test. Only a custom `log_density` calls for the move.
+        """
         if self.log_density is None:
             return state
         logs = lax.stop_gradient(state.log_weights + densities)
@@ -184,7 +192,7 @@ class Particle(Sampling):
         return super()._expect(faults, self._living(state), model, m)
 
     def _resample(self, choose: Any, particles: Array, log_weights: Array) -> tuple[Array, ...]:
-        """The parents, and their particles and log-weights."""
+        """Resample if under the threshold. Return the parent indices, particles and log-weights."""
         weights = jnp.exp(log_weights)
 
         def renewed() -> tuple[Array, ...]:
@@ -204,7 +212,10 @@ class Particle(Sampling):
     def _guide(
         self, state: ParticleState, draws: Any, model: Model, z: Array, seen: Array
     ) -> tuple[Any, Array]:
-        """The particles drawn again if anything is `seen`, and what that adds to their weights."""
+        """Return the state redrawn by the proposal, and the corrections to its log-weights.
+
+        If no entry of z is `seen`, the state is unchanged and the corrections are 0.
+        """
         assert self.proposal is not None
         if model.R is None:
             raise ValueError("A proposal needs the model's R, as a Gaussian like the log_density.")
@@ -262,14 +273,14 @@ class Particle(Sampling):
         log_weights, log_likelihood = alone(
             reweigh, (state.log_weights, densities + log_ratios), self.num
         )
-        # A skipped update has no likelihood, but hands on what resampling left in the derivative.
+        # A skipped update has no likelihood, but keeps the weights' derivative from resampling.
         log_weights = jnp.where(observed.any(), log_weights, state.log_weights)
         log_likelihood = jnp.where(observed.any(), log_likelihood, 0)
         innovation = Innovation._of(error, S, observed, log_likelihood)._voided(entry_checks)
         return replace(given, log_weights=log_weights), innovation
 
     def _blend(self, states: Sequence[ParticleState], weights: Array, model: Any) -> ParticleState:
-        """Updates of one prediction have the same particles."""
+        """Mix the states' weights, since updates of one prediction have the same particles."""
         if self.proposal is not None:
             raise ValueError("update_mixture doesn't work with a proposal.")
         logs = jnp.stack([state.log_weights for state in states], 1)

@@ -1,7 +1,7 @@
-"""Drawing a particle with the measurement in view, by a Gaussian method's update.
+"""Drawing a particle given the measurement, with a Gaussian method's update as the proposal.
 
-The update is that of the standard normal noise u which takes a particle from its centre. In u the
-prediction has a density in any space and for any Q, even a singular one.
+The update acts on the standard normal noise u that moves a particle from its centre, the noiseless
+prediction. In terms of u, the prediction has a density in any space and even for a singular Q.
 """
 
 from dataclasses import replace
@@ -20,7 +20,10 @@ from kfjax.spaces import Space
 
 
 class Draw(NamedTuple):
-    """A particle is `centre` moved by root · standard, where no measurement has seen `standard`."""
+    """How a particle was drawn: `centre` moved by root · standard, where root rootᵀ = Q.
+
+    `standard` holds standard normal numbers on which no weight depends yet, so they can be reused.
+    """
 
     centre: Array
     root: Array
@@ -28,20 +31,21 @@ class Draw(NamedTuple):
 
     @classmethod
     def final(cls, particles: Array, dim: int) -> "Draw":
-        """For particles that can't be drawn again."""
+        """Return draws with a zero root, which leave the particles where they are."""
         zeros = jnp.zeros((len(particles), dim, dim), particles.dtype)
         return cls(particles, zeros, zeros[..., 0])
 
     def at(self, space: Space, u: Array) -> Array:
+        """Return the particle that the standard normal noise u gives."""
         return space._add(self.centre, matmul(self.root, u))
 
 
 def guided(
     method: GaussianMethod, space: Space, model: Model, z: Array, draw: Draw
 ) -> tuple[Array, Array]:
-    """The particle drawn again, and the log of the prediction's density over the proposal's.
+    """Redraw a particle given z. Return it and log(prediction density / proposal density).
 
-    Any proposal is a valid one, so where the update fails the prediction serves.
+    Any proposal is valid, so if the update fails, the particle stays as the prediction drew it.
     """
     zeros, faults = jnp.zeros_like(draw.standard), Faults()
     prior = GaussianState(zeros, zeros, Belief(FORMS[method.form].of(identity(zeros))))
@@ -56,7 +60,7 @@ def guided(
 
 
 def _of_noise(space: Space, model: Model, draw: Draw, z: Array) -> Model:
-    """The measurement's model for the state u."""
+    """Return the measurement model as a function of the noise u instead of the state."""
     if isinstance(model, LinearModel):
         equation = equations.measurement(
             equations.entry_checks(Faults(), model, z), model, draw[0], len(z)

@@ -36,12 +36,12 @@ class Samples(State):
     @classmethod
     @abc.abstractmethod
     def _fresh(cls, particles: Array, key: Array) -> Self:
-        """The state of equally likely particles."""
+        """Return a state in which the particles have equal weights."""
 
     @property
     @abc.abstractmethod
     def _weights(self) -> Array:
-        """One member's, which sum to 1."""
+        """The weights (num,) of one batch element's particles, which sum to 1."""
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -62,7 +62,10 @@ class Samples(State):
     def _scatter(
         self, points: Array, residual: Any, space: Space | None
     ) -> tuple[Array, Array, Factor]:
-        """Of a point for each particle: a centre, the mean's residual from it, and the covariance.
+        """Return the weighted moments of `points`, which has one point for each particle.
+
+        The results are a centre, the mean's residual from that centre, and a factor of the
+        covariance whose columns are the points' deviations from the mean.
 
         The columns of the covariance's factor are the points' deviations from the mean.
         """
@@ -76,6 +79,7 @@ class Samples(State):
         return weights
 
     def _average(self, noises: Any) -> Any:
+        """Return the weighted mean of noise covariances that are stacked over the particles."""
         return jax.tree.map(lambda x: (x.T * self._weights).sum(-1).T, noises)
 
 
@@ -83,9 +87,9 @@ class Move(NamedTuple):
     """The particles one step later, and how they got there.
 
     Attributes:
-        centres: Where the noise was added, unless f takes it.
-        Q: Each one's covariance of it, or only one for all.
-        standard: The standard normal numbers that it was made from.
+        centres: Each particle before its noise was added, or None if f takes the noise.
+        Q: The noise covariance for each particle, or with a leading axis of 1 if all share it.
+        standard: The standard normal numbers from which the noise was made.
     """
 
     particles: Array
@@ -95,7 +99,7 @@ class Move(NamedTuple):
 
 
 class Sensor:
-    """The equation of a measurement z, whose noise `varies` with the particle or is fixed."""
+    """The validated measurement equation for one z. `varies` says whether R is a function of x."""
 
     def __init__(self, faults: Faults, state: Samples, model: Model, z: Array, space: Any) -> None:
         self._model, self._z, self._state = model, z, state
@@ -123,7 +127,7 @@ class Sensor:
         return self._state._average(faults.vmap(self.size, self.noise, self._state.particles))
 
     def error(self, centre: Array, shift: Array) -> Array:
-        """z less its prediction, and 0 where it is missing."""
+        """Return z minus its prediction, centre + shift, with 0 in the missing entries."""
         return self.equation.error(self.entry_checks, self._z, centre, shift)
 
 
@@ -176,11 +180,11 @@ class Sampling(Method):
         return self._arrived(self._STATE._fresh(faults.finite("initial", initial), key), None)
 
     def _arrived(self, state: Any, move: Move | None) -> Samples:
-        """The state, with whatever the method keeps of how its particles were drawn."""
+        """Return the state with any record of `move` that the method needs. By default none."""
         return state
 
     def _move(self, faults: Faults, state: Samples, model: Model, key: Array) -> Array:
-        """The particles one step later."""
+        """Return the particles one step later."""
         return self._recorded_move(faults, state, model, key).particles
 
     def _recorded_move(self, faults: Faults, state: Samples, model: Model, key: Array) -> Move:
@@ -193,7 +197,7 @@ class Sampling(Method):
         return Move(particles, None if equation.takes_noise else centres, Q, standard)
 
     def _spread(self, state: Samples, model: Model | None) -> tuple[Array, Factor]:
-        """The mean, and the deviations from it as a factor of the covariance."""
+        """Return the particles' mean, and their deviations as a factor of the covariance."""
         space = self._space
         residual = space._residual if space else equations.residual(model, "state_residual")
         centre, shift, spread = state._scatter(state.particles, residual, space)
@@ -204,7 +208,7 @@ class Sampling(Method):
         return Gaussian(mean, gram(spread))
 
     def _measurement_cov(self, spread: Factor) -> Factor | Array:
-        """H P Hᵀ, from the deviations of the particles' measurements."""
+        """Return H P Hᵀ or its factor, given the deviations of the particles' measurements."""
         return spread
 
     def _expect(self, faults: Faults, state: Samples, model: Model, m: int) -> Gaussian:

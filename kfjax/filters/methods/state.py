@@ -22,7 +22,7 @@ from kfjax.spaces import Space
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Innovation:
-    """What a measurement said that the prediction didn't.
+    """The difference between a measurement and its prediction, with its covariance and scores.
 
     Attributes:
         error: Shape (..., m): z minus its prediction, and NaN where z is missing.
@@ -30,9 +30,9 @@ class Innovation:
             if R is a `Diagonal`.
         observed: Shape (..., m): where z is not missing.
         log_likelihood: Shape (...): the log-density of the observed entries.
-        weight: Shape (...): what the method's `outliers` rule made of z, from 0 to 1, or None.
+        weight: Shape (...): the weight from 0 to 1 that an `outliers` rule gave z, or None.
         diagonal: Shape (..., m): the `variances`, if there is no `cov`.
-        distance: Shape (...): what `nis` returns, if the update has computed it.
+        distance: Shape (...): the squared Mahalanobis distance (`nis`), if the update computed it.
 
     Example:
         >>> unit = LinearModel(1.0, 1.0, 1.0, 1.0)
@@ -55,7 +55,10 @@ class Innovation:
 
     @classmethod
     def _of(cls, error: Array, S: Noise, observed: Array, *scores: Any) -> "Innovation":
-        """From an error that is 0 where it is missing."""
+        """Build an innovation from its covariance S and an error with 0 in the missing entries.
+
+        `scores` are the log-likelihood and optionally the weight.
+        """
         shown = jnp.where(observed, error, jnp.nan)
         if not S.is_diagonal:
             return cls(shown, S.cov(), observed, *scores)
@@ -63,7 +66,7 @@ class Innovation:
         return cls(shown, None, observed, *scores, diagonal=S.variances(), distance=distance)
 
     def _voided(self, *all_checks: EntryChecks) -> "Innovation":
-        """Return it with NaN or infinity in the covariance wherever the model had them."""
+        """Return the innovation with NaN or infinity in its covariance where the model had them."""
         name = "diagonal" if self.cov is None else "cov"
         S = reduce(lambda S, each: each.voided(S), all_checks, getattr(self, name))
         return replace(self, **{name: S})
@@ -80,30 +83,31 @@ class State(abc.ABC):
     @property
     @abc.abstractmethod
     def _point(self) -> Array:
-        """One member's typical state vector."""
+        """A representative state vector of one batch element, such as the mean or a particle."""
 
     def _admit(self, new: Any) -> Any:
-        """A new start, shaped so that it can take this state's place."""
+        """Return the state `new` in this state's pytree structure, so that `reset` can use it."""
         return new
 
     def _with_remainder(self, remainder: Array) -> Self:
         """Return the state with what rounding took from its initial mean, if it can hold that."""
         return self
 
-    def _warn(self, faults: Faults) -> None:  # noqa: B027, since most have no cause to
-        """At the end of a run, note any reason to doubt its accuracy."""
+    def _warn(self, faults: Faults) -> None:  # noqa: B027, since most states have no warnings
+        """Record any accuracy warning, at the end of a run."""
 
     def _operand(self) -> Operand:
+        """Return the state as an `Operand`, with each leaf's number of non-batch axes."""
         return Operand(self, [x.ndim - len(self._shape) + 1 for x in jax.tree.leaves(self)])
 
 
 def with_record(result: Any, length: int = 2) -> tuple[Any, ...]:
-    """What a method's step returns, with None for a record that it has left out."""
+    """Return a step's result as a tuple of `length`, with None for an omitted smoother record."""
     return (result, None) if isinstance(result, State) else (*result, None)[:length]
 
 
 def gaussian_operand(name: str, value: Any, space: Space | None = None) -> Operand:
-    """A Gaussian, or a pair of mean and covariance, converted and checked."""
+    """Return the shape-checked operand for a Gaussian, or for a pair of mean and covariance."""
     if isinstance(value, Diffuse):
         raise ValueError(f"{name} is diffuse, which works only as the start of the method Kalman.")
     mean, cov = checks.pair(name, value)
@@ -117,6 +121,7 @@ def gaussian_operand(name: str, value: Any, space: Space | None = None) -> Opera
 
 
 def checked_initial(faults: Faults, initial: Gaussian, space: Space | None = None) -> Gaussian:
+    """Validate the values of an initial Gaussian, and normalize its mean if there is a space."""
     mean, cov = faults.finite("initial.mean", initial.mean), initial.cov
     if space is not None:
         mean = space._add(space._checked(faults, "initial.mean", mean), jnp.zeros_like(cov[0]))

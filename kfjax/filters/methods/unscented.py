@@ -23,8 +23,8 @@ from kfjax._linalg import (
 from kfjax.filters.methods.linearizing import Linearizing, Local
 from kfjax.filters.models.equations import Affine, Equation
 
-_NEAR, _WIDE = 0.5, math.sqrt(3)  # deviations
-_PROBE = 1 / 512  # of a step, along which no angle wraps
+_NEAR, _WIDE = 0.5, math.sqrt(3)  # distances of sigma points, in standard deviations
+_PROBE = 1 / 512  # the fraction of a sigma point's step within which no angle is taken to wrap
 _STRAIGHT = 0.5  # radians from the probe's line, within which a point is taken to lie on it
 
 
@@ -40,9 +40,11 @@ class Unscented(Linearizing):
         outliers: `Gate()` or `StudentT()`, if z may hold wild values.
         space: From `kfjax.spaces`, if the state is no plain vector. Means then have `space.size`
             entries, and covariances `space.dim` rows.
-        iterations: How often to update, each time with the sigma points of the last result.
-        alpha: The points lie alpha √(n + kappa) deviations out. By default min(1, √(3/n)).
-            What points as near as the often quoted 1e-3 lose to rounding, wider ones supply.
+        iterations: The number of iterations in an update. Each takes its sigma points from the
+            previous iteration's result.
+        alpha: The points lie alpha √(n + kappa) standard deviations from the mean. The default is
+            min(1, √(3/n)). For a small alpha, such as the often quoted 1e-3, additional wider
+            points supply the digits that rounding takes from the near points.
         beta: The weight of the mean's shift in the covariance; 2 suits Gaussian errors.
         kappa: Above −n, and with alpha² kappa + n beta ≥ 0.
 
@@ -65,7 +67,7 @@ class Unscented(Linearizing):
             raise ValueError(f"alpha must be positive, but is {self.alpha}.")
 
     def _scales(self, n: int) -> tuple[float, float]:
-        """The points' distance γ, and √(1 + n (β − α²) / γ²), which carries the centre's weight."""
+        """Return the points' distance γ, and √(1 + n (β − α²) / γ²) for the centre's weight."""
         alpha = min(1, math.sqrt(3 / n)) if self.alpha is None else self.alpha
         centre = alpha**2 * self.kappa + n * self.beta
         if n + self.kappa <= 0 or centre < 0:
@@ -77,10 +79,10 @@ class Unscented(Linearizing):
         return gamma, math.sqrt(centre) / gamma
 
     def _approximate(self, equation: Equation, local: Local) -> Affine:
-        """The affine map with the mean, covariance and cross-covariance of the sigma points.
+        """Return the affine map with the sigma points' mean, covariance and cross-covariance.
 
-        Each pair of opposite points gives a slope and a bend. The slopes make the Jacobian, and
-        the bends shift the mean and add to the noise.
+        Each pair of opposite points gives a first difference (slope) and a second difference
+        (bend). The slopes make the Jacobian, and the bends shift the mean and add to the noise.
         """
         (L, d), mean = local.factor(), local.centre
         gamma, stretch = self._scales(len(d))
@@ -89,7 +91,7 @@ class Unscented(Linearizing):
         sigmas = jnp.where(known, lax.stop_gradient(probe), root(d))
 
         def differences(gamma: float, used: Any = True) -> tuple[Array, Array, Array, Array]:
-            """The centre's value, the slopes, the bends, and the rounding of their offsets."""
+            """Return the centre's value, the slopes, the bends, and a bound on their rounding."""
             centre, offsets = _offsets(equation, local, jnp.where(used, gamma * L * sigmas, 0))
             ahead, behind = (jnp.where(known & ~jnp.isfinite(x), 0, x) for x in offsets)
             size = abs(equation.magnitudes(centre))[:, None] + abs(ahead)
@@ -97,7 +99,7 @@ class Unscented(Linearizing):
             return centre, (ahead - behind) / (2 * gamma), flush(ahead + behind, rounding), rounding
 
         centre, slopes, bends, _ = differences(gamma)
-        if gamma < _NEAR:  # Wider points have more digits, where they agree with these to rounding.
+        if gamma < _NEAR:  # Prefer wider points' differences where both agree to rounding.
             valid = jnp.isfinite(differences(_WIDE)[2]).all(0)
             _, wide, wide_bends, rounding = differences(_WIDE, valid)
             gains = abs(divide_by_unit_lower(ratio(wide, sigmas), L))
@@ -114,10 +116,11 @@ class Unscented(Linearizing):
 
 
 def _offsets(equation: Equation, local: Local, steps: Array) -> tuple[Array, list[Array]]:
-    """The function's value, and how it moves with each column of steps, and with its opposite.
+    """Return f(centre), and the residuals from it of f(centre + steps) and f(centre − steps).
 
-    A residual of angles wraps. Where a point lies on the line of a short probe but for whole
-    turns, it keeps those turns.
+    Each column of `steps` is one step. A residual of angles wraps, so a short probe extrapolates
+    each step linearly. If a point lies on that line up to whole turns, its residual keeps the
+    turns.
     """
 
     def each(function: Any, *columns: Array) -> Array:

@@ -25,6 +25,7 @@ class _Model:
     _pattern: Pattern | None = None  # Where F may be nonzero, if its zeros are structural.
 
     def _with_pattern(self, pattern: Pattern | None) -> Self:
+        """Record in place where F may be nonzero, and return the model."""
         if pattern is not None:
             vars(self)["_pattern"] = pattern
         return self
@@ -33,7 +34,7 @@ class _Model:
         return {name: True for name in self._FLAGS if getattr(self, name)}
 
     def _takes_noise(self, name: str) -> bool:
-        """Whether the function of that name does."""
+        """Whether the function `name`, "f" or "h", takes the noise as an argument."""
         return f"{name}_takes_noise" in self._flags()
 
     @property
@@ -159,7 +160,7 @@ Model = LinearModel | NonlinearModel
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False)
 class SwitchingModel:
-    """K models of one state, of which a Markov chain picks one at each step: the mode.
+    """K models of the same state. At each step a Markov chain picks one of them, the mode.
 
     Args:
         models: Linear or not, all with the same states and measurements.
@@ -211,7 +212,7 @@ AnyModel = Model | SwitchingModel
 
 
 def _sizes(model: Model) -> dict[str, int | None]:
-    """The degrees of freedom of the state and of z, as far as a model's arrays tell."""
+    """Return the degrees of freedom of the state and of z, or None where no array tells."""
 
     def size(function: str, *names: str) -> int | None:
         arrays: Any = (
@@ -223,7 +224,10 @@ def _sizes(model: Model) -> dict[str, int | None]:
 
 
 def as_model(value: Any, name: str = "model", *, half: str | None = None) -> Any:
-    """A checked copy, since unflattening checks nothing. `half` keeps only one equation."""
+    """Return a validated copy of a model, since unflattening a pytree validates nothing.
+
+    With `half` set to "dynamics" or "measurement", the copy keeps only that equation.
+    """
     if isinstance(value, SwitchingModel):
         return SwitchingModel([_as_single(x, name, half) for x in value.models], value.transition)
     return _as_single(value, name, half)
@@ -241,19 +245,19 @@ def _as_single(value: Any, name: str, half: str | None = None) -> Model:
 
 
 def is_linear(model: AnyModel) -> bool:
-    """Whether it is arrays alone, and holds no user's function."""
+    """Whether every mode is a `LinearModel`, so that the model holds no user function."""
     return all(isinstance(mode, LinearModel) for mode in model._modes)
 
 
 def fixed_noise(model: AnyModel) -> Array | Diagonal | None:
-    """The first mode's R, unless it lacks one, or that depends on the state or passes through h."""
+    """Return the first mode's R, or None if R is absent, a function, or for noise inside h."""
     mode = model._modes[0]
     R = None if mode._takes_noise("h") else mode.R
     return None if R is None or callable(R) else checks.noise("R", R)
 
 
 def model_operand(model: AnyModel) -> Operand:
-    """The arrays of a function have no batch axes."""
+    """Return the model as an `Operand`. Arrays that belong to a function have no batch axes."""
     model = jax.tree.map(as_jax, model)
     axes = [
         leaf.ndim if callable(value) else 1 if name.endswith("offset") else checks.own_axes(value)

@@ -1,4 +1,4 @@
-"""One member's dynamics and measurement, in the one shape that all methods work with."""
+"""The dynamics and measurement of one batch element, as the `Equation` that all methods use."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,13 +25,13 @@ class Equation(NamedTuple):
     """y = function(x) + N(0, noise(x)), or function(x, N(0, noise(x))) if it `takes_noise`.
 
     Attributes:
-        name: What messages call the function.
-        matrix: Its Jacobian, if the model is linear and the state a plain vector.
+        name: The function's name in error messages.
+        matrix: The function's Jacobian, if the model is linear and the state a plain vector.
         residual: The difference of two values of y, which has `dim` numbers.
         taken: The size of the noise that the function takes, or 0.
         curved: Whether slopes and means of y must be taken through the residual.
         source: The space of x, unless it is a plain vector.
-        target: That of y, if it is known.
+        target: The space of y, if that is known.
         offset: What a linear function adds to `matrix` times x.
     """
 
@@ -48,38 +48,43 @@ class Equation(NamedTuple):
     offset: Array | int = 0
 
     def noiseless(self, x: Array) -> Array:
+        """Return the function's value at x, with zero for any noise that it takes."""
         return self.function(x, *[jnp.zeros(self.taken, x.dtype)] * self.takes_noise)
 
     def magnitudes(self, y: Array) -> Array:
-        """For each number of a residual, that to which the rounding of y is relative."""
+        """Return, for each entry of a residual, the size to which the rounding of y is relative."""
         if self.target is not None:
             return self.target._magnitudes(y)
         return y if len(y) == self.dim else jnp.zeros(self.dim, y.dtype)
 
     def add(self, faults: Faults, y: Array, change: Array) -> Array:
-        """A result of the function, checked and moved."""
+        """Return y + change. If y lies in a space, validate y and use the space's addition."""
         if self.target is None:
             return y + change
         return self.target._add(self.target._checked(faults, self.result, y), change)
 
     def moved(self, faults: Faults, y: Array, shift: Array, cov: Array) -> Gaussian:
-        """y, moved by N(shift, cov). If nothing says how to move it, the shift counts as spread."""
+        """Return the Gaussian of y moved by N(shift, cov).
+
+        If y has no space and is longer than its residual, a shift can't be added to y. The mean
+        then stays y, and shift shiftᵀ is added to the covariance.
+        """
         if self.target is None and self.dim != len(y):
             return Gaussian(y, cov + jnp.outer(shift, shift))
         return Gaussian(self.add(faults, y, shift), cov)
 
     def error(self, entry_checks: EntryChecks, z: Array, value: Array, bias: Array) -> Array:
-        """The residual of z from `value` moved by `bias`. Only its observed entries count."""
+        """Return the residual of z from `value` moved by `bias`, with 0 in the missing entries."""
         if self.curved:
             return entry_checks.error(self.residual, z, value, bias)
         return entry_checks.error(self.residual, z, value + bias)
 
     def draw(self, faults: Faults, x: Array, standard: Array) -> Array:
-        """A draw of y, from standard normal numbers."""
+        """Return a draw of y given x, made from standard normal numbers."""
         return self.drawn(faults, x, standard)[0]
 
     def drawn(self, faults: Faults, x: Array, standard: Array) -> tuple[Array, Array, Any]:
-        """That draw, the function's result, and the covariance of the noise."""
+        """Return a draw of y, the function's value before any added noise, and Q or R."""
         noise = coloured(cov := self.noise(faults, x), standard)
         y = faults.finite(self.result, self.function(x, *[noise] * self.takes_noise))
         if not self.takes_noise and self.target is None and self.dim != len(y):
@@ -102,7 +107,7 @@ class Equation(NamedTuple):
 
 
 class Affine(NamedTuple):
-    """An equation near an estimate: y is `value`, moved by bias + jacobian δ + N(0, noise)."""
+    """A linearized equation: y = value + bias + jacobian δ + N(0, noise), for δ = x − mean."""
 
     value: Array
     jacobian: Array
@@ -111,7 +116,7 @@ class Affine(NamedTuple):
 
 
 def dynamics(faults: Faults, model: Model, x: Any, space: Space | None = None) -> Equation:
-    """The equation of the next state, for states like x."""
+    """Return the model's equation of the next state. x gives the state's shape and dtype."""
     if space is None:
         difference, dim, match = residual(model, "state_residual"), len(x), "the state"
     else:
@@ -127,7 +132,7 @@ def dynamics(faults: Faults, model: Model, x: Any, space: Space | None = None) -
 def measurement(
     faults: Checks, model: Model, x: Any, m: int, space: Space | None = None
 ) -> Equation:
-    """The equation of m measurements, for states like x."""
+    """Return the model's equation of a z with m entries. x gives the state's shape and dtype."""
     dim, own = error_size(model, m, x.dtype), getattr(model, "measurement_residual", None)
     match = "z" if dim == m else "the result of measurement_residual"
     name, h, H, R, _ = _parts(faults, model, model._MEASUREMENT, x, (m, "z"), (dim, match))
@@ -144,7 +149,7 @@ def entry_checks(
 
 
 def measurement_size(model: AnyModel, x: Any) -> int | None:
-    """The number of measurements of a model, for one state like x, if it says."""
+    """Return the length of z for a state shaped like x, or None if the model doesn't tell."""
     if isinstance(model, SwitchingModel):
         return measurement_size(model.models[0], x)
     if isinstance(model, LinearModel):
@@ -156,7 +161,7 @@ def measurement_size(model: AnyModel, x: Any) -> int | None:
 
 
 def taken_noise(model: Model, name: str, x: Any) -> int:
-    """The size of the noise that the function "f" or "h" takes, or 0."""
+    """Return the size of the noise that the function "f" or "h" takes, or 0 if it takes none."""
     noise_name = {"f": "Q", "h": "R"}[name]
     if not model._takes_noise(name) or (cov := getattr(model, noise_name)) is None:
         return 0
@@ -164,7 +169,7 @@ def taken_noise(model: Model, name: str, x: Any) -> int:
 
 
 def error_size(model: Model, m: int, dtype: Any) -> int:
-    """The size of the difference of two measurements of m numbers."""
+    """Return the length of the residual of two measurements that have m entries each."""
     if (own := getattr(model, "measurement_residual", None)) is None:
         return m
     z = jax.ShapeDtypeStruct((m,), dtype)
@@ -178,7 +183,7 @@ def error_size(model: Model, m: int, dtype: Any) -> int:
 
 
 def residual(model: Model | None, name: str) -> Callable[[Array, Array], Array]:
-    """The model's residual function of that name, or else a − b."""
+    """Return the model's residual function of that name, or subtraction if the model has none."""
     own = getattr(model, name, None)
     if own is None:
         return jnp.subtract
@@ -194,19 +199,21 @@ def refuse_state_residual(model: Model | None) -> None:
 
 
 def coloured(noise: Array | Diagonal, standard: Array) -> Array:
-    """Draws with that covariance, from standard normal numbers."""
+    """Turn standard normal numbers into draws with the covariance `noise`."""
     if isinstance(noise, Diagonal):
         return root(noise.variances) * standard
     return matvec(cholesky(noise), standard)
 
 
 def _placed(equation: Equation, source: Space | None, target: Space | None) -> Equation:
+    """Return the equation with the spaces of x and y. If x has a space, `matrix` is dropped."""
     if source is not None:
         equation = equation._replace(matrix=None, curved=True, source=source)
     return equation._replace(target=target)
 
 
 def _evaluated(name: str, cov: Any, x: Array, *expected: Any) -> Any:
+    """Return the shape-checked noise covariance at x, where `cov` is a matrix or a function."""
     with verbatim():
         return checks.noise(name, cov(x) if callable(cov) else cov, *expected)
 

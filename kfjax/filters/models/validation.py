@@ -1,4 +1,4 @@
-"""The checks of a measurement, to which the model of a missing entry doesn't matter."""
+"""Validating a measurement's model entry by entry, so that missing entries raise no fault."""
 
 from collections.abc import Callable
 from typing import Any, cast
@@ -24,17 +24,17 @@ INFINITE_Z = "z must not be infinite (NaN marks a missing measurement)"
 
 
 class EntryChecks:
-    """Takes the place of `Faults` while an equation is checked, and returns its parts finite.
+    """A stand-in for `Faults` that validates a measurement equation and zeroes non-finite values.
 
-    Each part is judged entry by entry, which a fixed model needs only once. `close` then counts the
-    faults of the entries that are observed.
+    Faults are recorded for each entry of z, which for a fixed model has to be done only once.
+    `close` then reports the faults of the observed entries.
 
     Args:
-        size: That of an error of z. If z has more numbers, it is missing if any of them is.
+        size: The length of the innovation. If z is longer, one NaN makes all of z missing.
         remainder: What rounding has taken from z, if that is known.
 
     Attributes:
-        present: Which numbers of z count.
+        present: Which entries of z aren't missing by NaN.
     """
 
     def __init__(self, faults: Faults, z: Array, size: int, remainder: Array | None) -> None:
@@ -44,11 +44,14 @@ class EntryChecks:
             self.present = jnp.broadcast_to(self.present.all(), z.shape)
         self._observed, self._remainder = self.present[:size], remainder
         self._rows, self._pairs = jnp.zeros(size, "int32"), cast(Any, None)
-        self._voids: list[Array] = []  # for whole rows and columns
+        self._voids: list[Array] = []  # NaN for each entry whose row and column of S are invalid
         self._noise_void: Any = 0
 
     def finite(self, name: str, x: Array) -> Array:
-        """For an array with a row for each number of z, or of an error."""
+        """Record which rows of x aren't finite, and return x with zeros for such values.
+
+        x has a row for each entry of z, or for each entry of the innovation.
+        """
         sound = jnp.isfinite(x).reshape(len(x), -1).all(1)
         if len(x) != len(self._rows):
             sound = jnp.broadcast_to(sound.all(), self._rows.shape)
@@ -58,13 +61,16 @@ class EntryChecks:
         return jnp.where(jnp.isfinite(x), x, 0)
 
     def shared_covariance(self, name: str, R: Any) -> Any:
-        """For noise that belongs to no single entry. It matters if any is observed."""
+        """Validate the covariance of noise that h takes, which belongs to no single entry.
+
+        R may be non-finite only if no entry is observed.
+        """
         unused = ~self._observed.any() & ~jnp.isfinite(*jax.tree.leaves(R)).all()
         self._voids.append(jnp.full(self._rows.shape, jnp.where(unused, np.float32(np.nan), 0)))
         return self.faults.covariance(name, jax.tree.map(lambda x: jnp.where(unused, 0, x), R))
 
     def covariance(self, name: str, R: Any) -> Any:
-        """An infinite variance makes its entry a missing one."""
+        """Validate R, and return it finite. An infinite variance marks its entry as missing."""
         if isinstance(R, Diagonal):
             r = self._variances(name, R.variances)
             self._rows |= self.faults.code(r >= 0, NEGATIVE_VARIANCE.format(name))
@@ -79,7 +85,7 @@ class EntryChecks:
         negative = diagonal(R) < -semidefinite.underflow(R)
         self._rows |= code(~negative, NEGATIVE_DIAGONAL.format(name))
         self._pairs |= code(semidefinite.possible_pairs(R), INDEFINITE.format(name))
-        if len(R) > 2:  # Entries can be possible in pairs, and yet not together.
+        if len(R) > 2:  # R can be indefinite although each 2×2 block is semidefinite.
             possible = semidefinite.has_semidefinite_block(R, self._observed)
             self.faults.require(possible, INDEFINITE.format(name))
         return R
@@ -91,7 +97,7 @@ class EntryChecks:
         return jnp.where(jnp.isfinite(r), r, 0)
 
     def close(self) -> Array:
-        """Count the faults so far. Returns which entries of an error are observed."""
+        """Report the observed entries' faults so far, and return which entries are observed."""
         observed = self._observed
         self.faults.bits |= jnp.where(observed, self._rows, 0).max()
         if self._pairs is not None:
@@ -100,7 +106,7 @@ class EntryChecks:
         return observed
 
     def voided(self, S: Array) -> Array:
-        """The errors' covariance or variances, with NaN or infinity where the model has them."""
+        """Return the innovation covariance or variances S with the model's NaN and inf put back."""
         own = self._noise_void
         if isinstance(own, Diagonal):
             own = own.variances if S.ndim == 1 else jnp.diag(own.variances)
@@ -111,7 +117,7 @@ class EntryChecks:
     def error(
         self, residual: Callable[[Array, Array], Array], z: Array, expected: Array, bias: Any = None
     ) -> Array:
-        """residual(z, expected), less any bias, where z is observed, and 0 elsewhere."""
+        """Return residual(z, expected) − bias in the observed entries, and 0 in the others."""
         # NaN must go before any arithmetic, or it would reach the gradient.
         error = residual(jnp.where(self.present, z, expected), expected)
         if self._remainder is not None and self._remainder.shape == error.shape:

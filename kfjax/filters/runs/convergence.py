@@ -1,8 +1,8 @@
-"""A fixed model's covariance converges, and is then held, so that its work can be skipped.
+"""Freezing the converged covariance of a fixed model, so that its computation can be skipped.
 
-Rounding keeps it trembling. It has converged once it has stayed within k roundings of one value
-for 2 k steps. k grows with the time since the pattern of missing entries last changed, so a
-covariance that trembles more is held later.
+Rounding keeps a covariance from becoming exactly constant. It counts as converged once it has
+stayed within k rounding errors of one value for 2 k steps. k grows with the time since the pattern
+of missing entries last changed, so a covariance that fluctuates more is frozen later.
 """
 
 from dataclasses import replace
@@ -18,11 +18,18 @@ from kfjax._linalg import epsilon, is_differentiated
 from kfjax.filters.kalman.forms import Form
 from kfjax.filters.methods.gaussian import GaussianState
 
-_FEWEST, _MOST = 4, 128  # roundings
+_FEWEST, _MOST = 4, 128  # the limits of k
 
 
 class Convergence(NamedTuple):
-    """The summary has been near `reference` for `calm` steps, of `age` with these gaps."""
+    """The state of the convergence test, carried from step to step.
+
+    Attributes:
+        reference: The covariance's `summary` against which later summaries are compared.
+        calm: For how many steps the summary has stayed near `reference`.
+        age: For how many steps `observed` has stayed the same.
+        observed: Which entries of z the last step observed.
+    """
 
     reference: Array
     calm: Array
@@ -37,14 +44,20 @@ class Convergence(NamedTuple):
     def marked(
         self, state: GaussianState, first: Array
     ) -> tuple["Convergence", GaussianState, Array]:
-        """All that a covariance's step depends on but the gaps, marked as rarely changing."""
+        """Return self, the state and `first`, with the covariance's inputs marked rarely changing.
+
+        The only other input of a covariance's step is the pattern of missing entries.
+        """
         own, covariance, first = _seldom((self, state.belief.covariance, first))
         return own, _with_covariance(state, covariance), first
 
     def after(
         self, before: GaussianState, state: GaussianState, observed: Array
     ) -> tuple["Convergence", GaussianState]:
-        """The state to go on from. A derivative may not have converged, so then nothing is held."""
+        """Return the test and the state after a step. A converged state keeps its old covariance.
+
+        Nothing is frozen under differentiation, since the derivative may not have converged.
+        """
         new, same = state.belief.covariance, (observed == self.observed).all()
         roundings = jnp.clip(self.age >> 3, _FEWEST, _MOST)
         tolerance = roundings.astype(state.mean.dtype) * epsilon(state.mean)
@@ -61,6 +74,6 @@ def _with_covariance(state: GaussianState, covariance: Form) -> GaussianState:
     return replace(state, belief=state.belief._replace(covariance=covariance))
 
 
-# Under a derivative nothing is held, so the mark is left out there.
+# Under a derivative nothing is frozen, so the mark is left out there.
 _seldom = jax.custom_jvp(seldom)
 _seldom.defjvp(lambda primals, tangents: (*primals, *tangents))

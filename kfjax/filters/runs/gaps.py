@@ -1,8 +1,8 @@
-"""Inputs that hold NaN or infinity for the entries of z that are missing.
+"""Handling model inputs that hold NaN or infinity where entries of z are missing.
 
-They don't reach a result. But in reverse mode a model function such as `scale * sigma` multiplies
-them by zero, which is NaN. So the update gets its model from finite inputs, wherever that leaves
-the equation of the observed entries as it was.
+Such inputs don't reach a result. But in reverse mode a model function such as `scale * sigma`
+multiplies them by zero, which gives NaN. So the update builds its model with 1 in their place,
+provided that this leaves the equation of the observed entries unchanged.
 """
 
 from typing import Any
@@ -22,7 +22,11 @@ from kfjax.spaces import Space
 def mend(
     schedule: Schedule, row: Row, x: Array, z: Array, space: Space | None
 ) -> tuple[AnyModel, Array, Any]:
-    """The model and z for an update of states like x, and the all_checks of the model as it was."""
+    """Return the model and z for an update, and each mode's `EntryChecks` of the original model.
+
+    The model is built from finite inputs if no observed entry is affected. An entry that an
+    infinite variance had removed is then set to NaN in z. x is a sample state at which to compare.
+    """
     model, given = schedule.at(row), schedule.input(row)
     if any(mode.R is None for mode in model._modes) or not any(
         map(is_float, jax.tree.leaves(given))
@@ -49,7 +53,7 @@ def mend(
 def _compare(
     model: Model, other: Model, x: Array, z: Array, space: Space | None
 ) -> tuple[EntryChecks, Array]:
-    """A model's checks, and whether it passes them and is the other for all observed entries."""
+    """Return `model`'s checks, and whether it is valid and equals `other` where z is observed."""
     entry_checks, rows, R = _parts(model, x, z, space)
     _, other_rows, other_R = _parts(other, x, z, space)
     observed, changed = entry_checks.close(), (rows != other_rows).any(1)
@@ -66,7 +70,10 @@ def _compare(
 def _parts(
     model: Model, x: Array, z: Array, space: Space | None
 ) -> tuple[EntryChecks, Array, Array]:
-    """The checks, a row of numbers that tell each entry's equation from another, and R."""
+    """Return a model's checks, a row of numbers for each entry's equation, and R.
+
+    A row is that of H with the entry's offset, or the entry of h(x) for a nonlinear model.
+    """
     entry_checks = equations.entry_checks(Faults(), model, z)
     equation = equations.measurement(entry_checks, model, x, len(z), space)
     if equation.matrix is None:

@@ -20,12 +20,14 @@ from kfjax.spaces import Space
 
 
 class Step(NamedTuple):
-    """All that happened at one time, from which a caller keeps what it needs.
+    """Everything that one time step computed, from which a caller keeps what it needs.
 
     Attributes:
-        model: That which led to this step.
-        motion: The method's record of its prediction.
-        measurement: That of its update.
+        first: Whether this is the first step.
+        model: The model that the prediction used.
+        before: The method's state before the prediction.
+        motion: The method's record of its prediction, for a smoother.
+        measurement: The method's record of its update, for a smoother.
     """
 
     first: Array
@@ -39,7 +41,7 @@ class Step(NamedTuple):
 
 
 class Given(NamedTuple):
-    """What a step is given.
+    """The data for one time step.
 
     Attributes:
         remainder: What rounding has taken from z, if that is known.
@@ -61,12 +63,13 @@ class Smoothed(NamedTuple):
 
 
 class Track(NamedTuple):
-    """One member's problem.
+    """The filtering problem of one batch element.
 
     Attributes:
-        initial: What `start` was made from.
-        plain: Whether it is sure that no derivative is taken.
-        converges: Whether its covariance takes the same step each time, but for missing entries.
+        start: The method's state before the first step.
+        initial: The caller's initial value, from which `start` was made.
+        plain: Whether this is an eager call with a model function, so that no derivative is taken.
+        converges: Whether the covariance recursion is time-invariant, apart from missing entries.
         noise: For a task that draws paths: standard normal numbers, or keys for particles.
         remainder: What rounding has taken from z, if that is known.
     """
@@ -87,17 +90,22 @@ class Track(NamedTuple):
         return self.method._geometry(self.start)
 
     def sequences(self) -> Given:
-        """Return what the steps are given, with a time axis. Only a loop knows the first step."""
+        """Return the data of all steps, with a time axis. The caller fills in `first`."""
         return Given(None, self.z, self.remainder, self.schedule.sequences())
 
     def dynamics(self, first: Array, row: Any) -> AnyModel:
-        """The model that leads to a step. An input that is never used may hold NaN."""
+        """Return the model for the prediction that leads to a step.
+
+        Without `predict_first`, the first prediction is discarded and its input may hold NaN, so
+        the last step's input stands in for it.
+        """
         if not self.predict_first:
             spare = self.schedule.row(-1) if self.z.shape[0] != 0 else row
             row = jax.tree.map(lambda a, b: jnp.where(first, a, b), spare, row)
         return self.schedule.at(row)
 
     def _predict(self, faults: Faults, state: Any, first: Array, model: Any) -> tuple[Any, Any]:
+        """Return the predicted state and its record. Without `predict_first`, step 0 stays put."""
         if self.predict_first:
             return with_record(self.method._predict(faults, state, model))
 
@@ -123,6 +131,7 @@ class Track(NamedTuple):
         return gaps.mend(self.schedule, row, x, z, self.method._space)
 
     def step(self, faults: Faults, state: Any, given: Given) -> Step:
+        """Predict and update once."""
         first, z, remainder, row = given
         model = self.dynamics(first, row)
         predicted, motion = self._predict(faults, state, first, model)
@@ -134,16 +143,16 @@ class Track(NamedTuple):
         return Step(first, model, state, predicted, filtered, innovation, motion, measurement)
 
 
-# From what it remembers and a step, to what it remembers next and that step's record.
+# record(memory, step) returns (new memory, what to keep of the step).
 Record = Callable[[Any, Step], tuple[Any, Any]]
-# One step's fields of a result.
+# outputs(track, step) returns that step's fields of a result.
 Outputs = Callable[[Track, Step], dict[str, Any]]
 
 
 def filter_track(
     faults: Faults, track: Track, record: Record, memory: Any = None
 ) -> tuple[Any, Array, Any, Any]:
-    """The final state, the log-likelihood, the record of each step, and the final memory."""
+    """Filter a track. Return the last state, log-likelihood, stacked records and last memory."""
 
     def advance(faults: Faults, carry: Any, given: Given) -> tuple[Any, Any]:
         (state, convergence, first), total, memory = carry

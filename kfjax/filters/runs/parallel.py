@@ -1,8 +1,8 @@
 """The Kalman filter as an associative scan, after Särkkä and García-Fernández.
 
 The scan joins the `spans` of single steps, which gives the estimate before each step. All steps of
-the ordinary filter then run at once from those. The spans hold P itself, so with the default form
-a track that needs factors, or more digits in its mean, is filtered in sequence instead.
+the ordinary filter then run at once from those estimates. The spans hold P itself, so with the form
+"auto" a track that needs factors, or more digits in its mean, is filtered in sequence instead.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 
 
 class Scanned(NamedTuple):
-    """A track after the scan.
+    """The results of filtering a track by the associative scan.
 
     Attributes:
         accurate: Whether every step has kept its digits.
@@ -54,7 +54,7 @@ def filter_track(
 
 
 def scan_track(faults: Faults, track: Track, record: Callable[[Step], Any]) -> Scanned:
-    """Filter a track by the associative scan, whatever that does to its digits."""
+    """Filter a track by the associative scan, with no fallback if the result is inaccurate."""
     if track.start.belief.diffuse is not None:
         raise ValueError("parallel=True doesn't work with a diffuse start.")
     form, track = track.start.form, with_matrix(track)
@@ -82,7 +82,11 @@ def or_in_sequence(
     in_parallel: Callable[[Faults], tuple[Result, Array]],
     in_sequence: Callable[[Faults], Result],
 ) -> Result:
-    """Return the parallel result, or with the default form the sequential one if that is needed."""
+    """Return the result of `in_parallel`, or that of `in_sequence` as a fallback.
+
+    Only the form "auto" falls back: if the parallel result is inaccurate or has a fault, or if the
+    initial covariance is ill conditioned.
+    """
     covariance = track.start.belief.covariance
     if not isinstance(covariance, Adaptive):
         return in_parallel(faults)[0]
@@ -118,7 +122,10 @@ def with_matrix(track: Track) -> Track:
 def _keeps_digits(
     measurement: Any, predicted: GaussianState, filtered: GaussianState, scanned: GaussianState
 ) -> Array:
-    """Whether P could hold a step, as the default form judges, and the scan agrees with it."""
+    """Whether P itself is accurate for a step, and the scan's estimate matches the step's.
+
+    The first test is the one by which the form "auto" chooses between P and factors.
+    """
     prior, P, other = (x.belief.covariance.matrix() for x in (predicted, filtered, scanned))
     entries = measurement.decorrelated()
     _, holds = Adaptive.of_matrix(prior).before_update(

@@ -20,7 +20,8 @@ class Varying:
     """A model function that changes a `base`, which unlike a closure's model may have batch axes.
 
     Attributes:
-        advice: For a bad value in the matrix that it begins with.
+        change: change(base, one_input) returns the model for one step.
+        advice: A hint that is appended to error messages with the same first word, a matrix's name.
     """
 
     base: AnyModel
@@ -31,7 +32,7 @@ class Varying:
         return self.change(self.base, one_input)
 
     def first(self) -> "Varying":
-        """That of the first member, or zeros if there is none."""
+        """Return the function for the first batch element, or a base of zeros in an empty batch."""
         operand, (leaves, structure) = model_operand(self.base), jax.tree.flatten(self.base)
         own = [x[(0,) * r] if x.size else x.sum(range(r)) for x, r in zip(leaves, operand.ranks())]
         return replace(self, base=jax.tree.unflatten(structure, own))
@@ -40,7 +41,10 @@ class Varying:
 def schedule_operands(
     model: Any, inputs: Any, axes: tuple[int, ...], whose: str
 ) -> dict[str, Operand]:
-    """The operands "model" and "inputs", for the axes (..., T) of `whose`."""
+    """Return the operands "model" and "inputs", with the inputs checked against `axes` (..., T).
+
+    `whose` names the source of those axes in an error message.
+    """
     if not callable(model):
         operand = model_operand(as_model(model))
         if inputs is not None:
@@ -71,7 +75,7 @@ def schedule_operands(
 
 @jax.tree_util.register_pytree_node_class
 class Row(list[Array | None]):
-    """The inputs that change, with None for the others.
+    """The leaves of the inputs at one step, with None for each leaf that is constant in time.
 
     Attributes:
         known: The trace that last asked for this row's model, and that model. A loop unflattens a
@@ -89,21 +93,21 @@ class Row(list[Array | None]):
 
 
 class Schedule(NamedTuple):
-    """One member's models. The leaves of `inputs` begin with a time axis of size T or 1."""
+    """The models of one batch element. The leaves of `inputs` begin with a time axis of T or 1."""
 
     fixed: AnyModel | None
     function: Callable[[Any], AnyModel] | None
     inputs: Any
 
     def sequences(self) -> Row:
-        """What to scan over: the leaves that change."""
+        """Return the inputs to scan over: the leaves that change with time."""
         return Row(x if x.shape[0] != 1 else None for x in jax.tree.leaves(self.inputs))
 
     def row(self, step: int) -> Row:
         return Row(None if x is None else x[step] for x in self.sequences())
 
     def at(self, row: Row) -> AnyModel:
-        """The model for one row of the sequences. A step that asks again gets the same one."""
+        """Return the model for one row of inputs, calling the model function once per trace."""
         if self.function is None:
             return self.fixed  # type: ignore[return-value]
         trace = get_opaque_trace_state()
@@ -112,6 +116,7 @@ class Schedule(NamedTuple):
         return row.known[1]
 
     def input(self, row: Row) -> Any:
+        """Return the model function's argument: the row, completed by the constant leaves."""
         leaves, structure = jax.tree.flatten(self.inputs)
         given = [x[0] if own is None else own for x, own in zip(leaves, row)]
         return jax.tree.unflatten(structure, given)
@@ -124,6 +129,7 @@ class Schedule(NamedTuple):
 
 
 def call_model(function: Callable[[Any], AnyModel], one_input: Any) -> AnyModel:
+    """Call a user's model function in IEEE arithmetic, and check that it returns one model."""
     function = function.first() if isinstance(function, Varying) else function
     with verbatim():
         model = as_model(function(one_input), "The result of the model function")
@@ -136,7 +142,7 @@ def call_model(function: Callable[[Any], AnyModel], one_input: Any) -> AnyModel:
 
 
 def inspect_model(model: Any, operands: dict[str, Operand], look: Callable[[AnyModel], Any]) -> Any:
-    """`look(m)` for a model m of the schedule, of which only types and shapes can be used."""
+    """Return `look(m)` for one step's model m, of which `look` may use only types and shapes."""
     if not callable(model):
         return look(operands["model"].value)
     inputs, found = operands["inputs"], []

@@ -24,7 +24,7 @@ from kfjax.filters.runs.loop import Given, Step, Track
 
 
 class Span(NamedTuple):
-    """Some steps, given the state x before them.
+    """The effect of consecutive steps, as a function of the state x before them.
 
     The state after them is N(A x + b, C). Their measurements' likelihood has the logarithm
     ηᵀx − xᵀJx / 2, up to a constant.
@@ -38,7 +38,10 @@ class Span(NamedTuple):
 
 
 def one_step(faults: Faults, track: Track, given: Given) -> Span:
-    """A step filtered from a state known to be zero. The first starts from the initial one."""
+    """Return the span of one step, by filtering it from a state known to be zero.
+
+    The first step starts from the initial state instead, so its span doesn't depend on x.
+    """
     origin = jax.tree.map(lambda x: jnp.where(given.first, x, 0), track.start)
     step = track.step(faults, origin, given)
     span, definite = of_step(step)
@@ -47,7 +50,10 @@ def one_step(faults: Faults, track: Track, given: Given) -> Span:
 
 
 def of_step(step: Step) -> tuple[Span, Array]:
-    """How a step depends on a shift x of the mean before it, and whether all of z has a say."""
+    """Return a step's span, and whether its observed entries have a definite innovation covariance.
+
+    The span's x is a shift of the mean before the step.
+    """
     (H, noise, error, observed, _), P = step.measurement, step.predicted.belief.covariance.matrix()
     F = jnp.where(step.first, 0, dense(step.motion.F))
     if noise.is_diagonal:
@@ -65,6 +71,7 @@ def of_step(step: Step) -> tuple[Span, Array]:
 
 
 def join(early: Span, late: Span) -> Span:
+    """Return the span of the steps of `early` followed by those of `late`."""
     given = jnp.column_stack([early.A, early.b + matmul(early.C, late.eta), early.C])
     solved = solve(identity(early.C) + matmul(early.C, late.J), given)
     n = len(solved)

@@ -1,10 +1,12 @@
 """The E-step of EM for one track of a linear model.
 
-Each equation is a regression on x and a constant. Its statistic is the sum over the steps of
-E[w wᵀ] for w = (residual, x, 1), given all of z. With a `Diagonal`, each entry is an equation.
-Residuals are formed from factors before they are squared, so a small noise isn't the difference of
-large covariances: E[w wᵀ] is the sum of the squares of some rows, one for the mean and one for each
-column of the factor. The means' rows are summed apart, so that tracks can share the others.
+Each equation of the model is a regression on x and a constant. Its sufficient statistic is the sum
+over the steps of E[w wᵀ] for w = (residual, x, 1), given all of z. If the noise is a `Diagonal`,
+each entry is a regression of its own.
+
+E[w wᵀ] is computed as Σ r rᵀ over rows r: one for the mean of w, and one for each column of its
+factor. The residuals are thus formed before they are squared, so a small noise isn't the difference
+of large covariances. The means' rows are summed separately, so that tracks can share the other sum.
 """
 
 from typing import Any, NamedTuple
@@ -23,10 +25,12 @@ from kfjax.filters.runs.loop import Track
 from kfjax.filters.smoothers.forward import forward
 from kfjax.filters.smoothers.rts import Posterior, backward
 
-_Rows = tuple[Array, ...]  # those of the means, and those of the columns
+_Rows = tuple[Array, ...]  # the rows for the means, and the rows for the factors' columns
 
 
 class Expectations(NamedTuple):
+    """The result of an E-step. `dynamics` and `sensor` are the two equations' statistics."""
+
     log_likelihood: Array
     dynamics: Array
     sensor: Array
@@ -34,6 +38,7 @@ class Expectations(NamedTuple):
 
 
 def expect(faults: Faults, track: Track, parallel: bool, smooth: bool = False) -> Expectations:
+    """Return the E-step's statistics for one track, and the smoothed states if `smooth` is set."""
     state, total, (first, observed, error), links, end = forward(
         faults,
         track,
@@ -45,7 +50,7 @@ def expect(faults: Faults, track: Track, parallel: bool, smooth: bool = False) -
     moved = jnp.broadcast_to((~first | track.predict_first)[:, None], (first.shape[0], n))
 
     def visit(before: Any, x: Any, given: tuple[Array, ...]) -> Any:
-        """The residuals are taken from the filter's means, which keeps their digits."""
+        """Return one step's rows. Residuals start from the filter's means, to keep their digits."""
         moved, observed, error, shift = given
         from_prediction = shift + x.offset
         process = from_prediction - matmul(model.F, before.offset)
@@ -70,7 +75,13 @@ def expect_and_smooth(faults: Faults, track: Track, parallel: bool) -> Expectati
 
 
 def _rows(A: Array, noise: Any, x: Posterior, residual: Array, later: Any, seen: Array) -> _Rows:
-    """Return the moments for y = A x + offset + noise, from the residual's mean and factors."""
+    """Return one step's rows of w = (residual, x, 1) for the equation y = A x + offset + noise.
+
+    Args:
+        residual: The smoothed mean of the residual.
+        later: The transposed factor of y, in the columns of x's factor, or 0 for a measured y.
+        seen: Which entries of y count. If none does, all rows are zero.
+    """
     columns, counts = x.factor.columns.T, seen & (Noise(noise).variances() > 0)
 
     def rows(residuals: Array, regressors: Array, weights: Any) -> Array:
@@ -84,7 +95,11 @@ def _rows(A: Array, noise: Any, x: Posterior, residual: Array, later: Any, seen:
 
 
 def _with_gaps(R: Array, rows: _Rows, observed: Array) -> Array:
-    """The noise of missing entries is regressed on the others'. What that leaves is `unseen`."""
+    """Return the sensor's statistic for a full R when some steps miss only part of z.
+
+    The noise of the missing entries is regressed on that of the observed entries. `unseen` sums the
+    conditional covariance that the regression leaves.
+    """
     m = len(R)
 
     def fill(unseen: Sum, given: tuple[_Rows, Array]) -> tuple[Sum, _Rows]:
@@ -101,6 +116,7 @@ def _with_gaps(R: Array, rows: _Rows, observed: Array) -> Array:
 
 
 def _statistic(noise: Any, rows: _Rows, seen: Array) -> Array:
+    """Return Σ w wᵀ over all rows, or one such matrix per entry if the noise is a `Diagonal`."""
     m = seen.shape[1]
 
     def squared(w: Array) -> Any:

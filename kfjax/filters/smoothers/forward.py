@@ -4,8 +4,8 @@ It works in the coordinates u of a factor: x = mean + L u. In x, the smoother's 
 the dynamics backwards, and magnifies rounding in every mode that decays. In u, the gain falls out
 of the orthogonalization that makes the next factor, so nothing is inverted and no error grows.
 
-That needs an unbroken chain of factors, which this pass makes from the matrices that the filter
-has recorded. `rts.py` has the backward pass.
+Each factor must therefore derive from the previous one. This pass builds that chain from the
+filter's recorded matrices. `rts.py` has the backward pass.
 """
 
 from collections.abc import Callable
@@ -39,7 +39,7 @@ Record = TypeVar("Record")
 
 
 class Frame(NamedTuple):
-    """x is `mean` moved by offsets · (1, δ) + L u, where δ are the diffuse states, if any."""
+    """The map from u to the state: x = mean + offsets · (1, δ) + L u, for any diffuse states δ."""
 
     mean: Array
     offsets: Array
@@ -47,7 +47,7 @@ class Frame(NamedTuple):
 
 
 class Link(NamedTuple):
-    """One step of the chain. The u before it is shifts · (1, δ) + gain · u + N(0, rest).
+    """One backward step: (u before) = shifts · (1, δ) + gain · (u after) + N(0, rest).
 
     Attributes:
         before: The frame before the step, if it is needed.
@@ -71,7 +71,7 @@ class End(NamedTuple):
 
 
 class _Chain(NamedTuple):
-    """The offsets and the factor of x. After a prediction, those of the old u lie below them."""
+    """The offsets and the factor of x. After a prediction, rows for the previous u follow."""
 
     offsets: Array
     factor: Factor
@@ -81,7 +81,7 @@ class _Chain(NamedTuple):
 
 
 class _Joint(NamedTuple):
-    """The factor of x and the old u, as a covariance to update. It need not stay a triangle."""
+    """The joint factor of x and the previous u, as an `Updatable`. It need not stay triangular."""
 
     factor: Factor
 
@@ -137,6 +137,7 @@ def forward(
 
 
 def _begin(track: Track) -> _Chain:
+    """Return the chain at the initial state, reusing the factors of a continued run if any."""
     covariance, diffuse = track.start.belief
     P = covariance.matrix()
     offsets = jnp.zeros_like(P[:, :1])
@@ -151,7 +152,7 @@ def _begin(track: Track) -> _Chain:
 
 
 def _predict(track: Track, chain: _Chain, step: Step) -> tuple[_Chain, Factor]:
-    """Return the chain of the new x and the old u, and what the new x leaves open of the old u."""
+    """Return the chain of the new x and the old u, and the factor of Cov(old u | new x)."""
     (L, d), F = chain.factor, step.motion.F
     joint, rest = predict_jointly(chain.factor, F, step.motion.Q)
     offsets = matmul(F, chain.offsets)
@@ -162,12 +163,13 @@ def _predict(track: Track, chain: _Chain, step: Step) -> tuple[_Chain, Factor]:
 
 
 def _update(space: Space, chain: _Chain, rest: Factor, step: Step) -> tuple[_Chain, Link]:
+    """Apply the step's measurement to a predicted chain. Return the new chain and the link."""
     measurement, n = step.measurement, space.dim
     measurement = measurement._replace(noise=measurement.noise.from_inside())
     apply = partial(_update_chain, step.filtered.belief.covariance.by_products)
     offsets, (joint, d) = collapse_if_many(apply, chain, measurement).posterior
 
-    # The offsets were from the predicted mean, and are to be from the filtered one.
+    # Make the offsets relative to the filtered mean instead of the predicted mean.
     filtered, predicted = step.filtered._mean, step.predicted._mean
     moved = space._residual(filtered.value, predicted.value) + filtered.remainder_from(predicted)
     own = offsets[:n] - jnp.outer(moved, jnp.arange(offsets.shape[1]) == 0)
@@ -200,7 +202,10 @@ def _update_chain(
 
 
 def transported(space: Space, x: Array, delta: Array, *changes: Array) -> tuple[Array, ...]:
-    """Return small changes of delta, in the coordinates of the point that delta leads to from x."""
+    """Map small `changes` of delta to the tangent coordinates at the point x + delta.
+
+    In a plain vector space they stay as they are.
+    """
     for start, J in space._turns(x, delta):
         changes = tuple(transform_rows(each, start, J) for each in changes)
     return changes

@@ -1,6 +1,6 @@
 """Kim's smoother, for one track of an IMM.
 
-For each pair of successive modes it takes a Rauch-Tung-Striebel step, and merges the results by
+The smoother takes a Rauch-Tung-Striebel step for each pair of successive modes, and weights it by
 the pair's probability. Each mode's estimate is kept as an offset from its filtered mean, so that
 only the forward pass needs the model and its residuals.
 """
@@ -22,7 +22,10 @@ from kfjax.spaces import Space
 
 
 class Pair(NamedTuple):
-    """The offset before a step is shift + gain · the offset after it + N(0, rest)."""
+    """The backward step for one pair of modes, on offsets from their filtered means.
+
+    The offset before the step is shift + gain · (the offset after the step) + N(0, rest).
+    """
 
     shift: Array
     gain: Array
@@ -34,13 +37,13 @@ class Pair(NamedTuple):
 
 
 class Link(NamedTuple):
-    """What one step leaves for the way back.
+    """What the forward pass records of one step for the backward pass.
 
     Attributes:
-        mean: The merged filtered one.
-        offsets: Those of the modes' means from it.
-        origins: As the prediction has recorded them.
-        pairs: [i][j] is for that pair of modes.
+        mean: The filtered mean, merged over the modes.
+        offsets: Each mode's filtered mean minus `mean`.
+        origins: [i, j] is the probability that mode i came before, given mode j and the earlier z.
+        pairs: [i][j] is the backward step from mode j to the earlier mode i.
     """
 
     mean: Array
@@ -77,7 +80,7 @@ def _link(step: Step, mean: Array) -> Link:
 
 
 def _retreat(space: Space, last: Any, links: Link) -> tuple[Gaussian, Array]:
-    """The smoothed estimates and the modes' probabilities."""
+    """Run the backward pass, and return the smoothed estimates and mode probabilities."""
 
     def retreat(carry: tuple[list[Gaussian], Array], link: Link) -> tuple[Any, Any]:
         estimates, modes = carry

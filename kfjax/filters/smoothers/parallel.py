@@ -1,7 +1,7 @@
 """The Kalman smoother as two associative scans: the two-filter smoother.
 
 A reverse scan gives the likelihood exp(ηᵀx − xᵀJx / 2) of all later measurements, and each filtered
-estimate is updated with that.
+estimate is updated with that likelihood.
 """
 
 from functools import partial
@@ -56,7 +56,7 @@ def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smo
 
 
 def _fuse(_: Faults, filtered: Gaussian, eta: Array, J: Array) -> tuple[Gaussian, Array]:
-    """Return the smoothed estimate, and whether J had the digits for it.
+    """Return the smoothed estimate, and whether J was well enough conditioned to give it.
 
     With J = L D Lᵀ, the later measurements amount to measuring Lᵀ x with the noise D⁻¹.
     """
@@ -70,5 +70,9 @@ def _fuse(_: Faults, filtered: Gaussian, eta: Array, J: Array) -> tuple[Gaussian
 
 
 def _lag_one_cov(_: Faults, A: Array, C: Array, J: Array, P: Array) -> Array:
-    """Given all of z, the next state moves with this one by (I + C J)⁻¹ A."""
+    """Return Cov(x[k + 1], x[k]) given all of z, which is (I + C J)⁻¹ A P.
+
+    A and C are from the span of step k + 1, J is the information in the measurements after that
+    step, and P is the smoothed covariance of x[k].
+    """
     return solve(identity(C) + matmul(C, J), matmul(A, P))

@@ -1,8 +1,8 @@
 """The particle smoother: paths that are drawn backwards through the filter's particles.
 
-A path that only followed its ancestors would soon meet all the others. So at each step it is
-offered one other parent, which it takes by Metropolis's rule (Dau and Chopin, arXiv 2207.00976).
-That costs the same for each path, however many particles there are.
+Paths that only followed their ancestors would soon coalesce. So at each step a path is offered one
+other parent, and accepts it by the Metropolis rule (Dau and Chopin, arXiv 2207.00976). The cost
+per path doesn't depend on the number of particles.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ from kfjax.filters.runs.loop import Outputs, Smoothed, Step, Track, filter_track
 from kfjax.likelihood import distance_and_log_det
 from kfjax.resampling import ancestors
 
-# From what it remembers, a step's model and the paths' points, to its memory and an output.
+# visit(memory, the step's model, the paths' points at that step) returns (new memory, output).
 Visit = Callable[[Any, Any, Array], tuple[Any, Any]]
 
 
@@ -47,7 +47,7 @@ def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smo
 
 
 def draw(faults: Faults, track: Track, keys: Array) -> Array:
-    """A path for each key, in the shape (T, size, keys)."""
+    """Return as many paths as there are keys, in the shape (T, size, len(keys))."""
     state, total, _, links = _forward(faults, track, lambda _: None)
     key, choice, order = jax.random.split(keys[0], 3)
     ends = ancestors(choice, state._weights, len(keys), "multinomial")
@@ -57,6 +57,11 @@ def draw(faults: Faults, track: Track, keys: Array) -> Array:
 
 
 def _forward(faults: Faults, track: Track, record: Callable[[Step], Any]) -> tuple[Any, ...]:
+    """Filter a track. Return the last state, the log-likelihood, the records and the links.
+
+    A step's link is its filtered particles and their `Births`.
+    """
+
     def both(_: None, step: Step) -> tuple[None, Any]:
         return None, (record(step), (step.filtered.particles, step.motion))
 
@@ -65,7 +70,7 @@ def _forward(faults: Faults, track: Track, record: Callable[[Step], Any]) -> tup
 
 
 def _walk_back(key: Array, track: Track, links: Any, ends: Array, visit: Visit, memory: Any) -> Any:
-    """The outputs of a visit to each step, for the paths that end in those particles."""
+    """Trace paths back from the last step's particles `ends`, and return each visit's output."""
 
     def step(carry: Any, given: Any) -> tuple[Any, Any]:
         (slots, memory, key), ((particles, births), row) = carry, given
@@ -83,7 +88,11 @@ def _walk_back(key: Array, track: Track, links: Any, ends: Array, visit: Visit, 
 
 
 def _exchanged(key: Array, births: Any, residual: Any, slots: Array, points: Array) -> Array:
-    """For each point, the slot whose parent it takes: its own, or one picked at random."""
+    """Return for each point the slot whose parent it takes, after one Metropolis step.
+
+    A uniformly drawn slot is proposed in place of the point's own. The target probability is the
+    slot's weight times the density N(point; centre, Q). A singular Q rejects the proposal.
+    """
     count = len(births.parents)
 
     def choose(x: Array, own: Array, luck: Array) -> Array:
@@ -102,5 +111,8 @@ def _exchanged(key: Array, births: Any, residual: Any, slots: Array, points: Arr
 
 
 def _without_derivative(results: Any, total: Array) -> Any:
-    """They jump with the paths, and the slope between the jumps would be a wrong answer."""
+    """Return the results with NaN as their derivative by all that the log-likelihood depends on.
+
+    The results jump when a path changes, so the slope between the jumps would be a wrong answer.
+    """
     return jax.tree.map(lambda x: with_derivative_of(x, (x + total) * jnp.nan), results)

@@ -1,6 +1,7 @@
 """The backward pass of the Rauch-Tung-Striebel smoother, with moments or with draws.
 
-Each link of `forward.py` gives the u before a step from the u after it. So, from the last step on:
+`forward.py` writes the state as x = mean + L u, and leaves a `Link` for each step, which gives the
+u before the step from the u after it. The moments of u then follow backwards from the last step:
 
     mean ← shift + gain · mean
     cov  ← gain · cov · gainᵀ + rest
@@ -30,10 +31,11 @@ Result = TypeVar("Result")
 class Posterior(NamedTuple):
     """The mean of a u or an x given all of z, and the factor of its covariance.
 
-    The factor's first columns are those of δ, if there is one, which all steps have in common.
+    With a diffuse start, the factor's first columns belong to the diffuse states δ, which all
+    steps have in common.
 
     Attributes:
-        offset: For an x, how far that mean is from the filtered one.
+        offset: For an x, the smoothed mean minus the filtered mean.
     """
 
     mean: Array
@@ -65,13 +67,16 @@ def backward(
     visit: Callable[[Posterior | None, Posterior, Given], Result],
     given: Given,
 ) -> Result:
-    """Return `visit(before, after, given)` for each step, with the x at both of its ends.
+    """Return `visit(before, after, given[k])` for each step k, stacked over time.
 
-    `before` is None unless the links have its frame. Its factor begins with the columns of `after`.
+    `before` and `after` are the smoothed states at the two ends of the step. `before` is None
+    unless `forward` was called with `pairs`. The first columns of its factor correspond to the
+    columns of `after`'s factor, so their product gives the cross-covariance.
     """
     zeros, common = jnp.zeros_like(end.weights), len(end.diffuse[0]) if end.diffuse else 0
 
     def affine(offsets: Array, A: Array, u: Posterior) -> Posterior:
+        """Return the posterior of offsets · (1, δ) + A u."""
         mean, columns = offsets[:, 0] + matmul(A, u.mean), matmul(A, u.factor.columns)
         if end.diffuse is not None:
             moved = matmul(offsets[:, 1:], end.diffuse[1].columns)
