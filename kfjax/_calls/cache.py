@@ -1,9 +1,9 @@
-"""Compiled code for calls with users' functions, found again by what their trace computes.
+"""A cache of compiled code for calls with users' functions, keyed by what their trace computes.
 
-Large constants are arguments of the code, as are arrays outside any member's program, such as data.
-Other small ones are written into it, where zeros and ones save arithmetic, until a call brings
-other values: then it is compiled again, with what changed as arguments too. The cache holds
-executables, which keep no jaxpr and so no function alive.
+Large constants are arguments of the code, as are arrays outside any batch element's program, such
+as data. Other small constants are written into the code, where zeros and ones save arithmetic. If a
+later call brings other values, the code is compiled again with the changed constants as arguments
+too. The cache holds executables, which keep no jaxpr and so no function alive.
 """
 
 import functools
@@ -30,17 +30,19 @@ from kfjax._compiler.primitive import members_p
 from kfjax._compiler.promotion import lenient
 
 _STRUCTURES = 128
-_VARIANTS = 4  # of one structure
+_VARIANTS = 4  # the most executables that are kept for one jaxpr structure
 _REPORTING = {"jax_log_compiles", "jax_explain_cache_misses", "jax_logging_level"}
 
 _lock = threading.Lock()
 
 
 class _Variant(NamedTuple):
-    """Code for one structure.
+    """An executable for one jaxpr structure, specialized to the values of some small constants.
 
     Attributes:
-        written: The bytes of the small constants, of which it holds those marked `kept`.
+        written: The bytes of all small constants at the time of compilation.
+        kept: A mask of the bytes that are compiled into the executable.
+        lifted: The positions of the small constants that the executable takes as arguments.
     """
 
     executable: Any
@@ -49,14 +51,18 @@ class _Variant(NamedTuple):
     lifted: list[int]
 
     def serves(self, data: np.ndarray) -> bool:
+        """Return whether the small constants' bytes, `data`, match all that are compiled in."""
         return not ((data != self.written) & self.kept).any()
 
 
 def call_compiled(function: Callable[..., Any], *args: Any, numbered: bool = False) -> Any:
-    """`jax.jit(function)(*args)` in a plain call. It always traces, and compiles what is new.
+    """Return `jax.jit(function)(*args)` in an eager call, compiling only if the trace is new.
+
+    The function is traced at every call.
 
     Args:
-        numbered: Whether each trace writes other integers, as `checkify` does for its errors.
+        numbered: Whether integer constants differ from trace to trace, as `checkify`'s error codes
+            do.
     """
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return function(*args)
@@ -73,6 +79,7 @@ def call_compiled(function: Callable[..., Any], *args: Any, numbered: bool = Fal
 
 @lenient
 def _prepare(closed: ClosedJaxpr, args: list[Any], numbered: bool) -> Callable[[], list[Array]]:
+    """Find or compile the executable for a jaxpr, and return it bound to its arguments."""
     prints = Fingerprints()
     try:
         structure, constants = prints.of(closed)
@@ -122,7 +129,7 @@ def _uncached(closed: ClosedJaxpr, args: list[Any]) -> Callable[[], list[Array]]
 
 @functools.lru_cache(_STRUCTURES)
 def _variants(_: Hashable) -> list[_Variant]:
-    """The code for one key, from the most special to the most general."""
+    """Return the mutable list of a key's variants, from most specialized to most general."""
     return []
 
 
@@ -130,17 +137,21 @@ register_backend_cache(_variants, "kfjax's compiled calls")
 
 
 def _stays(constant: Constant, numbered: bool) -> bool:
-    """Whether the first code holds a small constant. A program never sees its operands' values."""
+    """Return whether the first compilation writes a small constant into the code.
+
+    All constants inside a batch element's program are written. Outside, only scalars are, since a
+    program can't exploit the values of its operands. `numbered` excludes integer scalars.
+    """
     if any(eqn.primitive is members_p for eqn in constant.inside):
         return True
     return not (constant.aval.shape or (numbered and constant.aval.dtype.kind == "i"))
 
 
 def _kept_entries(small: dict[int, np.ndarray], last: _Variant) -> dict[int, np.ndarray]:
-    """Which entries of each constant new code may hold.
+    """Return, for each small constant, a mask of the entries that a new variant may compile in.
 
-    Of an array that has changed, only the zeros and ones that stayed are kept, and none if it
-    changes again elsewhere. So each constant causes at most two more compilations.
+    When an array first changes, only its unchanged entries of 0 and ±1 are kept. If any of those
+    changes later, no entry is kept. So each constant causes at most two more compilations.
     """
     masks, start = {}, 0
     for i, x in small.items():
@@ -154,7 +165,7 @@ def _kept_entries(small: dict[int, np.ndarray], last: _Variant) -> dict[int, np.
 
 
 def _is_array(constant: Constant) -> bool:
-    """Mutable references and leaked tracers are left to `jit`."""
+    """Return whether a constant is an array, and not a mutable reference or a leaked tracer."""
     leaked = isinstance(constant.value, jax.core.Tracer)
     return isinstance(constant.aval, jax.core.ShapedArray) and not leaked
 
@@ -164,7 +175,7 @@ def _copy(constant: Constant) -> np.ndarray:
 
 
 def _operand(value: Any, args: Sequence[Any]) -> Any:
-    """A large constant as an argument that means the same."""
+    """Return a large constant in a form that behaves the same when passed as an argument."""
     if not isinstance(value, Array):
         return np.array(value)  # Its owner may change it while the code still runs.
     if value.committed and value.is_fully_addressable:
@@ -181,5 +192,6 @@ def _placement(x: Any) -> Hashable:
 
 
 def _settings() -> Hashable:
+    """Return the JAX options and the mesh that compiled code may depend on, as a cache key."""
     options = tuple(item for item in jax.config.values.items() if item[0] not in _REPORTING)
     return options, jax.sharding.get_mesh()

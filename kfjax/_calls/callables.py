@@ -12,7 +12,7 @@ from kfjax._calls.convert import split_arrays
 
 @jax.tree_util.register_pytree_node_class
 class _Hidden:
-    """A plain function, as part of a pytree's structure."""
+    """A pytree node without leaves, which holds a function as static data."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
@@ -26,14 +26,17 @@ class _Hidden:
 
 
 def hide_functions(value: Any) -> Any:
-    """A callable without leaves that are functions, such as activations, which `jit` refuses."""
+    """Return a callable pytree with its function leaves, such as activations, made static.
+
+    `jit` refuses a leaf that is a function. A value that isn't callable is returned unchanged.
+    """
     if not callable(value):
         return value
     return jax.tree.map(lambda leaf: _Hidden(leaf) if callable(leaf) else leaf, value)
 
 
 def show_functions(value: Any) -> Any:
-    """The inverse of `hide_functions`."""
+    """Undo `hide_functions`."""
 
     def is_hidden(node: Any) -> bool:
         return isinstance(node, _Hidden)
@@ -45,7 +48,7 @@ def show_functions(value: Any) -> Any:
 
 @jax.tree_util.register_pytree_node_class
 class _OfArrays:
-    """Stands in for a callable pytree, but has only its JAX arrays as leaves."""
+    """A stand-in for a callable pytree, whose only leaves are that pytree's JAX arrays."""
 
     def __init__(self, arrays: dict[int, Array], restore: Callable[[Any], Any]) -> None:
         self._arrays, self._restore = arrays, restore
@@ -65,7 +68,10 @@ class _OfArrays:
 
 
 def traceable(value: Any) -> Any:
-    """A callable whose flags, sizes and names are never traced. A `Partial`'s numbers all are."""
+    """Wrap a callable pytree so that only its JAX arrays are traced, not flags, sizes or names.
+
+    A `Partial` is returned unchanged, so all of its numbers are traced.
+    """
     if not callable(value) or isinstance(value, Partial):
         return value
     if all(isinstance(leaf, Array) for leaf in jax.tree.leaves(hide_functions(value))):

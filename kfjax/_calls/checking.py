@@ -44,7 +44,7 @@ def checked(f: Callable[Args, Result]) -> Callable[Args, Result]:
             return f(*args, **kwargs)
 
         run = functools.partial(call_compiled, call, numbered=True) if is_plain() else jax.jit(call)
-        # Only the first failed check is kept, so a doubt may hide a fault.
+        # Only the first failed check is kept, so an accuracy warning may hide a fault.
         for checks in DOUBTS_TOO, FAULTS:
             with checking(checks):
                 error, result = run(arrays)

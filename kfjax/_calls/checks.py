@@ -21,7 +21,7 @@ VECTOR_HINT = (
 
 
 def vector(name: str, value: Any, size: int | None = None, match: str = "") -> Array:
-    """An array of shape (..., size), where `match` says what fixes the size."""
+    """Return `value` as an array (..., size). In an error, `match` names what fixes the size."""
     given = as_array(name, value)
     array = jnp.atleast_1d(given) if given.ndim == 0 else given
     if size is not None and array.shape[-1] != size:
@@ -45,7 +45,10 @@ def matrix(
     square: bool = False,
     hint: str = "",
 ) -> Array:
-    """An array of shape (..., rows, columns). `hint` is for someone who gave too few axes."""
+    """Return `value` as an array (..., rows, columns), where None allows any size above 0.
+
+    An error ends with `hint` if the value has too few axes or isn't square.
+    """
     given = as_array(name, value)
     array = given.reshape(1, 1) if given.ndim == 0 else given
     shape = array.shape[-2:]
@@ -62,12 +65,12 @@ def matrix(
 
 
 def square(name: str, value: Any, size: int | None = None, match: str = "") -> Array:
-    """An array of shape (..., size, size)."""
+    """Return `value` as an array (..., size, size)."""
     return matrix(name, value, size, size, match, square=True)
 
 
 def covariance(name: str, value: Any, size: int | None = None, match: str = "") -> Array:
-    """An array of shape (..., size, size), also for a `Diagonal`."""
+    """Return a covariance as an array (..., size, size), expanding a `Diagonal`."""
     cov = noise(name, value, size, match)
     if not isinstance(cov, Diagonal):
         return cov
@@ -76,24 +79,24 @@ def covariance(name: str, value: Any, size: int | None = None, match: str = "") 
 
 
 def noise(name: str, value: Any, size: int | None = None, match: str = "") -> Array | Diagonal:
-    """As `covariance`, but a `Diagonal` stays one, with variances of shape (..., size)."""
+    """Return a covariance as an array (..., size, size), or a `Diagonal` with shape (..., size)."""
     if isinstance(value, Diagonal):
         return Diagonal(vector(f"{name}.variances", value.variances, size, match))
     return matrix(name, value, size, size, match, square=True, hint=VECTOR_HINT)
 
 
 def width(cov: Array | Diagonal) -> int:
-    """The number of entries of the errors that a covariance describes."""
+    """Return the dimension of the random vector that a covariance describes."""
     return (cov.variances if isinstance(cov, Diagonal) else cov).shape[-1]
 
 
 def own_axes(cov: Array | Diagonal) -> int:
-    """The number of a covariance's axes that aren't batch axes."""
+    """Return the number of a covariance's axes that aren't batch axes."""
     return 1 if isinstance(cov, Diagonal) else 2
 
 
 def pair(name: str, value: Any) -> tuple[Any, Any]:
-    """The mean and covariance of a Gaussian."""
+    """Return the mean and covariance of a Gaussian, which may be any tuple of two."""
     if not (isinstance(value, tuple) and len(value) == 2):
         raise ValueError(
             f"{name} must be a kfjax.Gaussian(mean, cov), but is {type(value).__name__}."
@@ -102,7 +105,7 @@ def pair(name: str, value: Any) -> tuple[Any, Any]:
 
 
 def sized(name: str, array: Array | Diagonal) -> str:
-    """Describes the array that another one has to match."""
+    """Return the words "name, which has shape ...", for the `match` argument of another check."""
     if isinstance(array, Diagonal):
         return sized(f"{name}.variances", array.variances)
     return f"{name}, which has shape {array.shape}"
@@ -117,7 +120,7 @@ def option(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def count(name: str, value: Any, least: int = 1) -> int:
-    """A static integer. One that may be 0, as the length of an axis, may also be symbolic."""
+    """Return `value` as a static integer ≥ `least`. If `least` is 0, it may also be symbolic."""
     if least == 0 and jax.export.is_symbolic_dim(value):
         return cast(int, value)
     try:
@@ -132,7 +135,7 @@ def count(name: str, value: Any, least: int = 1) -> int:
 
 
 def number(name: str, value: Any) -> float:
-    """A static, finite number."""
+    """Return `value` as a static, finite float."""
     try:
         if np.isfinite(float(value)):
             return float(value)
@@ -142,7 +145,7 @@ def number(name: str, value: Any) -> float:
 
 
 def shape(name: str, value: Any) -> tuple[int, ...]:
-    """A static shape. A single integer is a shape with one axis."""
+    """Return `value` as a static shape. A single integer is a shape with one axis."""
     sizes = value if isinstance(value, tuple | list | range) or np.ndim(value) else (value,)
     return tuple(count(name, size, least=0) for size in sizes)
 
@@ -150,7 +153,7 @@ def shape(name: str, value: Any) -> tuple[int, ...]:
 def indices(
     name: str, value: Any, number: int, size: int, what: str = "the size of the state"
 ) -> tuple[int, ...]:
-    """That many different, static indices below `size`."""
+    """Return `value` as `number` different static indices below `size`, which `what` describes."""
     chosen = shape(name, value)
     if len(chosen) != number or len(set(chosen)) != number or max(chosen) >= size:
         raise ValueError(
@@ -166,7 +169,7 @@ def function(name: str, value: Any) -> Any:
 
 
 def broadcast(batches: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
-    """The batch shape of named arguments together."""
+    """Return the broadcast of the arguments' batch shapes, or raise an error that names them."""
     try:
         return broadcast_shapes(*batches.values())
     except ValueError:
@@ -179,7 +182,7 @@ def broadcast(batches: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
 def vector_valued(
     name: str, f: Callable[..., Any], size: int | None = None, match: str = ""
 ) -> Callable[..., Array]:
-    """A user's function, made to return one vector in the precision of its first argument."""
+    """Wrap a user's function so that it returns one vector in the dtype of its first argument."""
 
     def converted(x: Array, *rest: Array) -> Array:
         with verbatim():

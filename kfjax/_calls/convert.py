@@ -1,4 +1,4 @@
-"""Turns what users have into JAX arrays, or says why it can't."""
+"""Conversion of users' values to JAX arrays, with errors that say why a value is refused."""
 
 import contextlib
 import datetime
@@ -19,7 +19,11 @@ _TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def as_array(name: str, value: Any) -> Array:
-    """A float array. Integers and Python numbers take the precision of the arrays they meet."""
+    """Return `value` as a JAX array of floats.
+
+    Integers and Python numbers become weakly typed, so they take the precision of the arrays they
+    meet.
+    """
     if isinstance(value, Array) and value.dtype in FLOATS:
         return value
     array = as_numbers(name, value)
@@ -34,7 +38,7 @@ def as_array(name: str, value: Any) -> Array:
 
 
 def as_numbers(name: str, value: Any) -> Any:
-    """A JAX or NumPy array of real numbers, in the dtype they came in. Masked or NA means NaN."""
+    """Return `value` as a JAX or NumPy array of reals in its own dtype. Masked or NA gives NaN."""
     if value is None:
         raise ValueError(f"{name} is missing: give an array of numbers.")
     array = value if isinstance(value, Array) else _gather(name, value)
@@ -53,7 +57,7 @@ def as_numbers(name: str, value: Any) -> Any:
 
 
 def as_key(key: Any) -> Array:
-    """One typed random key."""
+    """Return a single typed random key, given a typed or a legacy uint32 key."""
     legacy = getattr(key, "dtype", None) == np.uint32 and key.ndim > 0
     typed = jax.random.wrap_key_data(jnp.asarray(key)) if legacy else key
     if not (isinstance(typed, Array) and jnp.issubdtype(typed.dtype, jax.dtypes.prng_key)):
@@ -68,7 +72,7 @@ def as_key(key: Any) -> Array:
 
 
 def split_arrays(tree: Any) -> tuple[dict[int, Array], Callable[[dict[int, Array]], Any]]:
-    """The JAX arrays of a pytree that holds static things too, and the way to put them back."""
+    """Return a pytree's JAX arrays by leaf index, and a function that rebuilds it from them."""
     leaves, structure = jax.tree.flatten(tree)
     arrays = {i: x for i, x in enumerate(leaves) if isinstance(x, Array)}
     return arrays, lambda new: jax.tree.unflatten(
@@ -77,7 +81,7 @@ def split_arrays(tree: Any) -> tuple[dict[int, Array], Callable[[dict[int, Array
 
 
 def as_jax(array: Any) -> Array:
-    """`jnp.asarray`, but integers that JAX's precision would wrap become floats."""
+    """Return `jnp.asarray(array)`, but as floats if its integers would overflow JAX's dtype."""
     if isinstance(array, np.ndarray | np.generic) and array.dtype.kind in "iu":
         narrow = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
         array = array if (narrow == array).all() else array.astype(float)
@@ -85,14 +89,18 @@ def as_jax(array: Any) -> Array:
 
 
 def _placed(array: Any) -> Array:
-    """`jnp.asarray`, which in a plain call would compile a program for each new shape."""
+    """Return `jnp.asarray(array)`, without compiling a program for each shape in an eager call."""
     if is_plain() and type(array) in (np.ndarray, float):
-        return jax.device_put(np.array(array) if np.ndim(array) else array)  # It may be changed.
+        # Copy the array, since its owner may change it later.
+        return jax.device_put(np.array(array) if np.ndim(array) else array)
     return jnp.asarray(array)
 
 
 def convert_inputs(inputs: Any, convert: Callable[[Any], Any] = as_jax) -> Any:
-    """A pytree of arrays. Nested lists of numbers are arrays, and integers stay if they fit."""
+    """Return `inputs` as a pytree of arrays, in which a nested list of numbers is one array.
+
+    By default, integers stay integers if they fit JAX's dtype.
+    """
 
     def is_array(node: Any) -> bool:
         if isinstance(node, list):
@@ -107,24 +115,26 @@ def convert_inputs(inputs: Any, convert: Callable[[Any], Any] = as_jax) -> Any:
 
 
 def is_missing(value: Any) -> bool:
-    """None, or pandas' NA."""
+    """Return whether a value is None or pandas' NA."""
     return value is None or type(value).__name__ == "NAType"
 
 
 def _part(name: str, value: Any) -> Any:
-    """One of a list's items. A Python number stays one, to take the others' precision."""
+    """Convert one item of a list. Python numbers are kept, to take the other items' precision."""
     if is_missing(value):
         return np.nan
     return value if type(value) in (int, float, bool) else as_numbers(name, value)
 
 
 def _is_python(value: Any) -> bool:
+    """Return whether a value holds only Python numbers and missing values, however nested."""
     if isinstance(value, list | tuple | range):
         return all(map(_is_python, value))
     return type(value) in (int, float, bool) or is_missing(value)
 
 
 def _gather(name: str, value: Any) -> Any:
+    """Convert a list, table, or sparse or masked array to an array, with NaN where missing."""
     if isinstance(value, list | tuple):
         return _from_list(name, value)
     array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
@@ -146,7 +156,7 @@ def _gather(name: str, value: Any) -> Any:
 
 
 def _from_list(name: str, items: Sequence[Any]) -> Any:
-    """A missing item among rows is a row of NaN."""
+    """Stack a list's items into an array. A missing item among rows becomes a row of NaN."""
     if _is_python(items):
         with contextlib.suppress(ValueError):
             return _gather(name, np.array(items))

@@ -1,4 +1,4 @@
-"""Faults that are found in a trace, and reported by the plain call that runs it."""
+"""Faults that are collected during a trace, and reported by the eager call that runs it."""
 
 import contextlib
 from collections.abc import Iterator
@@ -14,7 +14,10 @@ _deferred: ContextVar[tuple[Any, list[Faults]] | None] = ContextVar("deferred", 
 
 @contextlib.contextmanager
 def collecting() -> Iterator[list[Faults]]:
-    """Collect the faults of the calls in this trace. Those of deeper traces can't leave them."""
+    """Yield a list that receives the faults of the calls made directly in the current trace.
+
+    Calls in a nested trace are left out, since their tracers can't leave that trace.
+    """
     found = list[Faults]()
     token = _deferred.set((get_opaque_trace_state(), found))
     try:
@@ -24,5 +27,6 @@ def collecting() -> Iterator[list[Faults]]:
 
 
 def collector() -> list[Faults] | None:
+    """Return the list that collects the current trace's faults, or None if there is none."""
     deferred = _deferred.get()
     return deferred[1] if deferred and deferred[0] == get_opaque_trace_state() else None

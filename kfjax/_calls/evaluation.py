@@ -17,11 +17,13 @@ from kfjax._compiler import lenient, map_members
 
 
 class Operand(NamedTuple):
-    """A pytree of arrays, and how many trailing axes belong to one member.
+    """An argument of a call: a pytree of arrays whose leading axes are batch axes.
 
     Attributes:
-        axes: One count for all leaves, or one for each.
-        cast: Whether its floats take part in, and take, the call's precision.
+        axes: The number of trailing axes that belong to one batch element, given once for all
+            leaves or once for each leaf.
+        cast: Whether the argument's floats help to choose the call's dtype, and are cast to that
+            dtype.
     """
 
     value: Any
@@ -29,16 +31,17 @@ class Operand(NamedTuple):
     cast: bool = True
 
     def counts(self) -> list[int]:
-        """`axes`, for each leaf."""
+        """Return the number of non-batch axes of each leaf."""
         if isinstance(self.axes, int):
             return [self.axes] * len(jax.tree.leaves(self.value))
         return list(self.axes)
 
     def ranks(self) -> list[int]:
-        """The number of batch axes of each leaf."""
+        """Return the number of batch axes of each leaf."""
         return [leaf.ndim - own for leaf, own in zip(jax.tree.leaves(self.value), self.counts())]
 
     def batch(self, name: str) -> tuple[int, ...]:
+        """Return the broadcast batch shape of the leaves. An error calls the argument `name`."""
         leaves = jax.tree_util.tree_leaves_with_path(self.value)
         return checks.broadcast(
             {name + jax.tree_util.keystr(p): x.shape[:r] for (p, x), r in zip(leaves, self.ranks())}
@@ -55,14 +58,16 @@ def evaluate(
     long: bool = False,
     **options: Any,
 ) -> Any:
-    """Run `member(faults, *values, **options)` for each member of a batch, and report its faults.
+    """Run `member(faults, *values, **options)` on each batch element, and report failed checks.
 
     Args:
         member: The algorithm, for arrays without batch axes.
-        size: The rows of the largest matrix that it works on, or None to leave it to XLA.
+        size: The number of rows of the algorithm's largest matrix, or None to leave compilation to
+            XLA.
         operands: For each argument's name, the fields of an `Operand`.
-        functions: Whether users' functions are among the arguments, so that it is traced anew.
-        long: Whether such work repays compiling under a transformation, where nothing is cached.
+        functions: Whether the arguments hold users' functions, which are traced anew at every call.
+        long: Whether a call with `functions` runs long enough to be worth its own `jit` under a
+            transformation, where the compiled code isn't cached.
         options: Static arguments.
     """
     named = [Operand(*fields) for fields in operands.values()]
@@ -88,7 +93,7 @@ def evaluate(
 
 
 def precision_of(operands: Iterable[Operand]) -> Any:
-    """The dtype that a call works in."""
+    """Return the dtype that a call works in: the promoted type of the floats that are `cast`."""
     leaves = jax.tree.leaves([operand.value for operand in operands if operand.cast])
     return jnp.result_type(float, *filter(_is_float, leaves))
 
@@ -98,6 +103,7 @@ def _is_float(x: Any) -> bool:
 
 
 def _run(static: Any, values: list[Any]) -> tuple[Any, Faults]:
+    """Cast the operands, map the algorithm over the batch, and set failed elements to NaN."""
     member, size, layouts, options = static
     named = {name: Operand(value, *layout) for value, (name, *layout) in zip(values, layouts)}
     checks.broadcast({name: operand.batch(name) for name, operand in named.items()})

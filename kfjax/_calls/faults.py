@@ -1,8 +1,8 @@
-"""Bad values: found inside compiled code, and reported in whatever way is open.
+"""Validation of values inside compiled code, and the reporting of failed checks (faults).
 
-A plain call raises. Under a transformation the bad member becomes NaN, and `checked` raises there
-too. Each member carries one bit for each check that it failed, and the step of a run at which
-it did. Further bits are for doubts about its accuracy, which only warn.
+An eager call raises. Under a transformation the results of the bad batch element are set to NaN,
+unless `checked` makes the call raise there too. Each batch element carries one bit for each check
+that it failed, and the time step of the failure. Two further bits are for accuracy warnings.
 """
 
 import functools
@@ -30,7 +30,7 @@ Result = TypeVar("Result")
 _NONE = np.int32(0)
 _NO_STEP = np.int32(-1)
 _LAST_BIT = 28
-_DOUBT = 1 << 29  # and the bit above it
+_DOUBT = 1 << 29  # This bit and the next are for accuracy warnings.
 
 NOT_FINITE = "{} must be finite, but holds NaN or infinity"
 NOT_SYMMETRIC = "{} is not symmetric"
@@ -46,7 +46,15 @@ class BadValueError(ValueError):
 
 @jax.tree_util.register_pytree_node_class
 class Faults:
-    """The checks that one member has failed so far."""
+    """The checks that one batch element has failed so far.
+
+    Attributes:
+        messages: The error message of each check, in the order of the bits.
+        remedies: The advice that goes with each accuracy warning.
+        bits: An int32 with a bit set for each failed check. It has batch axes once the call is
+            mapped.
+        step: The time step of the first failure or −1, or None if the call has no time steps.
+    """
 
     def __init__(self) -> None:
         self.messages: list[str] = []
@@ -66,36 +74,38 @@ class Faults:
 
     @property
     def bad(self) -> Array:
-        """The bits without those of doubts."""
+        """The bits of the failed checks, without the bits of accuracy warnings."""
         return self.bits & (_DOUBT - 1)
 
     @property
     def causes(self) -> tuple[str, ...]:
-        """What each of those bits means. The last stands for all further checks."""
+        """The message for each bit of `bad`. All checks from `_LAST_BIT` on share the last bit."""
         rest = self.messages[_LAST_BIT:]
         return (*self.messages[:_LAST_BIT], *[", or ".join(rest)] * bool(rest))
 
     def nested(self) -> "Faults":
-        """A record for a loop's body, whose bits mean the same as this one's."""
+        """Return an empty record for a loop's body, which shares this record's messages."""
         inner = Faults()
         inner.messages = self.messages
         return inner
 
     def after(self, earlier: Array) -> Array:
-        """The bits to carry on in a loop: the earlier ones if any, since later faults follow."""
+        """Return the `earlier` bits if any is set, else this record's: the first fault counts."""
         return jnp.where(earlier != 0, earlier, self.bits)
 
     def scan(self, function: Any, carry: Any, xs: Any, **options: Any) -> tuple[Any, Any]:
-        """Scan function(faults, carry, x). Only the first step that fails counts."""
+        """Scan `function(faults, carry, x)`, and record the faults of the first failing step."""
         return self._scan(function, carry, xs, options)[:2]
 
     def over_time(self, function: Any, carry: Any, xs: Any) -> tuple[Any, Any]:
-        """As `scan`, for the steps of a run, which a message names."""
+        """Scan over time steps as `scan` does, and also record which step failed first."""
         before, (carry, ys, sound) = self.bits, self._scan(function, carry, xs, {})
         self._note(before, sound)
         return carry, ys
 
     def _scan(self, function: Any, carry: Any, xs: Any, options: Any) -> tuple[Any, Any, Any]:
+        """Return the last carry, the outputs, and the number of steps before the first fault."""
+
         def step(state: Any, x: Any) -> tuple[Any, Any]:
             carry, y = function(inner := self.nested(), state[0], x)
             bits = inner.after(state[1])
@@ -105,13 +115,19 @@ class Faults:
         return carry, ys, sound
 
     def _note(self, before: Array, step: Array) -> None:
+        """Record `step` if there are faults now and the bits `before` had none."""
         known = _NO_STEP if self.step is None else self.step
         self.step = jnp.where((before == 0) & (self.bits != 0), step, known)
 
     def vmap(
         self, size: int, function: Callable[..., Result], *args: Any, time: bool = False
     ) -> Result:
-        """Map function(faults, *args), on matrices of that size, over particles or over `time`."""
+        """Map `function(faults, *args)` over the leading axis, and record its faults.
+
+        Args:
+            size: The number of rows of the function's largest matrix.
+            time: Whether the axis is time rather than particles, so that a message names the step.
+        """
 
         def mapped(*args: Any) -> tuple[Result, Array]:
             inner = self.nested()
@@ -126,7 +142,11 @@ class Faults:
         return result
 
     def alone(self, size: int, function: Callable[..., Result], *args: Any) -> Result:
-        """A run, function(faults, *args), as a program of that size among longer arrays."""
+        """Run `function(faults, *args)` as a sub-program, and record its faults and their step.
+
+        The sub-program is compiled for matrices of `size` rows, however long the caller's arrays
+        are.
+        """
 
         def own(*args: Any) -> tuple[Result, Array, Array]:
             result = function(inner := self.nested(), *args)
@@ -137,22 +157,26 @@ class Faults:
         return result
 
     def adopt(self, bits: Array, step: Array) -> None:
-        """Take over the faults of a nested run, unless there has been an earlier one."""
+        """Take over the bits and the step of a nested run, unless a check has already failed."""
         before = self.bits
         self.bits = jnp.where(before != 0, before, bits)
         self._note(before, step)
 
     def code(self, holds: Array, message: str) -> Array:
-        """For each entry: 0 where it holds, and the message's bit elsewhere."""
+        """Return 0 where `holds` is true, and elsewhere the bit assigned to `message`."""
         if message not in self.messages:
             self.messages.append(message)
         return jnp.where(holds, _NONE, np.int32(1 << min(self.messages.index(message), _LAST_BIT)))
 
     def require(self, holds: Array, message: str) -> None:
+        """Record a fault with this message unless all entries of `holds` are true."""
         self.bits = self.bits | self.code(holds.all(), message)
 
     def doubt(self, inaccurate: Array, remedy: str) -> None:
-        """Have a warning given. Call it outside any loop, with at most two remedies."""
+        """Record an accuracy warning that advises `remedy`, if `inaccurate` is true.
+
+        Call this method outside any loop, and with at most two different remedies.
+        """
         if remedy not in self.remedies:
             self.remedies.append(remedy)
         bit = np.int32(_DOUBT << self.remedies.index(remedy))
@@ -177,7 +201,7 @@ class Faults:
     def covariance(self, name: str, P: Diagonal, *, definite: bool = False) -> Diagonal: ...
 
     def covariance(self, name: str, P: Any, *, definite: bool = False) -> Any:
-        """Returns P exactly symmetric."""
+        """Check that P is a covariance, `definite` if asked, and return it exactly symmetric."""
         if isinstance(P, Diagonal):
             self.require(self.finite(name, P.variances) >= 0, NEGATIVE_VARIANCE.format(name))
             if definite:
@@ -208,7 +232,11 @@ class Faults:
         return jax.tree.unflatten(structure, [next(spoiled) if _floats([x]) else x for x in leaves])
 
     def report(self, traced: bool) -> None:
-        """Raise for a batch's first bad member or else warn, or arrange for `checked` to."""
+        """Raise for the first bad batch element, or else give any accuracy warning.
+
+        Inside `checked`, emit `checkify` checks instead. Otherwise do nothing if the call is
+        `traced`.
+        """
         if not self.messages:
             return
         if checking.value and self.bits.size:
@@ -222,11 +250,13 @@ class Faults:
             self.report_doubt()
 
     def report_doubt(self) -> None:
+        """Give the accuracy warning of the first batch element that has one."""
         if self.remedies and _any(self.bits) and _any(self.bits >= _DOUBT):
             bits, index = _first(self.bits & -_DOUBT)
             warn(self._warning(_lowest(bits // _DOUBT)).format(*map(int, index)))
 
     def _check(self) -> None:
+        """Emit a `checkify` check for each cause, and if asked for each accuracy warning."""
         bits, index = _first(self.bad)
         for bit in range(len(self.causes)):
             passed = bits & (1 << bit) == 0
@@ -246,7 +276,7 @@ class Faults:
 
 
 def located(cause: str, rank: int, step: bool) -> str:
-    """A format string for an index into a batch of that rank, and any step."""
+    """Return `cause` as a format string with fields for `rank` batch indices and maybe a step."""
     index = ", ".join(["{}"] * rank)
     index = f"({index})" if rank > 1 else index
     places = [f"batch index {index}"] * bool(index) + ["step {}"] * step
@@ -254,16 +284,21 @@ def located(cause: str, rank: int, step: bool) -> str:
 
 
 def _lowest(bits: Array) -> int:
+    """Return the position of the lowest bit that is set."""
     return (int(bits) & -int(bits)).bit_length() - 1
 
 
 def _first(bits: Array) -> tuple[Array, tuple[Array, ...]]:
+    """Return the first nonzero entry and its index, or the first entry if all are zero."""
     position = jnp.argmax(bits.ravel() != 0)
     return bits.ravel()[position], jnp.unravel_index(position, bits.shape)
 
 
 def _any(bits: Array) -> bool:
-    """NumPy reads an array several times faster than JAX does, if it is all in this process."""
+    """Return whether any entry is nonzero.
+
+    NumPy reads an array several times faster than JAX, but only if it is all in this process.
+    """
     try:
         local = np.asarray(bits)
     except RuntimeError:
@@ -286,6 +321,11 @@ def _spoil_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
     moved = sum(t.sum() for t in tangents[2] if not isinstance(t, SymbolicZero))
 
     def spoil(x: Array, tangent: Any) -> Array:
+        """Return the result with its floats and their derivatives set to NaN if a check failed.
+
+        The derivatives are those by `inputs`. Call this method last: it also merges the accuracy
+        warnings into `bits`, so late that the result doesn't depend on computing them.
+        """
         nan = jnp.where(ok, 0, jnp.nan).astype(x.dtype)
         own = jnp.zeros_like(x) if isinstance(tangent, SymbolicZero) else tangent * (1 + nan)
         return own + (nan * moved).astype(x.dtype)

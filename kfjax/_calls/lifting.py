@@ -1,7 +1,8 @@
 """Turning constants of a jaxpr, however deep they lie, into arguments.
 
-No equation is interpreted again. Those around a constant only gain an operand, and keep their
-parameters and marks. A constant inside an equation that isn't known to take one stays where it is.
+No equation is interpreted again. The equations that enclose a constant only gain an operand, and
+keep their parameters and metadata. A constant stays where it is if an enclosing equation isn't
+known to accept a further operand.
 """
 
 import sys
@@ -17,11 +18,12 @@ from jax.extend.core import ClosedJaxpr, Literal, Var, jaxpr_as_fun, primitives
 from kfjax._compiler.fingerprint import Constant, Fingerprints, opened
 from kfjax._compiler.program import Program, spec
 
-# For each constant of a fingerprint: None to leave it, or which of its entries stay written in the
-# code although it becomes an argument.
+# For each constant of a fingerprint: None to leave it in the code, or a mask to make it an
+# argument. The entries that the mask marks keep their values in the code even then.
 Choices = Sequence[np.ndarray | None]
 
-# The result is never differentiated, so these are all plain calls of the named parameter.
+# The lifted jaxpr is never differentiated, so each of these primitives merely calls the jaxpr in
+# the named parameter.
 _CALLS = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
@@ -30,7 +32,8 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
-# Any further parameter, in a later JAX, might describe the operands.
+# The known parameters of each primitive. An equation with any other is left alone, since a
+# parameter that a later JAX adds might describe the operands.
 _PARAMETERS = {
     "cond": {"branches", "branches_platforms"},
     "while": {"body_jaxpr", "body_nconsts", "cond_jaxpr", "cond_nconsts"},
@@ -40,7 +43,7 @@ _PARAMETERS = {
 
 
 def unliftable(constants: Sequence[Constant]) -> set[int]:
-    """The positions of those that must stay where they are."""
+    """Return the positions of the constants that can't become arguments."""
     around = {id(eqn): eqn for each in constants for eqn in each.inside}
     closed = {key for key, eqn in around.items() if not _takes_operands(eqn)}
     return {
@@ -51,10 +54,12 @@ def unliftable(constants: Sequence[Constant]) -> set[int]:
 
 
 def _is_passable(dtype: Any) -> bool:
+    """Return whether an argument of this dtype enters `jit` without being narrowed."""
     return bool(jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True) == dtype)
 
 
 def _takes_operands(eqn: Any) -> bool:
+    """Return whether `lift` knows how to pass further operands to the equation's inner jaxprs."""
     name, params = eqn.primitive.name, eqn.params
     if not all(isinstance(var.aval, jax.core.ShapedArray) for var in eqn.invars):
         return False  # An effect on a mutable reference names it by its position.
@@ -65,7 +70,7 @@ def _takes_operands(eqn: Any) -> bool:
 
 
 def lift(prints: Fingerprints, code: Any, choices: Choices) -> ClosedJaxpr:
-    """A jaxpr that takes the chosen constants of a jaxpr or program, and then its arguments."""
+    """Return `code`, a jaxpr or program, as a jaxpr that takes the chosen constants first."""
     jaxpr, values = opened(code)
     remaining = iter(choices)
     consts: dict[Var, Any] = {}
@@ -104,7 +109,7 @@ def lift(prints: Fingerprints, code: Any, choices: Choices) -> ClosedJaxpr:
 
 
 def _handing_on(prints: Fingerprints, eqn: Any, choices: Choices, added: list[Var]) -> list[Any]:
-    """Equations in place of one whose own jaxprs hold the chosen constants."""
+    """Return the equations that replace `eqn` and pass the `added` operands to its inner jaxprs."""
     name, params, operands = eqn.primitive.name, eqn.params, eqn.invars
 
     def changed(operands: list[Any], **new: Any) -> list[Any]:
@@ -138,7 +143,7 @@ def _handing_on(prints: Fingerprints, eqn: Any, choices: Choices, added: list[Va
 def _lift_together(
     prints: Fingerprints, codes: Sequence[Any], choices: Choices, added: list[Var]
 ) -> tuple[ClosedJaxpr, ...]:
-    """Each of the jaxprs takes the constants of all, and ignores those of the others."""
+    """Lift several jaxprs, so that each takes the constants of all and uses only its own."""
     remaining, start, found = iter(choices), 0, []
     for code in codes:
         own = list(islice(remaining, len(prints.of(code).constants)))
@@ -152,7 +157,10 @@ def _lift_together(
 
 
 def _more_consts(params: dict[str, Any], count: int) -> dict[str, Any]:
-    """Older versions of JAX count a scan's constants, and newer ones group its operands."""
+    """Return the changed parameters of a scan that takes `count` more constants.
+
+    Older versions of JAX count a scan's constants, and newer versions group its operands.
+    """
     if "num_consts" in params:
         return {"num_consts": params["num_consts"] + count}
     consts, *others = params["ft_in"].unpack()
@@ -161,6 +169,6 @@ def _more_consts(params: dict[str, Any], count: int) -> dict[str, Any]:
 
 
 def _equation(function: Callable[..., Any], *operands: Var) -> Any:
-    """For a function that applies one primitive to its arguments."""
+    """Return the equation of `function(*operands)`, which must apply exactly one primitive."""
     (eqn,) = jax.make_jaxpr(lambda *args: function(*args))(*(spec(x.aval) for x in operands)).eqns
     return eqn.replace(invars=list(operands))

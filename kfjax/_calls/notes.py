@@ -1,7 +1,7 @@
-"""Faults that are left in a trace as notes, and gathered into one result of the whole.
+"""Faults that are left in a trace as marker equations (notes), and gathered into one output.
 
-Unlike a deferred fault, a note may lie within any loop, branch or transformation. Those inside a
-member's program stay there, so that a message is the one that a plain call gives.
+Unlike a deferred fault, a note may lie within any loop, branch or transformation. Notes inside the
+program of a batch element aren't gathered, so that the message is the same as in an eager call.
 """
 
 from collections.abc import Sequence
@@ -25,23 +25,25 @@ noting = jax.make_user_context(False)
 
 
 class Cause(NamedTuple):
-    """One way to fail, for a batch of that shape."""
+    """The message of one check, and the batch shape of the call that makes the check."""
 
     text: str
     batch: tuple[int, ...]
 
     def message(self, member: int, step: int) -> str:
+        """Return the error message for a flat batch index and a time step, which may be −1."""
         places = [*np.unravel_index(member, self.batch), *[step] * (step >= 0)]
         return located(self.text, len(self.batch), step >= 0).format(*places)
 
 
 class Failure(NamedTuple):
-    """The first bad value.
+    """The first failed check.
 
     Attributes:
-        code: The number of its cause, from 1, or 0 if there is none.
-        member: Its place in the flattened batch.
-        step: That of a run, or −1.
+        code: The position of the failure's cause in the list of causes, from 1, or 0 for no
+            failure.
+        member: The index of the bad element in the flattened batch.
+        step: The time step of the failure, or −1.
     """
 
     code: Any = np.int32(0)
@@ -50,7 +52,10 @@ class Failure(NamedTuple):
 
 
 def note(faults: Faults, result: Any) -> Any:
-    """The result, which passes through the note so that no transformation drops that."""
+    """Leave the faults in the trace as a note, and return `result` unchanged.
+
+    The result passes through the note, so that no transformation drops the note as dead code.
+    """
     if not (faults.messages and faults.bits.size):
         return result
     leaves, structure = jax.tree.flatten(result)
@@ -60,11 +65,16 @@ def note(faults: Faults, result: Any) -> Any:
 
 
 def gather(causes: list[Cause], code: Any, args: Sequence[Any]) -> tuple[list[Array], Failure]:
-    """The results of a jaxpr, and the first failure in its notes. Their causes join the list."""
+    """Evaluate a jaxpr, and return its results and the first failure in its notes.
+
+    The causes that the notes name are appended to `causes`.
+    """
     return _Gatherer(causes).run(code, args, Failure())
 
 
 class _Gatherer(NamedTuple):
+    """A jaxpr interpreter that threads the first `Failure` through calls, loops and branches."""
+
     causes: list[Cause]
 
     def run(self, code: Any, args: Sequence[Any], failure: Failure) -> tuple[list[Array], Failure]:
@@ -98,6 +108,7 @@ class _Gatherer(NamedTuple):
         return results if op.multiple_results else [results], failure
 
     def _after(self, earlier: Failure, bits: Any, step: Any, texts: Sequence[str]) -> Failure:
+        """Return the `earlier` failure if there is one, else the first failure in a note's bits."""
         causes = [Cause(text, bits.shape) for text in texts]
         self.causes.extend(cause for cause in dict.fromkeys(causes) if cause not in self.causes)
         member = lax.argmax(jnp.ravel(bits) != 0, 0, np.int32) if bits.shape else np.int32(0)
@@ -120,7 +131,7 @@ class _Gatherer(NamedTuple):
         return [*last, *ys], failure
 
     def _while(self, eqn: Any, args: list[Any], failure: Failure) -> tuple[Any, Failure]:
-        """Under `vmap` the condition is an array, and a row in which it fails keeps its values."""
+        """Run a while loop. Under `vmap` the condition is an array, and finished rows stay put."""
         params = eqn.params
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 

@@ -1,7 +1,7 @@
 """Keeping the digits of float64 data that float32 would round away.
 
-JAX rounds an array as it enters, so this happens on the host and only where the array is still
-NumPy's. Under `jit` the filter's own tests refuse what has been rounded too far.
+JAX rounds an array as it enters, so the digits can be saved only on the host, from an array that is
+still NumPy's. Under `jit` the filter's own checks refuse data that has been rounded too far.
 """
 
 import contextlib
@@ -21,15 +21,16 @@ ROUNDED_STAMPS = (
     "away. Give their differences, or subtract the first, while they are still float64"
 )
 
-_TOLERATED = 1e-3  # of a standard deviation, or of an input's step
-_ROUNDING = 2.0**-24  # the most that float32 loses of a number
+_TOLERATED = 1e-3  # rounding error, as a fraction of a standard deviation or an input's step
+_ROUNDING = 2.0**-24  # the largest relative error of rounding to float32
 
 
 def remainder(name: str, value: Any, cov: Any) -> np.ndarray | None:
     """Return what rounding to float32 takes from `value`, or None if that is negligible.
 
     Args:
-        cov: The covariance that it is held against. If that isn't known, any loss counts.
+        cov: The covariance whose smallest standard deviation decides what is negligible. If its
+            values aren't known, any loss counts.
     """
     if isinstance(value, Array) or jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         return None
@@ -47,6 +48,7 @@ def remainder(name: str, value: Any, cov: Any) -> np.ndarray | None:
 
 
 def _least_deviation(cov: Any) -> float:
+    """Return the smallest standard deviation in a covariance, or 0 if its values aren't known."""
     stored = cov.variances if isinstance(cov, Diagonal) else cov
     if stored is None or callable(stored) or is_traced(stored):
         return 0.0
@@ -59,9 +61,10 @@ def _least_deviation(cov: Any) -> float:
 
 
 def needs_float64(inputs: Any, axis: int) -> bool:
-    """Whether an eager call must hand these inputs to the model function without rounding them.
+    """Return whether an eager call must pass these inputs to the model function unrounded.
 
-    That is so for time stamps: numbers that run one way, by steps that rounding would blur.
+    Time stamps need that: numbers that mostly rise, or mostly fall, along `axis`, by steps that
+    rounding to float32 would blur.
     """
     if not is_plain() or jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         return False
@@ -84,10 +87,10 @@ def needs_float64(inputs: Any, axis: int) -> bool:
 
 
 def has_rounded_stamps(x: Array) -> Array:
-    """Whether a series (T, ...) holds large numbers that climb by single spacings of floats.
+    """Return whether a series (T, ...) looks like time stamps whose steps were rounded away.
 
-    Time stamps look so once rounding has taken their steps away. From 2²⁴ on, float32 doesn't hold
-    even whole seconds.
+    Such a series never falls, sometimes repeats a value, and sometimes rises by a single spacing of
+    floats at a size where the spacing exceeds 1. In float32 that size is 2²⁴.
     """
     info, steps = jnp.finfo(x.dtype), x[1:] - x[:-1]
     large = abs(x[1:]) >= 2 / info.eps

@@ -21,7 +21,7 @@ _open: dict[int, "Bar"] = {}
 
 
 class Bar:
-    """It says that the code is compiling until the first step."""
+    """A progress bar for a search, which reads "compiling" until the first step."""
 
     def __init__(self, name: str, total: int) -> None:
         self._bar = tqdm(total=total, desc=name, unit="step", postfix="compiling")
@@ -36,7 +36,10 @@ class Bar:
 
     @contextmanager
     def ticket(self) -> Iterator[np.int32]:
-        """A number by which `advance_bar` finds this bar, so that the same code serves any bar."""
+        """Yield a number by which `advance_bar` finds this bar, and close the bar afterwards.
+
+        The number is an argument of the compiled code, so the same code serves any bar.
+        """
         number = next(_tickets) % 2**31
         _open[number] = self
         try:
@@ -51,10 +54,12 @@ class Bar:
 def run_search(
     name: str, total: int, progress: bool, search: Any, *args: Any, functions: bool = True
 ) -> Any:
-    """Compile and run `search(show, *args)`, where any show(steps, value) advances a bar.
+    """Compile and run `search(show, *args)`, where `show(steps, value)` advances a progress bar.
 
     Args:
-        functions: Whether it holds users' functions. If not, an equal search is traced only once.
+        progress: Whether to show a bar. If not, `show` is None.
+        functions: Whether the search holds users' functions. If not, it is traced only once for
+            equal values of `search`.
     """
     if not is_plain():  # The search may have yet to run, so its bar stays open.
         show = partial(jax.debug.callback, Bar(name, total).show) if progress else None
@@ -83,5 +88,5 @@ def advance_bar(ticket: Array, steps: Array, value: Array) -> None:
 
 
 def _show(ticket: Any, steps: Any, value: Any) -> None:
-    if (bar := _open.get(int(ticket))) is not None:  # An interrupted call has closed it.
+    if (bar := _open.get(int(ticket))) is not None:  # An interrupt may have closed the bar.
         bar.show(steps, value)

@@ -1,7 +1,7 @@
-"""Plain calls on arrays that go straight to compiled code.
+"""A fast path that sends eager calls on arrays straight to compiled code.
 
-Conversions and checks of shapes depend only on the types of the arguments. So the whole public
-function is traced, once for each signature, and later calls only dispatch and read the faults.
+Conversions and shape checks depend only on the types of the arguments. So the whole public function
+is traced once for each signature, and later calls only dispatch and read the faults.
 """
 
 import dataclasses
@@ -24,10 +24,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def shortcut(*static: str) -> Callable[[Function], Function]:
-    """Decorate a function that needs no values, but those of the named keyword arguments.
+    """Return a decorator that compiles a public function as a whole for eager calls.
 
-    Whatever `jit` would not hand on as it is (lists, integers, pandas objects, users' functions)
-    takes the long way, as does a call that is refused, so that its message names what was given.
+    The function must be traceable in all arguments but the keyword arguments named in `static`. It
+    runs as ordinary Python if `jit` would alter or refuse an argument (lists, integers, pandas
+    objects, users' functions). It also does so if tracing raises a ValueError, so that the message
+    describes the arguments as they were given.
     """
 
     def decorate(function: Any) -> Any:
@@ -48,6 +50,7 @@ def shortcut(*static: str) -> Callable[[Function], Function]:
 
 
 def _try(function: Any, static: tuple[str, ...], args: Any, kwargs: dict[str, Any]) -> Any:
+    """Return the compiled call's result and faults, or None if the fast path doesn't apply."""
     options: tuple[tuple[str, Any], ...] = ()
     if static:
         options = tuple((name, kwargs[name]) for name in static if name in kwargs)
@@ -67,8 +70,9 @@ def _try(function: Any, static: tuple[str, ...], args: Any, kwargs: dict[str, An
 
 @functools.lru_cache(512)
 def _compiled(function: Any, structure: Any, names: tuple[str, ...], options: Any) -> Any:
+    """Return the jitted function from the arguments' leaves to the result and its faults."""
     if not all(map(_is_own, structure.children())):
-        raise ValueError  # Unlike a result, this leaves no key in the cache.
+        raise ValueError  # Returning None would keep the user's objects alive as a cache key.
 
     def call(*leaves: Array) -> tuple[Any, list[Faults]]:
         values = jax.tree.unflatten(structure, leaves)
@@ -83,19 +87,19 @@ def _compiled(function: Any, structure: Any, names: tuple[str, ...], options: An
 
 @functools.lru_cache(256)
 def _passes(kind: type) -> bool:
-    """Whether `jit` converts such a leaf just as `as_array` would."""
+    """Return whether `jit` converts a leaf of this type just as `as_array` would."""
     return issubclass(kind, Array) or kind in (float, np.float32, np.float64)
 
 
 def _is_option(value: Any) -> bool:
-    """Floats are not, since 2.0 would find the code for 2."""
+    """Return whether a static value can be a cache key. Floats can't, since 2.0 equals 2."""
     if type(value) is tuple:
         return all(map(_is_option, value))
     return value is None or type(value) in (bool, int, str, FunctionType)
 
 
 def _is_own(structure: Any) -> bool:
-    """Whether a pytree is made of this package's classes, and holds no function."""
+    """Return whether all nodes of a pytree are this package's classes and hold no function."""
     if (node := structure.node_data()) is None or node[0] is type(None):
         return True
     own = node[0].__module__.startswith("kfjax.") and not _holds_function(node[1])

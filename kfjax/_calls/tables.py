@@ -14,7 +14,10 @@ _COMPARISONS = "lt", "le", "gt", "ge", "eq", "ne"
 
 
 def yielding(value: Any) -> Any:
-    """A Series or DataFrame as one that becomes an array when it meets a tracer. Else the value."""
+    """Return a Series or DataFrame as a subclass that acts as an array when it meets a tracer.
+
+    Any other value is returned unchanged.
+    """
     pandas = sys.modules.get("pandas")
     if pandas is None or type(value) not in (pandas.Series, pandas.DataFrame):
         return value
@@ -40,6 +43,8 @@ def _classes(pandas: Any) -> tuple[type, type]:
 
 
 def _operator(base: type, name: str, reflected: str) -> Any:
+    """Return an operator method that uses JAX if the other operand is a tracer, else pandas."""
+
     def method(self: Any, other: Any) -> Any:
         if not isinstance(other, jax.core.Tracer):
             return getattr(base, f"__{reflected}{name}__")(self, other)

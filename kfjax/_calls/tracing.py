@@ -1,4 +1,4 @@
-"""Telling a plain call from one under a transformation."""
+"""Tests for whether a call is eager or runs under a JAX transformation."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ with jax.core.eval_context():
 
 
 def is_plain() -> bool:
-    """Whether no transformation is active."""
+    """Return whether the call is eager, which means that no transformation is active."""
     return bool(get_opaque_trace_state() == _PLAIN)
 
 

@@ -28,7 +28,8 @@ class Diagonal:
     """The covariance of independent errors, given by its `variances` (..., m).
 
     It serves wherever a covariance does. Choose it for the R of many sensors, since time and memory
-    then grow in proportion to m. A variance of 0 is exact, and in R one of `inf` is missing.
+    then grow in proportion to m. A variance of 0 makes an entry exact. In R, a variance of `inf`
+    marks an entry as missing.
 
     Example:
         >>> float(mahalanobis_squared([2.0, 3.0], Diagonal([4.0, 1.0])))

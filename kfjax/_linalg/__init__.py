@@ -1,4 +1,4 @@
-"""Algorithms for one small matrix."""
+"""Linear algebra for the small matrices of one batch element."""
 
 from kfjax._linalg.blocks import MOST_LOSS
 from kfjax._linalg.derivatives import derivative_only, from_inside, is_differentiated

@@ -1,4 +1,4 @@
-"""Factorizations at the speed of matrix products, which say whether they have kept their digits."""
+"""Fast blocked factorizations and solves, and a test of whether they were accurate."""
 
 from typing import Any
 
@@ -8,18 +8,22 @@ from jax import Array, lax
 
 from kfjax._linalg.floats import underflow_limit
 
-MOST_LOSS = 100  # The factor by which a quick way may magnify rounding errors.
+MOST_LOSS = 100  # The factor by which a fast path may magnify rounding errors.
 
 
 def solve_lower(L: Array, B: Array, **options: bool) -> Array:
-    """L⁻¹ B for a vector or matrix B, with the options of `lax.linalg.triangular_solve`."""
+    """Return L⁻¹ B for a vector or matrix B, with the options of `lax.linalg.triangular_solve`."""
     options = {"left_side": True, "lower": True} | options
     return lax.linalg.triangular_solve(L, B.reshape(len(B), -1), **options).reshape(B.shape)  # type: ignore[arg-type]
 
 
 @jax.custom_jvp
 def try_cholesky(A: Array) -> Array:
-    """The factor of A's lower triangle, or NaN. A result that goes unused spoils no derivative."""
+    """Return the Cholesky factor of A, read from its lower triangle, or NaN if A isn't definite.
+
+    Under differentiation a failure gives −I instead, so that a discarded result puts no NaN into a
+    derivative. Either way, the last diagonal entry is positive only on success.
+    """
     return lax.linalg.cholesky(A, symmetrize_input=False)
 
 
@@ -35,5 +39,5 @@ def _try_cholesky_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def keeps_digits(pivots: Array, variances: Array) -> Array:
-    """Whether elimination has left enough of each variance."""
+    """Return whether every pivot is at least its variance / MOST_LOSS, and doesn't underflow."""
     return ((MOST_LOSS * pivots >= variances) & (pivots > underflow_limit(pivots))).all()

@@ -9,14 +9,17 @@ from jax.scipy.special import gammainc, gammaincc, gammaln, ndtri
 
 
 def quantile(dof: Array, below: Array, above: Array) -> Array:
-    """The value with that much probability below it, and above it. The smaller one counts."""
+    """Return the chi-square quantile with probability `below` under it and `above` over it.
+
+    The two probabilities add up to 1. The smaller is used, since it has more accurate digits.
+    """
     lower = below < above
     tail, sign = jnp.where(lower, below, above), jnp.where(lower, 1, -1)
 
     def wilson_hilferty(dof: Array) -> Array:
         return dof * (1 - 2 / (9 * dof) + sign * ndtri(tail) * jnp.sqrt(2 / (9 * dof))) ** 3
 
-    # Beyond this, the approximation is better than the gamma functions that would refine it.
+    # Above this dof, Wilson-Hilferty is more accurate than the gamma functions that refine it.
     most = 300 if dof.dtype == jnp.float32 else 1e6
     a = jnp.where(dof < most, dof, most) / 2
 
@@ -33,7 +36,7 @@ def quantile(dof: Array, below: Array, above: Array) -> Array:
 
 
 def fixed_quantile(dof: int, below: float) -> float:
-    """`quantile` for Python numbers and a whole dof, whose tail is a finite sum."""
+    """Return `quantile` for Python numbers, by bisection on the finite sum for an integer dof."""
     powers = dof / 2 - np.arange(dof // 2, 0, -1)
     log_gammas = np.cumsum(np.log(np.where(powers > 0, powers, 1)))
     log_gammas += dof % 2 * math.lgamma(0.5)

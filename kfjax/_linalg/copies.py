@@ -17,14 +17,14 @@ MOST_COPIES = 2**29
 
 
 class Copies(NamedTuple):
-    """The numbers whole + fraction / 2³², as int32 and uint32."""
+    """Fixed-point numbers whole + fraction / 2³², with an int32 `whole` and a uint32 `fraction`."""
 
     whole: Array
     fraction: Array
 
 
 def expected_copies(w: Array, num: int) -> Copies:
-    """num · w / Σ w, to far less than one copy in all. A zero weight gets exactly 0."""
+    """Return num · w / Σ w, with a total error far below one copy. A zero weight gets exactly 0."""
     return map_members(partial(_expected_copies, num=num), [w], [0], len(w))
 
 
@@ -48,7 +48,7 @@ def _expected_copies(w: Array, num: int) -> Copies:
 
 
 def running_sum(copies: Copies) -> Copies:
-    """The upper edge of each particle's interval."""
+    """Return the exact cumulative sum of the copies: the upper edge of each particle's interval."""
     return map_members(_running_sum, [copies], [0, 0], len(copies.whole))
 
 

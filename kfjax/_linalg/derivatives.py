@@ -14,7 +14,10 @@ Tree = TypeVar("Tree")
 
 
 def derivative_only(like: Tree, function: Callable[..., Tree], *args: Any) -> Tree:
-    """Zeros shaped as `like`, with all derivatives of `function`, which closes over no tracer."""
+    """Return zeros shaped as `like` that have the derivatives of `function(*args)`.
+
+    The function runs only under differentiation, and must not close over a tracer.
+    """
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
 
     @jax.custom_jvp
@@ -32,7 +35,7 @@ def derivative_only(like: Tree, function: Callable[..., Tree], *args: Any) -> Tr
 
 @jax.custom_jvp
 def with_derivative_of(value: Array, other: Array) -> Array:
-    """`value`. Where no derivative is taken, `other` is never computed."""
+    """Return `value` with the derivative of `other`, which is computed only for a derivative."""
     return value
 
 
@@ -40,14 +43,14 @@ with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals
 
 
 def without_derivative(function: Callable[[], Tree]) -> Tree:
-    """`stop_gradient(function())`, which doesn't even trace the function's derivative."""
+    """Return `stop_gradient(function())`, without even tracing the function's derivative."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     results = jax.core.eval_jaxpr(traced.jaxpr, jax.lax.stop_gradient(traced.consts))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def is_differentiated(tree: Any) -> Array:
-    """Whether a derivative passes through any of these arrays. The compiler knows the answer."""
+    """Return whether a derivative passes through any of the arrays, as a compile-time constant."""
     return _moves(tree) > 0
 
 
@@ -61,9 +64,9 @@ _moves.defjvp(lambda *_: (jnp.float32(1), jnp.float32(0)))
 
 @jax.custom_jvp
 def from_inside(P: Array) -> Array:
-    """A covariance, or variances. Derivatives are taken where its zeros are barely positive.
+    """Return a covariance or variances P, but differentiate with zero variances barely positive.
 
-    That makes them the one-sided limits, which a factor with a pivot of zero can't hold.
+    The derivatives are then the one-sided limits, which a factor with a zero pivot can't represent.
     """
     return P
 

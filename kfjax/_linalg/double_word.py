@@ -14,7 +14,7 @@ from kfjax._linalg.matrices import matmul
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DoubleWord:
-    """The numbers high + low, where `high` is that sum rounded. Only finite ones may be added."""
+    """Numbers stored as high + low, where `high` is the rounded sum. Addends must be finite."""
 
     high: Array
     low: Array
@@ -35,7 +35,7 @@ class DoubleWord:
         return self + -other
 
     def __mul__(self, other: "DoubleWord") -> "DoubleWord":
-        """Dekker's product. Its large terms are exact, so fusing them into sums changes nothing."""
+        """Return Dekker's product. Its large terms are exact, so fused multiply-adds are safe."""
         a, b = leading(self.high), leading(other.high)
         a_rest, b_rest = self.high - a, other.high - b
         rough = _exact_sum(a * b, a * b_rest + a_rest * b)
@@ -60,13 +60,13 @@ class DoubleWord:
         return DoubleWord(self.high[index], self.low[index])
 
     def where(self, condition: Array, other: "DoubleWord") -> "DoubleWord":
-        """These numbers where the condition holds, and the others elsewhere."""
+        """Return `self` where the condition holds, and `other` elsewhere."""
         return DoubleWord(
             jnp.where(condition, self.high, other.high), jnp.where(condition, self.low, other.low)
         )
 
     def least(self, among: Array) -> "DoubleWord":
-        """The minimum of some entries along the last axis, and infinity if there are none."""
+        """Return the minimum over the last axis of the entries marked in `among`, or else inf."""
         high = jnp.where(among, self.high, jnp.inf).min(-1)
         tied = among & (self.high == high[..., None])
         return DoubleWord(high, jnp.where(tied, self.low, jnp.inf).min(-1))
@@ -74,7 +74,10 @@ class DoubleWord:
 
 @jax.custom_jvp
 def precise_product(a: Array, b: Array) -> Array:
-    """a @ b, which keeps its digits where two large terms cancel: their leading parts are exact."""
+    """Return a @ b, accurate even where two large terms cancel.
+
+    The factors are split so that the products of their leading bits are exact.
+    """
     a_high, b_high = leading(a), leading(b)
     return matmul(a_high, b_high) + (matmul(a_high, b - b_high) + matmul(a - a_high, b))
 
@@ -83,7 +86,7 @@ precise_product.defjvps(lambda da, _, a, b: matmul(da, b), lambda db, _, a, b: m
 
 
 def _exact_sum(a: Array, b: Array) -> DoubleWord:
-    """Knuth's two-sum."""
+    """Return a + b and its rounding error, by Knuth's two-sum."""
     total = a + b
     from_b = total - a
     return DoubleWord(total, (a - (total - from_b)) + (b - from_b))

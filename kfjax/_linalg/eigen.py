@@ -10,20 +10,24 @@ from kfjax._linalg.matrices import diagonal, identity, matmul, sandwich
 
 
 def eigh(A: Array) -> tuple[Array, Array]:
-    """Eigenvalues in descending order, and eigenvectors as columns. They have no derivative."""
+    """Return the eigenvalues, descending, and the eigenvectors as columns, without derivatives."""
     A = lax.stop_gradient(A)
     values, U = _jacobi(A) if len(A) <= sizes.ELEMENTWISE else jnp.linalg.eigh(A)
     index = jnp.arange(len(A))
     ahead = (values > values[:, None]) | ((values == values[:, None]) & (index < index[:, None]))
     order = (ahead.sum(1)[:, None] == index).astype(A.dtype)
-    # A direction that is orthogonal to no likely eigenvector fixes the signs.
+    # Fix the signs by the product with a vector that is unlikely to be orthogonal to any of them.
     signs = jnp.where(matmul(jnp.exp(-index.astype(A.dtype) / 3), U) < 0, -1, 1)
     return matmul(values, order), matmul(U * signs.astype(A.dtype), order)
 
 
 @jax.jit
 def _jacobi(A: Array) -> tuple[Array, Array]:
-    """Jacobi's method, rotating rows (0, 1), (2, 3), ... and then seating them anew."""
+    """Return unsorted eigenvalues and eigenvectors, by Jacobi's method in round-robin order.
+
+    Each round rotates the pairs of rows (0, 1), (2, 3), ... and then permutes the rows into new
+    pairs.
+    """
     n = len(A)
     even = n + n % 2
     seats = np.arange(even)

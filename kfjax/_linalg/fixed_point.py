@@ -11,9 +11,10 @@ from kfjax._linalg.floats import epsilon
 
 
 def fixed_point(step: Callable[[Array], Array], start: Array, most: int) -> Array:
-    """The x = step(x), or the last of `most` iterates. Entries of x should be of order 1.
+    """Return the x with x = step(x), or the last of `most` iterates if they don't converge.
 
-    Its derivatives are the fixed point of the linearized step, which converges at the same rate.
+    Entries of x should be of order 1. Derivatives are the fixed point of the linearized step, which
+    converges at the same rate.
     """
 
     def sum_series(linear: Callable[[Array], Array], b: Array) -> Array:
@@ -28,6 +29,8 @@ def fixed_point(step: Callable[[Array], Array], start: Array, most: int) -> Arra
 
 
 def _iterate(step: Callable[[Array], Array], start: Array, most: int, least_scale: int) -> Array:
+    """Iterate at most `most` times, until x changes by mere rounding of max(|x|, least_scale)."""
+
     def advance(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
         old, count, _ = state
         new = step(old)

@@ -10,7 +10,7 @@ from kfjax._compiler import divide
 
 
 def is_positive(x: Array) -> Array:
-    """Whether x is above zero, and large enough to divide by.
+    """Return whether x is above zero, and large enough to divide by.
 
     Denormal numbers count as zero. JAX on a CPU flushes them, but GPUs and C keep them, and their
     reciprocals overflow.
@@ -20,7 +20,7 @@ def is_positive(x: Array) -> Array:
 
 @jax.custom_jvp
 def inverse(x: Array) -> Array:
-    """1 / x, with a derivative that holds for a tiny x, whose square would underflow."""
+    """Return 1 / x, with a derivative that is accurate even where x² would underflow."""
     return 1 / x
 
 
@@ -31,13 +31,13 @@ def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def reciprocal(x: Array) -> Array:
-    """1 / x where x is positive, else 0. The derivative is finite too."""
+    """Return 1 / x where x is positive, else 0. The derivative is finite too."""
     return inverse(jnp.where(is_positive(x), x, jnp.inf))
 
 
 @jax.custom_jvp
 def ratio(a: Array, b: Array) -> Array:
-    """a / b where b is positive, else 0. It holds for the tiniest b, and for a huge a and b."""
+    """Return a / b where b is positive, else 0. It is accurate for a tiny b, or a huge a and b."""
     return a * reciprocal(b) if a.size > b.size else a / jnp.where(is_positive(b), b, jnp.inf)
 
 
@@ -50,13 +50,16 @@ def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def root(x: Array) -> Array:
-    """√x where x is positive, else 0. The derivative is finite too."""
+    """Return √x where x is positive, else 0. The derivative is finite too."""
     return jnp.where(is_positive(x), jnp.sqrt(jnp.where(is_positive(x), x, 1)), 0)
 
 
 @jax.custom_jvp
 def zeroed(x: Array, where: Array) -> Array:
-    """x, but 0 where it is known to be mere rounding. The derivative stays that of x."""
+    """Return x with 0 at the entries marked by `where`, but with the derivative of x everywhere.
+
+    Use this function for entries that are known to be mere rounding error.
+    """
     return jnp.where(where, 0, x)
 
 
@@ -66,43 +69,46 @@ def _zeroed_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def flush(x: Array, noise: Any) -> Array:
-    """x, but `zeroed` where it is no larger than its rounding noise."""
+    """Return x with 0 where |x| ≤ noise, but with the derivative of x everywhere."""
     return zeroed(x, abs(x) <= noise)
 
 
 def cancel(a: Array, b: Array) -> Array:
-    """a − b, exactly 0 where the two agree to rounding."""
+    """Return a − b, or exactly 0 where a and b agree to rounding."""
     return flush(a - b, 4 * epsilon(a) * abs(a))
 
 
 def without_rounding(total: Array, terms: Array) -> Array:
-    """A sum of terms of that size, but 0 if it is no more than their wear."""
+    """Return the sum `total`, or 0 where it is within the accumulated rounding of its terms.
+
+    `terms` is the magnitude of the terms that were added up.
+    """
     return flush(total, worn(total) * terms)
 
 
 def worn(like: Array) -> float:
-    """The relative error that many steps' roundings add up to."""
+    """Return the relative error allowed for rounding that accumulates over many steps: ε^(2/3)."""
     return epsilon(like) ** (2 / 3)
 
 
 def epsilon(like: Array) -> float:
-    """The gap between 1 and the next number of the array's dtype."""
+    """Return the gap between 1 and the next number of the array's dtype."""
     return float(jnp.finfo(like.dtype).eps)
 
 
 def underflow_limit(like: Array) -> float:
-    """The size below which a sum of products loses digits to underflow."""
+    """Return the size below which a sum of products loses digits to underflow."""
     return float(jnp.finfo(like.dtype).tiny) / epsilon(like)
 
 
 def leading(x: Array) -> Array:
-    """x rounded to so few bits that the product of two such numbers is exact."""
+    """Return x rounded to half its bits, so that the product of two such numbers is exact."""
     info = jnp.finfo(x.dtype)
     return lax.reduce_precision(x, info.nexp, (info.nmant + 1) // 2 - 1)
 
 
 def times_power_of_two(x: Array, exponent: Array) -> Array:
-    """x · 2^exponent without rounding, also where the power alone would overflow."""
+    """Return x · 2^exponent without rounding, also where the power alone would overflow."""
     info = jnp.finfo(x.dtype)
     exponent = exponent.astype(f"int{info.bits}")
     for part in (exponent >> 1, exponent - (exponent >> 1)):

@@ -8,9 +8,10 @@ from jax import Array
 
 
 def value_and_jacobians(f: Callable[..., Array], *points: Array) -> tuple[Array, tuple[Array, ...]]:
-    """One member's f(*points), and its Jacobian by each of them.
+    """Return f(*points) and its Jacobian by each of the points, for one batch element.
 
-    Forward mode comes first: it stores nothing, and passes through a `while_loop`.
+    Forward mode is tried first, since it stores nothing and passes through a `while_loop`. Reverse
+    mode is the fallback for a function with a `custom_vjp`.
     """
 
     def differentiate(mode: Any) -> tuple[Array, tuple[Array, ...]]:

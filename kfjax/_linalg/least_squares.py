@@ -1,6 +1,6 @@
 """Least squares, one row at a time, by Gentleman's rotations without square roots.
 
-They are as stable as a QR factorization, so rows may be all but dependent for a long time.
+The rotations are as stable as a QR factorization, so many rows may be nearly dependent.
 """
 
 from typing import Any, NamedTuple
@@ -30,10 +30,11 @@ class Triangle(NamedTuple):
         """Add the equation row[:-1] · δ = row[-1] + N(0, variance).
 
         Args:
-            new: Marks the one unknown, if any, that this row is the first to hold.
+            new: Marks the one unknown, if any, that appears in this row for the first time.
 
         Returns:
-            The triangle, and the row's error and variance given the earlier rows.
+            The updated triangle, and the row's prediction error and its variance given the earlier
+            rows.
         """
 
         index = jnp.arange(len(row))
@@ -55,6 +56,6 @@ class Triangle(NamedTuple):
         return Triangle(*rotated), left[-1], variance
 
     def of(self, loads: Array) -> tuple[Array, Factor]:
-        """The estimate of loads · δ, and the factor of its covariance."""
+        """Return the estimate of loads · δ, and the factor of its covariance."""
         columns = solve_unit_lower(self.rows[:, :-1].T, loads.T).T
         return matmul(columns, self.rows[:, -1]), Factor(columns, self.variances)

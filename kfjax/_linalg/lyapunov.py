@@ -1,8 +1,8 @@
-"""What x ← F x + noise settles to, by doubling the number of steps until F's power has vanished.
+"""The stationary mean and covariance of x ← F x + noise, by doubling until F's power vanishes.
 
 The powers of a matrix with close eigenvalues first grow, and their products cancel. In plain
-float32 an autoregression with a triple root of 0.95 would keep one digit, so the sums are
-`DoubleWord`.
+float32 an autoregression with a triple root of 0.95 would keep one digit, so the sums use
+double-word arithmetic.
 """
 
 from collections.abc import Callable
@@ -24,9 +24,11 @@ Steps = TypeVar("Steps")
 def forget(
     double: Callable[[Steps], Steps], one: Steps, memory: Callable[[Steps], Array]
 ) -> tuple[Steps, Array]:
-    """Double a stretch of steps until its `memory`, the map from start to end, has vanished.
+    """Apply `double` repeatedly, starting from `one` step, until the initial state is forgotten.
 
-    Also returns whether it did. An eigenvalue within a few roundings of the unit circle is on it.
+    `double` turns the summary of k steps into that of 2k steps, and `memory` extracts the matrix
+    that maps their initial state to their final state. Return the last summary, and whether that
+    matrix has vanished. An eigenvalue within a few roundings of the unit circle counts as unstable.
     """
     F = memory(one)
     least = len(F).bit_length()  # A chain of delays may have tiny entries, in mixed units.
@@ -44,23 +46,27 @@ def forget(
 
 
 def settled_mean(F: Array, offset: Array) -> Array:
-    """The x = F x + offset, or NaN if F isn't stable."""
+    """Return the solution of x = F x + offset, or NaN if F isn't stable."""
     return _solve(lambda A, x: A @ x, lambda x: x - matmul(F, x), F, offset[:, None])[:, 0]
 
 
 def settled_cov(F: Array, Q: Array) -> Array:
-    """The P = F P Fᵀ + Q, or NaN if F isn't stable. It is linear in Q, which may be indefinite."""
+    """Return the solution of P = F P Fᵀ + Q, or NaN if F isn't stable. Q may be indefinite."""
     P = _solve(_spread, lambda P: P - symmetrize(matmul(F, P, F.T)), F, symmetrize(Q))
     return symmetrize(P)
 
 
 def precise_settled_cov(F: DoubleWord, Q: Array) -> Array:
-    """`settled_cov` for an F with more digits, and without derivatives."""
+    """Return `settled_cov` for an F in double-word precision, without support for derivatives."""
     return symmetrize(_sum_powers(_spread, F, Q))
 
 
 def cushioned(Q: Array) -> Array:
-    """A covariance whose rounding can't add up, over many steps, to an indefinite sum."""
+    """Return Q with slightly larger variances if it is singular to rounding.
+
+    Otherwise Q's rounding errors could add up, over many steps, to an indefinite covariance. The
+    derivative stays that of Q.
+    """
     return Q + lax.stop_gradient(inflate(Q, needed_inflation(Q)) - Q)
 
 
@@ -74,7 +80,10 @@ def _solve(
     F: Array,
     b: Array,
 ) -> Array:
-    """Derivatives solve the same equation or its transpose, and never go through the loop."""
+    """Solve left_side(x) = b, whose solution is Σ move(Fᵏ, b) over all k ≥ 0.
+
+    Derivatives solve the same equation or its transpose, and never go through the loop.
+    """
     forward, backward = (partial(_sum_powers, move, DoubleWord.of(A)) for A in (F, F.T))
     return lax.custom_linear_solve(left_side, b, lambda _, x: forward(x), lambda _, x: backward(x))
 
@@ -82,7 +91,7 @@ def _solve(
 def _sum_powers(
     move: Callable[[DoubleWord, DoubleWord], DoubleWord], F: DoubleWord, b: Array
 ) -> Array:
-    """Σ move(Fᵏ, b) over all k ≥ 0."""
+    """Return Σ move(Fᵏ, b) over all k ≥ 0, or NaN if F isn't stable."""
 
     def double(steps: tuple[DoubleWord, DoubleWord]) -> tuple[DoubleWord, DoubleWord]:
         power, total = steps

@@ -5,7 +5,7 @@ column is taken or a row is left out. Prices on the columns make every such move
 so that Dijkstra's search finds the cheapest path.
 
 A huge cost on one path enters the prices, where it would round the small costs away. So all sums
-are `DoubleWord`.
+use double-word arithmetic.
 """
 
 import math
@@ -22,17 +22,22 @@ NONE = np.int32(-1)
 
 
 class Matching(NamedTuple):
-    """Each column's row or `NONE`, and its price. Every row has its cheapest cost + price."""
+    """An assignment of rows to columns, with the prices that prove it optimal.
+
+    Attributes:
+        owners: The row assigned to each column, or `NONE`.
+        prices: The dual variable of each column. A row's own column minimizes its cost + price.
+    """
 
     owners: Array
     prices: DoubleWord
 
 
 class _Exit(NamedTuple):
-    """A path that ends by leaving out the owner of `column`, or for `NONE` the new row.
+    """A path that ends by leaving out the owner of `column`, or the new row if that is `NONE`.
 
     Attributes:
-        forced: Whether that row's own cost is infinite, and so not part of the `length`.
+        forced: Whether leaving that row out has an infinite cost, which `length` then omits.
     """
 
     column: Array
@@ -41,14 +46,15 @@ class _Exit(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """Paths from the new row.
+    """The state of Dijkstra's search for the cheapest path from the new row.
 
     Attributes:
-        distances: For each column, its price and the length of the shortest known path to it.
-        previous: For each column, the one before it on that path.
-        settled: The columns whose shortest path is certain.
-        column: The last of those. Once the search is `done`, the end of the best path.
+        distances: For each column, its price plus the length of the shortest known path to it.
+        previous: For each column, the column before it on that path.
+        settled: A mask of the columns whose shortest path is certain.
+        column: The column settled last or, once the search is `done`, the end of the best path.
         radius: The distance of that column, or of the exit that was taken.
+        exit: The best known path that leaves a row out.
     """
 
     distances: DoubleWord
@@ -61,9 +67,9 @@ class _Search(NamedTuple):
 
 
 def match(cost: Array, unassigned: Array) -> Matching:
-    """For costs (N, D) and the costs (N,) of leaving a row out, which are numbers or +inf.
+    """Return the cheapest matching for costs (N, D), and costs (N,) of leaving each row out.
 
-    As few rows as possible are left out at an infinite cost.
+    Costs are finite or +inf. As few rows as possible are left out at an infinite cost.
     """
     rows, columns = cost.shape
     largest = jnp.maximum(*(jnp.where(x < jnp.inf, abs(x), 0).max() for x in (cost, unassigned)))
@@ -76,6 +82,7 @@ def match(cost: Array, unassigned: Array) -> Matching:
 
 
 def _add_row(cost: Array, unassigned: Array, new: Array, matching: Matching) -> Matching:
+    """Add the row `new` to an optimal matching along the cheapest path, and update the prices."""
     owners, prices = matching
     index, zero = jnp.arange(len(owners), dtype=np.int32), jnp.zeros((), cost.dtype)
     start = _Search(

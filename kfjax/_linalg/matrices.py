@@ -1,7 +1,7 @@
-"""Products, factorizations and solves for one member's matrices.
+"""Products, factorizations and solves for the matrices of one batch element.
 
 They are written with masks in place of triangular index ranges. For small matrices the compiler
-drops the masked arithmetic, and for larger ones the loop body keeps its shape.
+drops the masked arithmetic, and for larger matrices the loop body keeps its shape.
 """
 
 from functools import reduce
@@ -28,14 +28,14 @@ class Factor(NamedTuple):
 
 
 def matmul(*factors: Any) -> Array:
-    """The product from left to right, in full precision on every device."""
+    """Return the product of the factors from left to right, in full precision on every device."""
     if isinstance(factors[0], Sparse):
         return matmul(factors[0].times(factors[1]), *factors[2:])
     return reduce(lambda a, b: jnp.matmul(a, b, precision=lax.Precision.HIGHEST), factors)
 
 
 def matvec(A: Array, x: Array) -> Array:
-    """A x, for matrices and vectors with leading axes that broadcast."""
+    """Return A x, for matrices and vectors with leading axes that broadcast."""
     if A.shape[-1] > sizes.ELEMENTWISE:
         return jnp.einsum("...ij,...j->...i", A, x, precision=lax.Precision.HIGHEST)
     return reduce(jnp.add, (A[..., k] * x[..., k, None] for k in range(A.shape[-1])))
@@ -56,34 +56,38 @@ def with_diagonal(A: Array, values: Array | float) -> Array:
 
 @jax.jit
 def mirror(A: Array) -> Array:
-    """The symmetric matrix with A's lower triangle. The upper one need never be computed."""
+    """Return the symmetric matrix with A's lower triangle, so A's upper triangle is dead code."""
     return jnp.where(jnp.tri(len(A), dtype=bool), A, A.T)
 
 
 def sandwich(A: Matrix, P: Array) -> Array:
-    """A P Aᵀ, exactly symmetric."""
+    """Return A P Aᵀ, exactly symmetric."""
     return mirror(A.times(A.times(P).T) if isinstance(A, Sparse) else matmul(A, P, A.T))
 
 
 def transform_rows(A: Array, start: int, J: Array) -> Array:
-    """A with its rows from `start` on multiplied by the square J."""
+    """Return A with the len(J) rows from `start` on multiplied from the left by the square J."""
     stop = start + len(J)
     return jnp.concatenate([A[:start], matmul(J, A[start:stop]), A[stop:]])
 
 
 def gram(factor: Factor) -> Array:
-    """The matrix that a factor stands for, exactly symmetric."""
+    """Return columns · diag(weights) · columnsᵀ, exactly symmetric."""
     return mirror(matmul(factor.columns * factor.weights, factor.columns.T))
 
 
 def joined(*factors: Factor) -> Factor:
-    """A factor of the sum of their matrices."""
+    """Return a factor of the sum of the factors' matrices, with their columns side by side."""
     return Factor(*map(jnp.hstack, zip(*factors)))
 
 
 @jax.jit
 def ldl(A: Array, floors: Array | None = None) -> Factor:
-    """A = L diag(d) Lᵀ with L unit lower triangular. Pivots up to `floors`, or 0, are skipped."""
+    """Return the factor of A = L diag(d) Lᵀ, with L unit lower triangular.
+
+    A pivot that doesn't exceed its entry of `floors`, or 0 by default, stays in d but eliminates
+    nothing: L is zero below it.
+    """
     if len(A) <= sizes.ELEMENTWISE:
         return _eliminated(A, floors)
     factor, definite = _by_cholesky(A)
@@ -92,18 +96,20 @@ def ldl(A: Array, floors: Array | None = None) -> Factor:
 
 
 def quick_ldl(A: Array) -> tuple[Factor, Array]:
-    """`ldl` of a definite matrix, and whether that has kept its digits."""
+    """Return `ldl` of a definite matrix, and whether it is accurate. If not, d is all ones."""
     (L, d), sound = _by_cholesky(A) if len(A) > sizes.SCALAR else (_eliminated(A, None), True)
     sound &= keeps_digits(d, diagonal(A))
     return Factor(L, jnp.where(sound, d, 1)), sound
 
 
 def _by_cholesky(A: Array) -> tuple[Factor, Array]:
+    """Return the LDLᵀ factor by way of Cholesky's, and whether A is positive definite."""
     roots = diagonal(C := try_cholesky(A))
     return Factor(with_diagonal(C * inverse(roots), 1), roots**2), roots[-1] > 0
 
 
 def _eliminated(A: Array, floors: Array | None) -> Factor:
+    """Return `ldl` by Gaussian elimination, one column at a time."""
     index = jnp.arange(len(A))
 
     def eliminate(rest: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
@@ -117,7 +123,7 @@ def _eliminated(A: Array, floors: Array | None) -> Factor:
 
 
 def definite_ldl(A: Array) -> Factor:
-    """`ldl` for a definite matrix. For any other, some pivot is not positive or is NaN."""
+    """Return `ldl` of a definite matrix. For any other matrix, some pivot is ≤ 0 or NaN."""
     if len(A) <= sizes.ELEMENTWISE:
         return ldl(A)
     C = jnp.linalg.cholesky(A)
@@ -126,7 +132,7 @@ def definite_ldl(A: Array) -> Factor:
 
 @jax.jit
 def solve_unit_lower(L: Array, B: Array) -> Array:
-    """L⁻¹ B for a unit lower triangular L, and a vector or matrix B."""
+    """Return L⁻¹ B for a unit lower triangular L, and a vector or matrix B."""
     if len(L) > sizes.SCALAR or B.size > sizes.ENTRIES:
         return solve_lower(L, B, unit_diagonal=True)
     index = jnp.arange(len(L))
@@ -139,7 +145,7 @@ def solve_unit_lower(L: Array, B: Array) -> Array:
 
 
 def divide_by_unit_lower(B: Array, L: Array) -> Array:
-    """B L⁻¹ for a unit lower triangular L."""
+    """Return B L⁻¹ for a unit lower triangular L."""
     if len(L) > sizes.SCALAR:
         return solve_lower(L, B.T, unit_diagonal=True, transpose_a=True).T
     return solve_unit_lower(L.T[::-1, ::-1], B.T[::-1])[::-1].T
@@ -147,7 +153,7 @@ def divide_by_unit_lower(B: Array, L: Array) -> Array:
 
 @jax.jit
 def solve(A: Array, B: Array) -> Array:
-    """A⁻¹ B for any square A, by Gauss-Jordan elimination with partial pivoting."""
+    """Return A⁻¹ B for any square A, by elimination with partial pivoting."""
     n = len(A)
     if n > sizes.ELEMENTWISE:
         return jnp.linalg.solve(A, B)

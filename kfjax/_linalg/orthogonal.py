@@ -1,6 +1,7 @@
-"""Triangular factors from wide ones, without the loss of digits that their matrices would bring.
+"""Triangularization of wide factors, without the loss of digits that forming their matrix brings.
 
-Large ones go through the matrix all the same, at the speed of products, wherever that loses little.
+For large factors a fast path does form the matrix, and falls back on Gram-Schmidt if that loses too
+many digits.
 """
 
 from typing import Any
@@ -25,9 +26,9 @@ from kfjax._linalg.matrices import (
 def orthogonalize(factor: Factor, count: int) -> tuple[Factor, Factor]:
     """Orthogonalize against the first `count` rows, by modified weighted Gram-Schmidt.
 
-    Returns two factors whose matrices add up to the given one: a unit lower triangular one with
-    `count` columns, and the rest, in which those rows have become zero. A row is not
-    orthogonalized against if its variance is under the `underflow_limit`.
+    Return two factors whose matrices add up to the matrix of `factor`: a unit lower triangular
+    factor with `count` columns, and a remainder whose first `count` rows are zero. A row whose
+    variance is under the `underflow_limit` is not projected out of the others.
     """
     index = jnp.arange(len(factor.columns))
 
@@ -43,10 +44,11 @@ def orthogonalize(factor: Factor, count: int) -> tuple[Factor, Factor]:
 
 
 def triangularize(factor: Factor, refined: bool = True) -> Factor:
-    """The unit lower triangular factor of the same matrix.
+    """Return the unit lower triangular factor of the matrix that `factor` stands for.
 
     Args:
-        refined: Whether a large one's smallest pivots are accurate too. That takes a second pass.
+        refined: Whether a large factor gets a second pass, which makes its smallest pivots accurate
+            too.
     """
 
     def carefully(factor: Factor) -> Factor:
@@ -63,10 +65,11 @@ def triangularize(factor: Factor, refined: bool = True) -> Factor:
 
 
 def jointly(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
-    """For x = A u + noise, where `moved` is A with the variances of u's independent entries.
+    """Factor the joint covariance of (x, u), where x = A u + noise and u has independent entries.
 
-    Returns the triangular factor of (x, u), which has a column for each entry of x, and the rest
-    of u.
+    `moved` holds the square A as its columns and the variances of u as its weights. Return a unit
+    lower triangular factor (2n, n), whose rows are x and then u, for the part that x explains, and
+    a factor of the covariance of u given x.
     """
     both, n = joined(moved, noise), len(moved.weights)
     own = jnp.eye(n, len(both.weights), dtype=both.weights.dtype)
@@ -87,9 +90,9 @@ def jointly(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
 
 
 def downdated(factor: Factor, H: Array, R: Array, gains: Array) -> tuple[Factor, Array]:
-    """Andrews's factor of P − P Hᵀ S⁻¹ H P, where S = H P Hᵀ + R and gains = S⁻¹ H P.
+    """Return Andrews's factor of P − P Hᵀ S⁻¹ H P, and whether its subtraction was accurate.
 
-    It is no triangle. Also returns whether its subtraction has kept the digits.
+    `factor` stands for P, S = H P Hᵀ + R, and gains = S⁻¹ H P. The result isn't triangular.
     """
     seen = matmul(H, factor.columns)
     whole, own = (try_cholesky(A) for A in (gram(factor._replace(columns=seen)) + R, R))

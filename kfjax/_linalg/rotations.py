@@ -1,4 +1,4 @@
-"""Arithmetic of one unit quaternion: Hamilton's, ordered x y z w.
+"""Arithmetic of single unit quaternions, in Hamilton's convention and the order x y z w.
 
 Near zero rotation the closed forms are 0 / 0, so power series take over. Neither branch ever sees
 an argument that is bad for it, which keeps derivatives of every order finite.
@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-_TERMS = {4: 5, 8: 9}  # of a series, by the bytes of a float
+_TERMS = {4: 5, 8: 9}  # the number of terms of a series, by the bytes of a float
 
 
 def cross(a: Array, b: Array) -> Array:
@@ -42,7 +42,7 @@ def _series(x: Array, coefficients: list[float]) -> Array:
 
 
 def sinc_and_cosine(square: Array) -> tuple[Array, Array]:
-    """sin(h) / h and cos h, given h²."""
+    """Return sin(h) / h and cos h, given h²."""
     small, terms = square < 0.25, range(_TERMS[square.dtype.itemsize])
     near, h = jnp.where(small, -square, 0), jnp.sqrt(jnp.where(small, 1, square))
     sinc = _series(near, [1 / math.factorial(2 * k + 1) for k in terms])
@@ -51,13 +51,13 @@ def sinc_and_cosine(square: Array) -> tuple[Array, Array]:
 
 
 def from_rotvec(v: Array) -> Array:
-    """With h half the angle: v sin(h) / 2h, and cos h."""
+    """Return the quaternion (v sin(h) / 2h, cos h) of a rotation vector v, where h = |v| / 2."""
     sinc, cosine = sinc_and_cosine((v * v).sum() / 4)
     return jnp.append(v * (sinc / 2), cosine)
 
 
 def to_rotvec(q: Array) -> Array:
-    """With s the length of the vector part v: 2 v arctan(s / w) / s, for the sign with w ≥ 0."""
+    """Return the rotation vector 2 v arctan(|v| / w) / |v| of ±q = (v, w), signed so that w ≥ 0."""
     q = jnp.where(q[3] < 0, -q, q)
     v, w, square = q[:3], q[3], (q[:3] * q[:3]).sum()
     small = square < 0.01 * w * w
@@ -72,7 +72,10 @@ def to_matrix(q: Array) -> Array:
 
 
 def from_matrix(M: Array) -> Array:
-    """M gives 4 q qᵀ, and the row of its largest diagonal entry gives q (Shepperd)."""
+    """Return the quaternion of a rotation matrix M, by Shepperd's method.
+
+    The entries of M give 4 q qᵀ, whose row with the largest diagonal entry is normalized to give q.
+    """
     trace, axis = jnp.trace(M), jnp.stack([M[i - 1, i - 2] - M[i - 2, i - 1] for i in range(3)])
     vectors = M + M.T + (1 - trace) * jnp.eye(3, dtype=M.dtype)
     outer = jnp.vstack([jnp.column_stack([vectors, axis]), jnp.append(axis, 1 + trace)])

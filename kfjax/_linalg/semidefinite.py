@@ -26,17 +26,17 @@ from kfjax._linalg import (
 
 
 def rounding(P: Array) -> float:
-    """The relative change of the variances that covers the rounding errors in a covariance."""
+    """Return the relative change of the variances that covers a covariance's rounding errors."""
     return 4 * len(P) * epsilon(P)
 
 
 def underflow(P: Array) -> float:
-    """Variances below this count as zero."""
+    """Return the size below which a variance counts as zero."""
     return 4 * float(jnp.finfo(P.dtype).tiny)
 
 
 def inflate(P: Array, amount: Array | float) -> Array:
-    """P with its variances times 1 + amount, but for those that would overflow."""
+    """Return P with its variances multiplied by 1 + amount, except any that would overflow."""
     inflated = diagonal(P) * (1 + amount)
     return with_diagonal(P, jnp.where(inflated < jnp.inf, inflated, diagonal(P)))
 
@@ -46,7 +46,7 @@ def symmetrize(P: Array) -> Array:
 
 
 def symmetric_entries(P: Array) -> Array:
-    """False below the diagonal where an entry is far from its mirror image, as by a typo."""
+    """Return a mask that is False below the diagonal where P differs from Pᵀ, as by a typo."""
     sigmas = jnp.sqrt(abs(diagonal(P)) + underflow(P))
     close = abs(P - P.T) <= jnp.outer(sigmas, sigmas) * epsilon(P) ** 0.4
     return close | ~jnp.tri(len(P), k=-1, dtype=bool)
@@ -54,28 +54,32 @@ def symmetric_entries(P: Array) -> Array:
 
 @jax.jit
 def is_symmetric(P: Array) -> Array:
-    """Whether P is finite and symmetric."""
+    """Return whether P is finite, and symmetric within a generous tolerance."""
     return jnp.isfinite(diagonal(P)).all() & symmetric_entries(P).all()
 
 
 def possible_pairs(P: Array) -> Array:
-    """Where the correlation of two states is at most 1, to rounding."""
+    """Return a mask of the entries whose correlation is at most 1 in magnitude, to rounding."""
     sigmas = jnp.sqrt(abs(diagonal(P)) + underflow(P))
     return abs(P) <= jnp.outer(sigmas, sigmas) * (1 + rounding(P))
 
 
 def has_positive_pivots(P: Array) -> Array:
-    """Whether elimination finds P positive definite, with no allowance for rounding."""
+    """Return whether elimination finds P positive definite, with no allowance for rounding."""
     return is_positive(definite_ldl(lax.stop_gradient(P)).weights).all()
 
 
 @jax.jit
 def is_semidefinite(P: Array) -> Array:
+    """Return whether P is positive semidefinite, to rounding."""
     return has_positive_pivots(with_diagonal(P, diagonal(P) * (1 + rounding(P)) + underflow(P)))
 
 
 def has_semidefinite_block(P: Array, chosen: Array) -> Array:
-    """That of some rows and columns. If all of a large P passes, the choice doesn't matter."""
+    """Return whether the block of P in the `chosen` rows and columns is positive semidefinite.
+
+    A large P is first tested as a whole, since every block passes if the whole does.
+    """
 
     def judge() -> Array:
         return is_semidefinite(jnp.where(chosen & chosen[:, None], P, identity(P)))
@@ -84,6 +88,7 @@ def has_semidefinite_block(P: Array, chosen: Array) -> Array:
 
 
 def is_definite(P: Array) -> Array:
+    """Return whether P is positive definite by a margin that rounding can't explain."""
     return has_positive_pivots(inflate(P, -rounding(P) / 2))
 
 
@@ -93,13 +98,16 @@ def _fill_zero_variances(P: Array) -> Array:
 
 @jax.jit
 def needed_inflation(P: Array) -> Array:
-    """What to `inflate` P by before factoring it: nothing, unless it is singular to rounding."""
+    """Return the amount to `inflate` P by before factoring: 0 unless P is singular to rounding."""
     return jnp.where(is_definite(_fill_zero_variances(P)), 0, P.dtype.type(rounding(P)))
 
 
 @jax.jit
 def factor(P: Array) -> Factor:
-    """P = L diag(d) Lᵀ with L unit lower triangular. A zero variance has d = 0."""
+    """Return the factor of P = L diag(d) Lᵀ, with L unit lower triangular.
+
+    A P that is singular to rounding is inflated first. A zero variance gets d = 0.
+    """
     variances = diagonal(P)
     inflated = diagonal(inflate(P, needed_inflation(P))) + underflow(P)
     L, d = definite_ldl(with_diagonal(P, jnp.where(variances > 0, inflated, 1)))
@@ -107,17 +115,17 @@ def factor(P: Array) -> Factor:
 
 
 def cholesky(P: Array) -> Array:
-    """The lower triangular C with C Cᵀ = P."""
+    """Return the lower triangular C with C Cᵀ = P, where P may be singular."""
     L, d = factor(P)
     return L * root(d)
 
 
 @jax.jit
 def exact_factor(P: Array) -> Factor:
-    """`factor`, but without enlarging a singular P, since a precise sensor would see that.
+    """Return `factor(P)` without inflating a singular P, which a precise sensor would notice.
 
-    A trial elimination finds the columns that are all rounding, which then count as zero. Only if
-    it meets another pivot that is too small to divide by is P enlarged after all.
+    A trial elimination finds the columns that hold only rounding errors, which then count as zero.
+    P is inflated after all only if some other column has a pivot too small to divide by.
     """
     if len(P) <= sizes.ELEMENTWISE:
         return _factor_around_null_columns(P)

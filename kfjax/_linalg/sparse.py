@@ -10,13 +10,13 @@ from jax import Array, lax
 
 Pattern = tuple[tuple[bool, ...], ...]  # where a matrix may be nonzero
 
-_BAND = 3  # the most diagonals that a stretch of rows is taken by
+_BAND = 3  # the most diagonals in a run of rows that is multiplied diagonal by diagonal
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sparse:
-    """Made for narrow bands with a few full rows and columns."""
+    """A matrix with a static sparsity pattern, such as a band with a few full rows and columns."""
 
     values: Array
     pattern: Pattern = field(metadata={"static": True})
@@ -35,7 +35,7 @@ class Sparse:
         return replace(self, values=self.values**exponent)
 
     def times(self, X: Array) -> Array:
-        """The product with a vector or matrix."""
+        """Return the product of this matrix with a vector or matrix X."""
         A, mask, rows = self.values, np.array(self.pattern), X.reshape(len(X), -1)
         full = np.flatnonzero(mask.sum(0) > _BAND)
         mask[:, full] = False
@@ -50,7 +50,7 @@ def dense(A: "Array | Sparse") -> Array:
 
 
 def _stretches(mask: np.ndarray) -> list[tuple[int, int, set[int]]]:
-    """Runs of rows: the first, the one after the last, and the diagonals that they use."""
+    """Split the rows into banded runs, and return (first, stop, diagonal offsets) for each run."""
     runs: list[tuple[int, int, set[int]]] = []
     for i, row in enumerate(mask):
         own = set(map(int, np.flatnonzero(row) - i))
@@ -64,6 +64,7 @@ def _stretches(mask: np.ndarray) -> list[tuple[int, int, set[int]]]:
 
 
 def _stretch(A: Array, X: Array, first: int, stop: int, offsets: set[int]) -> Array:
+    """Return the rows first:stop of A X, where A's nonzeros lie on the diagonals `offsets`."""
     if not offsets:
         return jnp.zeros_like(X[first:stop])
     if len(offsets) > _BAND:

@@ -1,6 +1,6 @@
 """Functions of one covariance's eigenvalues, with derivatives that survive repeated ones.
 
-All work on the correlation matrix, since eigenvalues are accurate only against the largest.
+All use the correlation matrix, since eigenvalues are accurate only relative to the largest.
 """
 
 import jax.numpy as jnp
@@ -22,32 +22,38 @@ from kfjax._linalg.semidefinite import underflow
 
 
 def _standardize(P: Array) -> tuple[Array, Array]:
-    """The standard deviations and the correlation matrix. A zero variance gives a zero row."""
+    """Return the standard deviations and correlation matrix. A zero variance gives a zero row."""
     sigmas = root(abs(diagonal(P)))
     scales = reciprocal(sigmas)
     return sigmas, scales[:, None] * P * scales
 
 
 def smallest_eigenvalue(P: Array) -> Array:
-    """Of the correlation matrix. It is negative if a zero variance has a covariance."""
+    """Return the smallest eigenvalue of P's correlation matrix.
+
+    The result is negative if a state with zero variance has a nonzero covariance.
+    """
     scales = lax.rsqrt(abs(diagonal(P)) + underflow(P))
     return eigh(jnp.clip(jnp.nan_to_num(scales[:, None] * P * scales), -2, 2))[0][-1]
 
 
 def _change(A: Array, U: Array) -> Array:
-    """Zero, but with the derivatives of A in the basis U."""
+    """Return a zero matrix that has the derivatives of Uᵀ A U, for a fixed U."""
     return matmul(U.T, A - lax.stop_gradient(A), U)
 
 
 def _root_change(roots: Array, change: Array) -> Array:
-    """How √(diag(roots)² + change) differs from diag(roots), to second order."""
+    """Return √(diag(roots)² + change) − diag(roots), to second order in `change`."""
     sums = jnp.maximum(roots[:, None] + roots, epsilon(roots) ** 0.5)
     first = change / sums
     return first - matmul(first, first) / sums
 
 
 def _turn(values: Array, change: Array) -> Array:
-    """The eigenvectors of diag(values) + change, to second order. Repeated ones don't turn."""
+    """Return the eigenvectors of diag(values) + change, to second order in `change`.
+
+    Eigenvectors that share an eigenvalue don't rotate into each other.
+    """
     gaps = values - values[:, None]
     inverse = 1 / jnp.where(abs(gaps) > epsilon(values) ** 0.5, gaps, jnp.inf)
     first = change * inverse
@@ -56,9 +62,10 @@ def _turn(values: Array, change: Array) -> Array:
 
 
 def eigen_root(P: Array, *, symmetric: bool) -> Array:
-    """A root of P from the correlation matrix's U √S or, if `symmetric`, its U √S Uᵀ.
+    """Return a C with C Cᵀ = P: diag(σ) U √S or, if `symmetric`, diag(σ) U √S Uᵀ.
 
-    Only the second is a smooth function of P where eigenvalues repeat.
+    Here σ holds the standard deviations, and U S Uᵀ is the correlation matrix. Only the `symmetric`
+    root is a smooth function of P where eigenvalues repeat.
     """
     sigmas, correlation = _standardize(P)
     values, U = eigh(correlation)
@@ -68,7 +75,10 @@ def eigen_root(P: Array, *, symmetric: bool) -> Array:
 
 
 def clip_eigenvalues(P: Array) -> Array:
-    """P without the negative eigenvalues of its correlation matrix A: (A + √(A²)) / 2."""
+    """Return P with the negative eigenvalues of its correlation matrix A set to zero.
+
+    Derivatives come from writing the clipped matrix as (A + √(A²)) / 2.
+    """
     sigmas, A = _standardize(P)
     values, U = eigh(A)
     change = (_change(A, U) + _root_change(abs(values), _change(matmul(A, A), U))) / 2

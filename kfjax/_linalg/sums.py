@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, export, lax
 
-_STRETCH = 1024  # terms that are added up in turn
+_STRETCH = 1024  # the most terms that are added without compensation
 
 
 class Sum(NamedTuple):
-    """Kahan's running sum."""
+    """Kahan's compensated running sum, in which `excess` is the rounding error of `total`."""
 
     total: Array
     excess: Array
@@ -26,7 +26,7 @@ class Sum(NamedTuple):
 
 
 def long_product(a: Array, b: Array) -> Array:
-    """The sum of the outer products of a[k] and b[k]."""
+    """Return the sum over k of the outer products of a[k] and b[k], compensated if it is long."""
     if not export.is_symbolic_dim(a.shape[0]) and len(a) <= _STRETCH:
         return jnp.tensordot(a, b, (0, 0), precision=lax.Precision.HIGHEST)
 

@@ -1,4 +1,4 @@
-"""The search for the lowest mean of a random loss: small steps, and the average of the last."""
+"""Minimization of a random loss's mean, by stochastic gradient steps with iterate averaging."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,12 +13,12 @@ from kfjax._search.descent import magnitude
 from kfjax._search.line import Point, choose
 from kfjax._search.loop import optimizer_step, point_at
 
-_RATE = 0.1  # the first, as a fraction of a parameter's size or of the loss
+_RATE = 0.1  # the initial learning rate, as a fraction of a parameter's size or of the loss
 _LEVEL = 4  # standard errors, within which a mean gradient counts as zero
 
 
 class _Sums(NamedTuple):
-    """Of the points that are averaged: their number, and the means of x, g and g²."""
+    """The number of points averaged so far, and their means of x, the gradient and its square."""
 
     number: Array
     x: Array
@@ -31,7 +31,14 @@ class _Sums(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """`point` is the last finite one, and `step` leads from there to the next to try."""
+    """The state of the stochastic search.
+
+    Attributes:
+        point: The last point with a finite loss and gradient.
+        step: The step from `point` to the next point to try.
+        start: The first finite point.
+        state: The optimizer's state.
+    """
 
     point: Point
     step: Array
@@ -49,7 +56,11 @@ def minimize_mean(
     tol: Any,
     show: Any,
 ) -> tuple[Any, Array, Array, Array]:
-    """The average params, a loss there, whether the gradient's mean is zero, and the steps."""
+    """Minimize the mean of `loss(params, key)` over keys, in exactly `max_steps` steps.
+
+    Return the average params of the second half of the steps, one draw of the loss there, whether
+    the mean gradient is indistinguishable from zero, and the number of steps.
+    """
     x, unflatten = ravel_pytree(params)
 
     def proposed(new: Point, start: Point, state: Any, drawn: Any, k: Array) -> tuple[Array, Any]:
@@ -88,9 +99,11 @@ def minimize_mean(
 
 
 def _adam(new: Point, start: Point, state: Any, k: Array) -> tuple[Array, Any]:
-    """Adam's step in any units: at most each parameter's size, and a change of the loss by its own.
+    """Return a scale-invariant Adam step, before the learning rate, and the next state.
 
-    The memory of the gradients' sizes starts short, so that the first huge ones are soon forgotten.
+    No parameter moves by more than its own size, or so far that it would change the loss by more
+    than the loss's magnitude. The average of the squared gradients starts with a short memory, so
+    that huge early gradients are soon forgotten.
     """
     mean, slopes = state
     mean += (new.gradient - mean) * jnp.maximum(1 / (k + 1), 0.1)
@@ -101,5 +114,5 @@ def _adam(new: Point, start: Point, state: Any, k: Array) -> tuple[Array, Any]:
 
 
 def _sizes(point: Point, start: Point) -> Array:
-    """Each parameter's: that of its start or else 1, or the way that it has come."""
+    """Return each parameter's size: |start| (1 if that is 0), or the distance moved if larger."""
     return jnp.maximum(jnp.where(start.x == 0, 1, abs(start.x)), abs(point.x - start.x))

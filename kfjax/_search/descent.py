@@ -1,10 +1,12 @@
-"""The default search: sweeps of probes, with L-BFGS between them. No unit matters to either.
+"""The default optimizer: coordinate search alternating with L-BFGS, both invariant to units.
 
-A probe is a search along one parameter. It measures that one's scale, crosses a plateau, and
-slides along an edge of the valid region. So a sweep begins the search, and follows whenever L-BFGS
-comes to rest, fails or is slow. The search ends with a sweep that gains nothing.
+A probe is a line search along one parameter, and a sweep runs every probe once. A probe measures
+its parameter's scale, crosses plateaus, and slides along an edge of the valid region. So a sweep
+begins the search, and follows whenever L-BFGS stalls, fails or is slow. The search ends with a
+sweep that gains nothing.
 
-Many parameters share a few probes. Those measure less well, so they wait until they are needed.
+With many parameters, each of a few shared probes moves about half of them. Shared probes measure
+scales less well, so the search then begins with L-BFGS.
 """
 
 from typing import Any, NamedTuple
@@ -18,24 +20,28 @@ from kfjax._linalg import epsilon, ratio
 from kfjax._search.lbfgs import Curvature, norm
 from kfjax._search.line import Line, Outcome, Point, choose
 
-_ALONE = 32  # parameters have a probe each. More share a few, which each move half of them.
-_SHARED = 12
-_FINER = 1 / 1024  # of the loss's rounding: a gain with which a narrow valley may begin
-_CREEPING = 6  # steps in a row that gain less than a rounding show that none has begun
+_ALONE = 32  # the most parameters that get a probe each
+_SHARED = 12  # the number of probes that more parameters share
+_FINER = 1 / 1024  # L-BFGS pursues gains this far below rounding, in case of a narrow valley.
+_CREEPING = 6  # L-BFGS has stalled after this many steps in a row that gain less than a rounding.
 _SLOW = 64  # steps, after which the scales are measured again, and again at each doubling
 
 
 class Descent(NamedTuple):
-    """A machine that is told the loss at each point that it has `wanted`.
+    """The optimizer as a state machine: evaluate the loss at `line.wanted`, and pass it to `told`.
 
     Attributes:
         start: The first point.
-        probe: The number of the current one. After the last, it counts on while L-BFGS creeps.
-        gain: What this sweep has gained.
-        swept: The loss after the last one.
-        rested: Whether L-BFGS could gain no more before this one.
-        level: Whether none of its probes has been blocked.
-        steps: Those of L-BFGS, and the sweeps.
+        probe: The index of the current probe, or −1 before the first evaluation. During L-BFGS it
+            is the number of probes, plus the number of steps in a row that gained less than a
+            rounding.
+        gain: The decrease of the loss since the latest sweep began.
+        swept: The loss after the last complete sweep.
+        rested: Whether L-BFGS had stalled or failed before the current sweep.
+        level: Whether no line search has been blocked by an edge since the latest sweep began. Once
+            the search has `ended`, it also requires a stop at a finite point where L-BFGS had
+            stalled.
+        steps: The number of L-BFGS steps plus the number of sweeps.
     """
 
     start: Point
@@ -67,7 +73,11 @@ class Descent(NamedTuple):
         return self.ended & self.level & near.all()
 
     def told(self, tried: Point, tol: Any) -> "Descent":
-        """Take the evaluation in. A gain is negligible below any fraction `tol` of the loss."""
+        """Return the state after an evaluation at `line.wanted`.
+
+        A gain is negligible below the fraction `tol` of the loss, or near rounding if `tol` is
+        None.
+        """
         if len(tried.x) > _ALONE:
             return self._advance(tried, tol)
         return alone(lambda own, tried: own._advance(tried, tol), (self, tried), len(tried.x))
@@ -83,7 +93,7 @@ class Descent(NamedTuple):
         modest = jnp.where(probing, 16 * clear, jnp.inf)
         line, outcome = self.line.advance(tried, negligible, modest)
 
-        # Slopes tell a gain finer than the loss does, but not over the length of a probe.
+        # Slopes resolve smaller gains than the loss does, but not over the length of a probe.
         old = line.origin
         quiet = jnp.where(probing, (old.loss - line.near.loss) / 4, line.gain) <= negligible
         new = choose(fresh, tried, choose(probing & quiet, old, line.near))
@@ -126,17 +136,22 @@ class Descent(NamedTuple):
         return choose(outcome.ended | fresh, Descent(start, *after), self._replace(line=line))
 
     def _mask(self, probe: Array) -> Array:
+        """Return a mask of the parameters that a probe moves. It is all False during L-BFGS."""
         masks = _masks(len(self.start.x))
         return (masks & (np.arange(len(masks)) == probe)[:, None]).any(0)
 
 
 def magnitude(point: Point, start: Point) -> Array:
-    """What a gain is relative to. A loss that tends to zero has only its descent to go by."""
+    """Return the size of the loss that gains are measured against.
+
+    That size is |loss|. Since a loss may tend to zero, the decrease since the start, up to 1, is a
+    floor.
+    """
     return jnp.maximum(abs(point.loss), jnp.minimum(1, abs(start.loss - point.loss)))
 
 
 def _masks(count: int) -> np.ndarray:
-    """The parameters that each probe moves."""
+    """Return a mask (probes, count) of the parameters that each probe moves."""
     if count <= _ALONE:
         return np.eye(count, dtype=bool)
     halves = np.random.default_rng(0).random((_SHARED // 2, 1, count)) < 0.5
@@ -144,7 +159,10 @@ def _masks(count: int) -> np.ndarray:
 
 
 def _probe(point: Point, start: Point, scales: Array, clear: Array) -> Array:
-    """For each parameter a step that changes the loss clearly: downhill, or else to the start."""
+    """Return for each parameter a trial step that should change the loss by well above rounding.
+
+    The step points downhill, or toward the start where the gradient is zero.
+    """
     x, slopes = point.x, abs(point.gradient)
     guess = jnp.fmin(256 * clear / slopes, jnp.where(x == 0, jnp.inf, abs(x) / 2))
     length = jnp.where(scales > 0, scales * jnp.sqrt(clear), guess)
@@ -153,7 +171,10 @@ def _probe(point: Point, start: Point, scales: Array, clear: Array) -> Array:
 
 
 def _measured(origin: Point, tried: Point, outcome: Outcome, scales: Array) -> Array:
-    """Each parameter's scale by a probe's last point: 1 over the root of its curvature."""
+    """Return each parameter's scale, 1 / √curvature, by a secant to a probe's last point.
+
+    A failed probe gives 0, or leaves the old `scales` if the probes are shared.
+    """
     s, y = abs(tried.x - origin.x), abs(tried.gradient - origin.gradient)
     found = ratio(jnp.sqrt(s), jnp.sqrt(y))
     sound = (outcome.found | outcome.peak) & jnp.isfinite(found)

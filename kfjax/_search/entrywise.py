@@ -1,6 +1,7 @@
 """Newton's method for a sum of log-densities, each of one entry of s, plus a Gaussian prior.
 
-It goes by slopes alone. The values of a density of large counts are mostly rounding.
+The search uses only derivatives, since for large counts the changes of a log-density's value are
+mostly rounding error.
 """
 
 from collections.abc import Callable
@@ -12,11 +13,11 @@ from jax import Array, lax
 
 from kfjax._linalg import epsilon, ratio, underflow_limit
 
-_TRIES = 100  # of a length, none of which needs a Newton step
+_TRIES = 100  # the most iterations of an inner loop, none of which calls `newton`
 
 
 class Slopes(NamedTuple):
-    """At s the log-densities have the slopes g, and minus the second derivatives `curvature`."""
+    """The log-densities' first derivatives g, and negated second derivatives `curvature`, at s."""
 
     s: Array
     g: Array
@@ -24,13 +25,13 @@ class Slopes(NamedTuple):
 
     @property
     def w(self) -> Array:
-        """A curvature for a step: positive, so that it leads uphill, or else 0 with no slope."""
+        """The curvature made positive so that a step leads uphill, or 0 if it is out of range."""
         w = jnp.maximum(abs(self.curvature), lax.stop_gradient(epsilon(self.g) * self.g) ** 2)
         return jnp.where((w > underflow_limit(w)) & (w < jnp.inf), w, 0)
 
 
 class Density(NamedTuple):
-    """`terms(s)` are the log-densities, which are 0 for the entries that aren't observed."""
+    """Log-densities `terms(s)`, one for each entry of s, which are 0 for unobserved entries."""
 
     terms: Callable[[Array], Array]
 
@@ -41,7 +42,11 @@ class Density(NamedTuple):
         return Slopes(s, *jax.jvp(self.slope, (s,), (-jnp.ones_like(s),)))
 
     def is_entrywise(self, at: Slopes) -> Array:
-        """Whether the curvature along uneven changes is that of each entry by itself."""
+        """Return whether each term depends on its own entry alone, by testing one direction.
+
+        The Hessian must then be diagonal, so its product with an uneven vector must match
+        `curvature`.
+        """
         uneven = 2 + jnp.cos(lax.broadcasted_iota(at.s.dtype, at.s.shape, 1))
         found = jax.jvp(self.slope, (at.s,), (-uneven,))[1] / uneven
         sizes = abs(found) + abs(at.g) ** 2 + abs(at.curvature).max(initial=0)
@@ -49,7 +54,7 @@ class Density(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """States x, their signal s, and the `pull` of the prior on s: minus its log-density's slope."""
+    """States x, their signal s, and `pull`, the negated gradient by s of the log prior."""
 
     x: Array
     s: Array
@@ -57,11 +62,13 @@ class Estimate(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """Where a search is.
+    """The state of the search for the posterior mode.
 
     Attributes:
-        slopes: Those for the next step.
-        unsettled: How much the last step has changed each curvature, if it has much.
+        slopes: The derivatives from which the next step starts.
+        unsettled: How much the last step changed each curvature, or 0 where that is within
+            tolerance.
+        found: Whether the search has converged.
     """
 
     estimate: Estimate
@@ -72,8 +79,12 @@ class Mode(NamedTuple):
 
 
 def find_mode(density: Density, prior: Estimate, newton: Callable[..., Any], most: int) -> Mode:
-    """`newton(y, w)` gives the best x and s for measurements y of s with the precisions w."""
-    # Of a step. It leaves an error of about half its square, which is a hundred roundings.
+    """Search for the posterior mode with at most `most` damped Newton steps.
+
+    `newton(y, w)` must return the most likely x and s, given Gaussian measurements y of s with the
+    precisions w.
+    """
+    # A step of this size leaves an error of about half its square, which is a hundred roundings.
     tolerance = (200 * epsilon(prior.s)) ** 0.5
 
     def advance(mode: Mode) -> Mode:
@@ -95,10 +106,11 @@ def find_mode(density: Density, prior: Estimate, newton: Callable[..., Any], mos
 
 
 def _near_peaks(density: Density, s: Array) -> Slopes:
-    """Each entry goes by itself to within about a deviation of its own peak, as far as it can.
+    """Move each entry of s, if possible, to about a standard deviation from its own term's peak.
 
-    A step takes the curvature to change exponentially, as that of counts or of a variance does.
-    Newton's would overshoot a count of a million by as much.
+    Return the derivatives there. Each step assumes that the curvature changes exponentially, as it
+    does for a log rate or a log variance. A plain Newton step would overshoot a count of a million
+    by about a million.
     """
 
     def distance(at: Slopes) -> Array:
@@ -121,9 +133,11 @@ def _near_peaks(density: Density, s: Array) -> Slopes:
 def _damped(
     density: Density, old: Estimate, full: Estimate, slopes: Slopes, trusted: Array
 ) -> tuple[Estimate, Slopes]:
-    """The step is halved until its slopes halfway and at the end add up to a gain.
+    """Halve the step from `old` to `full` until it goes uphill, unless it is `trusted`.
 
-    For a concave density they are the least that each half can have.
+    Return the estimate and the derivatives at the step's end. A step passes if the slopes at its
+    middle and end have a sum ≥ 0. For a concave density those are the least slopes of the two
+    halves.
     """
 
     def halfway(end: Estimate) -> Estimate:

@@ -1,4 +1,4 @@
-"""L-BFGS's estimate of the inverse Hessian, on a diagonal that follows each parameter's unit."""
+"""The L-BFGS estimate of the inverse Hessian, from a diagonal adapted to each parameter's scale."""
 
 from typing import Any, NamedTuple
 
@@ -15,8 +15,8 @@ class Curvature(NamedTuple):
     """The latest steps s and the gradient's changes y, newest first. Unused rows are zero.
 
     Attributes:
-        scales: The square roots of the diagonal that they correct, which itself may overflow. A
-            parameter whose scale is 0 stays where it is.
+        scales: The square roots of the initial, diagonal inverse Hessian, whose own entries might
+            overflow. A parameter whose scale is 0 stays where it is.
     """
 
     s: Array
@@ -29,7 +29,10 @@ class Curvature(NamedTuple):
         return cls(empty, empty, scales)
 
     def remember(self, s: Array, y: Array) -> "Curvature":
-        """The scales take the diagonal of an update, much as in Gilbert and Lemaréchal (1989)."""
+        """Add a step s and the gradient's change y, unless s · y ≤ 0 or a new scale isn't finite.
+
+        The scales follow the diagonal of a BFGS update, much as in Gilbert and Lemaréchal (1989).
+        """
         steps, changes = (jnp.vstack([new, old[:-1]]) for new, old in zip((s, y), self))
         u, v = ratio(s, self.scales), y * self.scales
         a, b = ratio(u, norm(u)), ratio(v, norm(v))
@@ -40,7 +43,7 @@ class Curvature(NamedTuple):
         )
 
     def descent(self, gradient: Array) -> Array:
-        """The inverse Hessian's estimate times −gradient."""
+        """Return −gradient times the estimated inverse Hessian, by the two-loop recursion."""
         rows = self.s, self.y, reciprocal(dot(self.s, self.y))
 
         def remove(q: Array, row: Any) -> tuple[Array, Array]:
@@ -57,6 +60,6 @@ class Curvature(NamedTuple):
 
 
 def norm(x: Array) -> Array:
-    """Its squares neither overflow nor vanish."""
+    """Return the Euclidean norm of x, scaling first so that squares don't overflow or underflow."""
     top = abs(x).max()
     return top * jnp.sqrt(dot(ratio(x, top), ratio(x, top)))

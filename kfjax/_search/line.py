@@ -1,7 +1,8 @@
-"""A search along one line, as a machine that asks for one evaluation at a time.
+"""A line search, written as a state machine that asks for one evaluation at a time.
 
-In a loop of its own it would make every member of a batch wait for the slowest one at every step.
-It assumes nothing of the first length: lengths grow and shrink ever faster until they bracket.
+In a loop of its own, the line search would make every batch element wait for the slowest at every
+step. The first step length may be far off: lengths grow or shrink ever faster until they bracket a
+minimum.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from kfjax._linalg import epsilon, ratio
 
 _TRIES = 30
 _DECREASE, _CURVATURE = 0.1, 0.9  # Wolfe's constants. The first keeps a step off a plateau.
-_NOISE = 64  # roundings, which a long sum of log-likelihoods may be off by
+_NOISE = 64  # the number of roundings by which a long sum of log-likelihoods may be off
 
 
 class Point(NamedTuple):
@@ -31,12 +32,12 @@ class Point(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What a line has come to.
+    """The status of a line search after an evaluation.
 
     Attributes:
-        found: Whether it has ended at a lower point, where the slope has eased.
-        peak: Whether it has ended on a parabola that leaves nothing to gain.
-        blocked: Whether it has ended at the edge of the valid region, while still descending.
+        found: Whether the search ended at a point that meets the Wolfe conditions.
+        peak: Whether the search ended because a fitted parabola promises only a negligible gain.
+        blocked: Whether the search ended at the edge of the valid region, while still descending.
     """
 
     ended: Array
@@ -46,13 +47,15 @@ class Outcome(NamedTuple):
 
 
 class Line(NamedTuple):
-    """The search along origin.x + t direction.
+    """The state of the search along origin.x + t direction.
 
     Attributes:
-        near: The farthest point that was lower, at `low`, or else the origin.
-        gain: How much lower it is.
-        high: The nearest t that was too far.
-        edge: Whether there was no value there.
+        near: The farthest point with a sufficient decrease, or else the origin.
+        gain: The decrease of the loss from the origin to `near`.
+        low: The t of `near`.
+        high: The smallest t that was too far, or inf.
+        edge: Whether the loss or its gradient was not finite at `high`.
+        t: The step length to try next.
     """
 
     origin: Point
@@ -72,20 +75,21 @@ class Line(NamedTuple):
 
     @property
     def wanted(self) -> Array:
-        """Where to evaluate next."""
+        """The point at which to evaluate the loss next."""
         return self.origin.x + self.t * self.direction
 
     def advance(self, tried: Point, negligible: Array, modest: Array) -> tuple["Line", Outcome]:
-        """Take the evaluation in.
+        """Return the state and the outcome after an evaluation at `wanted`.
 
         Args:
-            negligible: A gain that isn't searched for.
-            modest: A rise so small that it can't be a wall beyond a plateau and its valley.
+            negligible: The size of a gain that isn't worth searching for.
+            modest: The largest rise of the loss for which a fitted parabola is trusted. A larger
+                rise might be a wall, with a plateau and a valley before it.
         """
         origin, t, finite = self.origin, self.t, tried.is_finite()
         first, last, slope = (dot(x.gradient, self.direction) for x in (origin, self.near, tried))
         noise, rise = _NOISE * epsilon(t) * abs(origin.loss), tried.loss - origin.loss
-        # Where rounding hides the change, the slopes tell it (Hager and Zhang, 2005).
+        # Where rounding hides the loss's change, integrate the slopes (Hager and Zhang, 2005).
         by_slopes = (t - self.low) * (last + slope) / 2 - self.gain
         hidden = abs(rise) <= noise
         flat = hidden & (by_slopes < -4 * noise) & (abs(slope) <= _DECREASE * -first)

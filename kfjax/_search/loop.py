@@ -1,4 +1,4 @@
-"""The loop of a search for the lowest loss, by kfjax's own descent or by an optimizer."""
+"""The loop that minimizes a loss, by kfjax's own `Descent` or by an optax optimizer."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,8 +14,10 @@ from kfjax._linalg import epsilon
 from kfjax._search.descent import Descent, magnitude
 from kfjax._search.line import Point, choose
 
-QUIET_STEPS = 3  # in a row that gain next to nothing end an optimizer's search at a small gradient
-_PATIENCE = 12  # such steps, or failed line searches, in a row end it anywhere
+# An optax search converges after this many negligible gains in a row, if the gradient is small.
+QUIET_STEPS = 3
+# The search gives up after this many negligible gains or failed line searches in a row.
+_PATIENCE = 12
 
 
 class _Search(NamedTuple):
@@ -31,7 +33,7 @@ class _Search(NamedTuple):
 def minimize(
     loss: Callable[[Any], Array], params: Any, optimizer: Any, max_steps: int, tol: Any, show: Any
 ) -> tuple[Any, Array, Array, Array]:
-    """The best params, the loss there, whether the search converged, and its steps."""
+    """Return the best params, their loss, whether the search converged, and its number of steps."""
     x, unflatten = ravel_pytree(params)
     eps = epsilon(x)
     fraction = eps if tol is None else tol
@@ -72,7 +74,7 @@ def minimize(
         else:
             failed = (line.info.decrease_error > 0) | (line.info.curvature_error > 0)
             failed |= new.loss > search.best.loss
-        # Of points that rounding can't tell apart, the later is nearer the maximum.
+        # Of two points whose losses agree to rounding, the later is nearer the optimum.
         better = new.is_finite() & (new.loss <= search.best.loss + 4 * eps * abs(search.best.loss))
         if show is not None:
             show(search.steps + 1, -new.loss)
@@ -93,7 +95,7 @@ def minimize(
     zero, start = jnp.int32(0), at(x)
     first = _Search(start, start, optimizer.init(params), zero, zero, zero, jnp.bool_(False))
     last = lax.while_loop(goes_on, advance, first)
-    # An optimizer also rests on a plateau, or in the wrong units. A sweep of probes tells.
+    # An optimizer also stalls on a plateau or with bad scaling, so confirm by a coordinate search.
     left = descend(last.best.x, last.converged.astype(jnp.int32), None).gain
     converged = last.converged & (left <= small**2 * jnp.maximum(magnitude(last.best, start), 1))
     return unflatten(last.best.x), last.best.loss, converged, last.steps
@@ -107,7 +109,7 @@ def point_at(loss: Callable[[Any], Array], unflatten: Any, x: Array) -> Point:
 def optimizer_step(
     optimizer: Any, state: Any, loss: Callable[[Any], Array], unflatten: Any, point: Point
 ) -> tuple[Array, Any]:
-    """An optax optimizer's flat step from a point, and its next state."""
+    """Return an optax optimizer's flattened step from a point, and the optimizer's next state."""
     here, gradient = unflatten(point.x), unflatten(point.gradient)
     updates, state = optax.with_extra_args_support(optimizer).update(
         gradient, state, here, value=point.loss, grad=gradient, value_fn=loss
@@ -120,7 +122,7 @@ def _flat(tree: Any) -> Array:
 
 
 def _line_search(state: optax.OptState) -> Any:
-    """The state of the optimizer's line search, if it has one."""
+    """Return the state of the optimizer's zoom line search, or None if it has none."""
 
     def is_search(node: Any) -> bool:
         return isinstance(node, optax.ScaleByZoomLinesearchState)
