@@ -1,4 +1,4 @@
-"""Plain calls: a `predict` and `update` of one track beside FilterPy's, and a run beside `jit`."""
+"""Eager calls: a `predict` and `update` of one track beside FilterPy's, and a run beside `jit`."""
 
 from functools import partial
 
@@ -17,7 +17,7 @@ def report():
     args, jitted = jax.device_put(linear.problem((2000,), 200)), jax.jit(linear.our_likelihood)
     calls = {"plain": partial(linear.our_likelihood, *args), "jit": partial(jitted, *args)}
     plain, jit = timing.best_seconds(calls).values()
-    print(f"A plain likelihood of 2,000 tracks takes {plain / jit:.1f} times as long as by jit.\n")
+    print(f"An eager likelihood of 2,000 tracks takes {plain / jit:.1f} times as long as jit.\n")
 
 
 def frames():
@@ -43,6 +43,6 @@ def frames():
     seconds = timing.best_seconds({"kfjax": ours, "FilterPy": theirs})
     ours, theirs = (1e6 * each / FRAMES for each in seconds.values())
     print(
-        f"A plain predict and update takes {ours:.0f} µs, and FilterPy's {theirs:.0f}. "
+        f"An eager predict and update takes {ours:.0f} µs, and FilterPy's {theirs:.0f}. "
         f"Their ratio is {timing.at_most(ours / theirs, TARGET)}.\n"
     )

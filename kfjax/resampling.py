@@ -109,7 +109,7 @@ def ancestors(key: Array, weights: Array, num: int, method: str) -> Array:
     """Draw `num` ascending indices for one batch element. Σ w must be neither tiny nor huge."""
     if num == 0:
         return jnp.zeros(0, jnp.int32)
-    return _choose(num, method, _luck(key, method), weights)
+    return _choose(num, method, _randomness(key, method), weights)
 
 
 def with_chooser(key: Array, num: int, method: str, use: Callable[..., Any], *args: Any) -> Any:
@@ -119,21 +119,21 @@ def with_chooser(key: Array, num: int, method: str, use: Callable[..., Any], *ar
     as one sub-program. A batch element that doesn't resample then skips the work.
     """
 
-    def run(luck: Array, *args: Any) -> Any:
-        return use(partial(_choose, num, method, luck), *args)
+    def run(randomness: Array, *args: Any) -> Any:
+        return use(partial(_choose, num, method, randomness), *args)
 
-    luck = _luck(key, method)
-    return run(luck, *args) if luck is key else if_cached(run, (luck, *args), num)
+    randomness = _randomness(key, method)
+    return run(randomness, *args) if randomness is key else if_cached(run, (randomness, *args), num)
 
 
-def _luck(key: Array, method: str) -> Array:
+def _randomness(key: Array, method: str) -> Array:
     """Return the random input of a method: one uniform uint32 for "systematic", else the key."""
     return jax.random.bits(key, (), jnp.uint32) if method == "systematic" else key
 
 
-def _choose(num: int, method: str, luck: Array, weights: Array) -> Array:
-    """Return `num` ascending indices, given the method's random input `luck` from `_luck`."""
-    below = METHODS[method](luck, expected_copies(lax.stop_gradient(weights), num), num)
+def _choose(num: int, method: str, randomness: Array, weights: Array) -> Array:
+    """Return `num` ascending indices, given what `_randomness` has drawn for the method."""
+    below = METHODS[method](randomness, expected_copies(lax.stop_gradient(weights), num), num)
     return map_members(partial(_owners, num=num), [below, weights > 0], [0, 0], len(weights))
 
 

@@ -105,7 +105,7 @@ class Rewind:
         if age.shape or not jnp.issubdtype(age.dtype, jnp.integer):
             raise ValueError(
                 f"age must be one integer, but is {age.dtype} of shape {age.shape}. Round a delay "
-                "to steps, and use jax.vmap to give each member an age of its own."
+                "to steps, and use jax.vmap to give each track an age of its own."
             )
         one = evaluate(_one_if_remembered, 1, {"age": (age, 0), "count": (memory.count, 0)})
 

@@ -66,7 +66,7 @@ def as_key(key: Any) -> Array:
     if typed.shape:
         raise ValueError(
             f"key must be a single key, but has shape {typed.shape}. "
-            "One key serves a whole batch; use jax.vmap to give each member its own."
+            "One key serves a whole batch; use jax.vmap to give each element its own."
         )
     return typed
 

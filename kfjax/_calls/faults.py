@@ -99,8 +99,8 @@ class Faults:
 
     def over_time(self, function: Any, carry: Any, xs: Any) -> tuple[Any, Any]:
         """Scan over time steps as `scan` does, and also record which step failed first."""
-        before, (carry, ys, sound) = self.bits, self._scan(function, carry, xs, {})
-        self._note(before, sound)
+        before, (carry, ys, good_steps) = self.bits, self._scan(function, carry, xs, {})
+        self._note(before, good_steps)
         return carry, ys
 
     def _scan(self, function: Any, carry: Any, xs: Any, options: Any) -> tuple[Any, Any, Any]:
@@ -111,8 +111,8 @@ class Faults:
             bits = inner.after(state[1])
             return (carry, bits, state[2] + (bits == 0)), y
 
-        (carry, self.bits, sound), ys = scan(step, (carry, self.bits, _NONE), xs, **options)
-        return carry, ys, sound
+        (carry, self.bits, good_steps), ys = scan(step, (carry, self.bits, _NONE), xs, **options)
+        return carry, ys, good_steps
 
     def _note(self, before: Array, step: Array) -> None:
         """Record `step` if there are faults now and the bits `before` had none."""

@@ -31,11 +31,11 @@ def try_cholesky(A: Array) -> Array:
 def _try_cholesky_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     C, (dA,) = try_cholesky(*primals), tangents
     eye, lower = jnp.eye(len(C), dtype=C.dtype), jnp.tri(len(C), dtype=bool)
-    sound = C[-1, -1] > 0
-    C = jnp.where(sound, C, eye)
+    definite = C[-1, -1] > 0
+    C = jnp.where(definite, C, eye)
     M = solve_lower(C, solve_lower(C, jnp.where(lower, dA, dA.T)).T)
     dC = jnp.matmul(C, M * (lower - eye / 2), precision=lax.Precision.HIGHEST)
-    return jnp.where(sound, C, -eye), dC
+    return jnp.where(definite, C, -eye), dC
 
 
 def keeps_digits(pivots: Array, variances: Array) -> Array:

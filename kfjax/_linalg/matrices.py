@@ -97,9 +97,9 @@ def ldl(A: Array, floors: Array | None = None) -> Factor:
 
 def quick_ldl(A: Array) -> tuple[Factor, Array]:
     """Return `ldl` of a definite matrix, and whether it is accurate. If not, d is all ones."""
-    (L, d), sound = _by_cholesky(A) if len(A) > sizes.SCALAR else (_eliminated(A, None), True)
-    sound &= keeps_digits(d, diagonal(A))
-    return Factor(L, jnp.where(sound, d, 1)), sound
+    (L, d), accurate = _by_cholesky(A) if len(A) > sizes.SCALAR else (_eliminated(A, None), True)
+    accurate &= keeps_digits(d, diagonal(A))
+    return Factor(L, jnp.where(accurate, d, 1)), accurate
 
 
 def _by_cholesky(A: Array) -> tuple[Factor, Array]:

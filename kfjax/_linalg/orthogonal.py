@@ -56,12 +56,12 @@ def triangularize(factor: Factor, refined: bool = True) -> Factor:
 
     if len(factor.columns) <= sizes.ELEMENTWISE:
         return carefully(factor)
-    triangle, sound = quick_ldl(gram(factor))
+    triangle, accurate = quick_ldl(gram(factor))
     if refined:
         basis = factor._replace(columns=solve_unit_lower(triangle.columns, factor.columns))
         (L, d), _ = quick_ldl(gram(basis))
         triangle = Factor(matmul(triangle.columns, L), d)
-    return unless(sound, triangle, carefully, factor)
+    return unless(accurate, triangle, carefully, factor)
 
 
 def jointly(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
@@ -81,11 +81,11 @@ def jointly(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
     if n <= sizes.ELEMENTWISE:
         triangle, rest = carefully(both)
     else:
-        (L, d), sound = quick_ldl(gram(moved) + gram(noise))
+        (L, d), accurate = quick_ldl(gram(moved) + gram(noise))
         basis = solve_unit_lower(L, both.columns)
         gain = (basis[:, :n] * moved.weights * inverse(d)[:, None]).T
         quick = Factor(jnp.vstack([L, gain]), d), own - matmul(gain, basis)
-        triangle, rest = unless(sound, quick, carefully, both)
+        triangle, rest = unless(accurate, quick, carefully, both)
     return triangle, Factor(rest, both.weights)
 
 
@@ -97,5 +97,5 @@ def downdated(factor: Factor, H: Array, R: Array, gains: Array) -> tuple[Factor,
     seen = matmul(H, factor.columns)
     whole, own = (try_cholesky(A) for A in (gram(factor._replace(columns=seen)) + R, R))
     removed = matmul(gains.T, matmul(whole, solve_lower(whole + own, seen)))
-    sound = ((diagonal(own) > 0) & (diagonal(whole) <= MOST_LOSS * diagonal(own))).all()
-    return factor._replace(columns=factor.columns - removed), sound
+    accurate = ((diagonal(own) > 0) & (diagonal(whole) <= MOST_LOSS * diagonal(own))).all()
+    return factor._replace(columns=factor.columns - removed), accurate

@@ -10,6 +10,31 @@ from kfjax._compiler import lenient
 from kfjax._compiler.native.c import files, names
 from kfjax.deploy.steps import Filter, Step, trace
 from kfjax.deploy.trees import Tree
+from kfjax.filters.kalman.diffuse import DiffusePart
+from kfjax.filters.kalman.forms import UD, Adaptive, Full, SquareRoot
+from kfjax.filters.methods.gaussian import GaussianState
+
+_ZEROS = "Zeros, which only derivatives need."
+# The comments that the header gives to the fields of a filter's state.
+_NOTES: dict[type, dict[str, str]] = {
+    GaussianState: {
+        "mean": "The mean, without what a diffuse part adds.",
+        "remainder": "What rounding left over of the mean. Zero it if you set the mean.",
+    },
+    Adaptive: {
+        "P": "The covariance is P + L diag(d) L', of which one term is zero.",
+        "L": "The unit lower triangle of the factors.",
+        "d": "Their diagonal.",
+        "condition": "Finite while P holds the covariance, and infinite while the factors do.",
+        "exact": "Whether there has been a measurement without noise.",
+        "floor": "After one, the variances below which digits don't count.",
+        "unadded": "Process noise that was too small to add so far.",
+    },
+    Full: {"P": "The covariance."},
+    UD: {"unseen": _ZEROS, "L": "The covariance is L diag(d) L'.", "d": "Its diagonal factor."},
+    SquareRoot: {"unseen": _ZEROS, "C": "The covariance is C C'."},
+    DiffusePart: {"free": "From here on: what is known of the diffuse states."},
+}
 
 
 def to_c(
@@ -49,7 +74,8 @@ def to_c(
 def _write(name: str, traced: Filter) -> dict[str, str]:
     steps = {title: _with_code_alone(step) for title, step in traced.steps.items()}
     messages = [located(cause.text, 0, False) for cause in traced.causes]
-    return files.write_files(name, _paths(traced.state), traced.start, steps, messages)
+    notes = _notes(traced.state.structure.unflatten(traced.start))
+    return files.write_files(name, _paths(traced.state), notes, traced.start, steps, messages)
 
 
 def _with_code_alone(step: Step) -> files.Step:
@@ -63,3 +89,13 @@ def _with_code_alone(step: Step) -> files.Step:
 
 def _paths(tree: Tree) -> list[str]:
     return list(map(jax.tree_util.keystr, tree.paths))
+
+
+def _notes(tree: Any, own: str = "") -> list[str]:
+    """Return the comment for each leaf of a state. `own` is the comment if `tree` is a leaf."""
+    children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    if jax.tree_util.all_leaves([tree]):
+        return [own]
+    fields = _NOTES.get(type(tree), {})
+    named = ((fields.get(getattr(key, "name", ""), ""), child) for (key,), child in children)
+    return [note for own, child in named for note in _notes(child, own)]

@@ -5,7 +5,7 @@ Unlike the doubling algorithm, this iteration accepts a singular R, corrects its
 finds the stable filter even if an unstable state gets no noise.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ from kfjax._linalg import (
     flush,
     gram,
     identity,
+    joined,
     lyapunov,
     matmul,
     orthogonalize,
@@ -31,12 +32,14 @@ from kfjax._linalg import (
     sandwich,
     semidefinite,
     solve_unit_lower,
+    triangularize,
     underflow_limit,
 )
 from kfjax._linalg.double_word import DoubleWord
 from kfjax.filters.runs import spans
 
 _MOST_ROUNDS = 200
+_MOST_POLISHING_STEPS = 512
 _UNSEEN = (
     "The model has no steady state: F doesn't damp some state that H doesn't observe, or observes "
     "too faintly for this precision"
@@ -98,20 +101,47 @@ def _search(faults: Faults, F: Array, Q: Array, H: Array, R: Array) -> SteadySta
     faults.require(stable | (rounds > 1), _UNSEEN)
     faults.require(stable & ~falling, _UNDRIVEN)
     faults.require(definite, _SINGULAR)
-    return steady
+    return _polished(steady, F, Q, H, noise)
+
+
+def _polished(steady: SteadyState, F: Array, Q: Array, H: Array, noise: Factor) -> SteadyState:
+    """Take steps of the filter itself, on factors, until the variances stay as they are.
+
+    Newton's method holds the predicted P as a matrix, in which a large singular Q drowns what a
+    precise sensor sees. These steps forget that error as fast as the filter forgets its start.
+    """
+    process_noise = semidefinite.exact_factor(Q)
+
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        last, (L, d), steps, _ = state
+        predicted = joined(Factor(matmul(F, L), d), process_noise)
+        steady, filtered, _ = _update_factor(predicted, H, noise)
+        old, new = diagonal(last.filtered_cov), diagonal(steady.filtered_cov)
+        changing = (abs(new - old) > semidefinite.rounding(F) * old).any()
+        return steady, triangularize(filtered), steps + 1, changing
+
+    start = steady, semidefinite.factor(steady.filtered_cov), np.int32(0), np.True_
+    return lax.while_loop(lambda x: x[-1] & (x[-2] < _MOST_POLISHING_STEPS), step, start)[0]
 
 
 def _update(P: Array, H: Array, noise: Factor) -> tuple[SteadyState, Array]:
-    """Return the gain and covariances of an update of P, and whether H P Hᵀ + R is definite.
+    """Return the gain and covariances of an update of P, and whether H P Hᵀ + R is definite."""
+    steady, _, definite = _update_factor(semidefinite.factor(P), H, noise)
+    return replace(steady, predicted_cov=P), definite
+
+
+def _update_factor(P: Factor, H: Array, noise: Factor) -> tuple[SteadyState, Factor, Array]:
+    """Do `_update` on a factor of P, and return the updated factor too.
 
     `noise` is a factor of R. The update orthogonalizes the joint factor of z and x.
     """
-    (L, d), m = semidefinite.factor(P), len(H)
+    (L, d), m = P, len(H)
     columns = jnp.block([[noise.columns, matmul(H, L)], [jnp.zeros_like(H.T), L]])
     seen, rest = orthogonalize(Factor(columns, jnp.append(noise.weights, d)), m)
     of_z, of_x = seen.columns[:m], seen.columns[m:]
-    filtered, S = gram(Factor(rest.columns[m:], rest.weights)), gram(Factor(of_z, seen.weights))
-    return SteadyState(P, filtered, S, divide_by_unit_lower(of_x, of_z)), (seen.weights > 0).all()
+    filtered, S = Factor(rest.columns[m:], rest.weights), gram(Factor(of_z, seen.weights))
+    steady = SteadyState(gram(P), gram(filtered), S, divide_by_unit_lower(of_x, of_z))
+    return steady, filtered, (seen.weights > 0).all()
 
 
 def _stabilizing(F: Array, Q: Array, H: Array, R: Array) -> tuple[Array, Array, Factor]:

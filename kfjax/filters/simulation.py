@@ -92,7 +92,7 @@ def simulate(
     operands["first"] = Operand(first, 1)
     operands["noise"] = Operand(noise, 2)
     operands["probabilities"] = Operand(_first_modes(probabilities, count), 1)
-    operands["luck"] = Operand(count and _draw_luck(key, (*batch, steps + 1), dtype), 1)
+    operands["uniforms"] = Operand(count and _draw_uniforms(key, (*batch, steps + 1), dtype), 1)
     options = {"space": space, "m": m, "q": q}
     return evaluate_schedule(_simulate, model, max(n, m, q, r), operands, False, options)
 
@@ -123,7 +123,7 @@ def _first_modes(probabilities: Any, count: int | None) -> Array | None:
 
 
 @partial(jax.jit, static_argnums=(1, 2))
-def _draw_luck(key: Array, shape: Any, dtype: Any) -> Array:
+def _draw_uniforms(key: Array, shape: Any, dtype: Any) -> Array:
     """Return the uniform draws that pick the modes."""
     return jax.random.uniform(jax.random.fold_in(key, 2), shape, dtype)
 
@@ -142,13 +142,13 @@ def _simulate(
     first: Array,
     noise: Array,
     probabilities: Array | None,
-    luck: Array | None,
+    uniforms: Array | None,
     function: Any,
     space: Space | None,
     m: int,
     q: int,
 ) -> Simulation:
-    """Simulate one track from the normal draws `first` and `noise`, and the uniform draws `luck`.
+    """Simulate one track from the normal draws `first` and `noise`, and the `uniforms`.
 
     In each row of `noise`, the first q numbers drive the dynamics and the rest the measurement.
     """
@@ -161,12 +161,12 @@ def _simulate(
         return x, z
 
     def advance(faults: Faults, carry: Any, given: Any) -> tuple[Any, Simulation]:
-        (x, mode), (noise, luck, row) = carry, given
+        (x, mode), (noise, uniforms, row) = carry, given
         if not isinstance(model := schedule.at(row), SwitchingModel):
             x, z = draw(faults, model, x, noise)
             return (x, None), Simulation(x, z)
         transition = checked_probabilities(faults, "transition", model.transition)
-        mode, each = _pick(lax.select_n(mode, *transition), luck), []
+        mode, each = _pick(lax.select_n(mode, *transition), uniforms), []
         for one in model.models:  # Only the faults of the chosen mode count.
             each.append((*draw(own := faults.nested(), one, x, noise), jnp.asarray(own.bits)))
         x, z, own_bits = (lax.select_n(mode, *parts) for parts in zip(*each))
@@ -175,14 +175,14 @@ def _simulate(
 
     mean, P = checked_initial(faults, initial, space)
     x, mode = (space or Vector(len(P)))._add(mean, matvec(cholesky(P), first)), None
-    if probabilities is not None and luck is not None:
-        mode = _pick(checked_probabilities(faults, "probabilities", probabilities), luck[0])
-        luck = luck[1:]
-    return faults.over_time(advance, (x, mode), (noise, luck, schedule.sequences()))[1]
+    if probabilities is not None and uniforms is not None:
+        mode = _pick(checked_probabilities(faults, "probabilities", probabilities), uniforms[0])
+        uniforms = uniforms[1:]
+    return faults.over_time(advance, (x, mode), (noise, uniforms, schedule.sequences()))[1]
 
 
-def _pick(probabilities: Array, luck: Array) -> Array:
-    """Return the index that the uniform draw `luck` selects, never one of probability zero."""
+def _pick(probabilities: Array, uniforms: Array) -> Array:
+    """Return the index that the uniform draw `uniforms` selects, never one of probability zero."""
     starts = jnp.cumsum(probabilities) - probabilities
     index = jnp.arange(len(starts), dtype=jnp.int32)
-    return jnp.where((starts <= luck) & (probabilities > 0), index, 0).max()
+    return jnp.where((starts <= uniforms) & (probabilities > 0), index, 0).max()

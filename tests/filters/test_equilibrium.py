@@ -154,3 +154,21 @@ def test_the_wrong_kind_of_model_is_named():
         kfjax.stationary(kfjax.NonlinearModel(np.sin, 1.0))
     with pytest.raises(ValueError, match="no H, but steady_state needs"):
         kfjax.steady_state(LinearModel(0.5, 1.0))
+
+
+@pytest.mark.slow
+def test_the_gain_for_a_large_noise_of_rank_one_and_precise_sensors():
+    rng, count = np.random.default_rng(0), 600
+    F, H = (
+        np.float32(rng.normal(size=(count, 3, 3)) / 2),
+        np.float32(rng.normal(size=(count, 2, 3))),
+    )
+    G = np.round(16 * rng.normal(size=(count, 3, 1))) / 16
+    Q, R = G @ G.mT, 1e-4 * np.eye(2)
+    gains = kfjax.steady_state(kfjax.LinearModel(F, Q, H, R)).gain
+    P = Q + np.eye(3)
+    for _ in range(5000):
+        K = P @ H.mT @ np.linalg.inv(H @ P @ H.mT + R)
+        kept = np.eye(3) - K @ H
+        P = F @ (kept @ P @ kept.mT + K @ R @ K.mT) @ F.mT + Q
+    assert_close(list(gains), list(K), 1e-3)

@@ -51,7 +51,7 @@ class Gate(Rule):
     tuning gains nothing by rejecting.
 
     Args:
-        probability: The share of sound measurements that pass.
+        probability: The share of valid measurements that pass.
 
     Example:
         >>> unit, method = LinearModel(1.0, 1.0, 1.0, 1.0), Kalman(outliers=Gate())

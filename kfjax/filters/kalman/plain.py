@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax._compiler import alone
-from kfjax._linalg import Factor, diagonal, divide_by_unit_lower, epsilon, gram, matmul
+from kfjax._linalg import diagonal, divide_by_unit_lower, epsilon, matmul, matvec, root
 from kfjax.filters.kalman import sequential
 from kfjax.filters.kalman.forms import Full
 from kfjax.filters.kalman.records import Entries, Measurement, Score, Update
@@ -82,7 +82,8 @@ def update(P: Array, measurement: Measurement, states: Array | None) -> Correcti
     whitening = sequential.whitening(entries.rows, each)
     cross = matmul(whitening, entries.rows, rows).T
     gains = cross * each.precision
-    updated = P - gram(Factor(cross, each.precision))
+    columns = cross * root(each.precision)
+    updated = P - matvec(columns, columns)  # K S Kᵀ, exactly symmetric
     updated = _with_rows(updated, states, each.carry(entries.rows, rows), block.P)
     exact = (measurement.observed & (entries.variances == 0)).any()
     others = diagonal(P).at[states].set(0)

@@ -152,7 +152,7 @@ class Method(abc.ABC):
         """
         where, (operand, n) = as_numbers("where", where), self._initial(initial)
         if where.dtype != bool:
-            raise ValueError(f"where must be true or false for each member, but is {where.dtype}.")
+            raise ValueError(f"where must be true or false for each track, but is {where.dtype}.")
         if n != self._own(state)._shape[-1]:
             raise ValueError(f"initial has {n} states, but the state has {state._shape[-1]}.")
         return self._apply(_reset, state, {"initial": operand, "where": Operand(where, 0)})

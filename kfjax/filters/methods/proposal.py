@@ -55,8 +55,8 @@ def guided(
     deviations = jnp.sqrt(jnp.maximum(d, epsilon(d) ** 2))
     u = updated.mean + matmul(L, deviations * draw.standard)
     log_ratio = (jnp.log(deviations) + (draw.standard - u) * (draw.standard + u) / 2).sum()
-    sound = (faults.bits == 0) & jnp.isfinite(log_ratio)
-    return draw.at(space, jnp.where(sound, u, draw.standard)), jnp.where(sound, log_ratio, 0)
+    valid = (faults.bits == 0) & jnp.isfinite(log_ratio)
+    return draw.at(space, jnp.where(valid, u, draw.standard)), jnp.where(valid, log_ratio, 0)
 
 
 def _of_noise(space: Space, model: Model, draw: Draw, z: Array) -> Model:

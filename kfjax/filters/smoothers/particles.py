@@ -76,11 +76,11 @@ def _walk_back(key: Array, track: Track, links: Any, ends: Array, visit: Visit, 
         (slots, memory, key), ((particles, births), row) = carry, given
         points = particles[slots]
         model: Any = track.schedule.at(row)
-        key, luck = jax.random.split(key)
+        key, subkey = jax.random.split(key)
         if births.centres is not None:
             space = track.method._space
             residual = space._residual if space else equations.residual(model, "state_residual")
-            slots = _exchanged(luck, births, residual, slots, points)
+            slots = _exchanged(subkey, births, residual, slots, points)
         memory, output = visit(memory, model, points)
         return (births.parents[slots], memory, key), output
 
@@ -95,19 +95,19 @@ def _exchanged(key: Array, births: Any, residual: Any, slots: Array, points: Arr
     """
     count = len(births.parents)
 
-    def choose(x: Array, own: Array, luck: Array) -> Array:
+    def choose(x: Array, own: Array, uniforms: Array) -> Array:
         def log_chance(slot: Array) -> tuple[Array, Array]:
             Q = jax.tree.map(lambda Q: Q[slot if len(Q) > 1 else 0], births.Q)
             error, singular = residual(x, births.centres[slot]), Faults()
             distance, log_det = distance_and_log_det(singular, error, "Q", Q)
             return births.log_weights[slot] - (distance + log_det) / 2, singular.bits == 0
 
-        other = jnp.minimum((luck[0] * count).astype(own.dtype), count - 1)
+        other = jnp.minimum((uniforms[0] * count).astype(own.dtype), count - 1)
         (old, has_old), (new, has_new) = log_chance(own), log_chance(other)
-        return jnp.where(has_old & has_new & (jnp.log(luck[1]) < new - old), other, own)
+        return jnp.where(has_old & has_new & (jnp.log(uniforms[1]) < new - old), other, own)
 
-    luck = uniform(key, (len(slots), 2), points.dtype)
-    return map_members(choose, (points, slots, luck), (1, 1, 1), points.shape[1])
+    uniforms = uniform(key, (len(slots), 2), points.dtype)
+    return map_members(choose, (points, slots, uniforms), (1, 1, 1), points.shape[1])
 
 
 def _without_derivative(results: Any, total: Array) -> Any:

@@ -1,6 +1,5 @@
 """Results are accurate on hard models."""
 
-
 import hard_models
 import jax.numpy as jnp
 import many_digits

@@ -148,11 +148,15 @@ _CODE = _Leaf("code", np.int32(0))
 def write_files(
     name: str,
     paths: Sequence[str],
+    notes: Sequence[str],
     start: Sequence[np.ndarray],
     steps: Mapping[str, Step],
     messages: Sequence[str],
 ) -> dict[str, str]:
-    """For a state with leaves at those `paths`. The `messages` are for the codes from 1 on."""
+    """Return the header and the source, for a state whose leaves have those `paths` and `notes`.
+
+    The `messages` are for the codes from 1 on.
+    """
     state, storage = _leaves("state", paths, start), Storage()
     calls, functions, work = list[_Call](), [], 1
     for title, (program, x, y) in steps.items():
@@ -168,7 +172,7 @@ def write_files(
             functions.append(_block(f"static void {part}({name}_state *s)", body))
         functions.append(_block(call.signature(name), call.body()))
 
-    members = textwrap.indent("\n".join(_members(state, calls, storage.work, work)), "    ")
+    members = textwrap.indent("\n".join(_members(state, notes, calls, storage.work, work)), "    ")
     prototypes = "\n\n".join(f"{call.signature(name)};" for call in calls)
     tables = [_table(symbol, x) for symbol, x in storage.tables.items()]
     definitions = [*tables, *functions, _init(name, state)]
@@ -185,15 +189,18 @@ def _leaves(root: str, paths: Sequence[str], likes: Sequence[Any]) -> list[_Leaf
     return list(map(_Leaf, names.of_paths(root, paths), likes))
 
 
-def _members(state: list[_Leaf], calls: list[_Call], types: set[np.dtype], work: int) -> list[str]:
-    leaves = [leaf.member() for leaf in state] or ["char nothing;"]
+def _members(
+    state: list[_Leaf], notes: Sequence[str], calls: list[_Call], types: set[np.dtype], work: int
+) -> list[str]:
+    noted = zip(state, notes, strict=True)
+    leaves = [x.member() + (f" /* {note} */" if note else "") for x, note in noted]
     views = [
         f"{type_name(x)} {x.name}[{-(-work // x.itemsize)}];"
         for x in sorted({np.dtype(np.uint8), *types}, key=str)
     ]
     return [
         "/* Between steps you may read and set `now`. All that follows it is working memory. */",
-        *_block("struct", leaves, " now, next;"),
+        *_block("struct", leaves or ["char nothing;"], " now, next;"),
         *_block("union", (line for call in calls for line in call.members()), " call;"),
         *_block("union", views, " work;"),
     ]
