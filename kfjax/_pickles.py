@@ -8,6 +8,7 @@ import sys
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -96,7 +97,9 @@ def _upgrade_state(state: GaussianState, fields: dict[str, Any]) -> None:
         if stored is fields and stored["form"] != "covariance":
             spread = spread, fields.get("unseen")
         belief = Belief(_covariance(stored["form"], spread), _diffuse_part(old.get("unknown")))
-        fields = {"mean": mean, "remainder": jnp.zeros_like(mean), "belief": belief}
+        on_space = mean.shape[-1] != jax.tree.leaves(belief.covariance)[0].shape[-1]
+        remainder = None if on_space else jnp.zeros_like(mean)
+        fields = {"mean": mean, "remainder": remainder, "belief": belief}
     vars(state).update(fields)
 
 

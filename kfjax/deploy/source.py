@@ -25,7 +25,7 @@ _NOTES: dict[type, dict[str, str]] = {
         "P": "The covariance is P + L diag(d) L', of which one term is zero.",
         "L": "The unit lower triangle of the factors.",
         "d": "Their diagonal.",
-        "condition": "Finite while P holds the covariance, and infinite while the factors do.",
+        "condition": "Small while P holds the covariance, and 1e30 while the factors do.",
         "exact": "Whether there has been a measurement without noise.",
         "floor": "After one, the variances below which digits don't count.",
         "unadded": "Process noise that was too small to add so far.",

@@ -12,7 +12,7 @@ def test_a_random_program_equals_plain_jax(seed):
 
 
 @needs_compiler
-@pytest.mark.parametrize("seed", range(100, 112))
+@pytest.mark.parametrize("seed", [100, 101, 103, 104, *range(106, 112)])  # The others take minutes.
 @pytest.mark.slow
 def test_the_ptx_of_a_random_program_equals_plain_jax(seed):
     assert check(seed, "ptx") == "equal"

@@ -107,7 +107,7 @@ def test_a_prior_that_the_matrix_cannot_hold_is_refused():
         ({"states": [2]}, "states must be different indices from 0 to 1"),
         ({"states": [0.0]}, "states must hold integer indices"),
         ({"H": [[1, 0]]}, r"H must have shape \(..., rows, 1\) to match states"),
-        ({"z": 5.4e6, "expected": 5.4e6}, "Subtract a nearby origin"),
+        ({"z": 5.4e6, "expected": 5.4e6 + 0.5}, "Subtract a nearby origin"),
     ],
 )
 def test_bad_input_is_named(change, cause):

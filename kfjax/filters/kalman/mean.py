@@ -64,9 +64,15 @@ class Mean(NamedTuple):
 
 
 def is_sharp(measurement: Measurement, z: Array, variances: Array, most_blur: float) -> Array:
-    """For each entry of z: whether floats near it are dense enough, given the states' variances."""
+    """Return for each entry of z whether floats near it are dense enough for the model.
+
+    They aren't if the model, given the states' `variances`, expects an innovation of few spacings,
+    and the innovation is indeed of the size of rounding. A far larger one is right as it is, as at
+    the start of a fit whose noises are still much too small.
+    """
     H, noise, error, observed, _ = measurement
     # An outlier is far from the origin by itself, so the prediction must be too.
     spacing = epsilon(z) * jnp.minimum(abs(z), abs(z - error))
     blurred = spacing**2 > most_blur * (matmul(H * H, variances) + noise.variances())
+    blurred &= (error != 0) & (abs(error) <= 2 * spacing)
     return ~(observed & blurred) | (noise.variances() == 0)

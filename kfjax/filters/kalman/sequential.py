@@ -45,8 +45,7 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
     H, noise, _, observed, magnitudes = entries.measurement
     # What rounding can leave of a variance, and of an innovation, that should be zero.
     residue = P.resolution() * (matmul(H * H, P.variances()) + noise.variances())
-    spacing = epsilon(H) * matmul(abs(H), abs(magnitudes))
-    slack = ROUNDINGS_OF_SLACK * spacing
+    slack = ROUNDINGS_OF_SLACK * epsilon(H) * matmul(abs(H), abs(magnitudes))
 
     def take_entry(
         carry: tuple[Array, Covariance], j: Array
@@ -56,9 +55,8 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
         error = entries.errors[j] - matmul(h, shift)
         Ph, hPh = P.along(h)
         s = zeroed(hPh, hPh < 0) + r
-        # An exact entry can't move the estimate if its prediction is exact too, to rounding.
-        uncertain = is_positive(hPh) & (hPh > residue[j] + (spacing[j] / 4) ** 2)
-        used = observed[j] & (is_positive(r) | uncertain)
+        # An entry without any variance can't move the estimate.
+        used = observed[j] & (is_positive(r) | (is_positive(hPh) & (hPh > residue[j])))
         precision = jnp.where(used, inverse(jnp.where(used, s, 1)), 0)
         gain = Ph * precision
 

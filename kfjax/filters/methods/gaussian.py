@@ -82,6 +82,8 @@ class GaussianState(State):
 
     def _admit(self, new: "GaussianState") -> "GaussianState":
         new, own = new._in_form(self.form), self.belief.diffuse
+        if new.remainder is None:  # On a space, an old pickle may have one of zeros.
+            new = replace(new, remainder=jax.tree.map(jnp.zeros_like, self.remainder))
         if new.belief.diffuse is None:
             diffuse = jax.tree.map(jnp.zeros_like, own)
             return replace(new, belief=new.belief._replace(diffuse=diffuse))
@@ -167,7 +169,7 @@ class GaussianMethod(Method):
             return mean.plus(shift), belief
         for start, J in self._space._turns(mean.value, shift):
             belief = belief.transform_block(start, J)
-        return Mean(self._space._add(mean.value, shift), None), belief
+        return Mean(self._space._add(mean.value, shift), mean.remainder), belief
 
     def _linearize(self, faults: Checks, equation: Equation, state: GaussianState) -> Affine:
         """Return the equation linearized at the state. This base version needs a linear one."""
@@ -202,7 +204,7 @@ class GaussianMethod(Method):
     ) -> Measurement:
         (value, H, noise, bias), observed = affine, entry_checks.close()
         error = equation.error(entry_checks, z, value, bias)
-        if state.remainder is not None:
+        if self._space is None:
             error -= jnp.where(observed, matmul(H, state.remainder), 0)
         return Measurement(H, noise, error, observed, self._geometry(state)._magnitudes(state.mean))
 
@@ -226,7 +228,8 @@ class GaussianMethod(Method):
         centre = jax.tree.map(lambda *parts: matmul(heaviest, jnp.stack(parts)), *means)
         offsets = [residual(x.value, centre.value) + x.remainder_from(centre) for x in means]
         shift, between = scatter(weights, jnp.stack(offsets))
-        mean = Mean(space._add(centre.value, shift), None) if self._space else centre.plus(shift)
+        moved = centre._replace(value=space._add(centre.value, shift))
+        mean = moved if self._space else centre.plus(shift)
         for k, state in enumerate(states):
             for start, J in space._turns(state.mean, space._residual(mean.value, state.mean)):
                 beliefs[k] = beliefs[k].transform_block(start, J)

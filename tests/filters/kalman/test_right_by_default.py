@@ -4,7 +4,14 @@ import jax
 import many_digits
 import numpy as np
 import pytest
-from references import Problem, assert_close, scaled_error, with_statsmodels
+from references import (
+    Problem,
+    assert_close,
+    direction_like,
+    problem,
+    scaled_error,
+    with_statsmodels,
+)
 
 import kfjax
 
@@ -53,8 +60,8 @@ def test_so_it_does_in_a_live_filter_and_in_a_larger_model():
         state, _ = method.update(method.predict(state, model), model, z)
         return state, method.estimate(state).cov
 
-    live = kfjax.deploy.online(step, state, np.zeros(4, np.float32))
-    covs = [live(np.full(4, z, np.float32)) for z in (0, 0.1)]
+    live = kfjax.deploy.online(state, fix=(step, np.zeros(4)))
+    covs = [live.fix(np.full(4, z, np.float32)) for z in (0, 0.1)]
     assert scaled_error(covs[-1], np.kron(np.eye(4), expected)) < 1e-3
 
 
@@ -128,3 +135,28 @@ def test_a_singular_process_noise_is_not_enlarged():
     given = track(1, 1, 1, np.zeros(2), np.eye(2), np.zeros(30))
     given = given._replace(H=np.eye(2), R=1e-6 * np.eye(2), z=np.zeros((30, 2)))
     assert scaled_error(compiled(given).filtered.cov, many_digits.answer(given).filtered[1]) < 1e-3
+
+
+@pytest.mark.parametrize("n", [3, 8])
+@pytest.mark.slow
+def test_derivatives_pass_from_one_call_to_the_next(x64, n):
+    given, method = problem(n, 2, steps=8), kfjax.Kalman()
+    direction = direction_like(given)
+
+    def moved(t):
+        return jax.tree.map(lambda x, d: x + t * d, given, direction)
+
+    def total(t):
+        *matrices, mean, cov, z = moved(t)
+        model = kfjax.LinearModel(*matrices)
+
+        def step(state, z):
+            state, innovation = method.update(method.predict(state, model), model, z)
+            return state, innovation.log_likelihood
+
+        first = kfjax.run_filter(model, (mean, cov), z[:4])
+        return first.log_likelihood + jax.lax.scan(step, first.state, z[4:])[1].sum()
+
+    behind, here, ahead = (with_statsmodels(moved(t))[-1] for t in (-1e-4, 0, 1e-4))
+    found = jax.jit(lambda t: jax.jvp(jax.grad(total), (t,), (1.0,)))(0.0)
+    assert_close(found, [(ahead - behind) / 2e-4, (ahead - 2 * here + behind) / 1e-8], 1e-4)

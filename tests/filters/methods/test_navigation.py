@@ -246,7 +246,7 @@ def test_particles_on_rotations_tend_to_the_gaussian_filter():
     )
     assert abs(ROTATION.residual(particles.filtered.mean, gaussian.filtered.mean)).max() < 0.01
     assert_close(particles.filtered.cov, gaussian.filtered.cov, 1e-3)
-    assert_close(particles.innovation, gaussian.innovation, 0.05)
+    assert_close(particles.innovation, replace(gaussian.innovation, distance=None), 0.05)
 
 
 def attitudes(initial=IDENTITY, method=None, **fields):

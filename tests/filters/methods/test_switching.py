@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import filterpy.kalman
 import jax
@@ -77,8 +78,9 @@ def test_a_sure_sequence_of_modes_is_a_model_that_changes(x64, predict_first):
     result = kfjax.run_smoother(switching(given, swap), initial, z, method=method, **options)
     parts = given.member(order)[:4]
     plain = kfjax.run_smoother(lambda x: LinearModel(*x), initial, z, tuple(parts), **options)
-    for name in ("filtered", "predicted", "smoothed", "innovation", "log_likelihood"):
+    for name in ("filtered", "predicted", "smoothed", "log_likelihood"):
         assert_close(getattr(result, name), getattr(plain, name), 1e-10)
+    assert_close(result.innovation, replace(plain.innovation, distance=None), 1e-10)
     assert_close(result.smoothed_modes, np.eye(2)[order], 1e-12)
 
 

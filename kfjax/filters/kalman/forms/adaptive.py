@@ -9,7 +9,7 @@ A prediction tests this. An update adds Hᵀ R⁻¹ H to P⁻¹, so it adds at m
 which is known beforehand. A step that would pass the limit is taken on factors instead, and the
 factors are kept until P is well conditioned again. A vague prior needs them for a few steps.
 Up to 6 states the factors cost about as much as those tests, so they are used throughout, except
-under a derivative, which is several times as fast through P.
+within a differentiated run, which is several times as fast through P.
 
 An exact sensor makes P singular, and nothing is relative to zero. After one, a variance need only
 be right relative to the process noise that reaches its state.
@@ -45,6 +45,7 @@ from kfjax.filters.kalman.forms.full import Full
 
 Result = TypeVar("Result")
 
+_ON_FACTORS = 1e30  # the value of `condition` that says that the factors are in use
 # Factors become P only if each pivot is this far inside the limit, since the smallest pivot can
 # overstate the smallest eigenvalue.
 _PIVOT_MARGIN = 8
@@ -67,11 +68,12 @@ class Adaptive(Form):
     While the factors are in use, P carries their `unseen` derivative.
 
     Attributes:
-        condition: What updates have added to κ since it was last tested, or infinity for factors.
+        condition: What updates have added to κ since it was last tested, or `_ON_FACTORS`.
         exact: Whether there has been an exact measurement.
         floor: After an exact measurement, the variance that process noise gives each state when
             it first gets there. Before one, zero.
         unadded: Process noise that was too small to change its variance so far.
+        differentiated: Within a run of up to 6 states, whether it is. Elsewhere None.
     """
 
     P: Array
@@ -81,6 +83,7 @@ class Adaptive(Form):
     exact: Array
     floor: Array
     unadded: Array
+    differentiated: Array | None = None
 
     name: ClassVar[str] = "auto"
     by_products: ClassVar[bool] = True
@@ -99,7 +102,7 @@ class Adaptive(Form):
     @property
     def is_full(self) -> Array:
         """Whether P holds the covariance."""
-        return self.condition < jnp.inf
+        return self.condition < _ON_FACTORS
 
     def as_factors(self) -> UD:
         """Return the same covariance in the form "ud"."""
@@ -115,13 +118,13 @@ class Adaptive(Form):
         variances = factors.variances()
         needed = variances * (_PIVOT_MARGIN / most_condition(variances))
         full = ((factors.d + self.floor >= needed) | (variances < underflow_limit(needed))).all()
-        full &= _prefers_matrix(variances)
+        full &= self._prefers_matrix
         return replace(
             self,
             P=jnp.where(full, factors.matrix(), factors.unseen),
-            L=factors.L,
+            L=jnp.where(full, lax.stop_gradient(factors.L), factors.L),
             d=jnp.where(full, 0, factors.d),
-            condition=jnp.where(full, 0, jnp.full_like(self.condition, jnp.inf)),
+            condition=jnp.where(full, 0, jnp.full_like(self.condition, _ON_FACTORS)),
         )
 
     def before_update(self, H: Array, r: Array, observed: Array) -> tuple["Adaptive", Array]:
@@ -142,7 +145,7 @@ class Adaptive(Form):
         # Rounding in F P Fᵀ is relative to its terms, which may be larger than their sum.
         terms = matmul(F**2, diagonal(self.P)) + diagonal(Q)
         fine = _stays_well_conditioned(*lax.stop_gradient((P, terms, self.floor, Q)))
-        predicted = unless(self.takes(P) & fine, self._tested(P), on_factors)
+        predicted = unless(self.takes_matrix & fine, self._tested(P), on_factors)
         return predicted._with_noise_made_up(self.variances(), F, Q)
 
     def mix(self, parts: Sequence["Adaptive"], weights: Array, between: Factor) -> "Adaptive":
@@ -153,7 +156,7 @@ class Adaptive(Form):
         P = Full(self.P).mix([Full(part.P) for part in parts], weights, between).P
         full = jnp.stack([part.is_full for part in parts]).all()
         fine = is_well_conditioned(P, diagonal(P), self.floor)
-        return unless(self.takes(P) & full & fine, self._tested(P), on_factors)
+        return unless(self.takes_matrix & full & fine, self._tested(P), on_factors)
 
     def transform_block(self, start: int, J: Array) -> "Adaptive":
         """A space's J is nearly a rotation, which leaves P about as well conditioned as it was."""
@@ -183,9 +186,29 @@ class Adaptive(Form):
         numbers, scales = unless(self.is_full, of_P, self._ud().summary)
         return jnp.append(numbers, self.unadded), jnp.append(scales, zeros)
 
-    def takes(self, P: Array) -> Array:
-        """Whether a step's result P may be used, if it is well conditioned."""
-        return self.is_full & _prefers_matrix(P)
+    @property
+    def takes_matrix(self) -> Array:
+        """Whether a step on P may be used, if its result is well conditioned."""
+        return self.is_full & self._prefers_matrix
+
+    def within_run(self) -> "Adaptive":
+        """Return the form for a step of a run, which takes P under a derivative."""
+        if len(self.P) > sizes.SCALAR:
+            return self
+        return replace(self, differentiated=is_differentiated(self))
+
+    def after_run(self) -> "Adaptive":
+        """Return the form as it is stored whether or not the run was differentiated.
+
+        The value of a call and its derivative may come from two programs, and must fit together.
+        """
+        if self.differentiated is None:
+            return self
+        return replace(self, differentiated=None).holding(self.as_factors())
+
+    @property
+    def _prefers_matrix(self) -> Array | bool:
+        return len(self.P) > sizes.SCALAR if self.differentiated is None else self.differentiated
 
     def _tested(self, P: Array) -> "Adaptive":
         """Return the form with a new P that has been found well conditioned."""
@@ -215,11 +238,6 @@ class Adaptive(Form):
             d=jnp.where(self.is_full, 0, made_up),
             unadded=lax.stop_gradient(owed - (made_up - own)),
         )
-
-
-def _prefers_matrix(P: Array) -> Array:
-    """Whether P is faster than factors: under a derivative, or for more than a few states."""
-    return is_differentiated(P) | (len(P) > sizes.SCALAR)
 
 
 def is_well_conditioned(P: Array, sizes: Array, floor: Array) -> Array:

@@ -6,7 +6,7 @@ value is always zero, and its derivative is the part of P's derivative that the 
 """
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -86,7 +86,7 @@ class Factored(Form):
             return sandwich(F, before) + noise - after
 
         new = ud.predict(self.stored(), F, _split_at_zero_variances(Q)[0])
-        return self.storing(new, derivative_only(self.unseen, missed, self, new, F, Q))
+        return self._after_step(new, missed, self, F, Q)
 
     def update(self, h: Array, r: Array, precision: Array) -> Self:
         def missed(old: Factored, new: Factor, h: Array, r: Array, precision: Array) -> Array:
@@ -95,7 +95,7 @@ class Factored(Form):
             return mirror(full.joseph(before, h, jnp.where(singular, r, 0), k)[0]) - after
 
         new = ud.update(self.stored(), h, r, precision)
-        return self.storing(new, derivative_only(self.unseen, missed, self, new, h, r, precision))
+        return self._after_step(new, missed, self, h, r, precision)
 
     def mix(self, parts: Sequence[Self], weights: Array, between: Factor) -> Self:
         def missed(old: Sequence[Factored], new: Factor, weights: Array, between: Factor) -> Array:
@@ -104,7 +104,15 @@ class Factored(Form):
             return full.mixture(before, weights, between) - after[0]
 
         new = ud.mix([part.stored() for part in parts], weights, between)
-        return self.storing(new, derivative_only(self.unseen, missed, parts, new, weights, between))
+        return self._after_step(new, missed, parts, weights, between)
+
+    def _after_step(
+        self, new: Factor, missed: Callable[..., Array], old: object, *args: object
+    ) -> Self:
+        """Store a step's new factor, and the derivative that `missed(old, stored, *args)` has."""
+        stepped = self.storing(new, self.unseen)
+        unseen = derivative_only(self.unseen, missed, old, stepped.stored(), *args)
+        return replace(stepped, unseen=unseen)
 
     def perturb(self, change: Array) -> Self:
         return replace(self, unseen=self.unseen + change)
