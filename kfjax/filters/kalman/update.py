@@ -72,7 +72,7 @@ def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[A
     else:
         result = sequential.update(Full(P.P), entries)
     shift, full, score, each = result
-    accurate &= P.takes_matrix
+    accurate &= P.is_full
     return unless(accurate, Update(shift, replace(counted, P=full.P), score, each), on_factors)
 
 

@@ -29,6 +29,7 @@ from kfjax._linalg import (
     Matrix,
     diagonal,
     epsilon,
+    gram,
     identity,
     is_differentiated,
     is_positive,
@@ -46,6 +47,9 @@ from kfjax.filters.kalman.forms.full import Full
 Result = TypeVar("Result")
 
 _ON_FACTORS = 1e30  # the value of `condition` that says that the factors are in use
+# An update may take κ this far beyond the limit, to an error of 0.3% in float32. That error isn't
+# repeated, since the next prediction tests P.
+_LEEWAY_OF_UPDATES = 8
 # Factors become P only if each pivot is this far inside the limit, since the smallest pivot can
 # overstate the smallest eigenvalue.
 _PIVOT_MARGIN = 8
@@ -102,7 +106,7 @@ class Adaptive(Form):
     @property
     def is_full(self) -> Array:
         """Whether P holds the covariance."""
-        return self.condition < _ON_FACTORS
+        return (self.condition < _ON_FACTORS) & self._prefers_matrix
 
     def as_factors(self) -> UD:
         """Return the same covariance in the form "ud"."""
@@ -129,12 +133,13 @@ class Adaptive(Form):
 
     def before_update(self, H: Array, r: Array, observed: Array) -> tuple["Adaptive", Array]:
         """Add entries with the noise variances r to κ, and return whether P can take them."""
-        squares, exact = lax.stop_gradient(H) ** 2, observed & ~is_positive(r)
-        seen = jnp.where(observed, matmul(squares, lax.stop_gradient(diagonal(self.P))), 0)
-        noise = jnp.maximum(lax.stop_gradient(r) + matmul(squares, self.floor), underflow_limit(r))
-        condition = self.condition + (seen / noise).sum()
-        counted = replace(self, condition=condition, exact=self.exact | exact.any())
-        return counted, condition <= most_condition(r)
+        H, variances, r = lax.stop_gradient((H, diagonal(self.P), r))
+        noise = jnp.maximum(r + matmul(H * H, self.floor), underflow_limit(r))
+        precisions = jnp.where(observed, 1 / noise, 0)
+        condition = self.condition + _most_information(H, variances, precisions)
+        exact = self.exact | (observed & ~is_positive(r)).any()
+        limit = _LEEWAY_OF_UPDATES * most_condition(r)
+        return replace(self, condition=condition, exact=exact), condition <= limit
 
     def predict(self, F: Matrix, Q: Array) -> "Adaptive":
         def on_factors() -> Adaptive:
@@ -145,7 +150,7 @@ class Adaptive(Form):
         # Rounding in F P Fᵀ is relative to its terms, which may be larger than their sum.
         terms = matmul(F**2, diagonal(self.P)) + diagonal(Q)
         fine = _stays_well_conditioned(*lax.stop_gradient((P, terms, self.floor, Q)))
-        predicted = unless(self.takes_matrix & fine, self._tested(P), on_factors)
+        predicted = unless(self.is_full & fine, self._tested(P), on_factors)
         return predicted._with_noise_made_up(self.variances(), F, Q)
 
     def mix(self, parts: Sequence["Adaptive"], weights: Array, between: Factor) -> "Adaptive":
@@ -156,7 +161,7 @@ class Adaptive(Form):
         P = Full(self.P).mix([Full(part.P) for part in parts], weights, between).P
         full = jnp.stack([part.is_full for part in parts]).all()
         fine = is_well_conditioned(P, diagonal(P), self.floor)
-        return unless(self.takes_matrix & full & fine, self._tested(P), on_factors)
+        return unless(full & fine, self._tested(P), on_factors)
 
     def transform_block(self, start: int, J: Array) -> "Adaptive":
         """A space's J is nearly a rotation, which leaves P about as well conditioned as it was."""
@@ -185,11 +190,6 @@ class Adaptive(Form):
         of_P = tuple(jnp.append(x, zeros) for x in Full(self.P).summary())
         numbers, scales = unless(self.is_full, of_P, self._ud().summary)
         return jnp.append(numbers, self.unadded), jnp.append(scales, zeros)
-
-    @property
-    def takes_matrix(self) -> Array:
-        """Whether a step on P may be used, if its result is well conditioned."""
-        return self.is_full & self._prefers_matrix
 
     def within_run(self) -> "Adaptive":
         """Return the form for a step of a run, which takes P under a derivative."""
@@ -238,6 +238,17 @@ class Adaptive(Form):
             d=jnp.where(self.is_full, 0, made_up),
             unadded=lax.stop_gradient(owed - (made_up - own)),
         )
+
+
+def _most_information(H: Array, variances: Array, precisions: Array) -> Array:
+    """Bound the largest eigenvalue of Hᵀ R⁻¹ H, with the states in units of their deviations.
+
+    The trace is the cheapest bound. For many entries it is far off, unlike the Frobenius norm.
+    """
+    m, n = H.shape
+    if n <= sizes.ELEMENTWISE or m > 2 * n:
+        return matmul(precisions, H * H, variances)
+    return jnp.sqrt((gram(Factor(H * jnp.sqrt(precisions)[:, None], variances)) ** 2).sum())
 
 
 def is_well_conditioned(P: Array, sizes: Array, floor: Array) -> Array:
