@@ -23,7 +23,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._compiler import sizes, unless
+from kfjax._compiler import can_skip, sizes, unless
 from kfjax._linalg import (
     Factor,
     Matrix,
@@ -192,10 +192,13 @@ class Adaptive(Form):
         return jnp.append(numbers, self.unadded), jnp.append(scales, zeros)
 
     def within_run(self) -> "Adaptive":
-        """Return the form for a step of a run, which takes P under a derivative."""
+        """Return the form for a step of a run.
+
+        It takes P under a derivative, unless the back end would pay for both branches.
+        """
         if len(self.P) > sizes.SCALAR:
             return self
-        return replace(self, differentiated=is_differentiated(self))
+        return replace(self, differentiated=is_differentiated(self) & can_skip())
 
     def after_run(self) -> "Adaptive":
         """Return the form as it is stored whether or not the run was differentiated.
