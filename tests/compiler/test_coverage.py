@@ -16,6 +16,7 @@ from kfjax._compiler.native.code.operations import UnsupportedError
 from kfjax._compiler.native.cpu import compilation
 from kfjax._compiler.program import Program, Spec, is_float, spec
 
+BY_VERSION = {"poly"}  # It falls back only before jax 0.12.2.
 N = 7  # Small arrays are read by entries, for which there are more rules.
 INPUTS = [Spec((N,), np.float32), Spec((N, N), np.float32), Spec((N,), np.int32)]
 
@@ -90,8 +91,8 @@ FALLING_BACK = {
     ),
     jax.nn: ("", ""),
     special: (
-        """betainc gammainc gammaincc gammainccinv gammaincinv i0 i0e i1 i1e
-        polygamma sph_harm_y wofz zeta""",
+        """betainc betaincinv gammainc gammaincc gammainccinv gammaincinv i0 i0e i1 i1e
+        owens_t polygamma sph_harm_y wofz zeta""",
         "digamma",
     ),
 }
@@ -162,4 +163,5 @@ def survey(module):
 @pytest.mark.slow
 def test_only_the_listed_functions_fall_back(module):
     listed = (names.split() for names in (*FALLING_BACK[module], UNCALLED))
-    assert survey(module) == tuple(functions(module).keys() & names for names in listed)
+    expected = [(functions(module).keys() & names) - BY_VERSION for names in listed]
+    assert [found - BY_VERSION for found in survey(module)] == expected

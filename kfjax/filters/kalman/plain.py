@@ -56,7 +56,10 @@ class _Watched(Full):
 
 
 def predict(P: Array, F: Array, Q: Array, states: Array | None) -> tuple[Array, Array]:
-    """Return F P Fᵀ + Q, and whether it has kept its digits."""
+    """Return F P Fᵀ + Q, and whether it has kept its digits.
+
+    With `states`, F and Q act on those alone, and their covariances with the others follow.
+    """
     block = P if states is None else P[states][:, states]
     predicted, noisy = Full(block).predict(F, Q).P, diagonal(Q) > 0
     accurate = _keeps_digits(diagonal(predicted), noisy * matmul(F * F, diagonal(block)))

@@ -331,7 +331,7 @@ class Method(abc.ABC):
 
 
 def remainder_operand(remainder: Any) -> Operand:
-    """Return the operand for what rounding has taken from a vector, if anything."""
+    """Wrap a vector's rounding remainder, or None, as an operand with one axis of its own."""
     return Operand(None if remainder is None else jnp.atleast_1d(remainder), 1)
 
 

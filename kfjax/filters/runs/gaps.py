@@ -53,7 +53,10 @@ def mend(
 def _compare(
     model: Model, other: Model, x: Array, z: Array, space: Space | None
 ) -> tuple[EntryChecks, Array]:
-    """Return `model`'s checks, and whether it is valid and equals `other` where z is observed."""
+    """Return `model`'s checks, and whether it is valid and agrees with `other`.
+
+    Two models agree if the observed entries of z have the same equations and the same R in both.
+    """
     entry_checks, rows, R = _parts(model, x, z, space)
     _, other_rows, other_R = _parts(other, x, z, space)
     observed, changed = entry_checks.close(), (rows != other_rows).any(1)

@@ -132,7 +132,10 @@ class Adaptive(Form):
         )
 
     def before_update(self, H: Array, r: Array, observed: Array) -> tuple["Adaptive", Array]:
-        """Add entries with the noise variances r to κ, and return whether P can take them."""
+        """Add to `condition` the most that entries with the noise variances r can raise it.
+
+        Also return whether it stays low enough for an update of P itself to keep its digits.
+        """
         H, variances, r = lax.stop_gradient((H, diagonal(self.P), r))
         noise = jnp.maximum(r + matmul(H * H, self.floor), underflow_limit(r))
         precisions = jnp.where(observed, 1 / noise, 0)
