@@ -16,7 +16,7 @@ from kfjax._compiler.native.code.operations import UnsupportedError
 from kfjax._compiler.native.cpu import compilation
 from kfjax._compiler.program import Program, Spec, is_float, spec
 
-BY_VERSION = {"poly"}  # It falls back only before jax 0.12.2.
+BY_VERSION = {"poly", "owens_t"}  # Whether these fall back depends on the version of jax.
 N = 7  # Small arrays are read by entries, for which there are more rules.
 INPUTS = [Spec((N,), np.float32), Spec((N, N), np.float32), Spec((N,), np.int32)]
 
