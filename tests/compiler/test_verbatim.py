@@ -32,6 +32,18 @@ def test_a_difference_from_zero_keeps_its_sign():
     np.testing.assert_allclose(predicted(lambda x: jnp.arctan2(0 - x[3], -x[0])), np.pi, rtol=1e-6)
 
 
+@pytest.mark.parametrize("size", [1, 3, 17, 40])
+def test_a_sum_starts_from_a_positive_zero_and_keeps_constant_terms(size):
+    @verbatim()
+    def sums(x):
+        return (0 * x) @ jnp.ones(size), jnp.ones(size).sum() + 0 * x[0]
+
+    x = -np.ones((2, size), np.float32)
+    zero, count = jax.jit(lambda x: map_members(sums, [x], [1], size))(x)
+    np.testing.assert_array_equal(np.signbit(zero), size == 1)  # One term is no sum.
+    np.testing.assert_array_equal(count, size)
+
+
 def test_zero_times_infinity_is_a_bad_value():
     with pytest.raises(ValueError, match="result of f must be finite"):
         predicted(lambda x: 0 * jnp.log(x[3]))

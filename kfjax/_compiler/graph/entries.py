@@ -117,7 +117,8 @@ def _reduce(graph: Graph, op: Primitive, aval: Any, x: Entries, axes: Any) -> En
     kept = (axis for axis in range(x.ndim) if axis not in axes)
     terms = x.transpose(*axes, *kept).reshape(-1, *aval.shape)
     rows = [terms[k, ...] for k in range(len(terms))]
-    if graph.verbatim and op is lax.add_p:  # A sum of negative zeros is a positive one.
+    if graph.verbatim and op is lax.add_p and len(rows) > 1:
+        # A sum of negative zeros is a positive one.
         rows.insert(0, np.array(graph.constant(0, aval.dtype), object))
     return reduce(_elementwise(graph, op, aval), rows)
 

@@ -103,10 +103,7 @@ def fold(
     def descend(place: Place, sums: Sequence[Value], fresh: Value | None = None) -> Sequence[Value]:
         if len(place) == len(axes):
             new = [x if fresh is None else where(fresh, x, neutral) for x in terms(place)]
-            return [
-                x.splat(a.width) if a.number is not None else operations.combine(name, [a, x])
-                for a, x in zip(sums, new)
-            ]
+            return [operations.combine(name, [a, x]) for a, x in zip(sums, new)]
         axis = axes[len(place)]
         last = axis.stop - axis.width
         passes = math.prod(each.size // each.width for each in axes[len(place) :])
