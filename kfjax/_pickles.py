@@ -15,6 +15,7 @@ from jax import Array
 from kfjax._calls.faults import BadValueError
 from kfjax._calls.types import Gaussian
 from kfjax._linalg import Factor
+from kfjax._linalg.least_squares import Triangle
 from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.diffuse import Diffuse, DiffusePart
 from kfjax.filters.kalman.forms import UD, Form, Full, SquareRoot
@@ -115,7 +116,16 @@ def _covariance(form: str, spread: Any) -> Form:
 def _diffuse_part(old: _Unknown | None) -> DiffusePart | None:
     if old is None:
         return None
-    if old.wear is None:  # All its states count as worn, and nothing casts doubt on its rank.
-        zeros = jnp.zeros_like(old.left)
-        old = old._replace(wear=jnp.ones_like(old.free[..., 0]), ignored=zeros, noise=zeros)
-    return DiffusePart(*old)
+    zeros = jnp.zeros_like(old.left)
+    wear = jnp.ones_like(old.free[..., 0]) if old.wear is None else old.wear
+    # The fixed coordinates used to lie anywhere. Moving them to the front keeps the triangle.
+    order = jnp.argsort(old.left, -1, stable=True)
+
+    def ordered(A: Array) -> Array:
+        return jnp.take_along_axis(A, order[..., None, :], -1)
+
+    rows, variances = old.triangle
+    rows = jnp.concatenate([ordered(rows[..., :-1]), rows[..., -1:]], -1)
+    triangle = Triangle(ordered(rows.mT).mT, jnp.take_along_axis(variances, order, -1))
+    free, fixed, basis = map(ordered, (old.free, old.fixed, old.basis))
+    return DiffusePart(free, fixed, triangle, basis, jnp.sort(old.left), wear, zeros, zeros)

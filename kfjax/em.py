@@ -145,7 +145,7 @@ def _prepared(model: LinearModel, learn: Sequence[str], dtype: Any) -> LinearMod
 class _Climb(NamedTuple):
     """The EM loop with its static options. Calling it returns the best `_Point` and the `_Search`.
 
-    `plain` says that the call is eager. Only then are faults collected, to raise or warn later.
+    `plain` says that the call is eager. Only then are faults collected, to raise later.
     """
 
     learn: tuple[str, ...]

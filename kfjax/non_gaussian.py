@@ -158,7 +158,7 @@ def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
     state, total, states, signal = faults.alone(size, partial(_smoothed, track), s, at.w)
     peaks = jnp.where(at.w > 0, safe_log(at.w) - LOG_TWO_PI, 0) / 2
     total += (terms - peaks - at.g * (s - signal.mean) / 2).sum()
-    state._warn(faults)
+    state._check(faults)
     doubt = ((abs(at.w - at.curvature) + mode.unsettled) * signal.cov).sum()
     converged = mode.found & jnp.isfinite(total) & (doubt <= _MOST_DOUBT) & (faults.bits == 0)
     return LaplaceResult(Gaussian(x, states.cov), total, converged, mode.steps)

@@ -1,6 +1,5 @@
 """Maximizing a likelihood, and the uncertainty of the parameters found."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,15 +15,14 @@ from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray
 
 from kfjax._calls import checks
 from kfjax._calls.cache import call_compiled
+from kfjax._calls.checking import checked
 from kfjax._calls.convert import as_array, as_key, split_arrays
-from kfjax._calls.deferral import collecting
 from kfjax._calls.evaluation import evaluate
-from kfjax._calls.faults import Faults
+from kfjax._calls.faults import BadValueError, Faults
 from kfjax._calls.progress import run_search
 from kfjax._calls.tables import yielding
 from kfjax._calls.tracing import is_plain, is_traced
 from kfjax._calls.types import Gaussian
-from kfjax._calls.warning import warn
 from kfjax._compiler import as_configured, holds_name
 from kfjax._linalg import definite_ldl, identity, solve_unit_lower
 from kfjax._search.averaging import minimize_mean
@@ -33,7 +31,7 @@ from kfjax.filters.methods.particle import RESAMPLED
 
 _ROUGH = (
     "The objective is a particle filter's estimate. Its Hessian is far noisier than its value, and "
-    "may give a fraction of the true errors. Take them from the log-likelihood of kfjax.laplace "
+    "would give a fraction of the true errors. Take them from the log-likelihood of kfjax.laplace "
     "or of a Gaussian method, or from fits to simulated data."
 )
 
@@ -70,7 +68,7 @@ def fit(
     params: Any,
     *,
     args: Sequence[Any] = (),
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     max_steps: int = 500,
     tol: float | None = None,
     progress: bool = False,
@@ -98,23 +96,43 @@ def fit(
         (3.0, True)
     """
     max_steps = check_limits(max_steps, tol)
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(f"optimizer must be from optax, as optax.adam(0.1), but is {optimizer!r}.")
     params, (arrays, loss) = _as_params(params), _as_loss(objective, args)
 
-    plain, key = is_plain(), None if key is None else as_key(key)
+    key = None if key is None else as_key(key)
 
-    def search(show: Any, params: Any, arrays: Any, key: Any) -> tuple[FitResult, list[Faults]]:
+    def search(show: Any, params: Any, arrays: Any, key: Any) -> FitResult:
         keys = () if key is None else (key,)
-        value, doubts = _traced_once(partial(loss, arrays), (params, *keys), plain)
+        value = _traced_once(partial(loss, arrays), params, *keys)
         run: Any = minimize if key is None else minimize_mean
         best, lowest, *rest = run(value, params, *keys, optimizer, max_steps, tol, show)
-        return FitResult(best, -lowest, *rest), doubts(best, *keys)
+        return FitResult(best, -lowest, *rest)
 
-    result, found = run_search("fit", max_steps, progress, search, params, arrays, key)
-    for faults in found:
-        faults.report_doubt()
+    result = run_search("fit", max_steps, progress, search, params, arrays, key)
+    if is_plain() and key is None and not result.converged and result.steps <= 1:
+        _explain_bad_start(partial(loss, arrays), params)
     return result
+
+
+def _explain_bad_start(loss: Callable[[Any], Array], params: Any) -> None:
+    """Raise an error that names the cause if the loss or its gradient isn't finite at the start."""
+    value, gradient = call_compiled(jax.value_and_grad(loss), params)
+    if not jnp.isfinite(value):
+        try:
+            checked(loss)(params)
+        except ValueError as error:
+            raise BadValueError(f"The objective is NaN at the start: {error}") from None
+        raise BadValueError(f"The objective is {-value} at the start. Start where it is finite.")
+    for path, slope in jax.tree.leaves_with_path(gradient):
+        if not jnp.isfinite(slope).all():
+            raise BadValueError(
+                f"The objective's gradient by params{jax.tree_util.keystr(path)} is {-slope} at "
+                "the start. A square root or a norm of zero does that, as does jnp.where with NaN "
+                "in its other branch. Start elsewhere, or remove the NaN before any arithmetic."
+            )
 
 
 def check_limits(max_steps: Any, tol: Any) -> int:
@@ -124,33 +142,19 @@ def check_limits(max_steps: Any, tol: Any) -> int:
     return checks.count("max_steps", max_steps, least=0)
 
 
-def _traced_once(loss: Any, given: tuple[Any, ...], audited: bool) -> tuple[Any, Any]:
-    """Trace `loss` once, and return two functions of arguments like `given` that share the trace.
+def _traced_once(loss: Callable[..., Array], *given: Any) -> Callable[..., Array]:
+    """Return `loss` as a function of arguments like `given`, whose calls all share one trace.
 
-    The first computes the loss. The second returns the `Faults` of the calls inside the loss that
-    can give an accuracy warning, or an empty list unless `audited`. Both pass the trace's constants
-    as arguments, so that these aren't embedded in the compiled code.
+    The trace's constants are passed as arguments, so that they aren't embedded in compiled code.
     """
+    traced = jax.make_jaxpr(loss)(*given)
+    jaxpr, _ = partial_eval.dce_jaxpr(traced.jaxpr, True, instantiate=True)
 
-    def both(*given: Any) -> tuple[Array, list[Faults]]:
-        context: Any = collecting() if audited else contextlib.nullcontext([])
-        with context as found:
-            return loss(*given), [faults for faults in found if faults.remedies]
+    @jax.jit
+    def objective(consts: list[Array], *given: Any) -> Array:
+        return jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(given))[0]
 
-    traced, shapes = jax.make_jaxpr(both, return_shape=True)(*given)
-
-    def part(index: int) -> Callable[..., Any]:
-        used = [k == index for k, x in enumerate(shapes) for _ in jax.tree.leaves(x)]
-        jaxpr, _ = partial_eval.dce_jaxpr(traced.jaxpr, used, instantiate=True)
-
-        @jax.jit
-        def objective(consts: list[Array], *given: Any) -> Any:
-            results = jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(given))
-            return jax.tree.unflatten(jax.tree.structure(shapes[index]), results)
-
-        return partial(objective, traced.consts)
-
-    return part(0), part(1) if shapes[1] else lambda *_: []
+    return partial(objective, traced.consts)
 
 
 def standard_errors(objective: Callable[..., Any], params: Any, *, args: Sequence[Any] = ()) -> Any:
@@ -158,7 +162,7 @@ def standard_errors(objective: Callable[..., Any], params: Any, *, args: Sequenc
 
     They are the square roots of the diagonal of the inverse negative Hessian. If that matrix isn't
     positive definite, `params` is not an isolated maximum, and counts as a bad value. An objective
-    that runs a particle filter gets a warning, because its Hessian is too noisy.
+    that runs a particle filter is refused, because its Hessian is too noisy.
 
     Example:
         >>> float(standard_errors(lambda p: -((p / 4) ** 2) / 2, 0.0))
@@ -166,24 +170,20 @@ def standard_errors(objective: Callable[..., Any], params: Any, *, args: Sequenc
     """
     flat, unflatten = ravel_pytree(_as_params(params))
     arrays, loss = _as_loss(objective, args)
-    rough = False
 
     def hessian(flat: Array, arrays: Any) -> Array:
-        nonlocal rough
         traced = jax.make_jaxpr(lambda flat: loss(arrays, unflatten(flat)))(flat)
-        rough = holds_name(traced.jaxpr, RESAMPLED)
+        if holds_name(traced.jaxpr, RESAMPLED):
+            raise ValueError(_ROUGH)
         return jax.hessian(lambda flat: jaxpr_as_fun(traced)(flat)[0])(flat)
 
     curvature = (partial(call_compiled, hessian) if is_plain() else jax.jit(hessian))(flat, arrays)
-    if rough:
-        warn(_ROUGH)
-    cause = "A particle filter is too noisy" if rough else "params is not at an isolated maximum"
-    return unflatten(evaluate(_deviations, len(flat), {"Hessian": (curvature, 2)}, cause=cause))
+    return unflatten(evaluate(_deviations, len(flat), {"Hessian": (curvature, 2)}))
 
 
-def _deviations(faults: Faults, curvature: Array, cause: str) -> Array:
-    """Return √diag(curvature⁻¹). `cause` begins the error message if curvature isn't definite."""
-    name = f"{cause}: the objective's negative Hessian"
+def _deviations(faults: Faults, curvature: Array) -> Array:
+    """Return √diag(curvature⁻¹), for a curvature that must be positive definite."""
+    name = "params is not at an isolated maximum: the objective's negative Hessian"
     L, d = definite_ldl(faults.covariance(name, (curvature + curvature.T) / 2, definite=True))
     return jnp.sqrt((solve_unit_lower(L, identity(L)) ** 2 / d[:, None]).sum(0))
 

@@ -11,18 +11,16 @@ from jax.experimental import checkify
 from kfjax._calls.cache import call_compiled
 from kfjax._calls.convert import split_arrays
 from kfjax._calls.tracing import is_plain
-from kfjax._calls.warning import INACCURATE, warn
 
 Args = ParamSpec("Args")
 Result = TypeVar("Result")
 
 # Part of the key of jit's cache, so that code traced without checks is never reused with them.
-checking = jax.make_user_context("")
-FAULTS, DOUBTS_TOO = "faults", "faults and doubts"
+checking = jax.make_user_context(False)
 
 
 def checked(f: Callable[Args, Result]) -> Callable[Args, Result]:
-    """Compile `f` so that bad values raise, and lost accuracy warns, inside transformations too.
+    """Compile `f` so that bad values raise inside transformations too.
 
     Make it the outermost wrapper while you look for the cause of a NaN. It traces at every call
     and runs slower. It can't see into `fit`, nor into a scan of your own that is differentiated:
@@ -44,16 +42,10 @@ def checked(f: Callable[Args, Result]) -> Callable[Args, Result]:
             return f(*args, **kwargs)
 
         run = functools.partial(call_compiled, call, numbered=True) if is_plain() else jax.jit(call)
-        # Only the first failed check is kept, so an accuracy warning may hide a fault.
-        for checks in DOUBTS_TOO, FAULTS:
-            with checking(checks):
-                error, result = run(arrays)
-            if (message := error.get()) is None:
-                break
-            message = message.replace(" (`check` failed)", "")
-            if INACCURATE not in message:
-                raise ValueError(message)
-            warn(message)
+        with checking(True):
+            error, result = run(arrays)
+        if (message := error.get()) is not None:
+            raise ValueError(message.replace(" (`check` failed)", ""))
         return result
 
     return wrapper

@@ -119,8 +119,8 @@ def option(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
-    """Return `value` as a static integer ≥ `least`. If `least` is 0, it may also be symbolic."""
+def count(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> int:
+    """Return `value` as a static integer within limits. If `least` is 0, it may be symbolic."""
     if least == 0 and jax.export.is_symbolic_dim(value):
         return cast(int, value)
     try:
@@ -131,6 +131,8 @@ def count(name: str, value: Any, least: int = 1) -> int:
         ) from None
     if number < least:
         raise ValueError(f"{name} must be at least {least}, but is {number}.")
+    if number > most:
+        raise ValueError(f"{name} must be at most {most:,}, but is {number:,}.")
     return number
 
 

@@ -2,7 +2,7 @@
 
 An eager call raises. Under a transformation the results of the bad batch element are set to NaN,
 unless `checked` makes the call raise there too. Each batch element carries one bit for each check
-that it failed, and the time step of the failure. Two further bits are for accuracy warnings.
+that it failed, and the time step of the failure.
 """
 
 import functools
@@ -16,12 +16,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental import checkify
 
-from kfjax._calls.checking import (
-    DOUBTS_TOO,
-    checking,
-)
+from kfjax._calls.checking import checking
 from kfjax._calls.types import Diagonal
-from kfjax._calls.warning import INACCURATE, warn
 from kfjax._compiler import alone, map_members, scan
 from kfjax._linalg import diagonal, is_positive, semidefinite
 
@@ -29,8 +25,7 @@ Result = TypeVar("Result")
 
 _NONE = np.int32(0)
 _NO_STEP = np.int32(-1)
-_LAST_BIT = 28
-_DOUBT = 1 << 29  # This bit and the next are for accuracy warnings.
+_LAST_BIT = 30
 
 NOT_FINITE = "{} must be finite, but holds NaN or infinity"
 NOT_SYMMETRIC = "{} is not symmetric"
@@ -50,7 +45,6 @@ class Faults:
 
     Attributes:
         messages: The error message of each check, in the order of the bits.
-        remedies: The advice that goes with each accuracy warning.
         bits: An int32 with a bit set for each failed check. It has batch axes once the call is
             mapped.
         step: The time step of the first failure or −1, or None if the call has no time steps.
@@ -58,28 +52,21 @@ class Faults:
 
     def __init__(self) -> None:
         self.messages: list[str] = []
-        self.remedies: list[str] = []
         self.bits: Any = _NONE
         self.step: Any = None
-        self._doubts: Any = _NONE
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
-        return [self.bits, self.step], (tuple(self.messages), tuple(self.remedies))
+        return [self.bits, self.step], tuple(self.messages)
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Sequence[Any]) -> "Faults":
         faults = cls()
-        (faults.messages, faults.remedies), (faults.bits, faults.step) = map(list, static), children
+        faults.messages, (faults.bits, faults.step) = list(static), children
         return faults
 
     @property
-    def bad(self) -> Array:
-        """The bits of the failed checks, without the bits of accuracy warnings."""
-        return self.bits & (_DOUBT - 1)
-
-    @property
     def causes(self) -> tuple[str, ...]:
-        """The message for each bit of `bad`. All checks from `_LAST_BIT` on share the last bit."""
+        """The message for each of the `bits`. All checks from `_LAST_BIT` on share the last bit."""
         rest = self.messages[_LAST_BIT:]
         return (*self.messages[:_LAST_BIT], *[", or ".join(rest)] * bool(rest))
 
@@ -172,16 +159,6 @@ class Faults:
         """Record a fault with this message unless all entries of `holds` are true."""
         self.bits = self.bits | self.code(holds.all(), message)
 
-    def doubt(self, inaccurate: Array, remedy: str) -> None:
-        """Record an accuracy warning that advises `remedy`, if `inaccurate` is true.
-
-        Call this method outside any loop, and with at most two different remedies.
-        """
-        if remedy not in self.remedies:
-            self.remedies.append(remedy)
-        bit = np.int32(_DOUBT << self.remedies.index(remedy))
-        self._doubts = self._doubts | jnp.where(inaccurate, bit, _NONE)
-
     def finite(self, name: str, x: Array) -> Array:
         self.require(jnp.isfinite(x), NOT_FINITE.format(name))
         return x
@@ -218,61 +195,44 @@ class Faults:
         return P
 
     def spoil(self, result: Result, inputs: Any) -> Result:
-        """The result, but NaN if any check failed, as are its derivatives by the inputs.
+        """Return the result with NaN for its floats and their derivatives if a check failed.
 
-        It ends the record. A doubt joins the bits only now, so that the result doesn't need it.
+        The derivatives are those by the `inputs`. Call this method last.
         """
         if not self.messages:
             return result
         ok = self.bits == 0
-        if self.remedies:
-            self.bits = jnp.where(ok, self._doubts, self.bits)
         leaves, structure = jax.tree.flatten(result)
         spoiled = iter(_spoil(ok, _floats(leaves), _floats(jax.tree.leaves(inputs))))
         return jax.tree.unflatten(structure, [next(spoiled) if _floats([x]) else x for x in leaves])
 
     def report(self, traced: bool) -> None:
-        """Raise for the first bad batch element, or else give any accuracy warning.
+        """Raise for the first bad batch element, unless the call is `traced`.
 
-        Inside `checked`, emit `checkify` checks instead. Otherwise do nothing if the call is
-        `traced`.
+        Inside `checked`, emit `checkify` checks instead.
         """
         if not self.messages:
             return
         if checking.value and self.bits.size:
             self._check()
         elif not traced and _any(self.bits):
-            if _any(bad := self.bad):
-                bits, index = _first(bad)
-                step = [] if self.step is None or self.step[index] < 0 else [self.step[index]]
-                message = self._message(_lowest(bits), bool(step))
-                raise BadValueError(message.format(*map(int, [*index, *step])))
-            self.report_doubt()
-
-    def report_doubt(self) -> None:
-        """Give the accuracy warning of the first batch element that has one."""
-        if self.remedies and _any(self.bits) and _any(self.bits >= _DOUBT):
-            bits, index = _first(self.bits & -_DOUBT)
-            warn(self._warning(_lowest(bits // _DOUBT)).format(*map(int, index)))
+            bits, index = _first(self.bits)
+            step = [] if self.step is None or self.step[index] < 0 else [self.step[index]]
+            message = self._message(_lowest(bits), bool(step))
+            raise BadValueError(message.format(*map(int, [*index, *step])))
 
     def _check(self) -> None:
-        """Emit a `checkify` check for each cause, and if asked for each accuracy warning."""
-        bits, index = _first(self.bad)
+        """Emit a `checkify` check for each cause."""
+        bits, index = _first(self.bits)
         for bit in range(len(self.causes)):
             passed = bits & (1 << bit) == 0
             if self.step is not None:
                 step = self.step[index]
                 checkify.check(passed | (step < 0), self._message(bit, True), *index, step)
             checkify.check(passed, self._message(bit, False), *index)
-        for k in range(len(self.remedies) * (checking.value == DOUBTS_TOO)):
-            doubted, index = _first(self.bits & (_DOUBT << k))
-            checkify.check(doubted == 0, self._warning(k), *index)
 
     def _message(self, bit: int, step: bool) -> str:
         return located(self.causes[bit], self.bits.ndim, step)
-
-    def _warning(self, k: int) -> str:
-        return f"{located(INACCURATE, self.bits.ndim, False)} {self.remedies[k]}"
 
 
 def located(cause: str, rank: int, step: bool) -> str:
@@ -321,11 +281,6 @@ def _spoil_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
     moved = sum(t.sum() for t in tangents[2] if not isinstance(t, SymbolicZero))
 
     def spoil(x: Array, tangent: Any) -> Array:
-        """Return the result with its floats and their derivatives set to NaN if a check failed.
-
-        The derivatives are those by `inputs`. Call this method last: it also merges the accuracy
-        warnings into `bits`, so late that the result doesn't depend on computing them.
-        """
         nan = jnp.where(ok, 0, jnp.nan).astype(x.dtype)
         own = jnp.zeros_like(x) if isinstance(tangent, SymbolicZero) else tangent * (1 + nan)
         return own + (nan * moved).astype(x.dtype)

@@ -60,7 +60,7 @@ def note(faults: Faults, result: Any) -> Any:
         return result
     leaves, structure = jax.tree.flatten(result)
     step = np.full(faults.bits.shape, -1, np.int32) if faults.step is None else faults.step
-    _, _, *leaves = note_p.bind(faults.bad, step, *leaves, about=faults.causes)
+    _, _, *leaves = note_p.bind(faults.bits, step, *leaves, about=faults.causes)
     return jax.tree.unflatten(structure, leaves)
 
 

@@ -5,7 +5,7 @@ primitive, `graph` reads it, and a back end writes it out.
 """
 
 from kfjax._compiler.branches import can_skip, seldom, unless
-from kfjax._compiler.division import divide
+from kfjax._compiler.derivatives import divide, override
 from kfjax._compiler.loops import scan, sweep
 from kfjax._compiler.members import alone, as_program, if_cached, map_members
 from kfjax._compiler.primitive import holds_name
@@ -24,6 +24,7 @@ __all__ = [
     "if_cached",
     "lenient",
     "map_members",
+    "override",
     "normal",
     "repeat",
     "scan",

@@ -85,6 +85,20 @@ def precise_product(a: Array, b: Array) -> Array:
 precise_product.defjvps(lambda da, _, a, b: matmul(da, b), lambda db, _, a, b: matmul(a, db))
 
 
+def rounding_error(A: Array, x: DoubleWord, offset: Array | int, rounded: Array) -> Array:
+    """Return A x + offset − rounded, as accurately as twelve more bits would make it.
+
+    The products of the leading bits are exact. Adding and subtracting a number that exceeds them
+    all rounds them to one grid, on which their sum is exact too (Rump's extraction).
+    """
+    A_high, x_high = leading(A), leading(x.high)
+    terms = jnp.column_stack([A_high * x_high, offset + jnp.zeros_like(rounded), -rounded])
+    large = 4 * abs(terms).sum(1, keepdims=True)
+    on_grid = (large + terms) - large
+    small = matmul(A_high, x.high - x_high + x.low) + matmul(A - A_high, x.high)
+    return on_grid.sum(1) + ((terms - on_grid).sum(1) + small)
+
+
 def _exact_sum(a: Array, b: Array) -> DoubleWord:
     """Return a + b and its rounding error, by Knuth's two-sum."""
     total = a + b

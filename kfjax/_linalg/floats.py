@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._compiler import divide
+from kfjax._compiler import divide, override
 
 
 def is_positive(x: Array) -> Array:
@@ -54,18 +54,12 @@ def root(x: Array) -> Array:
     return jnp.where(is_positive(x), jnp.sqrt(jnp.where(is_positive(x), x, 1)), 0)
 
 
-@jax.custom_jvp
 def zeroed(x: Array, where: Array) -> Array:
     """Return x with 0 at the entries marked by `where`, but with the derivative of x everywhere.
 
     Use this function for entries that are known to be mere rounding error.
     """
-    return jnp.where(where, 0, x)
-
-
-@zeroed.defjvp
-def _zeroed_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return zeroed(*primals), tangents[0]
+    return override(where, x, 0)
 
 
 def flush(x: Array, noise: Any) -> Array:

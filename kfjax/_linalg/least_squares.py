@@ -1,22 +1,34 @@
 """Least squares, one row at a time, by Gentleman's rotations without square roots.
 
-The rotations are as stable as a QR factorization, so many rows may be nearly dependent.
+The rotations are as stable as a QR factorization, so many rows may be nearly dependent. An unknown
+is *fixed* once it has a pivot, and *free* until then. The fixed unknowns come first. Whatever the
+rows say of free unknowns is gathered in normal equations, and counts as soon as they are fixed. So
+the solution and its derivatives don't depend on the row at which that happens.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._linalg import Factor, inverse, matmul, ratio, solve_unit_lower
+from kfjax._linalg import Factor, diagonal, matmul, ratio, reciprocal, solve_unit_lower
 from kfjax._linalg.floats import is_positive, without_rounding
+
+
+class Row(NamedTuple):
+    """The equation entries[:-1] · δ = entries[-1] + N(0, variance)."""
+
+    entries: Array
+    variance: Array
 
 
 class Triangle(NamedTuple):
     """The equations U δ = θ + N(0, diag variances), for a unit upper triangular U.
 
     Attributes:
-        rows: Shape (d, d + 1): U, with θ beside it. The diagonal is implied.
+        rows: Shape (d, d + 1): U, with θ beside it. The diagonal is implied. A free unknown's row
+            holds its normal equation instead, and its variance is 0.
     """
 
     rows: Array
@@ -26,36 +38,61 @@ class Triangle(NamedTuple):
     def empty(cls, d: int, dtype: Any) -> "Triangle":
         return cls(jnp.zeros((d, d + 1), dtype), jnp.zeros(d, dtype))
 
-    def include(self, row: Array, variance: Array, new: Array) -> tuple["Triangle", Array, Array]:
-        """Add the equation row[:-1] · δ = row[-1] + N(0, variance).
+    def include(self, row: Row, free: Array) -> tuple["Triangle", Row]:
+        """Rotate a row into the triangle. Also return what is left of it: the free unknowns."""
+        index = jnp.arange(len(row.entries))
 
-        Args:
-            new: Marks the one unknown, if any, that appears in this row for the first time.
+        def rotate(row: Row, own: Any) -> tuple[Row, tuple[Array, Array]]:
+            (entries, s), (j, pivot, v, is_free) = row, own
+            f = jnp.where(is_free, 0, entries[j])
+            total = s + f * v * f
+            kept, gain = jnp.where(is_positive(total), ratio(s, total), 1), ratio(v * f, total)
+            # What rounding leaves of an exact row would pass for a new constraint.
+            terms = jnp.where(is_positive(total), 0, abs(entries))
+            left, done = without_rounding(entries - f * pivot, terms), (index <= j) & ~is_free
+            rotated = jnp.where(done, 0, kept * pivot + gain * entries)
+            return Row(jnp.where(done, 0, left), total), (rotated, v * kept)
+
+        left, rotated = lax.scan(rotate, row, (index[:-1], self.rows, self.variances, free))
+        return Triangle(*rotated), left
+
+    def gather(self, left: Row, free: Array, new: Array) -> tuple["Triangle", Array, Array]:
+        """Add what `include` has left of a row to the normal equations of the `free` unknowns.
+
+        `new` marks the one of them, if any, that this row fixes. That is a step of elimination,
+        multiplied through by the row's variance s so that s may be zero.
 
         Returns:
-            The updated triangle, and the row's prediction error and its variance given the earlier
-            rows.
+            The triangle, the factor by which the row raises the determinant in the likelihood, and
+            the amount by which it raises the sum of squares.
         """
+        (row, s), new_column = left, jnp.append(new, False)
+        normal = jnp.where(new[:, None], self.rows, 0).sum(0)
+        f = jnp.where(new_column, row, 0).sum()
+        information = jnp.where(new.any(), jnp.where(new_column, normal, 0).sum(), 1)
+        total = s * information + f * f
+        pivot = ratio(s * normal + f * row, total)
+        change = jnp.outer(ratio(information * row - f * normal, total), row)
+        change -= jnp.outer(pivot, normal)
 
-        index = jnp.arange(len(row))
+        stays = free & ~new
+        rows = jnp.where(free[:, None], self.rows + change[:-1], self.rows)
+        rows = jnp.where(new[:, None], pivot, rows)
+        rows = jnp.where(free[:, None] & ~jnp.append(stays, True), 0, rows)
+        variances = jnp.where(new, s * reciprocal(total), self.variances)
+        return Triangle(rows, variances), total, change[-1, -1]
 
-        def rotate(carry: tuple[Array, Array], own: Any) -> tuple[Any, Any]:
-            (row, s), (j, pivot, v, is_new) = carry, own
-            f = row[j]
-            total = s + f * v * f
-            kept = jnp.where(is_new, 0, jnp.where(is_positive(total), ratio(s, total), 1))
-            gain = jnp.where(is_new, inverse(jnp.where(is_new, f, 1)), ratio(v * f, total))
-            # What rounding leaves of an exact row would pass for a new constraint.
-            left = without_rounding(row - f * pivot, jnp.where(is_positive(total), 0, abs(row)))
-            after = jnp.where(is_new | (index <= j), 0, left), total
-            above = jnp.where(index > j, kept * pivot + gain * row, 0)
-            return after, (above, jnp.where(is_new, s * gain * gain, v * kept))
+    def turned(self, turn: Callable[[Array], Array]) -> "Triangle":
+        """Return the equations in new free unknowns. `turn` takes a matrix's columns to those."""
+        rows = jnp.column_stack([turn(self.rows[:, :-1]), self.rows[:, -1]])
+        return Triangle(turn(rows.T).T, self.variances)
 
-        each = index[:-1], self.rows, self.variances, new
-        (left, variance), rotated = lax.scan(rotate, (row, variance), each)
-        return Triangle(*rotated), left[-1], variance
+    def information(self) -> Array:
+        """Return for each free unknown the information that the rows have given of it."""
+        return diagonal(self.rows[:, :-1])
 
-    def of(self, loads: Array) -> tuple[Array, Factor]:
-        """Return the estimate of loads · δ, and the factor of its covariance."""
-        columns = solve_unit_lower(self.rows[:, :-1].T, loads.T).T
-        return matmul(columns, self.rows[:, -1]), Factor(columns, self.variances)
+    def of(self, loads: Array, free: Array) -> tuple[Array, Factor]:
+        """Return the mean and the covariance factor of loads · δ, with free unknowns at 0."""
+        rows = jnp.where(free[:, None], 0, self.rows)
+        columns = solve_unit_lower(rows[:, :-1].T, loads.T).T
+        return matmul(columns, rows[:, -1]), Factor(columns, self.variances)

@@ -64,6 +64,11 @@ def minimize(
         # The gain is predicted from the gradient, since differences of the loss drown in rounding.
         gain, size = abs((old.gradient * step).sum()), magnitude(new, start)
         quiet = jnp.where(gain <= fraction * size, search.quiet + 1, 0)
+        stuck = search.stuck + 1
+        if isinstance(state, optax.MultiStepsState):  # It moves only once in several steps.
+            quiet, stuck = choose(
+                state.mini_step == 0, (quiet, stuck), (search.quiet, search.stuck)
+            )
         slope = (abs(new.gradient) * jnp.maximum(abs(new.x), 1)).max()
         level = slope <= small * jnp.maximum(size, 1)
         level &= jnp.isfinite(new.x**2).all()  # So far out, a gradient may merely underflow.
@@ -84,7 +89,7 @@ def minimize(
             state,
             search.steps + 1,
             quiet,
-            jnp.where(failed | (quiet > 0), search.stuck + 1, 0),
+            jnp.where(failed | (quiet > 0), stuck, 0),
             new.is_finite() & level & (quiet >= QUIET_STEPS),
         )
 

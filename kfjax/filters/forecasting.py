@@ -101,5 +101,5 @@ def _forecast(faults: Faults, track: Track, parallel: bool) -> Forecast:
         )
 
     last, result = faults.over_time(advance, track.start, (track.z, track.schedule.sequences()))
-    last._warn(faults)
+    last._check(faults)
     return result

@@ -65,5 +65,5 @@ def _draw(faults: Faults, track: Track, parallel: bool) -> Array:
     if isinstance(track.method, Particle):
         return particles.draw(faults, track, track.noise)
     state, _, _, links, end = forward(faults, track, lambda _: None)
-    state._warn(faults)
+    state._check(faults)
     return rts.draw_paths(end, links, track.noise)

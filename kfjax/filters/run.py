@@ -178,7 +178,7 @@ def _run(
     if parallel:
         return associative.filter_track(faults, track, record)
     state, total, records, _ = loop.filter_track(faults, track, lambda _, x: (None, record(x)))
-    state._warn(faults)
+    state._check(faults)
     return state, total, records
 
 
@@ -195,7 +195,7 @@ def _smooth(faults: Faults, track: Track, parallel: bool, lag_one: bool = False)
     own = next(each for kind, each in _SMOOTHERS.items() if isinstance(track.method, kind))
     smoother: Any = two_filter if parallel else own
     state, total, fields = smoother.smooth(faults, track, _outputs, lag_one)
-    state._warn(faults)
+    state._check(faults)
     return SmootherResult(**fields, log_likelihood=total, state=state)
 
 

@@ -16,6 +16,7 @@ from kfjax._linalg import Factor, gram
 from kfjax.filters.equilibrium import stationary
 from kfjax.filters.models import LinearModel
 from kfjax.series.component import MOST_STATES, Component, Variance, as_pattern, variances
+from kfjax.series.waves import Waves, harmonics_of
 
 Coefficients = Float[ArrayLike, "*batch order"] | Sequence[Any]
 
@@ -93,7 +94,8 @@ def arima(
     used[k:, k] = np.isin(np.arange(1, n + 1), np.arange(p + 1) + s * np.arange(P + 1)[:, None])
     F, shocks, cov = (jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(k, 0)] * 2) for x in (F, shocks, cov))
     F, H = F + sums.astype(F.dtype), jnp.asarray(row, F.dtype)
-    return Component(F, shocks, H, cov, tuple(range(k)), as_pattern(used))
+    waves = Waves.of(sums, row, k, [0] * (d + D) + harmonics_of(s, s // 2) * D)
+    return Component(F, shocks, H, cov, tuple(range(k)), as_pattern(used), _waves=waves)
 
 
 def _sums(d: int, D: int, s: int, n: int) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,8 @@ from kfjax.filters.kalman.diffuse import Diffuse
 from kfjax.filters.methods.state import gaussian_operand
 from kfjax.filters.models import LinearModel
 from kfjax.filters.runs.schedule import Varying
-from kfjax.series.component import Component, Variance, as_pattern, variances
+from kfjax.series.component import MOST_STATES, Component, Variance, as_pattern, variances
+from kfjax.series.waves import hidden_directions
 
 _IN_H = "H holds the regressors, which may be NaN only at steps where y is missing."
 
@@ -41,6 +42,7 @@ def combine(*components: Component, noise: Variance = 0.0) -> tuple[Any, Any]:
     components = _checked(components)
     (R,) = variances(*(each.Q for each in components), noise=noise)
     starts = _starts(components)
+    checks.count("The components' number of states", starts[-1], most=MOST_STATES)
     checks.broadcast(
         {f"components[{k}]": x.Q.shape[:-2] for k, x in enumerate(components)} | {"noise": R.shape}
     )
@@ -55,7 +57,8 @@ def combine(*components: Component, noise: Variance = 0.0) -> tuple[Any, Any]:
     model: Any = LinearModel(F, Q, H, R)._with_pattern(as_pattern(used))
     if places := _places(components):
         model = Varying(model, partial(_with_regressors, places), _IN_H)
-    return model, Diffuse(*start, unknown) if unknown else start
+    hidden = hidden_directions([x._waves for x in components], [len(x.unknown) for x in components])
+    return model, Diffuse(*start, unknown, hidden) if unknown else start
 
 
 def contributions(

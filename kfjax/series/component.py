@@ -13,9 +13,10 @@ from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike
 from kfjax._linalg.sparse import Pattern
+from kfjax.series.waves import Waves
 
 Variance = Float[ArrayLike, "*batch"] | float
-MOST_STATES = 2**14  # per component; F then takes a gigabyte in float32
+MOST_STATES = 2**14  # F then takes a gigabyte in float32
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +41,7 @@ class Component:
     unknown: tuple[int, ...] = field(metadata={"static": True})
     _pattern: Pattern = field(metadata={"static": True}, repr=False)
     regressors: int = field(default=0, kw_only=True, metadata={"static": True})
+    _waves: Waves | None = field(default=None, kw_only=True, metadata={"static": True}, repr=False)
 
 
 def variances(*peers: Array, **given: Any) -> list[Array]:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from kfjax._calls import checks
 from kfjax.series.component import MOST_STATES, Component, Variance, as_pattern, variances
+from kfjax.series.waves import Waves, harmonics_of
 
 
 def trend(level: Variance, slope: Variance | None = None) -> Component:
@@ -24,7 +25,7 @@ def trend(level: Variance, slope: Variance | None = None) -> Component:
     given = {"level": level} if slope is None else {"level": level, "slope": slope}
     n = len(given)
     each = jnp.stack(jnp.broadcast_arrays(*variances(**given)), -1)
-    return _fixed(np.tri(n).T, each, np.eye(1, n), range(n))
+    return _fixed(np.tri(n).T, each, np.eye(1, n), n, [0] * n)
 
 
 def seasonal(period: float, variance: Variance, *, harmonics: int | None = None) -> Component:
@@ -52,7 +53,8 @@ def seasonal(period: float, variance: Variance, *, harmonics: int | None = None)
     if harmonics is None:
         n = int(period) - 1
         F, first = np.eye(n, k=-1) - np.eye(n, 1), np.eye(1, n)
-        return _fixed(F, checked[..., None] * first[0].astype(bool), first, range(n))
+        shocks = checked[..., None] * first[0].astype(bool)
+        return _fixed(F, shocks, first, n, harmonics_of(period, int(period) // 2))
 
     if (count := checks.count("harmonics", harmonics)) > period / 2:
         raise ValueError(f"harmonics must be at most half of the period {period}, but is {count}.")
@@ -62,8 +64,8 @@ def seasonal(period: float, variance: Variance, *, harmonics: int | None = None)
     )
     F = np.where(abs(F) < 1e-15, 0, F)
     # The second state of a harmonic of period 2 is unobservable, so it must not start diffuse.
-    unknown = range(2 * count - (2 * count == period))
-    return _fixed(F, checked[..., None] * np.ones(len(F), bool), np.tile([[1, 0]], count), unknown)
+    unknown, shocks = 2 * count - (2 * count == period), checked[..., None] * np.ones(len(F), bool)
+    return _fixed(F, shocks, np.tile([[1, 0]], count), unknown, harmonics_of(period, count))
 
 
 def regression(count: int, variance: Variance = 0.0) -> Component:
@@ -81,14 +83,23 @@ def regression(count: int, variance: Variance = 0.0) -> Component:
         >>> result.filtered.mean[-1].round(4).tolist()
         [2.0]
     """
-    n, (checked,) = checks.count("count", count), variances(variance=variance)
-    part = _fixed(np.eye(n), checked[..., None] * np.ones(n, bool), np.zeros((1, n)), range(n))
-    return replace(part, regressors=n)
+    n, (checked,) = checks.count("count", count, most=MOST_STATES), variances(variance=variance)
+    part = _fixed(np.eye(n), checked[..., None] * np.ones(n, bool), np.zeros((1, n)), n, [])
+    return replace(part, regressors=n, _waves=None)
 
 
-def _fixed(F: np.ndarray, shocks: Array, H: np.ndarray, unknown: range) -> Component:
-    """Return a component with a constant F and Q = diag(shocks), whose initial `cov` is zero."""
+def _fixed(
+    F: np.ndarray, shocks: Array, H: np.ndarray, unknown: int, frequencies: list[float]
+) -> Component:
+    """Return a component with a constant F and Q = diag(shocks), whose initial `cov` is zero.
+
+    Its first `unknown` states are diffuse, and have these `frequencies`.
+    """
     Q = jnp.where(np.eye(len(F), dtype=bool), shocks[..., None], 0)
     constant = partial(jnp.asarray, dtype=Q.dtype)
     cov = constant(np.zeros_like(F))
-    return Component(constant(F), Q, constant(H), cov, tuple(unknown), as_pattern(F != 0))
+    static, waves = (
+        (tuple(range(unknown)), as_pattern(F != 0)),
+        Waves.of(F, H, unknown, frequencies),
+    )
+    return Component(constant(F), Q, constant(H), cov, *static, _waves=waves)

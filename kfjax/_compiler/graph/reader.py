@@ -11,7 +11,7 @@ from jax.extend.core import Literal
 
 from kfjax._compiler import sizes
 from kfjax._compiler.broadcasting import broadcasting_vmap
-from kfjax._compiler.division import divide_p
+from kfjax._compiler.derivatives import PLAIN
 from kfjax._compiler.graph import control, entries, expansions, parameters, shortcuts
 from kfjax._compiler.graph.nodes import Kind, Node, folded, operation
 from kfjax._compiler.graph.values import Grain, Value, Values
@@ -115,7 +115,7 @@ class Reader(control.ControlReader):
         return _Script(constants, list(map(line, jaxpr.eqns)), results)
 
     def _rule(self, eqn: Any) -> Rule:
-        eqn = eqn.replace(primitive=lax.div_p) if eqn.primitive is divide_p else eqn
+        eqn = eqn.replace(primitive=PLAIN[eqn.primitive]) if eqn.primitive in PLAIN else eqn
         name, values = eqn.primitive.name, self.values
         if parameters.unknown(eqn):
             return lambda args: values.graph.call(eqn, list(map(values.whole, args)))

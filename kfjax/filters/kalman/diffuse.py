@@ -4,7 +4,9 @@ The filter runs as if δ were 0, and so stays finite. Its errors are affine in �
 the rows of a least squares problem. Solving that beside the filter, and never adding its variances
 to P, keeps the digits when early rows are all but dependent, as those of slow waves are.
 
-The coordinates of δ turn as z comes in, so that each is either fixed, or free and never seen yet.
+The coordinates of δ turn as z comes in, so that each is either fixed, or free and not seen yet.
+Which of the two it is must be judged against rounding. That decides which variances are infinite,
+but drops nothing: the estimates and the likelihood don't depend on when a coordinate is fixed.
 """
 
 from dataclasses import dataclass, field
@@ -12,6 +14,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -20,6 +23,7 @@ from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
 from kfjax._compiler import sweep, unless
 from kfjax._linalg import (
+    MOST_LOSS,
     Factor,
     Matrix,
     cancel,
@@ -27,15 +31,17 @@ from kfjax._linalg import (
     flush,
     gram,
     identity,
+    inverse,
     matmul,
     mirror,
     ratio,
     reciprocal,
     root,
+    zeroed,
 )
 from kfjax._linalg.double_word import precise_product
 from kfjax._linalg.floats import without_rounding, worn
-from kfjax._linalg.least_squares import Triangle
+from kfjax._linalg.least_squares import Row, Triangle
 from kfjax._linalg.sparse import dense
 from kfjax.filters.kalman.records import Entries, Innovations, Score
 from kfjax.filters.kalman.sequential import ROUNDINGS_OF_SLACK
@@ -44,19 +50,29 @@ from kfjax.likelihood import LOG_TWO_PI
 _DUST = 1e-14  # Such a share of a direction is what float64 leaves of a zero, as of cos(π / 2).
 _TOO_SHORT = "z has too few measurements to fix the diffuse states, or the model hides one of them"
 _DOUBTFUL = (
-    "It leaves in doubt how many of the diffuse states z has fixed. Centre any regressors, drop "
-    "components that share a frequency or a trend, or use float64."
+    "Rounding leaves in doubt how many of the diffuse states z has fixed. Centre any regressors, "
+    "drop states that z can't tell from others, or use float64"
 )
+# Information on a coordinate is real if it is this many times what rounding could have given. A
+# coordinate's variance is then right to a few percent at the worst.
+_REAL = 16
+
+Vectors = tuple[tuple[float, ...], ...]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Diffuse:
-    """A Gaussian, but with infinite variances for the states whose indices are in `unknown`."""
+    """A Gaussian, but with infinite variances for the states whose indices are in `unknown`.
+
+    Attributes:
+        hidden: Orthonormal vectors over the unknown states that the model is known to hide.
+    """
 
     mean: Float[Array, "*batch n"]
     cov: Float[Array, "*batch n n"]
     unknown: tuple[int, ...] = field(metadata={"static": True})
+    hidden: Vectors = field(default=(), metadata={"static": True}, repr=False)
 
 
 def diffuse(n: int, rest: Gaussian | None = None) -> Diffuse:
@@ -90,13 +106,13 @@ class DiffusePart(NamedTuple):
     Attributes:
         free: Shape (n, d): the columns of the free coordinates. Its square is the infinite part of
             the covariance. It doesn't depend on the noises, so tracks without gaps share it.
-        fixed: The other columns.
-        triangle: What is known of their coordinates.
+        fixed: The columns of the fixed coordinates, and small corrections to those of the others.
+        triangle: What is known of the coordinates.
         basis: The orthogonal matrix that takes δ to the first states.
-        left: 1 for a free coordinate, and 0 for a fixed one.
+        left: 1 for a free coordinate, and 0 for a fixed one. The fixed ones come first.
         wear: For each state, how often F has mixed it with others, which rounds it.
-        ignored: The sum of what was taken for rounding in the rows, in standard deviations.
-        noise: The information that rounding alone could have given of each fixed coordinate.
+        hidden: 1 for a coordinate that the model is known to hide. Those come last.
+        noise: The information that rounding alone could have given of each coordinate.
     """
 
     free: Array
@@ -105,22 +121,24 @@ class DiffusePart(NamedTuple):
     basis: Array
     left: Array
     wear: Array
-    ignored: Array
+    hidden: Array
     noise: Array
 
     @classmethod
-    def of(cls, P: Array, unknown: tuple[int, ...]) -> "DiffusePart":
-        """Return the part before any measurement, for the `unknown` states of a covariance P."""
-        free, zeros = identity(P)[:, unknown], jnp.zeros(len(unknown), P.dtype)
+    def of(cls, start: Diffuse, dtype: np.dtype) -> "DiffusePart":
+        """Return the part before any measurement."""
+        n, d, count = len(start.mean), len(start.unknown), len(start.hidden)
+        complete = np.linalg.qr(np.reshape(start.hidden, (count, d)).T, "complete").Q
+        basis = np.roll(np.where(abs(complete) < _DUST, 0, complete), -count, 1)
         return cls(
-            free,
-            fixed=jnp.zeros_like(free),
-            triangle=Triangle.empty(len(unknown), P.dtype),
-            basis=identity(zeros),
-            left=jnp.ones_like(zeros),
-            wear=jnp.zeros_like(P[0]),
-            ignored=zeros,
-            noise=zeros,
+            free=jnp.asarray(np.eye(n)[:, start.unknown] @ basis, dtype),
+            fixed=jnp.zeros((n, d), dtype),
+            triangle=Triangle.empty(d, dtype),
+            basis=jnp.asarray(basis, dtype),
+            left=jnp.ones(d, dtype),
+            wear=jnp.zeros(n, dtype),
+            hidden=jnp.asarray(np.arange(d) >= d - count, dtype),
+            noise=jnp.zeros(d, dtype),
         )
 
     def predict(self, F: Matrix) -> "DiffusePart":
@@ -134,45 +152,67 @@ class DiffusePart(NamedTuple):
     ) -> tuple["DiffusePart", Score]:
         """Add the innovations to the least squares problem for δ, and score what is left."""
 
-        def take(unknown: DiffusePart, j: Array) -> tuple[DiffusePart, tuple[Array, ...]]:
+        def take(part: DiffusePart, j: Array) -> tuple[DiffusePart, Score]:
+            measurement, own = entries.measurement, jax.tree.map(lambda x: x[j], each)
             # The earlier entries, which the independent row holds parts of, see no free column.
-            observed, h = entries.measurement.observed[j], entries.rows[j]
-            given, sharpness = (
-                jnp.where(observed, entries.measurement.H[j], 0),
-                root(each.precision[j]),
+            given, h = jnp.where(
+                measurement.observed[j], jnp.stack([measurement.H[j], entries.rows[j]]), 0
             )
-            idle = unknown, unknown.left < 0, jnp.zeros_like(sharpness)
-            unknown, new, length = unless(unknown._is_fixed(), idle, unknown._fix, given, sharpness)
-            variance, sizes = each.variance[j], abs(unknown.fixed)
-            terms = jnp.where(variance > 0, 0, matmul(abs(h), sizes))
-            f = jnp.where(new, length, without_rounding(precise_product(h, unknown.fixed), terms))
-            noise = epsilon(h) * sharpness * matmul(abs(h) * (2 + unknown.wear), sizes)
-            unknown = unknown._replace(noise=unknown.noise + lax.stop_gradient(noise**2))
-            row = jnp.where(observed, jnp.append(f, each.error[j]), 0)
-            triangle, error, variance = unknown.triangle.include(row, variance, new)
-            fixed = cancel(unknown.fixed, jnp.outer(each.gain[j], f))
+            slack = own.slack + ROUNDINGS_OF_SLACK * epsilon(h) * matmul(abs(h), abs(shift))
+            error = jnp.where(measurement.observed[j], own.error, 0)
+            return part._take_entry(given, h, own._replace(error=error, slack=slack))
 
-            exact = (variance == 0) & ~new.any()
-            slack = each.slack[j] + ROUNDINGS_OF_SLACK * epsilon(h) * matmul(abs(h), abs(shift))
-            error = flush(error, jnp.where(exact, slack, 0))
-            scale = jnp.where(new.any(), length * length, jnp.where(exact, 1, variance))
-            possible = jnp.where(error == 0, 0, h.dtype.type(-jnp.inf))
-            log_normalizer = jnp.where(exact, possible, -(jnp.log(scale) + LOG_TWO_PI) / 2)
-            weight = jnp.where(new.any(), 0, reciprocal(variance))
-            return unknown._replace(fixed=fixed, triangle=triangle), (error, weight, log_normalizer)
+        updated, scores = sweep(take, self, len(entries.rows))
+        return updated, jax.tree.map(jnp.sum, scores)
 
-        updated, (errors, weights, normalizers) = sweep(take, self, len(entries.rows))
-        distance = (errors * weights * errors).sum()
-        return updated, Score(distance, normalizers.sum(), (weights > 0).sum())
+    def _take_entry(
+        self, given: Array, h: Array, innovation: Innovations
+    ) -> tuple["DiffusePart", Score]:
+        """Take one entry, whose row of H is `given`, and h once it is independent of the others."""
+        idle, free, zeros = self._is_fixed(), self.left > 0, jnp.zeros_like(self.left)
+        part, new, f, terms = unless(idle, (self, zeros > 0, zeros, zeros), self._turn, given, h)
+        f += precise_product(h, part.fixed)
+        terms += matmul(abs(h) * (2 + part.wear), abs(part.fixed))
+        is_exact = (innovation.variance == 0) & ~new
+        f = without_rounding(f, jnp.where(is_exact, matmul(abs(h), abs(part.fixed)), 0))
+
+        row = Row(jnp.append(f, innovation.error), innovation.variance)
+        triangle, left = part.triangle.include(row, free)
+        error, weight = left.entries[-1], jnp.where(new.any(), 0, reciprocal(left.variance))
+        distance = error * weight * error
+        triangle, variance, squares = unless(
+            idle, (triangle, left.variance, distance), triangle.gather, left, free, new
+        )
+
+        precision = jnp.where(
+            free & (weight > 0), jnp.maximum(innovation.precision, weight), weight
+        )
+        noise = part.noise + lax.stop_gradient((epsilon(h) * terms * root(precision)) ** 2)
+        fixed = cancel(part.fixed, jnp.outer(innovation.gain, f))
+        part = part._replace(fixed=fixed, triangle=triangle, noise=noise)
+
+        exact = (variance == 0) & ~new.any()
+        logarithm = jnp.log(jnp.where(exact, 1, variance)) + jnp.where(new.any(), squares, 0)
+        possible = jnp.where(abs(error) <= innovation.slack, 0, h.dtype.type(-jnp.inf))
+        log_normalizer = jnp.where(exact, possible, -(logarithm + LOG_TWO_PI) / 2)
+        return part, Score(distance, log_normalizer, weight > 0)
 
     def moments(self, H: Array | None) -> Gaussian:
         """Return what δ adds to the mean and covariance of x, or of H x: inf while δ is unknown."""
-        shift, spread = self.triangle.of(self.fixed if H is None else matmul(H, self.fixed))
-        rows = lax.stop_gradient(self.seen(identity(self.free) if H is None else H))
+        shift, spread = self._estimate(self.fixed if H is None else matmul(H, self.fixed))
+        rows = lax.stop_gradient(
+            self._above_rounding(identity(self.free)) if H is None else self._seen(H)
+        )
         rows = ratio(rows, abs(rows).max(1, keepdims=True))
         signs = mirror(product(rows, rows.T))
         infinite = jnp.where(signs < 0, -jnp.inf, signs.dtype.type(jnp.inf))
         return Gaussian(shift, jnp.where(signs == 0, gram(spread), infinite))
+
+    def without_data(self) -> "DiffusePart":
+        """Return the part as it would be if all innovations so far had been zero."""
+        return self._replace(
+            triangle=self.triangle._replace(rows=self.triangle.rows.at[:, -1].set(0))
+        )
 
     def loadings(self) -> Array:
         """Return how x moves with the unknown first states: a matrix (n, d)."""
@@ -181,21 +221,33 @@ class DiffusePart(NamedTuple):
     def first_states(self, faults: Faults, used: Array) -> tuple[Array, Factor]:
         """Return the mean and factor of δ. The data must have fixed `used` times δ."""
         faults.require(product(used, self.basis * self.left) == 0, _TOO_SHORT)
-        return self.triangle.of(self.basis)
+        return self._estimate(self.basis)
 
-    def seen(self, H: Array) -> Array:
-        """H times the free columns, with zeros for what is only rounding: a decision of rank."""
-        dust = _DUST * abs(H).max(-1, keepdims=True) * abs(self.free).max(0)
+    def check_rank(self, faults: Faults) -> None:
+        """Require that z says nothing real of a free coordinate, and did so of each fixed one."""
+        by_rounding = _REAL * self.noise * self.triangle.variances > 1
+        overlooked = (self.left > 0) & (self.triangle.information() > _REAL**2 * self.noise)
+        faults.require(~(by_rounding | overlooked) | (faults.bits != 0), _DOUBTFUL)
+
+    def _estimate(self, loads: Array) -> tuple[Array, Factor]:
+        return self.triangle.of(loads, self.left > 0)
+
+    def _seen(self, H: Array) -> Array:
+        """Return H times the free columns, with zeros where that is too little to fix them.
+
+        A pivot's variance would overflow if its entry were under the cube root of the least float.
+        """
+        f = self._above_rounding(H)
+        return zeroed(f, (self.hidden > 0) | (abs(f) < jnp.finfo(f.dtype).tiny ** (1 / 3)))
+
+    def _above_rounding(self, H: Array) -> Array:
+        """Return H times the free columns, with zeros for what is only rounding."""
+        mixed = self.wear > 0
+        dust = _DUST * abs(H * mixed).max(-1, keepdims=True) * abs(self.free.T * mixed).max(1)
         return flush(precise_product(H, self.free), dust + matmul(abs(H), self._errors()))
 
-    def warn_of_rank(self, faults: Faults) -> None:
-        """Warn if something ignored has turned out to matter, or rounding has fixed a direction."""
-        estimate, (columns, variances) = self.triangle.of(identity(self.left))
-        by_rounding = 16 * self.noise * matmul(columns**2, variances) > 1
-        faults.doubt(by_rounding.any() | (abs(matmul(self.ignored, estimate)) > 0.1), _DOUBTFUL)
-
     def _errors(self) -> Array:
-        """Bounds for those of the free columns. A state that F only copies has few at first."""
+        """Bound the errors of the free columns. A state that F only copies has few at first."""
         eps, most = epsilon(self.free), worn(self.free)
         reflected = jnp.minimum(3 * eps * 8 ** ((1 - self.left).sum() - 1), most)
         shares = jnp.where(self.wear > 0, jnp.maximum(most, eps * self.wear), reflected)
@@ -204,32 +256,52 @@ class DiffusePart(NamedTuple):
     def _is_fixed(self) -> Array:
         return (self.left == 0).all()
 
-    def _fix(self, h: Array, sharpness: Array) -> tuple["DiffusePart", Array, Array]:
-        """Reflect all that h sees of the free columns into one, which becomes fixed.
+    def _turn(self, given: Array, h: Array) -> tuple["DiffusePart", Array, Array, Array]:
+        """Reflect all that the row `given` sees of the free columns into the first, and fix that.
 
-        Also returns that one's mark, and h times it. Choosing the one that h sees most of keeps
-        every entry accurate, whatever the units.
+        The column that it sees most of is swapped there first, which keeps every entry accurate
+        whatever the units. Also return the mark of the new coordinate, h times the columns that
+        stay free, and the sizes of that product's terms.
         """
-        f, index = self.seen(h), jnp.arange(len(self.left))
-        new = (f != 0) & (index == jnp.where(abs(f) == abs(f).max(), index, 0).max())
-        length = jnp.where(jnp.where(new, f, 0).sum() < 0, 1, -1) * root(matmul(f, f))
-        v = f - jnp.where(new, length, 0)
-        A = flush(_reflected(self.free, v), self._errors())
-        ignored = self.ignored + sharpness * (precise_product(h, self.free) - f)
-        turned = self._replace(
-            free=jnp.where(new, 0, A),
-            fixed=jnp.where(new, A, self.fixed),
-            basis=without_rounding(_reflected(self.basis, v), abs(self.basis)),
+        f, index = self._seen(given), jnp.arange(len(self.left))
+        pivot = (f != 0) & (index == jnp.where(abs(f) == abs(f).max(), index, 0).max())
+        new = pivot.any() & (index == (self.left == 0).sum())
+
+        def swapped(A: Array) -> Array:
+            a, b = (jnp.where(mark, A, 0).sum(-1, keepdims=True) for mark in (pivot, new))
+            return jnp.where(new, a, jnp.where(pivot, b, A))
+
+        length = jnp.where(jnp.where(pivot, f, 0).sum() < 0, 1, -1) * root(matmul(f, f))
+        # With a 1 in v's new place, a column that is seen alone just changes its sign, exactly.
+        head = jnp.where(new.any(), jnp.where(pivot, f, 0).sum() - length, 1)
+        v = jnp.where(new, 1, jnp.where(new.any(), swapped(f), 0) * inverse(head))
+        u = ratio(2 * v, matmul(v, v))
+
+        def turn(A: Array) -> Array:
+            return swapped(A) - jnp.outer(matmul(swapped(A), v), u)
+
+        # The rounding of f leaves a trace of the new column in each one that it was mixed with.
+        blur = ratio(swapped(8 * epsilon(f) * matmul(abs(given), abs(self.free))), abs(length))
+        blur = jnp.where(new | (v == 0), 0, jnp.minimum(blur, 1 / MOST_LOSS))
+
+        def cleaned(turned: Array, errors: Array) -> Array:
+            trace = jnp.outer(jnp.where(new, abs(turned), 0).sum(1), blur)
+            return flush(turned, jnp.where(v == 0, 0, swapped(errors) + trace))
+
+        whole = turn(self.free)
+        free = jnp.where(new, 0, cleaned(whole, self._errors()))
+        noise = swapped(self.noise)
+        part = self._replace(
+            free=free,
+            fixed=turn(self.fixed) + (whole - free),
+            triangle=self.triangle.turned(turn),
+            basis=cleaned(turn(self.basis), worn(f) * abs(self.basis)),
             left=jnp.where(new, 0, self.left),
-            ignored=lax.stop_gradient(_reflected(ignored[None], v)[0]),
+            noise=lax.stop_gradient(noise + u * u * matmul(v * v, noise)),
         )
-        return turned, new, length
+        return part, new, precise_product(h, free), matmul(abs(h) * (2 + self.wear), abs(free))
 
 
 def product(a: Array, b: Array) -> Array:
     """A product whose entries are exactly zero where their terms cancel: a decision of rank."""
     return without_rounding(matmul(a, b), matmul(abs(a), abs(b)))
-
-
-def _reflected(A: Array, v: Array) -> Array:
-    return A - jnp.outer(product(A, v), ratio(2 * v, matmul(v, v)))

@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from kfjax._compiler import unless
 from kfjax._linalg import diagonal, epsilon, matmul, matvec
+from kfjax._linalg.double_word import DoubleWord, rounding_error
 from kfjax.filters.kalman.records import Measurement
 
 ROUNDED_AWAY = (
@@ -24,6 +26,9 @@ ROUNDED_AWAY = (
 MOST_BLUR = 1 / 8
 # A nonlinear model or a plain `Gaussian` rounds the mean too, at every step, which adds up.
 MOST_BLUR_WITHOUT_REMAINDER = 1 / 128
+# The spacing of floats near a state, in its deviations, up to which products may be rounded. Their
+# errors are a third of that, and add up to under 1% over a few hundred steps.
+_TOLERATED = 2.0**-10
 
 
 class Mean(NamedTuple):
@@ -39,14 +44,23 @@ class Mean(NamedTuple):
         value = self.value + change
         return Mean(value, lax.stop_gradient(change - (value - self.value)))
 
-    def predict(self, F: Array, offset: Array | int) -> "Mean":
-        """Return F x + offset. A state that F about keeps gets only its change, (F − I) x + offset.
+    def predict(self, F: Array, offset: Array | int, variances: Array) -> "Mean":
+        """Return F x + offset, where the result has these `variances`.
 
-        Subtracting 1 from a number between ½ and 2 is exact.
+        A state that F about keeps gets only its change, (F − I) x + offset. Subtracting 1 from a
+        number between ½ and 2 is exact. Far from the origin, the products get more digits too.
         """
         kept = (diagonal(F) >= 0.5) & (diagonal(F) <= 2)
         change = matvec(F - jnp.diag(kept.astype(F.dtype)), self.value) + offset
-        return jax.tree.map(lambda part: jnp.where(kept, part, 0), self).plus(change)
+        value, remainder = jax.tree.map(lambda part: jnp.where(kept, part, 0), self).plus(change)
+        exactly = lax.stop_gradient((F, DoubleWord(*self), offset, value))
+        return Mean(value, unless(_is_near(value, variances), remainder, rounding_error, *exactly))
+
+    def missed(self, H: Array, offset: Array | int, rounded: Array, variances: Array) -> Array:
+        """Return what `rounded`, the plain H value + offset, misses of H x + offset."""
+        exactly = lax.stop_gradient((H, DoubleWord.of(self.value), offset, rounded))
+        near = _is_near(self.value, variances)
+        return matmul(H, self.remainder) + unless(near, jnp.zeros_like(rounded), rounding_error, *exactly)
 
     def replaced_by(self, value: Array) -> "Mean":
         """Return a function's result as the mean. Unchanged entries keep their remainder."""
@@ -63,6 +77,12 @@ class Mean(NamedTuple):
         )
 
 
+def _is_near(x: Array, variances: Array) -> Array:
+    """Whether rounding x costs a negligible part of each deviation that isn't zero."""
+    limits = jnp.where(variances > 0, (_TOLERATED / epsilon(x)) ** 2 * variances, jnp.inf)
+    return (x * x <= limits).all()
+
+
 def is_sharp(measurement: Measurement, z: Array, variances: Array, most_blur: float) -> Array:
     """Return for each entry of z whether floats near it are dense enough for the model.
 
@@ -73,6 +93,6 @@ def is_sharp(measurement: Measurement, z: Array, variances: Array, most_blur: fl
     H, noise, error, observed, _ = measurement
     # An outlier is far from the origin by itself, so the prediction must be too.
     spacing = epsilon(z) * jnp.minimum(abs(z), abs(z - error))
-    blurred = spacing**2 > most_blur * (matmul(H * H, variances) + noise.variances())
-    blurred &= (error != 0) & (abs(error) <= 2 * spacing)
-    return ~(observed & blurred) | (noise.variances() == 0)
+    predicted = matmul(H * H, variances) + noise.variances()
+    blurred = (spacing**2 > most_blur * predicted) & (error != 0) & (abs(error) <= 2 * spacing)
+    return ~(observed & blurred) | (predicted == 0)

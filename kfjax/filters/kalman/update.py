@@ -14,12 +14,14 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
+from jax import Array, lax
 
 from kfjax._compiler import alone, sizes, unless
+from kfjax._linalg import derivative_only, matmul
 from kfjax.filters.kalman import collapsed, joint, sequential
 from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.forms import Adaptive, Form, Full
-from kfjax.filters.kalman.records import Entries, Measurement, Score, Update
+from kfjax.filters.kalman.records import Entries, Innovations, Measurement, Score, Update
 
 Prior = TypeVar("Prior")
 Covariance = TypeVar("Covariance", bound=Any)  # It has what `forms.form.Updatable` lists.
@@ -39,11 +41,38 @@ def _update_belief(belief: Belief, entries: Entries, careful: bool) -> Update[Be
     else:
         jointly = P.by_products and is_large(entries) and not careful
         shift, covariance, score, each = update_covariance(P, entries, jointly)
-    diffuse = belief.diffuse
-    if diffuse is not None:
-        assert each is not None
-        diffuse, score = diffuse.update(entries, each, shift)
+    if belief.diffuse is None:
+        return Update(shift, Belief(covariance), score)
+    assert each is not None
+    diffuse, score = belief.diffuse.update(entries, each, shift)
+    if len(entries.rows) == 1:
+        zeros = shift, jnp.outer(shift, shift)
+        by_shift, by_P = derivative_only(zeros, _through_diffuse_gain, belief, entries, each)
+        shift, covariance = shift + by_shift, covariance.perturb(by_P)
     return Update(shift, Belief(covariance, diffuse), score)
+
+
+def _through_diffuse_gain(
+    belief: Belief, entries: Entries, each: Innovations
+) -> tuple[Array, Array]:
+    """Return the first-order changes of the shift and of P that a skipped entry still causes.
+
+    An entry whose only variance comes from diffuse states has no gain of its own. Its covariance
+    c = P h is zero, but has a derivative. With the gain g of the diffuse part and the whole
+    innovation e of variance s, the shift then changes by c e / s, and P by −(g cᵀ + c gᵀ).
+    """
+    zeros = jnp.zeros_like(entries.rows[0])
+
+    def changes() -> tuple[Array, Array]:
+        diffuse, fixed, own = lax.stop_gradient((belief.diffuse, entries, each))
+        unit = own._replace(error=jnp.ones_like(own.error))
+        after, score = diffuse.without_data().update(fixed, unit, zeros)
+        g, e = after.moments(None).mean, own.error - diffuse.moments(fixed.rows).mean
+        c = matmul(belief.covariance.matrix(), entries.rows[0])
+        return c * e * score.distance, -(jnp.outer(g, c) + jnp.outer(c, g))
+
+    skipped = entries.measurement.observed[0] & (each.precision[0] == 0)
+    return unless(~skipped, (zeros, jnp.outer(zeros, zeros)), changes)
 
 
 def update_covariance(P: Covariance, entries: Entries, jointly: bool) -> Update[Covariance]:

@@ -91,9 +91,9 @@ class GaussianState(State):
             raise ValueError("reset to a diffuse start needs a state that began with one like it.")
         return new
 
-    def _warn(self, faults: Faults) -> None:
+    def _check(self, faults: Faults) -> None:
         if self.belief.diffuse is not None:
-            self.belief.diffuse.warn_of_rank(faults)
+            self.belief.diffuse.check_rank(faults)
 
 
 class Motion(NamedTuple):
@@ -133,8 +133,16 @@ class GaussianMethod(Method):
     def _predict(
         self, faults: Faults, state: GaussianState, model: Model
     ) -> tuple[GaussianState, Motion]:
-        motion = self._motion(faults, state, model)
-        return GaussianState(*motion.mean, state.belief.predict(motion.F, motion.Q)), motion
+        equation = equations.dynamics(faults, model, state.mean, self._space)
+        value, jacobian, noise, bias = self._linearize(faults, equation, state)
+        is_sparse = equation.matrix is not None and model._pattern is not None
+        F, Q = Sparse(jacobian, model._pattern) if is_sparse else jacobian, noise.cov()
+        belief = state.belief.predict(F, Q)
+        if equation.matrix is None:
+            mean = state._mean.replaced_by(equation.add(faults, value, bias))
+        else:
+            mean = state._mean.predict(jacobian, equation.offset, belief.covariance.variances())
+        return GaussianState(*mean, belief), Motion(mean, F, Q)
 
     def _update(
         self,
@@ -177,15 +185,6 @@ class GaussianMethod(Method):
         noise, value = equation.noise(faults, state.mean), equation.function(state.mean)
         return Affine(value, equation.matrix, Noise(noise), jnp.zeros_like(value))
 
-    def _motion(self, faults: Faults, state: GaussianState, model: Model) -> Motion:
-        equation = equations.dynamics(faults, model, state.mean, self._space)
-        value, F, noise, bias = self._linearize(faults, equation, state)
-        if equation.matrix is None:
-            mean = state._mean.replaced_by(equation.add(faults, value, bias))
-            return Motion(mean, F, noise.cov())
-        mean = state._mean.predict(F, equation.offset)
-        return Motion(mean, F if model._pattern is None else Sparse(F, model._pattern), noise.cov())
-
     def _observe(
         self, entry_checks: EntryChecks, state: GaussianState, model: Model, z: Array
     ) -> Measurement:
@@ -205,7 +204,7 @@ class GaussianMethod(Method):
         (value, H, noise, bias), observed = affine, entry_checks.close()
         error = equation.error(entry_checks, z, value, bias)
         if self._space is None:
-            error -= jnp.where(observed, matmul(H, state.remainder), 0)
+            error -= jnp.where(observed, _missed(state, equation, affine), 0)
         return Measurement(H, noise, error, observed, self._geometry(state)._magnitudes(state.mean))
 
     def _expect(self, faults: Faults, state: GaussianState, model: Model, m: int) -> Gaussian:
@@ -251,6 +250,14 @@ class GaussianMethod(Method):
             and (state.mean.shape[-1], dim) == (space.size, space.dim)
             and (state.remainder is not None or self._space is not None)
         )
+
+
+def _missed(state: GaussianState, equation: Equation, affine: Affine) -> Array:
+    """Return what the rounded prediction of z misses: the mean's remainder, and H x's rounding."""
+    if equation.matrix is None:
+        return matmul(affine.jacobian, state.remainder)
+    variances = state.belief.covariance.variances()
+    return state._mean.missed(equation.matrix, equation.offset, affine.value, variances)
 
 
 def _refuse_blurred(

@@ -197,7 +197,7 @@ class IMM(Method):
         ]
 
         def motions() -> list[list[Motion]]:
-            return [[each._motion(Faults(), x, mode) for mode in modes] for x in state.filters]
+            return [[each._predict(Faults(), x, mode)[1] for mode in modes] for x in state.filters]
 
         residual = (
             self._space._residual if self._space else equations.residual(modes[0], "state_residual")

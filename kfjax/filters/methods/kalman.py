@@ -52,12 +52,12 @@ class Kalman(GaussianMethod):
         if not isinstance(initial, Diffuse):
             return super()._initial(initial)
         finite, n = super()._initial(Gaussian(initial.mean, initial.cov))
-        whole = Diffuse(finite.value.mean, finite.value.cov, initial.unknown)
+        whole = replace(initial, mean=finite.value.mean, cov=finite.value.cov)
         return Operand(whole, finite.axes) if initial.unknown else finite, n
 
     def _start(self, faults: Faults, initial: Any, key: Any) -> GaussianState:
         if not isinstance(initial, Diffuse):
             return super()._start(faults, initial, key)
         state = super()._start(faults, Gaussian(initial.mean, initial.cov), key)
-        diffuse = DiffusePart.of(initial.cov.astype(state.mean.dtype), initial.unknown)
+        diffuse = DiffusePart.of(initial, state.mean.dtype)
         return replace(state, belief=state.belief._replace(diffuse=diffuse))

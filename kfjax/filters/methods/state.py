@@ -93,8 +93,8 @@ class State(abc.ABC):
         """Return the state with what rounding took from its initial mean, if it can hold that."""
         return self
 
-    def _warn(self, faults: Faults) -> None:  # noqa: B027, since most states have no warnings
-        """Record any accuracy warning, at the end of a run."""
+    def _check(self, faults: Faults) -> None:  # noqa: B027, since most states have no such checks
+        """Record the faults that show only at the end of a run."""
 
     def _operand(self) -> Operand:
         """Return the state as an `Operand`, with each leaf's number of non-batch axes."""

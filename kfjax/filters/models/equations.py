@@ -135,9 +135,10 @@ def measurement(
     """Return the model's equation of a z with m entries. x gives the state's shape and dtype."""
     dim, own = error_size(model, m, x.dtype), getattr(model, "measurement_residual", None)
     match = "z" if dim == m else "the result of measurement_residual"
-    name, h, H, R, _ = _parts(faults, model, model._MEASUREMENT, x, (m, "z"), (dim, match))
+    name, h, H, R, offset = _parts(faults, model, model._MEASUREMENT, x, (m, "z"), (dim, match))
     difference = jnp.subtract if own is None else checks.vector_valued("measurement_residual", own)
-    equation = Equation(name, h, H, R, difference, dim, taken_noise(model, "h", x), curved=dim != m)
+    taken = taken_noise(model, "h", x)
+    equation = Equation(name, h, H, R, difference, dim, taken, curved=dim != m, offset=offset)
     owner = getattr(own, "__self__", None)
     return _placed(equation, space, as_space(owner) if is_space(owner) else None)
 

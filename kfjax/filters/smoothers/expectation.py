@@ -62,7 +62,7 @@ def expect(faults: Faults, track: Track, parallel: bool, smooth: bool = False) -
         )
 
     dynamics, sensor, smoothed = backward(end, links, visit, (moved, observed, error, links.moved))
-    state._warn(faults)
+    state._check(faults)
     measured = _statistic(model.R, sensor, observed)
     if not isinstance(model.R, Diagonal):
         alike = (observed.all(1) | ~observed.any(1)).all()

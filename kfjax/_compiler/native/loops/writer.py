@@ -78,6 +78,12 @@ def series_lengths(plan: Plan, flow: Flow) -> set[int]:
     }
 
 
+def _has_no_loop(item: Item) -> bool:
+    if isinstance(item, When):
+        return all(map(_has_no_loop, item.body))
+    return isinstance(item, Statement)
+
+
 class Writer:
     """A function that holds the loops, and calls the parts that do the work."""
 
@@ -121,20 +127,22 @@ class Writer:
         ]
         self.needs = Needs(shared, own, self.turns > 1, *work(plan.outputs))
 
-    def _items(self, items: Sequence[Item]) -> None:
-        main, memory, part = self.main, self.places.memory, None
+    def _items(self, items: Sequence[Item], caller: Part | None = None) -> None:
+        """`caller` is the function that calls their parts, by default the main one."""
+        memory, caller, part = self.places.memory, caller or self.main, None
         for item in items:
             memory.clock += 1
             if isinstance(item, Statement):
                 if part is None or part.code.size > _PART:
                     self.parts.append(part := Part(f"{self.name}.{len(self.parts)}", self.places))
-                    frames = main.table, main.shared, main.own, main.first, main.valid
-                    main.code.call(part.code.name, *frames)
+                    frames = caller.table, caller.shared, caller.own, caller.first, caller.valid
+                    caller.code.call(part.code.name, *frames)
                 self.statements.write(part, item)
                 continue
-            part = None
+            # A part goes on past a branch, so that its values stay in registers.
+            part = part if _has_no_loop(item) else None
             if isinstance(item, When):
-                self._when(item)
+                self._when(item, part or caller)
                 continue
             if isinstance(item, Repeat):
                 for buffer in self.statements.open(item.loop):
@@ -144,13 +152,17 @@ class Writer:
             self._repeat(item) if isinstance(item, Repeat) else self._blocks(item)
             memory.close_loop(start)
 
-    def _when(self, when: When) -> None:
+    def _when(self, when: When, caller: Part) -> None:
         tests, memory = [], self.places.memory
         start = memory.clock
         for condition in in_order(when.guard):
-            flag = self.places.spill(condition.flag).load(self.main, (), fresh=True)
+            flag = caller.scalars.get(condition.flag)
+            if flag is None:
+                flag = self.places.spill(condition.flag).load(caller, (), fresh=True)
             tests.append((flag if condition.side else ~flag).any())
-        self.main.code.when(functools.reduce(Value.__and__, tests), lambda: self._items(when.body))
+        holds = functools.reduce(Value.__and__, tests)
+        caller.code.when(holds, lambda: self._items(when.body, caller))
+        caller.forget()
         for condition in when.guard:
             self.spans[condition].append((start, memory.clock))
 

@@ -17,6 +17,7 @@ be right relative to the process noise that reaches its state.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, TypeVar
 
 import jax
@@ -33,6 +34,7 @@ from kfjax._linalg import (
     identity,
     is_differentiated,
     is_positive,
+    ldl,
     matmul,
     sandwich,
     semidefinite,
@@ -153,8 +155,17 @@ class Adaptive(Form):
         # Rounding in F P Fᵀ is relative to its terms, which may be larger than their sum.
         terms = matmul(F**2, diagonal(self.P)) + diagonal(Q)
         fine = _stays_well_conditioned(*lax.stop_gradient((P, terms, self.floor, Q)))
-        predicted = unless(self.is_full & fine, self._tested(P), on_factors)
-        return predicted._with_noise_made_up(self.variances(), F, Q)
+        quick, fine = self._tested(P), self.is_full & fine
+        if len(P) <= sizes.SCALAR:
+            refactored = self._refactored(F, Q)
+            choose = partial(jnp.where, self._prefers_matrix)
+            quick, fine = jax.tree.map(choose, (quick, fine), refactored)
+
+        def carefully() -> Adaptive:
+            return unless(fine, quick, on_factors)._with_noise_made_up(self.variances(), F, Q)
+
+        creeps = _creeps(diagonal(dense(F)), diagonal(Q), quick._own_variances())
+        return unless(fine & ~creeps.any(), quick, carefully)
 
     def mix(self, parts: Sequence["Adaptive"], weights: Array, between: Factor) -> "Adaptive":
         def on_factors() -> Adaptive:
@@ -174,6 +185,9 @@ class Adaptive(Form):
             replace(self, P=P),
             lambda: self.holding(self._ud().transform_block(start, J)),
         )
+
+    def perturb(self, change: Array) -> "Adaptive":
+        return replace(self, P=self.P + change)
 
     def matrix(self) -> Array:
         return self._read(lambda form: form.matrix())
@@ -220,6 +234,19 @@ class Adaptive(Form):
         """Return the form with a new P that has been found well conditioned."""
         return replace(self, P=P, condition=jnp.zeros_like(self.condition))
 
+    def _refactored(self, F: Matrix, Q: Array) -> tuple["Adaptive", Array]:
+        """Predict by forming F L D Lᵀ Fᵀ + Q and factoring it. Also say if that kept its digits."""
+        usable = can_skip() & ~is_differentiated((self, F, Q))
+        F, Q, L, d = lax.stop_gradient((F, Q, self.L, self.d))
+        P = gram(Factor(matmul(F, L), d)) + Q
+        L, d = ldl(P)
+        fine = (d * (most_condition(P) / _PIVOT_MARGIN) > diagonal(P) + underflow_limit(P)).all()
+        return replace(self, L=L, d=d), fine & usable
+
+    def _own_variances(self) -> Array:
+        """Return the stored numbers to which a random walk's process noise is added."""
+        return jnp.where(self.is_full, diagonal(self.P), self.d)
+
     def _ud(self) -> UD:
         """Return the factors, for use while they hold the covariance."""
         return UD(self.P, self.L, self.d)
@@ -232,9 +259,8 @@ class Adaptive(Form):
 
         That is Kahan's summation, and lets a variance of 1 grow by 1e-9 in each step.
         """
-        own = jnp.where(self.is_full, diagonal(self.P), self.d)
-        walks = (dense(F) == identity(Q)).all(1) & is_positive(diagonal(Q))
-        creeps = walks & (diagonal(Q) <= _FEWEST_UNITS * epsilon(Q) * own)
+        own, walks = self._own_variances(), (dense(F) == identity(Q)).all(1)
+        creeps = walks & _creeps(diagonal(dense(F)), diagonal(Q), own)
         owed = self.unadded + (diagonal(Q) - (self.variances() - before))
         owed = lax.stop_gradient(jnp.where(creeps & (before <= 2 * own), owed, 0))
         made_up = own + owed
@@ -244,6 +270,12 @@ class Adaptive(Form):
             d=jnp.where(self.is_full, 0, made_up),
             unadded=lax.stop_gradient(owed - (made_up - own)),
         )
+
+
+def _creeps(persistence: Array, noise: Array, variances: Array) -> Array:
+    """Whether each state persists, and has process noise too small to be added to its variance."""
+    tiny = is_positive(noise) & (noise <= _FEWEST_UNITS * epsilon(noise) * variances)
+    return (persistence == 1) & tiny
 
 
 def _most_information(H: Array, variances: Array, precisions: Array) -> Array:

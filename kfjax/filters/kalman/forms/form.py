@@ -50,6 +50,10 @@ class Form(abc.ABC):
     def mix(self, parts: Sequence[Self], weights: Array, between: Factor) -> Self:
         """Return the weighted sum of the parts, plus the covariance `between` their means."""
 
+    @abc.abstractmethod
+    def perturb(self, change: Array) -> Self:
+        """Return P + change, for a change that is zero but has derivatives."""
+
     def transform_block(self, start: int, J: Array) -> Self:
         """Return P after the states from `start` on are multiplied by the small square matrix J."""
         eye = identity(self.variances())

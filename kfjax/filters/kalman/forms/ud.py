@@ -27,9 +27,14 @@ from kfjax._linalg import (
 def predict(P: Factor, F: Matrix, Q: Array) -> Factor:
     """Thornton's step: triangularize the columns [F L, L_Q], which have the weights [d, d_Q]."""
     moved = Factor(matmul(F, P.columns), P.weights)
-    L, d = triangularize(joined(moved, semidefinite.exact_factor(Q)))
+    both = joined(moved, semidefinite.exact_factor(Q))
+    L, d = triangularize(both)
+    # The rank is at most the number of columns with a weight. An exact sensor would take a further
+    # pivot, which is only rounding, for a real variance.
+    surplus = jnp.cumsum(d > 0) > (both.weights > 0).sum()
+    negligible = (L * d * L <= resolution(d) * variances(Factor(L, d))[:, None]).all(0)
     # The derivative of a zero pivot would go on without its correlations, and could grow for ever.
-    return Factor(L, jnp.where(d == 0, 0, d))
+    return Factor(L, jnp.where((d == 0) | (surplus & negligible), 0, d))
 
 
 def update(P: Factor, h: Array, r: Array, precision: Array) -> Factor:
