@@ -53,7 +53,13 @@ from kfjax.filters.run import FilterResult, SmootherResult, log_likelihood, run_
 from kfjax.filters.simulation import Simulation, simulate
 from kfjax.filters.steps import KalmanUpdate, SmootherStep, kalman_predict, kalman_update, rts_step
 from kfjax.filters.tracks import Tracks, stack_tracks
-from kfjax.likelihood import gaussian_logpdf, gaussian_pdf, mahalanobis_squared, student_t_logpdf
+from kfjax.likelihood import (
+    gaussian_logpdf,
+    gaussian_pdf,
+    mahalanobis_squared,
+    poisson_logpmf,
+    student_t_logpdf,
+)
 from kfjax.mixtures import merge_gaussians
 from kfjax.non_gaussian import LaplaceResult, laplace
 from kfjax.resampling import effective_sample_size, resample
@@ -135,6 +141,7 @@ __all__ = [
     "nis",
     "params_from_cov",
     "plot",
+    "poisson_logpmf",
     "process_noise",
     "quaternion",
     "random_covariance",

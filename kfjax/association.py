@@ -11,7 +11,7 @@ from kfjax._calls.convert import as_array
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike
-from kfjax._linalg import epsilon, inverse, ratio
+from kfjax._linalg import epsilon, inverse, pairings, ratio
 from kfjax._linalg.double_word import DoubleWord
 from kfjax._linalg.fixed_point import fixed_point
 from kfjax._linalg.matching import NONE, match
@@ -67,9 +67,9 @@ def association_probabilities(
     probability that the track was missed, and one minus a column's sum, that the detection is
     clutter.
 
-    The weights come from belief propagation, which is exact if the allowed pairs form no loop, as
-    with one track or one detection. Where several tracks compete for the same several detections,
-    it overestimates the probability of the likeliest pairing.
+    They are exact for every cluster of up to 8 tracks that compete for detections, and for up to 8
+    detections in all. The exact sum grows exponentially, so a larger cluster gets belief
+    propagation, which is too sure of the likeliest pairing where tracks share several detections.
 
     Args:
         log_ratios: Shape (..., N, D): the log of how much likelier it is that track i made
@@ -112,6 +112,16 @@ def _probabilities(faults: Faults, log_ratios: Array) -> Array:
         "log_ratios must not hold +inf: each is finite, or -inf or NaN to forbid a pair",
     )
     paired, missed, clutter = _balanced_weights(log_ratios)
+    if min(paired.shape) > pairings.MOST_TRACKS:
+        exact, holds = pairings.within_clusters(paired, missed[:, 0], clutter)
+        return jnp.where(holds, exact, _propagated(paired, missed, clutter))
+    if len(missed) <= len(clutter):
+        return pairings.probabilities(paired, missed[:, 0], clutter)
+    return pairings.probabilities(paired.T, clutter, missed[:, 0]).T
+
+
+def _propagated(paired: Array, missed: Array, clutter: Array) -> Array:
+    """Return the probabilities by belief propagation, which is exact if the pairs form no loop."""
 
     def exchange(log_offers: Array) -> Array:
         """Run one round of belief propagation, and return the detections' new log-messages."""

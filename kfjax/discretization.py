@@ -116,7 +116,7 @@ def _discretize(
     A, B = Fc * dt, jnp.hstack(held) * dt if held else None
 
     if method == "expm":
-        F, _, G, Q = flow(A, B, noise and gram(noise))
+        F, _, G, Q, _ = flow(faults, A, B, noise and gram(noise))
         if Q is not None:  # Rounding in the series could make Q fail the test of semidefiniteness.
             Q = semidefinite.inflate(Q, 2 * semidefinite.needed_inflation(Q))
     else:

@@ -134,7 +134,8 @@ def _evaluate(
 
 
 def _marginal(faults: Faults, cov: Array, dims: tuple[int, ...]) -> Array:
-    return faults.covariance("cov", cov)[np.ix_(dims, dims)]
+    """Return the checked block of the states that are shown. The others may be unknown."""
+    return faults.covariance("cov", cov[np.ix_(dims, dims)])
 
 
 def _radius(faults: Faults, sigma: Array, probability: Array | None, dof: int) -> Array:
@@ -152,8 +153,8 @@ def _frame(
 ) -> tuple[Array, Array]:
     """Return the centre, and the matrix that maps the unit sphere onto the ellipsoid."""
     C = semidefinite.cholesky(_marginal(faults, cov, dims))
-    center = jnp.zeros_like(cov[0]) if center is None else faults.finite("center", center)
-    return center[np.array(dims)], _radius(faults, sigma, probability, len(dims)) * C
+    shown = jnp.zeros_like(C[0]) if center is None else center[np.array(dims)]
+    return faults.finite("center", shown), _radius(faults, sigma, probability, len(dims)) * C
 
 
 def _axes(

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from kfjax._calls import checks
 from kfjax._calls.convert import as_array
 from kfjax._calls.deferral import collecting
-from kfjax._calls.evaluation import Operand, precision_of
+from kfjax._calls.evaluation import Operand, evaluate, precision_of
 from kfjax._calls.faults import Faults
 from kfjax._calls.progress import run_search
 from kfjax._calls.tracing import is_plain
@@ -22,11 +22,13 @@ from kfjax._calls.types import ArrayLike, Diagonal, Gaussian
 from kfjax._compiler import alone, map_members
 from kfjax._linalg import (
     Factor,
+    diagonal,
     divide_by_unit_lower,
     epsilon,
     gram,
     identity,
     matmul,
+    matvec,
     ratio,
     semidefinite,
     solve_unit_lower,
@@ -86,6 +88,9 @@ def fit_em(
     each element, give the field batch axes. A zero variance stays zero, and a `Diagonal` stays
     diagonal. `.value` is the sum of the log-likelihoods over the batch.
 
+    EM can't move an equation that has no noise. Learning its matrix or its offset is therefore a
+    bad value, unless the equation only copies a state, as that of a lag does.
+
     Args:
         model: The model to start from.
         initial: As for `run_filter`. It isn't learnt.
@@ -112,6 +117,7 @@ def fit_em(
     method = Kalman(form=getattr(initial, "form", "auto") if form is None else form)
     model, start, measured = as_model(model), method._initial(initial)[0], as_array("z", z)
     dtype = precision_of([Operand((model, measured), 0), start])
+    model = _checked_for_noise(model, learn)
 
     climb = _Climb(learn, method, bool(predict_first), bool(smooth), max_steps, is_plain(), dtype)
     remainders = method._remainders(initial, z, model)
@@ -127,6 +133,43 @@ def _names(learn: Any) -> tuple[str, ...]:
         raise ValueError(f'learn must list some fields, as in ("Q", "R"), but is {learn!r}.')
     names = [learn] if isinstance(learn, str) else learn
     return tuple(checks.option("Each name in learn", name, _FIELDS) for name in names)
+
+
+def _checked_for_noise(model: LinearModel, learn: Sequence[str]) -> LinearModel:
+    """Return the model, having checked that each row to be learnt has noise."""
+    fields = model._fields()
+    for names in model._DYNAMICS, model._MEASUREMENT:
+        A, noise, _ = map(fields.get, names)
+        if (
+            (learnt := [x for x in names[::2] if x in learn])
+            and A is not None
+            and noise is not None
+        ):
+            operands = {names[0]: (A, 2), names[1]: (noise, checks.own_axes(noise))}
+            zeros = evaluate(_require_noise, max(A.shape[-2:]), operands, names=(names[1], *learnt))
+            fields[names[0]] = A + zeros.sum().astype(A.dtype)
+    return LinearModel(**fields)._with_pattern(model._pattern)
+
+
+def _require_noise(faults: Faults, A: Array, noise: Any, names: tuple[str, ...]) -> Array:
+    """Return 0, which a fault turns into NaN. `names` are the noise's and the learnt fields'."""
+    variances = noise.variances if isinstance(noise, Diagonal) else diagonal(noise)
+    copies = ((A != 0).sum(1) == 1) & (A.sum(1) == 1)
+    if names[0] == "Q":
+        copies &= diagonal(A) == 0
+    # Bad values and missing entries are for the filter to judge.
+    counted = jnp.isfinite(variances) & (variances >= 0) & ~(copies & (variances == 0))
+    noisy = (variances > 0) | ~counted
+    if not isinstance(noise, Diagonal):
+        block = jnp.where(counted & counted[:, None], noise, identity(noise))
+        noisy &= semidefinite.is_definite(block) | ~semidefinite.is_semidefinite(block)
+    noise_name, learnt = names[0], " or ".join(names[1:])
+    faults.require(
+        noisy,
+        f"{noise_name} has a variance of zero or is singular, and EM can't move {learnt} where "
+        "there is no noise. Give every row some noise, or tune those entries with kfjax.fit",
+    )
+    return jnp.zeros_like(A[0, 0])
 
 
 def _prepared(model: LinearModel, learn: Sequence[str], dtype: Any) -> LinearModel:
@@ -168,7 +211,7 @@ class _Climb(NamedTuple):
             for names, S in (model._DYNAMICS, found.dynamics), (model._MEASUREMENT, found.sensor):
                 A, noise, offset = map(fields.get, names)
                 wanted = [x in self.learn for x in names]
-                fields |= zip(names, _maximize(A, noise, offset, S, wanted))
+                fields |= zip(names, _maximize_centred(A, noise, offset, S, found.centre, wanted))
             met = search, found.log_likelihood.sum(), tol
             search = alone(partial(_judge, self.max_steps), met, 1)
             if show is not None:
@@ -213,6 +256,28 @@ def _judge(max_steps: int, search: _Search, value: Array, tol: Any) -> _Search:
     highest = jnp.where(better, value, search.highest)
     goes_on = jnp.isfinite(value) & (quiet < QUIET_STEPS) & (steps < max_steps)
     return _Search(value, highest, steps, quiet, better, better & (quiet >= QUIET_STEPS), goes_on)
+
+
+def _maximize_centred(
+    A: Any, noise: Any, offset: Any, S: Array, centres: Array, learn: Sequence[bool]
+) -> tuple[Any, ...]:
+    """Run `_maximize` on statistics whose x is taken from each track's own centre.
+
+    A regression for both A and the offset takes x from the mean centre of the tracks that share
+    them. Any other needs x itself.
+    """
+    joint = learn[0] and learn[2] and offset.shape[:-1] == A.shape[:-2]
+    common = jnp.zeros_like(A[..., 0, :])
+    if joint:
+        rows, batch = centres[..., None, :], A.shape[:-2]
+        common = (_pooled(rows, batch) / _pooled(jnp.ones_like(rows), batch))[..., 0, :]
+    places = [(0, 0)] * (centres.ndim - 1) + [(S.shape[-1] - A.shape[-1] - 1, 1)]
+    moved = jnp.pad(centres - common, places)
+    if isinstance(noise, Diagonal):
+        moved = moved[..., None, :]
+    cross = moved[..., None] * (S[..., -1, :] + S[..., -1:, -1] * moved / 2)[..., None, :]
+    new_A, noise, offset = _maximize(A, noise, offset, S + (cross + cross.mT), learn)
+    return new_A, noise, offset - matvec(new_A - A, common) if joint else offset
 
 
 def _maximize(A: Any, noise: Any, offset: Any, S: Array, learn: Sequence[bool]) -> tuple[Any, ...]:

@@ -14,12 +14,21 @@ from kfjax._calls.types import ArrayLike
 from kfjax._compiler import repeat
 from kfjax._linalg import (
     diagonal,
+    epsilon,
     identity,
     matmul,
+    ratio,
     reciprocal,
     sandwich,
     times_power_of_two,
     with_diagonal,
+)
+
+_MOST_ERROR = 0.02  # of the estimate, which is a few times the typical error
+_FADED = 1e-4  # Once a mode's square has decayed below this, its error no longer matters.
+_TOO_STIFF = (
+    "The exponential is decided by rounding: states that last exchange too much within the time. "
+    "Take a shorter time, drop the fastest modes, or use float64"
 )
 
 
@@ -27,7 +36,8 @@ def expm(matrix: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """Return the exponential of a matrix (..., n, n), as `scipy.linalg.expm` does.
 
     The matrix may have any finite norm. The result stays accurate with badly scaled states and with
-    slow modes beside fast ones. Each batch element is scaled by its own norm.
+    slow modes beside fast ones. It is a bad value only if rounding alone decides it, as for a
+    rotation by millions of radians in float32. Each batch element is scaled by its own norm.
 
     Example:
         >>> expm([[0.0, 2.0], [0.0, 0.0]]).tolist()
@@ -38,7 +48,7 @@ def expm(matrix: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch n n"]:
 
 
 def _expm(faults: Faults, matrix: Array) -> Array:
-    return flow(faults.finite("matrix", matrix)).F
+    return flow(faults, faults.finite("matrix", matrix)).F
 
 
 class Flow(NamedTuple):
@@ -49,15 +59,17 @@ class Flow(NamedTuple):
         excess: The diagonal of F − I, which keeps the digits of slow modes that F rounds away.
         G: ∫ e^(A s) ds B.
         Q: ∫ e^(A s) W e^(Aᵀ s) ds.
+        errors: For each state, an estimate of the relative rounding error of its row of F.
     """
 
     F: Array
     excess: Array
     G: Array | None
     Q: Array | None
+    errors: Array
 
 
-def flow(A: Array, B: Array | None = None, W: Array | None = None) -> Flow:
+def flow(faults: Faults, A: Array, B: Array | None = None, W: Array | None = None) -> Flow:
     """Return the `Flow` over a time of 1, for one batch element, by scaling and squaring.
 
     A Taylor series gives the flow over a time of 2⁻ᵏ, which is then doubled k times.
@@ -65,7 +77,9 @@ def flow(A: Array, B: Array | None = None, W: Array | None = None) -> Flow:
     # Each term of the series for Q has both A and Aᵀ, so that series needs one more halving.
     doublings = _doublings(lax.stop_gradient(A)) + (W is not None)
     A, B, W = (None if M is None else times_power_of_two(M, -doublings) for M in (A, B, W))  # type: ignore[assignment]
-    return repeat(_double, doublings, _series(A, B, W))
+    result = repeat(_double, doublings, _series(A, B, W))
+    faults.require(~(result.errors > _MOST_ERROR), _TOO_STIFF)
+    return result
 
 
 def _doublings(A: Array) -> Array:
@@ -106,18 +120,23 @@ def _series(A: Array, B: Array | None, W: Array | None) -> Flow:
             spread = matmul(A, Q)
             Q = W + (spread + spread.T) * (1 / k)
     G = None if B is None else matmul(integral, B)
-    return Flow(identity(A) + growth, diagonal(growth), G, Q)
+    return Flow(identity(A) + growth, diagonal(growth), G, Q, jnp.zeros_like(A[0]))
 
 
 def _double(half: Flow) -> Flow:
     """Return the `Flow` over twice the time of `half`."""
-    F, excess, G, Q = half
-    square = matmul(F, F)
-    excess = excess * (2 + excess) + with_diagonal(F * F.T, 0).sum(0)
+    F, excess, G, Q, errors = half
+    square, returns = matmul(F, F), with_diagonal(F * F.T, 0)
+    excess = excess * (2 + excess) + returns.sum(0)
+    # What goes to another state and back is rounded, and squaring doubles any error that lasts.
+    exchanged, own = lax.stop_gradient((abs(returns).sum(0), diagonal(F) ** 2))
+    lasts = (exchanged + own > _FADED) | (errors > _MOST_ERROR)
+    errors = jnp.where(lasts, 2 * errors + epsilon(F) * ratio(exchanged, exchanged + own), 0)
     slow = abs(excess) < 0.5
     return Flow(
         with_diagonal(square, jnp.where(slow, 1 + excess, diagonal(square))),
         jnp.where(slow, excess, diagonal(square) - 1),
         None if G is None else G + matmul(F, G),
         None if Q is None else Q + sandwich(F, Q),
+        errors,
     )

@@ -9,7 +9,7 @@ from kfjax._calls import checks
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike
-from kfjax._linalg import semidefinite, spectral
+from kfjax._linalg import diagonal, ratio, semidefinite, spectral, with_diagonal
 
 
 class UDU(NamedTuple):
@@ -116,7 +116,8 @@ def _is_positive(_: Faults, matrix: Array, method: str, strict: bool) -> Array:
 def repair_covariance(matrix: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """Make a covariance of a matrix (..., n, n): symmetrize it and clip negative eigenvalues.
 
-    The eigenvalues are those of the correlation matrix, so small variances keep their digits. A
+    The eigenvalues are those of the correlation matrix, so small variances keep their digits. If a
+    pair's correlation is above 1, its smaller variance is first raised, at most to the larger. A
     valid covariance comes back unchanged, and a state with zero variance loses its covariances.
 
     Example:
@@ -129,4 +130,7 @@ def repair_covariance(matrix: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*
 
 def _repair(faults: Faults, matrix: Array) -> Array:
     P = semidefinite.symmetrize(faults.finite("matrix", matrix))
-    return jnp.where(semidefinite.is_semidefinite(P), P, spectral.clip_eigenvalues(P))
+    variances = diagonal(P)
+    needed = jnp.minimum(ratio(P, variances) * P, variances).max(1)
+    raised = with_diagonal(P, jnp.where((variances > 0) & (needed > variances), needed, variances))
+    return jnp.where(semidefinite.is_semidefinite(P), P, spectral.clip_eigenvalues(raised))

@@ -1,4 +1,4 @@
-"""Gaussian and Student's t densities of errors, and Mahalanobis distances."""
+"""Gaussian, Student's t and Poisson densities, and Mahalanobis distances."""
 
 import math
 from collections.abc import Callable
@@ -75,6 +75,45 @@ def student_t_logpdf(
     return _evaluate(_student_t, error, "scale", scale, dof=(as_array("dof", dof), 0))
 
 
+def poisson_logpmf(
+    count: Float[ArrayLike, "*batch"], log_rate: Float[ArrayLike, "*batch"]
+) -> Float[Array, "*batch"]:
+    """Return the log-probability (...) of a Poisson count, given the logarithm of its rate.
+
+    It is z s − eˢ − log z!, arranged so that it keeps its digits for counts of millions, where
+    those three terms cancel. It serves as the `log_density` of `laplace`.
+
+    Example:
+        >>> round(float(jnp.exp(poisson_logpmf(2, 0.0))), 4)
+        0.1839
+    """
+    given = {"count": count, "log_rate": log_rate}
+    return evaluate(_poisson, 1, {name: (as_array(name, x), 0) for name, x in given.items()})
+
+
+def _poisson(faults: Faults, z: Array, s: Array) -> Array:
+    """Take the rate relative to z + 1, and log z! from Stirling's series at z + 1."""
+    a = faults.nonnegative("count", z) + 1
+    u = s - jnp.log(a)
+    # The derivative of expm1 adds the 1 back, which would round a small rate away.
+    excess = jnp.where(u < -1, jnp.exp(jnp.minimum(u, 0)) - 1, jnp.expm1(u))
+    relative = z * jnp.where(z > 0, u, 0) - a * excess
+    return relative - (jnp.log(a) + LOG_TWO_PI) / 2 - _stirling_error(a)
+
+
+def _stirling_error(a: Array) -> Array:
+    """Return log Γ(a) − (a − ½) log a + a − ½ log 2π, for an a ≥ 1."""
+    x = a + jnp.arange(_GAMMA_STEPS, dtype=a.dtype)
+    steps = ((x + 0.5) * jnp.log1p(1 / x) - 1).sum()
+    return jnp.where(a < _GAMMA_STEPS, steps + _stirling(a + _GAMMA_STEPS), _stirling(a))
+
+
+def _stirling(x: Array) -> Array:
+    """Return Stirling's series for log Γ(x), exact to rounding from `_GAMMA_STEPS` on."""
+    r = 1 / x
+    return r / 12 - r**3 / 360 + r**5 / 1260 - r**7 / 1680
+
+
 def _evaluate(member: Callable[..., Array], error: Any, name: str, cov: Any, **more: Any) -> Array:
     cov = checks.noise(name, cov)
     n = checks.width(cov)
@@ -92,7 +131,7 @@ def distance_and_log_det(
     else:
         L, d = definite_ldl(faults.covariance(name, cov, definite=True))
         independent = solve_unit_lower(L, error)
-    return (independent**2 * (1 / d)).sum(), jnp.log(d).sum()
+    return (independent * (1 / d) * independent).sum(), jnp.log(d).sum()
 
 
 @overload
@@ -152,12 +191,7 @@ def _log_gamma_ratio(a: Array, h: float) -> Array:
     Stirling's series is evaluated at a + `_GAMMA_STEPS`, where it is exact to rounding. The
     recurrence Γ(x + 1) = x Γ(x) leads from there back to a.
     """
-
-    def stirling(x: Array) -> Array:
-        r = 1 / x
-        return r / 12 - r**3 / 360 + r**5 / 1260 - r**7 / 1680
-
     far = a + _GAMMA_STEPS
-    series = (far + h - 0.5) * jnp.log1p(h / far) - h + stirling(far + h) - stirling(far)
+    series = (far + h - 0.5) * jnp.log1p(h / far) - h + _stirling(far + h) - _stirling(far)
     steps = jnp.log1p(h / (a + jnp.arange(_GAMMA_STEPS, dtype=a.dtype))).sum()
     return series + h * jnp.log1p(_GAMMA_STEPS / a) - steps

@@ -45,9 +45,9 @@ class LaplaceResult:
 
     Attributes:
         smoothed: The joint mode (..., T, n), and the curvature there as covariances (..., T, n, n).
-        log_likelihood: Shape (...): Laplace's approximation of log p(z).
+        log_likelihood: Shape (...): Laplace's approximation of log p(z), or NaN without a mode.
         converged: Shape (...): whether a mode was found, at which the density is concave. If not,
-            the other fields belong to the last point, and can't be relied on.
+            `smoothed` is only the last point of the search.
         steps: Shape (...): the number of Newton steps taken.
 
     Example:
@@ -89,9 +89,8 @@ def laplace(
         max_steps: The most Newton steps to take.
 
     Example:
-        >>> poisson = lambda z, s: z * s - jnp.exp(s) - jax.scipy.special.gammaln(z + 1)
         >>> constant = LinearModel(F=1.0, Q=0.0, H=1.0)
-        >>> result = laplace(constant, diffuse(1), [2, 0, 7], log_density=poisson)
+        >>> result = laplace(constant, diffuse(1), [2, 0, 7], log_density=poisson_logpmf)
         >>> round(float(jnp.exp(result.smoothed.mean[0, 0])), 3), bool(result.converged)
         (3.0, True)
     """
@@ -161,6 +160,7 @@ def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
     state._check(faults)
     doubt = ((abs(at.w - at.curvature) + mode.unsettled) * signal.cov).sum()
     converged = mode.found & jnp.isfinite(total) & (doubt <= _MOST_DOUBT) & (faults.bits == 0)
+    total *= jnp.where(converged, 1, total.dtype.type(jnp.nan))
     return LaplaceResult(Gaussian(x, states.cov), total, converged, mode.steps)
 
 

@@ -103,10 +103,15 @@ def track(
     mean, cov = map(np.asarray, gaussian_operand("estimate", estimate).value)
     if mean.ndim < 2:
         raise ValueError(f"estimate.mean must have shape (..., T, n), but has shape {mean.shape}.")
-    outlines = ellipses.ellipse(cov, mean, dims=dims, sigma=sigma, probability=probability)
+    # A step whose position is still unknown, as after a diffuse start, is left out.
+    chosen = list(checks.indices("dims", dims, 2, mean.shape[-1]))
+    unknown = np.isinf(cov.diagonal(0, -2, -1)[..., chosen]).any(-1)[..., None, None]
+    known = np.where(unknown, 0, cov)
+    points = ellipses.ellipse(known, mean, dims=dims, sigma=sigma, probability=probability)
+    outlines, mean = np.where(unknown, np.nan, points), np.where(unknown[..., 0], np.nan, mean)
     axes = _axes(ax)
     color = _lines(axes, mean[..., np.array(dims)], style).get_color()
-    shown = np.asarray(outlines)[..., :: checks.count("every", every), :, :]
+    shown = outlines[..., :: checks.count("every", every), :, :]
     _lines(axes, shown, {"color": color, "linewidth": 0.7, "alpha": 0.6})
     if z is not None:
         dots = {"color": "gray", "linestyle": "", "marker": ".", "markersize": 3}

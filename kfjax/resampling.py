@@ -11,11 +11,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32, PRNGKeyArray
 
 from kfjax._calls import checks
-from kfjax._calls.convert import as_key
+from kfjax._calls.convert import as_key, as_numbers
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike
@@ -48,7 +49,7 @@ def resample(
         >>> resample(jax.random.key(0), [3.0, 0.0, 1.0], 4).tolist()
         [0, 0, 0, 2]
     """
-    weights = checks.vector("weights", weights)
+    weights = _as_weights(weights, log)
     num = checks.count("num", weights.shape[-1] if num is None else num, least=0)
     if num > MOST_COPIES:
         raise ValueError(f"num must be at most {MOST_COPIES}, but is {num}.")
@@ -69,8 +70,18 @@ def effective_sample_size(
         >>> float(effective_sample_size([5.0, 5.0, 0.0]))
         2.0
     """
-    operands = {"weights": (checks.vector("weights", weights), 1)}
+    operands = {"weights": (_as_weights(weights, log), 1)}
     return evaluate(_effective_size, None, operands, log=bool(log))
+
+
+def _as_weights(weights: Any, log: bool) -> Array:
+    """Convert weights to an array. NumPy's are normalized first, while they have their digits."""
+    given = as_numbers("weights", weights)
+    if isinstance(given, np.ndarray) and given.dtype == np.float64 and given.size and given.ndim:
+        largest = given.max(-1, keepdims=True)
+        largest = np.where(np.isfinite(largest), largest, 0)
+        weights = given - largest if log else np.ldexp(given, -np.frexp(largest)[1])
+    return checks.vector("weights", weights)
 
 
 def _plain_weights(faults: Faults, weights: Array, log: bool) -> Array:

@@ -1,8 +1,9 @@
 """The moments of a Gaussian that is truncated to bounds."""
 
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,8 +14,36 @@ from kfjax._calls.convert import as_array
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Gaussian
-from kfjax._compiler import sweep
+from kfjax._compiler import sweep, unless
 from kfjax._linalg import Factor, epsilon, flush, gram, matmul, ratio, root, semidefinite
+
+_ROUNDS = 12  # of expectation propagation, each of which about halves the error or better
+
+
+class _Moments(NamedTuple):
+    """A mean, and the L of the covariance L diag(d) Lᵀ, whose d never changes."""
+
+    mean: Array
+    L: Array
+
+
+class _Site(NamedTuple):
+    """The measurement of an entry that does the same as its truncation did.
+
+    It moved the mean from `at` by `shift`, and took away the `share` of the variance, leaving
+    `noise`. Its own variance is noise / share, which may be zero or infinite.
+    """
+
+    at: Array
+    shift: Array
+    share: Array
+    noise: Array
+
+    def effect(self, mean: Array, variance: Array, counts: Array) -> tuple[Array, Array]:
+        """Return the new mean of an entry with these moments, and the factor on its deviation."""
+        total = jnp.where(counts, self.share * variance + self.noise, 0)
+        shift = ratio(variance, total) * (self.shift + self.share * (self.at - mean))
+        return mean + shift, jnp.where(total > 0, root(ratio(self.noise, total)), 1)
 
 
 def truncate(
@@ -24,9 +53,9 @@ def truncate(
 ) -> Gaussian:
     """Return the mean (..., n) and covariance (..., n, n) of a Gaussian truncated to bounds.
 
-    The entries are truncated one at a time, and each truncation also moves the correlated entries.
-    That is exact for one bounded entry, or for independent entries. Otherwise a later truncation
-    may push an earlier entry's mean out of its bounds again.
+    Correlated entries follow the bounded ones. The result is exact for one bounded entry, or for
+    independent entries. Several correlated ones have no closed form, and get the approximation of
+    expectation propagation, whose mean is always within the bounds.
 
     Args:
         gaussian: The Gaussian to truncate, such as a filter's estimate.
@@ -56,23 +85,55 @@ def _truncate(faults: Faults, mean: Array, lower: Array, upper: Array, P: Array)
     L, d = semidefinite.factor(faults.covariance("gaussian.cov", P))
     rounding = (4 * len(d) * epsilon(d)) ** 2 * matmul(L**2, d)
 
-    def cut(carry: tuple[Array, Array], j: Any) -> tuple[tuple[Array, Array], Array]:
-        """Truncate entry j, and update the mean and the factor L of P = L diag(d) Lᵀ.
+    prior = _Moments(faults.finite("gaussian.mean", mean), L)
+    index = jnp.arange(len(d))
 
-        The flag returned is False if the entry has no variance and lies outside its bounds.
-        """
-        (mean, L), own = carry, jnp.arange(len(d)) == j
-        variance = flush(matmul(L[j] ** 2, d), rounding[j])
-        centre, shrinkage = _within(mean[j], root(variance), lower[j], upper[j])
-        gain = jnp.where(own, 1, ratio(matmul(L, d * L[j]), variance))
-        explained, moved = jnp.outer(gain, L[j]), centre - mean[j]
-        possible = (variance > 0) | (abs(moved) <= 4 * epsilon(d) * abs(centre) + root(rounding[j]))
-        mean = jnp.where(own, centre, mean + gain * moved)
-        return (mean, (L - explained) + shrinkage * explained), possible
+    def variance_of(given: _Moments, j: Any) -> Array:
+        return flush(matmul(given.L[j] ** 2, d), rounding[j])
 
-    (mean, L), possible = sweep(cut, (faults.finite("gaussian.mean", mean), L), len(d))
+    def moved(given: _Moments, j: Any, centre: Array, shrinkage: Array) -> _Moments:
+        """Give entry j the mean `centre`, and multiply its deviation by `shrinkage`."""
+        (mean, L), own = given, index == j
+        gain = jnp.where(own, 1, ratio(matmul(L, d * L[j]), variance_of(given, j)))
+        explained = jnp.outer(gain, L[j])
+        mean = jnp.where(own, centre, mean + gain * (centre - mean[j]))
+        return _Moments(mean, (L - explained) + shrinkage * explained)
+
+    def cut(given: _Moments, j: Any) -> tuple[_Moments, _Site]:
+        """Truncate entry j."""
+        at, variance = given.mean[j], variance_of(given, j)
+        centre, shrinkage = _within(at, root(variance), lower[j], upper[j])
+        share = jnp.where(variance > 0, jnp.maximum(1 - shrinkage**2, 0), 0)
+        site = _Site(at, centre - at, share, shrinkage**2 * variance)
+        return moved(given, j, centre, shrinkage), site
+
+    def with_sites(sites: _Site, left_out: Any) -> _Moments:
+        def measure(given: _Moments, j: Array) -> tuple[_Moments, None]:
+            site = jax.tree.map(lambda x: x[j], sites)
+            effect = site.effect(given.mean[j], variance_of(given, j), j != left_out)
+            return moved(given, j, *effect), None
+
+        return lax.scan(measure, prior, index)[0]
+
+    def propagate(sites: _Site) -> _Moments:
+        """Truncate each entry anew, given the sites of all others, until they have settled."""
+
+        def renew(sites: _Site, j: Array) -> tuple[_Site, None]:
+            new = cut(with_sites(sites, j), j)[1]
+            return jax.tree.map(lambda old, x: jnp.where(index == j, x, old), sites, new), None
+
+        mean, L = with_sites(lax.scan(renew, sites, jnp.tile(index, _ROUNDS))[0], -1)
+        return _Moments(jnp.clip(mean, lower, upper), L)
+
+    result, sites = sweep(cut, prior, len(d))
+    tolerated = 4 * epsilon(d) * abs(sites.at + sites.shift) + root(rounding)
+    possible = (sites.share > 0) | (sites.noise > 0) | (abs(sites.shift) <= tolerated)
     faults.require(possible, "gaussian has an entry without variance that is outside its bounds")
-    return Gaussian(mean, gram(Factor(L, d)))
+    if len(d) > 1:
+        bounded = (lower > -jnp.inf) | (upper < jnp.inf)
+        coupled = (jnp.triu(P, 1) != 0) & bounded & bounded[:, None]
+        result = unless(~coupled.any() | (sites.share == 0).all(), result, propagate, sites)
+    return Gaussian(result.mean, gram(Factor(result.L, d)))
 
 
 def _within(mean: Array, sigma: Array, lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -129,7 +129,7 @@ def _explain_bad_start(loss: Callable[[Any], Array], params: Any) -> None:
     for path, slope in jax.tree.leaves_with_path(gradient):
         if not jnp.isfinite(slope).all():
             raise BadValueError(
-                f"The objective's gradient by params{jax.tree_util.keystr(path)} is {-slope} at "
+                f"The objective's gradient by params{jax.tree_util.keystr(path)} is not finite at "
                 "the start. A square root or a norm of zero does that, as does jnp.where with NaN "
                 "in its other branch. Start elsewhere, or remove the NaN before any arithmetic."
             )

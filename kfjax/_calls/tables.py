@@ -1,6 +1,7 @@
-"""pandas objects that a traced function can compute with. They keep all of their methods."""
+"""pandas objects: their labels must agree, and a traced function can compute with them."""
 
 import functools
+import itertools
 import operator
 import sys
 from typing import Any
@@ -11,6 +12,52 @@ from kfjax._calls.convert import as_array
 
 _ARITHMETIC = "add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"
 _COMPARISONS = "lt", "le", "gt", "ge", "eq", "ne"
+
+
+Columns = tuple[tuple[str, ...], ...]  # the names in each of some tables
+
+
+def columns(tree: Any) -> Columns | None:
+    """Return the names of the columns of each DataFrame in a pytree, or None if it holds none."""
+    names = (tuple(map(str, x.columns)) for x in _tables(tree) if x.ndim == 2)
+    return tuple(names) or None
+
+
+def check_columns(name: str, given: Columns | None, earlier: Columns | None) -> None:
+    """Raise if tables have other columns than those that a state has been through."""
+    if given and earlier and given != earlier:
+        now, then = (", ".join(map(str, map(list, each))) for each in (given, earlier))
+        raise ValueError(
+            f"{name} has the columns {now}, but the run that made the state had {then}. Give the "
+            "same ones in the same order, or pair them by position through .to_numpy()."
+        )
+
+
+def check_rows(**trees: Any) -> None:
+    """Raise if pandas objects of one length have other dates, or other labels of the same kind."""
+    indexes = [(name, x.index) for name, tree in trees.items() for x in _tables(tree)]
+    for (name, a), (other, b) in itertools.combinations(indexes, 2):
+        a, b = (
+            x.to_timestamp() if hasattr(x, "to_timestamp") and x.dtype != y.dtype else x
+            for x, y in [(a, b), (b, a)]
+        )
+        if len(a) == len(b) and a.dtype.kind == b.dtype.kind and not a.equals(b):
+            row = next((k for k, (x, y) in enumerate(zip(a, b)) if x != y), None)
+            if row is not None:
+                raise ValueError(
+                    f"Row {row} is labelled {a[row]} in {name}, but {b[row]} in {other}. Align "
+                    "them, as by .reindex, or pair them by position through .to_numpy()."
+                )
+
+
+def _tables(tree: Any) -> list[Any]:
+    if (pandas := sys.modules.get("pandas")) is None:
+        return []
+    # A list of numbers may be long, and its first item tells.
+    leaves = jax.tree.leaves(
+        tree, lambda x: isinstance(x, list) and not hasattr(x and x[0], "iloc")
+    )
+    return [x for x in leaves if isinstance(x, pandas.Series | pandas.DataFrame)]
 
 
 def yielding(value: Any) -> Any:

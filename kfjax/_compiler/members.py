@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import partial_eval
 
@@ -104,5 +105,21 @@ def _close(jaxpr: Any, captured: Mask, constants: list[Any]) -> ClosedJaxpr:
 
 
 def _has_effects(traced: ClosedJaxpr) -> bool:
-    """Prints, checks and collectives must stay where JAX's transformations can see them."""
-    return bool(traced.effects)
+    """Prints, checks and collectives must stay where JAX's transformations can see them.
+
+    So must a callback in a branch, as in Equinox's `error_if`: the back ends compute both branches.
+    """
+    return bool(traced.effects) or _calls_back(traced.jaxpr, False, set())
+
+
+def _calls_back(jaxpr: Any, in_branch: bool, seen: set[tuple[int, bool]]) -> bool:
+    if (key := (id(jaxpr), in_branch)) in seen:
+        return False
+    seen.add(key)
+    for eqn in (eqn for eqn in jaxpr.eqns if eqn.primitive.multiple_results):
+        inside = in_branch or eqn.primitive is lax.cond_p
+        if inside and eqn.primitive.name == "pure_callback":
+            return True
+        if any(_calls_back(inner, inside, seen) for inner in jaxprs_in_params(eqn.params)):
+            return True
+    return False

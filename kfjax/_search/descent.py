@@ -15,12 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax._compiler import alone
 from kfjax._linalg import epsilon, ratio
 from kfjax._search.lbfgs import Curvature, norm
 from kfjax._search.line import Line, Outcome, Point, choose
 
-_ALONE = 32  # the most parameters that get a probe each
+ALONE = 32  # the most parameters that get a probe each
 _SHARED = 12  # the number of probes that more parameters share
 _FINER = 1 / 1024  # L-BFGS pursues gains this far below rounding, in case of a narrow valley.
 _CREEPING = 6  # L-BFGS has stalled after this many steps in a row that gain less than a rounding.
@@ -78,11 +77,6 @@ class Descent(NamedTuple):
         A gain is negligible below the fraction `tol` of the loss, or near rounding if `tol` is
         None.
         """
-        if len(tried.x) > _ALONE:
-            return self._advance(tried, tol)
-        return alone(lambda own, tried: own._advance(tried, tol), (self, tried), len(tried.x))
-
-    def _advance(self, tried: Point, tol: Any) -> "Descent":
         masks, fresh = _masks(len(tried.x)), self.probe < 0
         start = choose(fresh, tried, self.start)
         size = magnitude(choose(fresh, tried, self.point), start)
@@ -99,14 +93,14 @@ class Descent(NamedTuple):
         new = choose(fresh, tried, choose(probing & quiet, old, line.near))
         scales = self.curvature.scales
         measured = jnp.where(self._mask(self.probe), _measured(old, tried, outcome, scales), scales)
-        if len(tried.x) > _ALONE:
+        if len(tried.x) > ALONE:
             measured = jnp.where(fresh, jnp.maximum(norm(tried.gradient), 1) ** -0.5, measured)
         stepped = self.curvature.remember(new.x - old.x, new.gradient - old.gradient)
         curvature = choose(probing, Curvature.of(measured), stepped)
 
         probe = jnp.where(probing | (line.gain <= epsilon(size) * size), self.probe + 1, len(masks))
         quiet |= probe == len(masks) + _CREEPING
-        probe = jnp.where(fresh & (len(tried.x) > _ALONE), len(masks), probe)
+        probe = jnp.where(fresh & (len(tried.x) > ALONE), len(masks), probe)
         last = probing & ~fresh & (probe == len(masks))
         steps = self.steps + (last | ~probing)
         slow = (steps >= _SLOW) & (steps & (steps - 1) == 0)
@@ -152,7 +146,7 @@ def magnitude(point: Point, start: Point) -> Array:
 
 def _masks(count: int) -> np.ndarray:
     """Return a mask (probes, count) of the parameters that each probe moves."""
-    if count <= _ALONE:
+    if count <= ALONE:
         return np.eye(count, dtype=bool)
     halves = np.random.default_rng(0).random((_SHARED // 2, 1, count)) < 0.5
     return np.concatenate([halves, ~halves], 1).reshape(_SHARED, count)
@@ -178,7 +172,7 @@ def _measured(origin: Point, tried: Point, outcome: Outcome, scales: Array) -> A
     s, y = abs(tried.x - origin.x), abs(tried.gradient - origin.gradient)
     found = ratio(jnp.sqrt(s), jnp.sqrt(y))
     sound = (outcome.found | outcome.peak) & jnp.isfinite(found)
-    if len(s) <= _ALONE:
+    if len(s) <= ALONE:
         return jnp.where(sound, found, 0)
     return jnp.where(
         sound & (s > 0), jnp.fmin(jnp.where(y > 0, found, jnp.inf), 16 * scales), scales

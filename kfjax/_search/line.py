@@ -54,7 +54,7 @@ class Line(NamedTuple):
         gain: The decrease of the loss from the origin to `near`.
         low: The t of `near`.
         high: The smallest t that was too far, or inf.
-        edge: Whether the loss or its gradient was not finite at `high`.
+        edge: Whether the loss or its gradient was not finite at `high`, or jumped before it.
         t: The step length to try next.
     """
 
@@ -104,7 +104,8 @@ class Line(NamedTuple):
         peak = finite & ~lower & rounded & (drop * lowest <= 2 * negligible)
 
         near, gain, low = choose(lower, (tried, -rise, t), (self.near, self.gain, self.low))
-        high, edge = choose(lower, (self.high, self.edge), (t, ~finite))
+        jumps = slope < -modest / 16  # The loss is no lower, although it clearly still falls.
+        high, edge = choose(lower, (self.high, self.edge), (t, ~finite | jumps))
         secant = jnp.where(slope > first, first / (first - slope), jnp.inf)
         longer = t * jnp.fmin(secant, 4 * 2**self.tries)
         shorter = t * jnp.fmin(jnp.fmax(lowest * finite, 0.1 / 8**self.tries), 0.5)

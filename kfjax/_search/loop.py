@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from kfjax._linalg import epsilon
 from kfjax._search.descent import Descent, magnitude
 from kfjax._search.line import Point, choose
+from kfjax._search.retreat import Search
 
 # An optax search converges after this many negligible gains in a row, if the gradient is small.
 QUIET_STEPS = 3
@@ -20,7 +21,7 @@ QUIET_STEPS = 3
 _PATIENCE = 12
 
 
-class _Search(NamedTuple):
+class _OptaxSearch(NamedTuple):
     point: Point
     best: Point
     state: Any
@@ -42,22 +43,23 @@ def minimize(
     at = partial(point_at, loss, unflatten)
 
     def descend(x: Array, steps: Any, show: Any) -> Descent:
-        def advance(descent: Descent) -> Descent:
-            descent = descent.told(at(descent.line.wanted), tol)
+        def advance(search: Search) -> Search:
+            search = search.told(at(search.wanted), tol)
             if show is not None:
-                show(descent.steps, -descent.point.loss)
-            return descent
+                show(search.descent.steps, -search.descent.point.loss)
+            return search
 
-        def goes_on(descent: Descent) -> Array:
-            return (descent.probe < 0) | (~descent.ended & (descent.steps < steps))
+        def goes_on(search: Search) -> Array:
+            descent = search.descent
+            return (descent.probe < 0) | (~search.ended & (descent.ended | (descent.steps < steps)))
 
-        return lax.while_loop(goes_on, advance, Descent.at(x))
+        return lax.while_loop(goes_on, advance, Search.at(x)).descent
 
     if optimizer is None:
         found = descend(x, max_steps, show)
         return unflatten(found.point.x), found.point.loss, found.converged, found.steps
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _OptaxSearch) -> _OptaxSearch:
         old = search.point
         step, state = optimizer_step(optimizer, search.state, loss, unflatten, old)
         new = at(old.x + step)
@@ -83,7 +85,7 @@ def minimize(
         better = new.is_finite() & (new.loss <= search.best.loss + 4 * eps * abs(search.best.loss))
         if show is not None:
             show(search.steps + 1, -new.loss)
-        return _Search(
+        return _OptaxSearch(
             new,
             choose(better, new, search.best),
             state,
@@ -93,12 +95,12 @@ def minimize(
             new.is_finite() & level & (quiet >= QUIET_STEPS),
         )
 
-    def goes_on(search: _Search) -> Array:
+    def goes_on(search: _OptaxSearch) -> Array:
         hopeful = search.point.is_finite() & (search.stuck < _PATIENCE)
         return hopeful & ~search.converged & (search.steps < max_steps)
 
     zero, start = jnp.int32(0), at(x)
-    first = _Search(start, start, optimizer.init(params), zero, zero, zero, jnp.bool_(False))
+    first = _OptaxSearch(start, start, optimizer.init(params), zero, zero, zero, jnp.bool_(False))
     last = lax.while_loop(goes_on, advance, first)
     # An optimizer also stalls on a plateau or with bad scaling, so confirm by a coordinate search.
     left = descend(last.best.x, last.converged.astype(jnp.int32), None).gain

@@ -1,26 +1,48 @@
 """A filter that holds its state, and takes one sample at a time from Python."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from kfjax._calls.faults import BadValueError
 from kfjax._compiler import backends, stepping
 from kfjax.deploy.steps import Filter, Step, trace
+from kfjax.filters.methods.state import State
 
 
 class Live:
     """The filter that `online` returns. Each step is a method that takes x and returns y."""
 
-    def __init__(self, traced: Filter) -> None:
-        self._tree, self._lock = traced.state, threading.Lock()
+    def __init__(self, state: Any, steps: Mapping[str, Any]) -> None:
+        self._steps = steps
+        self._start(trace(state, steps))
+
+    def _start(self, traced: Filter) -> None:
+        # A signal handler may read the state while its own thread holds the lock.
+        self._traced, self._tree, self._lock = traced, traced.state, threading.RLock()
         self._block = stepping.block(traced.start)
         for target, x in zip(self._block.arrays, traced.start):
             target[...] = x
         for name, step in traced.steps.items():
             setattr(self, name, _method(traced, step, self._block, self._lock))
+
+    def __copy__(self) -> "Live":
+        twin = object.__new__(Live)
+        twin._steps = self._steps
+        with self._lock:
+            start = [x.copy() for x in self._block.arrays]
+        with jax.enable_x64(self._traced.x64):
+            twin._start(self._traced._replace(start=start))
+        return twin
+
+    def __deepcopy__(self, _: Any) -> "Live":
+        return self.__copy__()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Live, (self.state, self._steps)
 
     @property
     def state(self) -> Any:
@@ -32,6 +54,9 @@ class Live:
     def state(self, state: Any) -> None:
         new = stepping.block(self._block.arrays)
         self._tree.fill(new.arrays, state)
+        for each in jax.tree.leaves(state, lambda x: isinstance(x, State)):
+            if isinstance(each, State) and any(np.isnan(x).any() for x in jax.tree.leaves(each)):
+                raise BadValueError("state holds NaN, which a filter never recovers from.")
         with self._lock:
             np.copyto(self._block.memory, new.memory)
 
@@ -45,7 +70,8 @@ def online(state: Any, **steps: tuple[Callable[[Any, Any], tuple[Any, Any]], Any
 
     A method takes x and returns y, as NumPy arrays, and calls machine code without JAX. A bad value
     raises, and leaves the state as it was. Threads may share the filter, since a lock serializes
-    their calls. `.state` reads and sets the state.
+    their calls. `.state` reads and sets the state. A copy is a filter of its own, as is a pickle,
+    for which the steps must be functions that can be pickled.
 
     Args:
         state: Any pytree of arrays, such as a method's `init` returns.
@@ -63,7 +89,7 @@ def online(state: Any, **steps: tuple[Callable[[Any, Any], tuple[Any, Any]], Any
     """
     if hidden := [name for name in steps if name.startswith("_")]:
         raise ValueError(f"A step's name must not start with an underscore, but {hidden[0]} does.")
-    return Live(trace(state, steps))
+    return Live(state, steps)
 
 
 def _method(traced: Filter, step: Step, state: stepping.Block, lock: Any) -> Callable[..., Any]:
@@ -71,11 +97,20 @@ def _method(traced: Filter, step: Step, state: stepping.Block, lock: Any) -> Cal
     inputs, (*outputs, time, member, _), run = backends.stepper(step.program, state)
     fill, join, causes, copy = step.x.fill, step.y.join, traced.causes, np.ndarray.copy
 
+    busy = False
+
     def method(x: Any = None) -> Any:
+        nonlocal busy
         with lock:
-            fill(inputs, x)
-            if code := run():
-                raise BadValueError(causes[code - 1].message(int(member), int(time)))
-            return join(list(map(copy, outputs)))
+            if busy:
+                raise RuntimeError("A step was called within itself, as by a signal handler.")
+            try:
+                busy = True
+                fill(inputs, x)
+                if code := run():
+                    raise BadValueError(causes[code - 1].message(int(member), int(time)))
+                return join(list(map(copy, outputs)))
+            finally:
+                busy = False
 
     return method

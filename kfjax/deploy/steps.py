@@ -35,12 +35,14 @@ class Filter(NamedTuple):
     Attributes:
         start: The leaves of the initial state, with random keys as their integer data.
         causes: The meanings of the error codes. Code k stands for `causes[k - 1]`.
+        x64: Whether JAX had 64-bit types turned on for the trace.
     """
 
     state: Tree
     start: list[np.ndarray]
     steps: dict[str, Step]
     causes: list[Cause]
+    x64: bool
 
 
 class _Trace(NamedTuple):
@@ -67,7 +69,8 @@ def trace(state: Any, steps: Mapping[str, Any]) -> Filter:
         _check_types(name, first, each.state)
     causes = list[Cause]()
     found = {name: Step(_program(x.jaxpr, causes), x.x, x.y) for name, x in traces.items()}
-    return Filter(first, [np.asarray(stored(x)) for x in jax.tree.leaves(state)], found, causes)
+    start = [np.asarray(stored(x)) for x in jax.tree.leaves(state)]
+    return Filter(first, start, found, causes, jax.enable_x64.value)
 
 
 def _trace(name: str, state: Any, pair: Any) -> _Trace:

@@ -12,6 +12,7 @@ from jax import Array
 from kfjax._calls.convert import as_numbers
 
 _FLOATS = float, np.float32
+_STAMPS, _LATEST = 1e9, 1e19  # Unix and GPS times lie between these, in seconds to nanoseconds.
 _TAKES = {"b": "b", "i": "biu", "u": "biu", "f": "biuf"}  # the dtype kinds that each accepts
 
 
@@ -53,10 +54,12 @@ class Tree:
             array = arrays[position]
             if type(x) is np.ndarray:
                 fits = x.shape == array.shape and (
-                    x.dtype is array.dtype or x.dtype.kind == array.dtype.kind == "f"
+                    x.dtype is array.dtype
+                    or (x.dtype.kind == array.dtype.kind == "f" and np.vdot(x, x) < _STAMPS**2)
                 )
             else:
                 fits = not array.ndim and isinstance(x, _FLOATS) and array.dtype.kind == "f"
+                fits = fits and not abs(x) >= _STAMPS
             array[...] = x if fits else self._converted(position, x)
 
     def _converted(self, position: int, leaf: Any) -> np.ndarray:
@@ -99,6 +102,11 @@ def stored(x: Any) -> Any:
 def _within_range(name: str, x: np.ndarray, dtype: np.dtype) -> np.ndarray:
     if dtype.kind in "iu" and (x.astype(dtype) != x).any():
         raise ValueError(f"{name} holds an integer that doesn't fit its type, {dtype}.")
+    if dtype == np.float32 and x.dtype != dtype and ((x >= _STAMPS) & (x < _LATEST)).any():
+        raise ValueError(
+            f"{name} holds a number as large as a Unix time, whose changes float32 would round "
+            "away. Give time differences, or convert it to float32 yourself if that does no harm."
+        )
     return x
 
 

@@ -18,12 +18,17 @@ from kfjax.filters.methods.imm import IMM, IMMState
 from kfjax.filters.methods.kalman import Kalman
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.particle import Particle, ParticleState
-from kfjax.filters.methods.state import with_record
+from kfjax.filters.methods.state import State, with_record
 from kfjax.filters.models import AnyModel
 from kfjax.filters.models.equations import measurement_size
 from kfjax.filters.problem import as_method, solve
 from kfjax.filters.runs.loop import Track
 from kfjax.filters.runs.schedule import inspect_model, schedule_operands
+
+_NO_DRAWS = (
+    "A Particle's log_density doesn't tell how z is distributed. To forecast the states, and z as "
+    "h(x) + N(0, R), give method=Particle(num) without one."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -55,7 +60,8 @@ def forecast(
         model: As for `run_filter`.
         state: A result's `.state`, or a `Gaussian` of the present state.
         inputs: For a model function: the inputs of the future steps, with the axes (..., steps).
-        method: By default it is inferred from the state. Give it for `Unscented` or with a space.
+        method: By default that of the run that made the state. Give it if it held a space of your
+            own. A `Particle` with a `log_density` is refused, since a density can't be drawn from.
         key: For `Particle` and `Ensemble`, if `state` is a `Gaussian`.
 
     Example:
@@ -65,6 +71,8 @@ def forecast(
         [5.0, 6.0]
     """
     steps, method = checks.count("steps", steps, least=0), as_method(method) or _owner(state)
+    if getattr(method, "log_density", None) is not None:
+        raise ValueError(_NO_DRAWS)
     start, n = (method or Kalman())._initial(state)
     batch = start.batch("state")
     operands = schedule_operands(model, inputs, (*batch, steps), "the state's batch and steps")
@@ -77,6 +85,12 @@ def forecast(
 
 def _owner(state: Any) -> Method | None:
     """Return a method that can continue from `state`, or None if that is no filter's state."""
+    if isinstance(state, State) and state.origin and (own := state.origin.method):
+        if isinstance(own, Method):
+            return own
+        if own == Particle.__name__:
+            raise ValueError(f"{_NO_DRAWS} With a space of your own, give that to it too.")
+        raise ValueError(f"state comes from {own} with a space of your own. Give that method.")
     if isinstance(state, GaussianState):
         return (Extended if state.belief.diffuse is None else Kalman)(form=state.form)
     if isinstance(state, IMMState):

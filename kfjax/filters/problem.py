@@ -1,6 +1,7 @@
 """Checking the arguments of a run, and turning them into one `Track` for each batch element."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax._calls import checks, precision
+from kfjax._calls import checks, precision, tables
 from kfjax._calls.checking import checked
 from kfjax._calls.convert import as_array, as_key, as_numbers, convert_inputs
 from kfjax._calls.evaluation import Operand, evaluate, precision_of
@@ -22,6 +23,8 @@ from kfjax.filters.methods.gaussian import GaussianState
 from kfjax.filters.methods.imm import IMM, IMMState
 from kfjax.filters.methods.kalman import Kalman
 from kfjax.filters.methods.method import Method, Remainders, remainder_operand
+from kfjax.filters.methods.origin import Origin
+from kfjax.filters.methods.state import State
 from kfjax.filters.models import (
     AnyModel,
     LinearModel,
@@ -68,15 +71,30 @@ def solve(
     options |= {"method": method, "key": key, "paths": paths}
     if remainders is None:
         remainders = (as_method(method) or Kalman())._remainders(initial, z, model)
+    origin = _checked_origin(as_method(method) or Kalman(), initial, z, inputs)
+    initial = initial._from(None) if isinstance(initial, State) else initial
     exact_inputs = convert_inputs(inputs, lambda x: x)
     if inputs is None or not precision.needs_float64(exact_inputs, as_numbers("z", z).ndim - 2):
-        return _solve(model, initial, z, inputs, remainders, **options)
-    # Only the model function sees 64 bits. The filter keeps the precision of z and of its start.
-    initial, z = jax.tree.map(
-        _single_precision, (initial, z), is_leaf=lambda x: isinstance(x, list)
-    )
-    with jax.enable_x64():
-        return _solve(model, initial, z, inputs, remainders, **options)
+        result = _solve(model, initial, z, inputs, remainders, **options)
+    else:  # Only the model function sees 64 bits. The filter keeps its own precision.
+        start, z = jax.tree.map(
+            _single_precision, (initial, z), is_leaf=lambda x: isinstance(x, list)
+        )
+        with jax.enable_x64():
+            result = _solve(model, start, z, inputs, remainders, **options)
+    if any(origin) and hasattr(result, "state"):
+        return replace(result, state=result.state._from(origin))
+    return result
+
+
+def _checked_origin(method: Method, initial: Any, z: Any, inputs: Any) -> Origin:
+    """Return the origin of the run's last state, and check that no tables are paired wrongly."""
+    origin = method._origin(initial)
+    tables.check_rows(z=z, inputs=inputs)
+    of_z, of_inputs = tables.columns(z), tables.columns(inputs)
+    tables.check_columns("z", of_z, origin.z)
+    tables.check_columns("inputs", of_inputs, origin.inputs)
+    return origin._replace(z=of_z or origin.z, inputs=of_inputs or origin.inputs)
 
 
 def _single_precision(x: Any) -> Any:
@@ -116,7 +134,12 @@ def _solve(
             return chosen._suited(sample), None  # Skip tracing h: each step checks its size.
         return chosen._suited(sample), measurement_size(sample, state)
 
-    given, (method, m) = method, inspect_model(model, operands, choose)
+    try:
+        given, (method, m) = method, inspect_model(model, operands, choose)
+    except ValueError as error:
+        if not _runs_along_last_axis(operands["inputs"].value, measured):
+            raise
+        raise ValueError(f"{error} If z is a batch of scalar series, use z[..., None].") from None
     if given is None:
         operands["initial"], _ = method._initial(initial)
     if parallel and method not in (Kalman(), Kalman(form="covariance")):
@@ -222,6 +245,12 @@ def _run_track(
         method, schedule, start, z, predict_first, initial, plain, converges, noise, z_remainder
     )
     return task(faults, track, parallel)
+
+
+def _runs_along_last_axis(inputs: Any, z: Array) -> bool:
+    """Whether some input has z's last axis too, which suggests that this axis is time."""
+    sizes = [x.shape[z.ndim - 1] for x in jax.tree.leaves(inputs) if x.ndim >= z.ndim > 1]
+    return z.shape[-1] > 1 and z.shape[-1] in sizes
 
 
 def _check_measurements(shape: tuple[int, ...], width: int, m: int | None) -> None:

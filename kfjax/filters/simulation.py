@@ -1,5 +1,6 @@
 """Drawing states and measurements from a model."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -24,6 +25,8 @@ from kfjax.filters.problem import evaluate_schedule
 from kfjax.filters.runs.schedule import Schedule, inspect_model, schedule_operands
 from kfjax.mixtures import checked_probabilities
 from kfjax.spaces import Space, Vector, as_space
+
+_MOST_NUMBERS = 2**35  # 128 GB in float32, and as much again for their noise
 
 
 @jax.tree_util.register_dataclass
@@ -87,6 +90,8 @@ def simulate(
     state = jax.ShapeDtypeStruct((n,), dtype)
     m, q, r, count = inspect_model(model, operands, partial(_sizes, state, space))
     dim = start.value.cov.shape[-1]
+    if not jax.export.is_symbolic_dim(numbers := math.prod((*batch, steps, n + m))):
+        checks.count("The number of simulated values", numbers, 0, _MOST_NUMBERS)
     first, noise = _draw_noise(key, (*batch, dim), (*batch, steps, q + r), dtype)
     operands["initial"] = start
     operands["first"] = Operand(first, 1)

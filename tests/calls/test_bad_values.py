@@ -119,3 +119,23 @@ def test_a_bad_value_in_a_run_names_its_track_and_step(way):
 
     with pytest.raises(ValueError, match="a negative variance, first at batch index 2, step 417"):
         kfjax.checked(jax.jit(run))(variances) if way == "checked" else run(variances)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: kfjax.simulate(jax.random.key(0), UNIT, (0, 1), 10**6, batch_shape=10**6),
+        lambda: kfjax.series.regression(30_000),
+        lambda: kfjax.forecast(UNIT, (0, 1), 10**12),
+        lambda: kfjax.fit_em(UNIT, (0, 1), [1.0], max_steps=10**12),
+    ],
+)
+def test_sizes_past_a_limit_are_refused_at_once(call):
+    with pytest.raises(ValueError, match="must be at most"):
+        call()
+
+
+def test_a_batch_of_scalar_series_gets_its_hint_with_a_model_function_too():
+    z = np.ones((20, 50))
+    with pytest.raises(ValueError, match=r"use z\[\.\.\., None\]"):
+        kfjax.run_filter(lambda q: kfjax.LinearModel(1, q, 1, 1), (0, 1), z, z)

@@ -1,5 +1,9 @@
+import copy
 import gc
 import logging
+import pickle
+import subprocess
+import sys
 import threading
 
 import deployed
@@ -204,3 +208,67 @@ def test_strict_promotion_binds_only_the_users_code(strict):
     )
     live.step([4.0])
     assert live.state.mean == 2
+
+
+def track_step(state, z):
+    kalman, model = kfjax.Kalman(), kfjax.LinearModel([[1, 1], [0, 1]], np.eye(2), [[1, 0]], 1.0)
+    state, _ = kalman.update(kalman.predict(state, model), model, z)
+    return state, state.mean
+
+
+def tracker():
+    start = kfjax.Kalman().init((np.zeros(2), np.eye(2)))
+    return kfjax.deploy.online(start, fix=(track_step, np.float32(0)))
+
+
+@pytest.mark.slow
+def test_a_copy_or_a_pickle_is_a_filter_of_its_own():
+    live = tracker()
+    before = live.fix(4.0)
+    twins = copy.copy(live), copy.deepcopy(live), pickle.loads(pickle.dumps(live))
+    answers = [twin.fix(9.0) for twin in twins]
+    np.testing.assert_array_equal(live.state.mean, before)
+    np.testing.assert_array_equal(answers, [live.fix(9.0)] * 3)
+
+
+@pytest.mark.slow
+def test_what_would_ruin_the_state_is_refused():
+    live = tracker()
+    before = live.fix(4.0)
+    for value in 3.4e38, -1e30:
+        with pytest.raises(ValueError, match="the update overflows"):
+            live.fix(value)
+    with pytest.raises(ValueError, match="state holds NaN"):
+        live.state = jax.tree.map(lambda x: x * np.nan if x.shape == (2,) else x, live.state)
+    np.testing.assert_array_equal(live.state.mean, before)
+
+
+def test_unix_times_are_not_rounded_in_silence():
+    live = kfjax.deploy.online(0.0, since=(lambda last, now: (now[0], now[0] - last), np.zeros(2)))
+    for now in np.array([1.7e9 + 0.02, 0]), np.array([1.7e18, np.nan]), [1_700_000_001, 0]:
+        with pytest.raises(ValueError, match="as large as a Unix time"):
+            live.since(now)
+    assert live.since(np.float32([2**31, 0])) == 2**31
+
+
+@pytest.mark.slow
+def test_threads_may_make_filters_at_once_and_a_signal_handler_may_read_one():
+    program = """
+import signal, time
+from concurrent.futures import ThreadPoolExecutor
+from kfjax import deploy
+
+def make(k):
+    return deploy.online(0.0, add=(lambda total, x: (total + k * x, total), 0.0))
+
+filters = list(ThreadPoolExecutor(4).map(make, range(4)))
+seen = []
+signal.signal(signal.SIGALRM, lambda *_: seen.append(filters[1].state))
+signal.setitimer(signal.ITIMER_REAL, 0.001, 0.001)
+while len(seen) < 100:
+    for live in filters:
+        live.add(1.0)
+signal.setitimer(signal.ITIMER_REAL, 0)
+assert [live.state for live in filters] == [k * filters[1].state for k in range(4)]
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=120)

@@ -1,4 +1,8 @@
+import pickle
+from functools import partial
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from references import UNIT, assert_close
@@ -61,3 +65,31 @@ def test_errors_name_their_cause():
         kfjax.forecast(UNIT, kfjax.run_filter(UNIT, (0.0, 1.0), [3.0, np.nan]), 2)
     with pytest.raises(ValueError, match="negative variance"):
         kfjax.interval(Gaussian(0.0, -1.0))
+
+
+@pytest.mark.slow
+def test_it_goes_on_by_the_method_of_the_run():
+    square = kfjax.NonlinearModel(lambda x: x, 0.1, jnp.square, 1.0)
+    switching = kfjax.SwitchingModel([square, square], np.eye(2))
+    unscented = kfjax.Unscented(outliers=kfjax.Gate())
+    for model, method in (square, unscented), (switching, kfjax.IMM(unscented)):
+        ran = jax.jit(lambda z, m=model, how=method: kfjax.run_filter(m, (0, 1), z, method=how))
+        stepped = method.predict(method.init((0.0, 1.0)), model)
+        for state in pickle.loads(pickle.dumps(ran(np.full(1, np.nan)).state)), stepped:
+            assert_close(kfjax.forecast(model, state, 1).z.mean, np.array([[1.2]]), 1e-5)
+
+
+@pytest.mark.slow
+def test_it_stays_in_the_space_of_the_run():
+    turning = kfjax.NonlinearModel(lambda x: x + 1, 0.0, jnp.cos, 1.0)
+    for kind in kfjax.Extended, partial(kfjax.Particle, 10), partial(kfjax.Ensemble, 10):
+        state = kind(space=kfjax.spaces.Angle()).init((3.0, 1e-8), key=KEY)
+        assert_close(kfjax.forecast(turning, state, 1).x.mean, np.array([[4 - 2 * np.pi]]), 1e-3)
+
+
+def test_a_density_of_ones_own_is_not_taken_for_a_gaussian():
+    method = kfjax.Particle(10, log_density=lambda _, z, x: kfjax.poisson_logpmf(z, x))
+    state = pickle.loads(pickle.dumps(method.init((3.0, 0.01), key=KEY)))
+    for given in None, method:
+        with pytest.raises(ValueError, match="log_density doesn't tell how z is distributed"):
+            kfjax.forecast(UNIT, state, 1, method=given)

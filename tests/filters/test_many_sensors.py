@@ -179,3 +179,23 @@ def test_no_array_has_two_axes_of_sensors(name):
     shapes = set(shapes_in(jax.make_jaxpr(CALLS[name])(thin(independent(2, 53))).jaxpr))
     assert any(53 in shape and 2 in shape for shape in shapes)
     assert [shape for shape in shapes if shape.count(53) > 1] == []
+
+
+@pytest.mark.parametrize(("m", "unit"), [(13, 1e-6), (13, 1e-3), (40, 1e-12)])
+@pytest.mark.slow
+def test_the_gradient_by_the_column_of_a_state_that_is_hardly_seen(m, unit):
+    rng = np.random.default_rng(0)
+    H, z = rng.normal(size=(m, 2)) * [1, unit], rng.normal(size=(10, m))
+
+    def total(H):
+        model = kfjax.LinearModel(0.9 * np.eye(2), np.eye(2), H, kfjax.Diagonal(np.ones(m)))
+        return kfjax.log_likelihood(model, (np.zeros(2), np.eye(2)), z)
+
+    # The second state adds h hᵀ ⊗ C to the covariance of all of z.
+    powers = np.tril(0.9 ** np.subtract.outer(np.arange(11), np.arange(11)))[1:]
+    C = powers @ powers.T
+    precision = np.linalg.inv(np.kron(C, H @ H.T) + np.eye(z.size))
+    weighted = precision @ z.ravel()
+    by_cov = (np.outer(weighted, weighted) - precision).reshape(10, m, 10, m)
+    expected = np.einsum("sitj,st,j->i", by_cov, C, H[:, 1])
+    assert_close(jax.jit(jax.grad(total))(H)[:, 1] / unit, expected / unit, 1e-3)

@@ -1,6 +1,7 @@
 """The steps that a tracker of many targets adds to predict and update."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from references import UNIT, assert_close, problem
@@ -84,3 +85,35 @@ def test_reset_restarts_only_the_chosen(name):
 def test_errors_name_their_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call(Kalman().init(Gaussian(0.0, 1.0)))
+
+
+@pytest.mark.parametrize(
+    ("m", "noise"), [(16, kfjax.Diagonal), (16, jnp.diag), (19, kfjax.Diagonal)]
+)
+@pytest.mark.slow
+def test_empty_slots_among_many_beacons_leave_the_gradient_alone(m, noise):
+    beacons = 10 * np.random.default_rng(0).normal(size=(10, m, 3))
+    beacons[:, :3] = np.nan
+    z = np.linalg.norm(beacons, axis=-1)
+
+    @jax.jit
+    @jax.grad
+    def slope(p, beacons):
+        def model(at):
+            ranges = lambda x: jnp.linalg.norm(x[:3] - at, axis=-1)  # noqa: E731
+            return kfjax.NonlinearModel(lambda x: x, p * np.eye(8), ranges, noise(p * np.ones(m)))
+
+        return kfjax.log_likelihood(model, (np.zeros(8), np.eye(8)), z, beacons)
+
+    np.testing.assert_allclose(slope(1.0, beacons), slope(1.0, np.nan_to_num(beacons, nan=3)), 1e-5)
+
+
+@pytest.mark.parametrize(
+    "method", [kfjax.Kalman(), kfjax.IMM(), kfjax.Particle(2), kfjax.Ensemble(2)]
+)
+@pytest.mark.slow
+def test_a_prediction_of_z_is_nan_in_its_empty_slots_alone(method):
+    state = method.init((3.0, 0.0), key=jax.random.key(0))
+    model = kfjax.LinearModel(H=[[2], [1], [np.nan]], R=np.diag([1, np.nan, 1]))
+    mean, cov = method.predict_measurement(state, model)
+    np.testing.assert_allclose([mean, cov.diagonal()], [[6, np.nan, np.nan], [1, np.nan, np.nan]])

@@ -3,6 +3,7 @@ import numpy as np
 import pykalman
 import pytest
 from references import UNIT, Problem, assert_close, problem, with_statsmodels
+from scipy.signal import lfilter
 
 import kfjax
 from kfjax import LinearModel
@@ -142,7 +143,6 @@ def test_a_matrix_and_its_offset_are_one_regression(diagonal, x64):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Rounding may have cost")
 def test_it_returns_the_best_point_that_it_met():
     """A constant has no maximum, and rounding ends the climb."""
     start = kfjax.series.combine(kfjax.series.trend(1.0), noise=1.0)
@@ -210,3 +210,35 @@ def test_another_start_is_neither_traced_nor_compiled_again(monkeypatch):
     monkeypatch.setattr(kfjax.em, "solve", None)
     second = kfjax.fit_em(LinearModel(1, 1, 1, 9), (0, 1), [1.0, 2.0, 4.0], learn="R", tol=1e-7)
     assert_close(second.value, first.value, 1e-2)
+
+
+@pytest.mark.parametrize("levels", [[50_000], [-3e5, -3e5], [1e4, -2e5]])
+@pytest.mark.slow
+def test_an_autoregression_far_from_zero(levels):
+    """With a nearly exact sensor, a step is least squares. Unlike levels get their own models."""
+    shocks = np.random.default_rng(0).normal(size=(len(levels), 301))
+    z = np.float64(np.float32(lfilter([1], [1, -0.8], shocks) + np.array(levels)[:, None]))
+    groups = [z] if len(set(levels)) == 1 else z[:, None]
+    ones = np.ones((len(groups), 1, 1))
+    start = LinearModel(0.5 * ones, ones, 1, 1e-6, state_offset=z[: len(groups), :1] / 2)
+    found = kfjax.fit_em(
+        start, (z[:, :1], 0), z[:, 1:, None], learn=["F", "Q", "state_offset"], max_steps=3
+    )
+    expected = [np.polyfit(x[:, :-1].ravel(), x[:, 1:].ravel(), 1)[0] for x in groups]
+    assert_close(found.params.F.ravel(), np.array(expected), 1e-3)
+
+
+def test_a_row_without_noise_is_refused_unless_it_is_a_lag():
+    z, Q = np.random.default_rng(0).normal(size=30), np.diag([1.0, 0])
+    for F, noise in (np.eye(2) / 2, Q), (np.eye(2), Q), (np.eye(2), np.ones((2, 2))):
+        with pytest.raises(ValueError, match="Q has a variance of zero .* move state_offset"):
+            kfjax.fit_em(LinearModel(F, noise, [[1, 1]], 1), ([0, 0], Q), z, learn="state_offset")
+
+
+@pytest.mark.slow
+def test_lags_stay_while_their_coefficients_are_learnt():
+    z = lfilter([1], [1, -0.5, 0.3], np.random.default_rng(0).normal(size=202))
+    model = LinearModel([[0, 0], [1, 0]], np.diag([1.0, 0]), [[1, 0]], 0)
+    found = kfjax.fit_em(model, (z[1::-1], np.zeros((2, 2))), z[2:], learn="F", max_steps=2)
+    coefficients = np.linalg.lstsq(np.c_[z[1:-1], z[:-2]], z[2:])[0]
+    assert_close(found.params.F, np.array([coefficients, [1, 0]]), 1e-4)

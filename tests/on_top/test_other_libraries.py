@@ -1,6 +1,7 @@
-"""NumPyro samples a likelihood, and diffrax moves a state."""
+"""NumPyro samples a likelihood, diffrax moves a state, and Equinox checks a model."""
 
 import diffrax
+import equinox
 import jax
 import numpy as np
 import numpyro
@@ -70,3 +71,19 @@ def exact_likelihood(damping):
 @pytest.mark.parametrize("method", [kfjax.Extended(), kfjax.Unscented()], ids=["ekf", "ukf"])
 def test_diffrax_solves_the_dynamics(x64, may_fall_back, method):
     assert_close(solved_likelihood(0.3, method), exact_likelihood(0.3), 1e-8)
+
+
+@pytest.mark.slow
+def test_a_check_inside_a_model_raises_only_when_it_fails(may_fall_back):
+    def model(dt):
+        return kfjax.NonlinearModel(
+            lambda x: x * equinox.error_if(dt, dt < 0, "back in time"), 1, abs, 1
+        )
+
+    def total(dt):
+        return kfjax.log_likelihood(model, (1.0, 1.0), np.ones((3, 1, 1)), dt).block_until_ready()
+
+    expected = -(np.log(2 * np.pi * 2.25) + 0.25 / 2.25) / 2
+    np.testing.assert_allclose(total(np.full((3, 1), 0.5)), expected, rtol=1e-6)
+    with pytest.raises(Exception, match="back in time"):
+        total(np.array([[0.5], [-1], [2]]))

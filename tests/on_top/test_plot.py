@@ -53,3 +53,10 @@ def test_innovations_of_independent_sensors():
     model = kfjax.LinearModel(1.0, 1.0, 1.0, kfjax.Diagonal([1.0]))
     ax = kfjax.plot.innovations(kfjax.run_filter(model, (0.0, 1.0), [3.0]).innovation)
     np.testing.assert_allclose(ax.lines[0].get_ydata(), [3**0.5], rtol=1e-6)
+
+
+def test_a_track_begins_where_its_position_is_known():
+    cov = np.array([np.diag([np.inf] * 4), np.diag([1, 1, np.inf, np.inf]), np.eye(4)])
+    path, *outlines = kfjax.plot.track(kfjax.Gaussian(np.ones((3, 4)), cov)).lines
+    assert np.isnan(path.get_xdata()).tolist() == [True, False, False]
+    np.testing.assert_array_equal([line.get_xdata()[0] for line in outlines], [np.nan, 2, 2])

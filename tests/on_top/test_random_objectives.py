@@ -39,14 +39,12 @@ def test_an_optimizers_points_are_averaged_and_each_has_a_fresh_key():
 
 
 @pytest.mark.slow
-def test_standard_errors_of_a_particle_filter_warn_or_name_the_cause():
+def test_standard_errors_of_a_particle_filter_are_refused():
     @jax.jit
     def objective(log_Q, sign):
         model, z = kfjax.LinearModel(1.0, jnp.exp(log_Q), 1.0, 1.0), [3.0, -1.0, 4.0]
         return sign * kfjax.log_likelihood(model, (0, 1), z, method=kfjax.Particle(999), key=KEY)
 
-    for _ in "first", "compiled":
-        with pytest.warns(UserWarning, match="particle filter's estimate"):
+    for _ in "first", "traced before":
+        with pytest.raises(ValueError, match="particle filter's estimate"):
             kfjax.standard_errors(objective, 2.0, args=(jnp.float32(1),))
-    with pytest.warns(UserWarning), pytest.raises(ValueError, match="particle filter is too noisy"):
-        kfjax.standard_errors(objective, 2.0, args=(jnp.float32(-1),))

@@ -217,3 +217,20 @@ def test_a_regression_with_any_unit_for_each_coefficient(count):
     found = kfjax.fit(lambda p: -((X @ (p * units) - y) ** 2).sum(), np.zeros(count))
     assert found.converged
     np.testing.assert_allclose(found.params * units, np.linalg.lstsq(X, y)[0], atol=1e-3)
+
+
+def test_a_start_without_a_value_or_a_gradient_is_explained():
+    with pytest.raises(ValueError, match=r"gradient by params\['b'\] is not finite at the"):
+        kfjax.fit(lambda p: -jnp.linalg.norm(p["b"]) - p["a"] ** 2, {"a": 1.0, "b": np.zeros(2)})
+    with pytest.raises(ValueError, match="NaN at the start: cov is not positive definite"):
+        kfjax.fit(lambda p: kfjax.gaussian_logpdf(1.0, p), -1.0)
+    with pytest.raises(ValueError, match="max_steps must be at most"):
+        kfjax.fit(jnp.cos, 1.0, max_steps=10**12)
+
+
+@pytest.mark.parametrize("every", [3, 20])
+@pytest.mark.slow
+def test_an_optimizer_that_gathers_several_gradients(every):
+    optimizer = optax.MultiSteps(optax.sgd(0.4), every)
+    result = kfjax.fit(lambda p: -((p - 3) ** 2), 0.0, optimizer=optimizer)
+    assert result.converged and abs(result.params - 3) < 1e-3

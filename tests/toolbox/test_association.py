@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from references import assert_close
+from scipy.linalg import block_diag
 from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
@@ -121,11 +122,27 @@ def test_probabilities_are_exact_without_loops(tree):
     assert_close(kfjax.association_probabilities(logs), enumerated(logs), 1e-5)
 
 
-def test_probabilities_with_loops_are_those_of_converged_belief_propagation():
+def test_probabilities_are_exact_with_loops_too():
     logs = np.float32(np.random.default_rng(0).normal(1, 2, SHAPE))
-    found = kfjax.association_probabilities(logs)
-    assert_close(found, propagated(logs), 1e-5)
-    assert abs(found - enumerated(logs)).mean() < 0.02
+    assert_close(kfjax.association_probabilities(logs), enumerated(logs), 1e-5)
+
+
+@pytest.mark.slow
+def test_small_clusters_are_exact_beside_a_large_one_that_gets_belief_propagation():
+    rng = np.random.default_rng(0)
+    blocks = [rng.normal(1, 2, shape) for shape in [(2, 2), (4, 3), (1, 3), (8, 2), (9, 3)]]
+    logs = block_diag(*blocks, np.zeros((1, 2)))
+    logs = np.where(logs == 0, rng.choice([-np.inf, np.nan, -60], logs.shape), logs)
+    expected = block_diag(*map(enumerated, blocks[:-1]), propagated(blocks[-1]), np.zeros((1, 2)))
+    shuffled = np.ix_(*map(rng.permutation, logs.shape))
+    found = jax.jit(kfjax.association_probabilities)(np.float32(logs[shuffled]))
+    assert_close(found, expected[shuffled], 1e-5)
+
+
+@pytest.mark.slow
+def test_many_tracks_with_few_detections_are_exact():
+    logs = np.float32(np.random.default_rng(0).normal(1, 2, (12, 3)))
+    assert_close(kfjax.association_probabilities(logs), enumerated(logs.T).T, 1e-5)
 
 
 def test_sure_tracks_share_too_few_detections():

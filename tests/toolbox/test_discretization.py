@@ -128,3 +128,18 @@ def test_rk4_is_the_taylor_polynomial_of_degree_four(substeps, x64):
     h = 0.6 / substeps
     expected = 2 * (1 + h + h**2 / 2 + h**3 / 6 + h**4 / 24) ** substeps
     np.testing.assert_allclose(kfjax.rk4_step(lambda x: x, 2.0, 0.6, substeps=substeps), expected)
+
+
+@pytest.mark.slow
+def test_an_exponential_is_accurate_or_refused_as_decided_by_rounding():
+    chain, turn = np.array([[-3, 3], [1, -1]]), np.array([[0, 1], [-1, 0]])
+    for A in chain, turn, turn - np.eye(2), [[-1, 1], [0, 0]], [[-1, 1], [1e-8, -2e-8]]:
+        for rate in 10.0 ** np.arange(9):
+            given = np.float32(rate * np.array(A))
+            found = jax.jit(kfjax.expm)(given)
+            if np.isnan(found).all() and rate > 1e4 and (A is chain or A is turn):
+                continue
+            expected = mpmath.expm(mpmath.matrix(given.tolist())).tolist()
+            np.testing.assert_allclose(found, np.array(expected, float), atol=0.01)
+    with pytest.raises(ValueError, match="decided by rounding"):
+        kfjax.discretize(chain, 1e7)

@@ -43,3 +43,12 @@ def test_flat_ellipse_is_a_line():
     x, y = kfjax.ellipse([[1, 2], [2, 4]], sigma=3).T
     np.testing.assert_allclose(y, 2 * x, atol=0.01)
     np.testing.assert_allclose(x.max(), 3, rtol=1e-5)
+
+
+def test_states_that_are_not_shown_may_be_unknown():
+    cov = np.diag([np.inf, 4, np.inf, 1])
+    axes = kfjax.ellipse_axes(cov, dims=(1, 3))
+    np.testing.assert_allclose([axes.major, axes.minor], [2, 1], rtol=1e-6)
+    assert kfjax.ellipse(cov, [np.nan, 1, 0, 0], dims=(1, 3))[0].tolist() == [3, 0]
+    with pytest.raises(ValueError, match="cov must be finite"):
+        kfjax.ellipse_axes(cov)

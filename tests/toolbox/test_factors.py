@@ -83,3 +83,9 @@ def test_repair_clips_the_eigenvalues_of_the_correlation_matrix():
     repaired = kfjax.repair_covariance(A * scales)
     assert scaled_error(repaired, U * np.maximum(values, 0) @ U.T * scales) < 1e-5
     np.testing.assert_array_equal(kfjax.repair_covariance(repaired), repaired)
+
+
+def test_repair_raises_the_small_variance_of_an_impossible_pair():
+    given = [[[1, 1e-3], [1e-3, 1e-12]], [[1e-9, -40], [-40, 1e4]], [[1, 2], [2, 1e-12]]]
+    expected = [[[1, 1e-3], [1e-3, 1e-6]], [[0.16, -40], [-40, 1e4]], np.full((2, 2), 1.5)]
+    np.testing.assert_allclose(kfjax.repair_covariance(given), expected, rtol=1e-5)

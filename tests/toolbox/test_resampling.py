@@ -84,3 +84,14 @@ def test_bad_weights_count_as_equal_under_jit():
     weights = jnp.array([[1.0, -1.0, 5.0], [0.0, 0.0, 2.0]])
     assert jax.jit(kfjax.resample)(KEY, weights).tolist() == [[0, 1, 2], [2, 2, 2]]
     np.testing.assert_array_equal(jax.jit(kfjax.effective_sample_size)(weights), [np.nan, 1])
+
+
+@pytest.mark.parametrize("shift", [-3e8, 1e12, -138.0, 600.0])
+def test_float64_weights_keep_their_digits(shift):
+    shares = np.array([0.9, 0.06, 0.03, 0.01])
+    log = abs(shift) > 1e3
+    weights = np.log(shares) + shift if log else shares * np.exp(shift)
+    counts = np.bincount(kfjax.resample(jax.random.key(0), weights, 1000, log=log))
+    np.testing.assert_allclose(counts, 1000 * shares, atol=1)
+    size = kfjax.effective_sample_size(weights, log=log)
+    np.testing.assert_allclose(size, 1 / (shares @ shares), rtol=1e-4)

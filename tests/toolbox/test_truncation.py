@@ -64,6 +64,25 @@ def test_correlated_entries_follow_in_any_units():
     np.testing.assert_allclose(cov / np.outer(scales, scales), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_several_correlated_bounds_hold_together():
+    """Against the moments on a fine grid, in units of their deviations."""
+    grid = np.stack(np.meshgrid(*[np.linspace(0.002, 5.998, 1500)] * 2), -1).reshape(-1, 2)
+    run = jax.jit(lambda mean, cov: kfjax.truncate((mean, cov), 0.0, 6.0))
+    for mean, correlation in (
+        ([-1, -1], -0.9),
+        ([0.5, -2], -0.5),
+        ([-1, 0.3], 0.6),
+        ([2, -3], -0.95),
+    ):
+        cov = np.array([[1, correlation], [correlation, 1]])
+        weights = stats.multivariate_normal(mean, cov).pdf(grid)
+        expected, spread = np.average(grid, 0, weights), np.cov(grid.T, aweights=weights)
+        found, sigmas = run(np.float32(mean), cov), np.sqrt(spread.diagonal())
+        np.testing.assert_allclose(found.mean / sigmas, expected / sigmas, atol=0.01)
+        np.testing.assert_allclose(np.sqrt(found.cov.diagonal()), sigmas, rtol=0.02)
+
+
 def test_equal_bounds_condition_and_exact_entries_stay():
     given = kfjax.Gaussian([0, 0, 5], [[2, 1, 0], [1, 3, 0], [0, 0, 0]])
     mean, cov = kfjax.truncate(given, [4, -INF, 5], [4, INF, 6])

@@ -38,10 +38,11 @@ _LEAST_OWN_NOISE = 1 / (10 * MOST_LOSS)
 
 
 @jax.jit
-def collapse(entries: Entries) -> tuple[Measurement, Score, Array]:
+def collapse(entries: Entries, variances: Array) -> tuple[Measurement, Score, Array]:
     """Return the measurement z*, the score of the residual, and whether both are accurate.
 
     They aren't if an entry is exact, or if the columns of H that aren't zero are nearly dependent.
+    A derivative by H isn't if z says next to nothing of a state, against its prior `variances`.
     """
     rows, r, errors, (H, noise, _, observed, magnitudes), _ = entries
     weights = jnp.where(observed, reciprocal(r), 0)
@@ -66,10 +67,10 @@ def collapse(entries: Entries) -> tuple[Measurement, Score, Array]:
     distance = matmul(residual * weights, residual)
     score = Score(distance, -log_determinant / 2, observed.sum() - seen.sum())
 
-    # A column of zeros counts for nothing, unless a derivative by H makes it count.
-    empty = (lengths == 0) & ~(is_differentiated(H) & observed.any())
+    # A derivative by a column has an error of one rounding over the share that z has in its state.
+    weak = is_differentiated(H) & observed.any() & ~(d * variances > 1 / MOST_LOSS**2)
     noisy = ~observed | (is_positive(r) & (r >= _LEAST_OWN_NOISE * noise.variances()))
-    return collapsed, score, (empty | seen).all() & noisy.all()
+    return collapsed, score, (((lengths == 0) | seen) & ~weak).all() & noisy.all()
 
 
 def _log_or_zero(x: Array) -> Array:

@@ -50,17 +50,20 @@ class Mean(NamedTuple):
         A state that F about keeps gets only its change, (F − I) x + offset. Subtracting 1 from a
         number between ½ and 2 is exact. Far from the origin, the products get more digits too.
         """
+        assert self.remainder is not None
         kept = (diagonal(F) >= 0.5) & (diagonal(F) <= 2)
         change = matvec(F - jnp.diag(kept.astype(F.dtype)), self.value) + offset
         value, remainder = jax.tree.map(lambda part: jnp.where(kept, part, 0), self).plus(change)
-        exactly = lax.stop_gradient((F, DoubleWord(*self), offset, value))
+        exactly = lax.stop_gradient((F, DoubleWord(self.value, self.remainder), offset, value))
         return Mean(value, unless(_is_near(value, variances), remainder, rounding_error, *exactly))
 
     def missed(self, H: Array, offset: Array | int, rounded: Array, variances: Array) -> Array:
         """Return what `rounded`, the plain H value + offset, misses of H x + offset."""
         exactly = lax.stop_gradient((H, DoubleWord.of(self.value), offset, rounded))
         near = _is_near(self.value, variances)
-        return matmul(H, self.remainder) + unless(near, jnp.zeros_like(rounded), rounding_error, *exactly)
+        return matmul(H, self.remainder) + unless(
+            near, jnp.zeros_like(rounded), rounding_error, *exactly
+        )
 
     def replaced_by(self, value: Array) -> "Mean":
         """Return a function's result as the mean. Unchanged entries keep their remainder."""

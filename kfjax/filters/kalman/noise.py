@@ -106,7 +106,8 @@ class Noise(NamedTuple):
     def distance(self, error: Array, observed: Array) -> Array:
         """The squared length of the observed part of an error, in standard deviations."""
         apply, variances, _ = self.whitening(observed)
-        return matmul(apply(jnp.where(observed, error, 0)) ** 2, reciprocal(variances))
+        independent = apply(jnp.where(observed, error, 0))
+        return matmul(independent * reciprocal(variances), independent)
 
     def is_definite(self, observed: Array) -> Array:
         """Whether the observed entries surely are, by a test that fixed noise needs only once."""

@@ -29,7 +29,9 @@ Covariance = TypeVar("Covariance", bound=Any)  # It has what `forms.form.Updatab
 
 def update(belief: Belief, measurement: Measurement) -> Update[Belief]:
     """Return the shift of the mean, the updated belief, and the score of the measurement."""
-    return collapse_if_many(_update_belief, belief, measurement)
+    variances = belief.covariance.variances()
+    variances = variances if belief.diffuse is None else jnp.full_like(variances, jnp.inf)
+    return collapse_if_many(_update_belief, belief, variances, measurement)
 
 
 def _update_belief(belief: Belief, entries: Entries, careful: bool) -> Update[Belief]:
@@ -65,6 +67,7 @@ def _through_diffuse_gain(
 
     def changes() -> tuple[Array, Array]:
         diffuse, fixed, own = lax.stop_gradient((belief.diffuse, entries, each))
+        assert diffuse is not None
         unit = own._replace(error=jnp.ones_like(own.error))
         after, score = diffuse.without_data().update(fixed, unit, zeros)
         g, e = after.moments(None).mean, own.error - diffuse.moments(fixed.rows).mean
@@ -112,11 +115,15 @@ def is_large(entries: Entries) -> bool:
 
 
 def collapse_if_many(
-    apply: Callable[[Prior, Entries, bool], Update[Prior]], prior: Prior, measurement: Measurement
+    apply: Callable[[Prior, Entries, bool], Update[Prior]],
+    prior: Prior,
+    variances: Array,
+    measurement: Measurement,
 ) -> Update[Prior]:
     """Return `apply(prior, entries, careful)`, with the entries of many sensors collapsed to n.
 
-    `careful` asks for the sequential update, since a faster way has already failed.
+    `careful` asks for the sequential update, since a faster way has already failed. `variances`
+    are the prior's.
     """
     (m, n), entries = measurement.H.shape, measurement.decorrelated()
     if m <= sizes.ELEMENTWISE or 2 * m <= 3 * n:
@@ -125,7 +132,7 @@ def collapse_if_many(
     def apply_collapsed(prior: Prior, measurement: Measurement) -> Update[Prior]:
         return apply(prior, measurement.decorrelated(), False)
 
-    short, residual_score, accurate = collapsed.collapse(entries)
+    short, residual_score, accurate = collapsed.collapse(entries, variances)
     result = alone(apply_collapsed, (prior, short), n)
     result = result._replace(score=Score(*map(jnp.add, result.score, residual_score)))
     return unless(accurate, result, lambda: apply(prior, entries, True))

@@ -17,6 +17,7 @@ from kfjax._compiler import normal
 from kfjax._linalg import Factor, gram, is_positive, matmul
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.methods.method import Method
+from kfjax.filters.methods.origin import Origin
 from kfjax.filters.methods.sampling import Samples, Sampling, Sensor
 from kfjax.filters.methods.state import Innovation
 from kfjax.filters.models import Model
@@ -34,6 +35,7 @@ class EnsembleState(Samples):
     particles: Array
     key_data: Array
     key_impl: Any = field(metadata={"static": True})
+    origin: Origin | None = field(default=None, kw_only=True, repr=False, metadata={"static": True})
 
     @classmethod
     def _fresh(cls, particles: Array, key: Array) -> Self:
@@ -106,6 +108,9 @@ class Ensemble(Sampling):
                 "as in Ensemble(num, space=kfjax.spaces.Angle())."
             )
         return super()._suited(model)
+
+    def _forecaster(self) -> Method | None:
+        return None if self.space is None else Ensemble(self.num, space=self.space)
 
     def _predict(self, faults: Faults, state: EnsembleState, model: Model) -> EnsembleState:
         key, draw = jax.random.split(state._key)

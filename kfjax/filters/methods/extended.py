@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from kfjax._linalg.jacobians import value_and_jacobians
 from kfjax.filters.methods.linearizing import Linearizing, Local
+from kfjax.filters.methods.method import Method
 from kfjax.filters.models.equations import Affine, Equation
 
 
@@ -29,6 +30,9 @@ class Extended(Linearizing):
         >>> result.predicted.cov.tolist()
         [[[36.0]]]
     """
+
+    def _forecaster(self) -> Method | None:
+        return None if self.space is None else super()._forecaster()
 
     def _approximate(self, equation: Equation, local: Local) -> Affine:
         value, (slopes,) = value_and_jacobians(local.function, local.centre)

@@ -1,7 +1,7 @@
 """The steps that all Gaussian filters share. A method linearizes, and `kalman/` does the rest."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +28,7 @@ from kfjax.filters.kalman.outliers import Rule, Verdict
 from kfjax.filters.kalman.records import Measurement
 from kfjax.filters.kalman.update import update
 from kfjax.filters.methods.method import Method
+from kfjax.filters.methods.origin import Origin
 from kfjax.filters.methods.state import Innovation, State, checked_initial
 from kfjax.filters.models import LinearModel, Model, equations
 from kfjax.filters.models.equations import Affine, Checks, Equation
@@ -36,6 +37,9 @@ from kfjax.mixtures import scatter
 
 # These forms both hold P itself while they can, so each takes the other's states.
 _MATRIX_FORMS = {Adaptive.name, Full.name}
+_OVERFLOW = (
+    "z is so far from its prediction that the update overflows (NaN marks a missing measurement)"
+)
 
 
 @jax.tree_util.register_dataclass
@@ -52,6 +56,7 @@ class GaussianState(State):
     mean: Array
     remainder: Array | None
     belief: Belief
+    origin: Origin | None = field(default=None, kw_only=True, repr=False, metadata={"static": True})
 
     @property
     def form(self) -> str:
@@ -135,8 +140,8 @@ class GaussianMethod(Method):
     ) -> tuple[GaussianState, Motion]:
         equation = equations.dynamics(faults, model, state.mean, self._space)
         value, jacobian, noise, bias = self._linearize(faults, equation, state)
-        is_sparse = equation.matrix is not None and model._pattern is not None
-        F, Q = Sparse(jacobian, model._pattern) if is_sparse else jacobian, noise.cov()
+        pattern = None if equation.matrix is None else model._pattern
+        F, Q = jacobian if pattern is None else Sparse(jacobian, pattern), noise.cov()
         belief = state.belief.predict(F, Q)
         if equation.matrix is None:
             mean = state._mean.replaced_by(equation.add(faults, value, bias))
@@ -160,6 +165,10 @@ class GaussianMethod(Method):
         measurement = self._observe(entry_checks, state, model, z)
         _refuse_blurred(faults, state.belief, measurement, model, z, remainder is not None)
         verdict = self._judge(state.belief, measurement)
+        if self.outliers is None:
+            faults.require(
+                (verdict.update.score.distance != jnp.inf) | (faults.bits != 0), _OVERFLOW
+            )
         mean, belief = self._moved(state._mean, verdict.update.shift, verdict.update.posterior)
         innovation = _innovation(state.belief, measurement, verdict)._voided(entry_checks)
         return GaussianState(*mean, belief), innovation, verdict.used
@@ -208,10 +217,11 @@ class GaussianMethod(Method):
         return Measurement(H, noise, error, observed, self._geometry(state)._magnitudes(state.mean))
 
     def _expect(self, faults: Faults, state: GaussianState, model: Model, m: int) -> Gaussian:
-        equation = equations.measurement(faults, model, state.mean, m, self._space)
-        value, H, noise, bias = self._linearize(faults, equation, state)
+        entry_checks = equations.entry_checks(faults, model, jnp.zeros(m, state.mean.dtype))
+        equation = equations.measurement(entry_checks, model, state.mean, m, self._space)
+        value, H, noise, bias = self._linearize(entry_checks, equation, state)
         offset, S = state.belief.moments(H)
-        return equation.moved(faults, value, bias + offset, S + noise.cov())
+        return entry_checks.predicted(equation.moved(faults, value, bias + offset, S + noise.cov()))
 
     def _blend(self, states: Sequence[GaussianState], weights: Array, model: Any) -> GaussianState:
         """Return the state with the mean and covariance of a mixture of states.

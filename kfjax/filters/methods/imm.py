@@ -1,7 +1,7 @@
 """The interacting multiple model filter: one Gaussian filter for each mode, mixed at every step."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -22,6 +22,7 @@ from kfjax.filters.kalman.noise import Noise, mixture
 from kfjax.filters.methods.extended import Extended
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState, Motion
 from kfjax.filters.methods.method import Method
+from kfjax.filters.methods.origin import Origin
 from kfjax.filters.methods.state import Innovation, State
 from kfjax.filters.models import AnyModel, Model, SwitchingModel, equations
 from kfjax.mixtures import checked_probabilities, reweigh, safe_log, scatter, weigh
@@ -35,6 +36,7 @@ class IMMState(State):
 
     filters: tuple[GaussianState, ...]
     log_modes: Array
+    origin: Origin | None = field(default=None, kw_only=True, repr=False, metadata={"static": True})
 
     @property
     def modes(self) -> Array:
@@ -158,6 +160,10 @@ class IMM(Method):
                 f"probabilities has {self._count} entries, but the model has {count} modes."
             )
         return self.tree_unflatten((self.method, (1 / count,) * count), ()) if count else self
+
+    def _forecaster(self) -> Method | None:
+        each = self._each._forecaster()
+        return IMM(each) if isinstance(each, GaussianMethod) else None
 
     def _owns(self, state: Any) -> bool:
         return isinstance(state, IMMState) and all(map(self._each._owns, state.filters))

@@ -15,6 +15,7 @@ from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.kalman.records import Measurement
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
+from kfjax.filters.methods.method import Method
 from kfjax.filters.models import Model, equations
 from kfjax.filters.models.equations import Affine, Checks, Equation
 from kfjax.filters.models.validation import EntryChecks
@@ -46,6 +47,9 @@ class Linearizing(GaussianMethod):
         vars(self)["iterations"] = checks.count("iterations", self.iterations)
         if self.space is not None:
             as_space(self.space)
+
+    def _forecaster(self) -> Method | None:
+        return replace(self, outliers=None, iterations=1)
 
     def _owns(self, state: Any) -> bool:
         if super()._owns(state) and state.belief.diffuse is not None:

@@ -17,6 +17,7 @@ from kfjax._calls.faults import Faults
 from kfjax._calls.shortcut import shortcut
 from kfjax._calls.types import ArrayLike, Gaussian
 from kfjax._linalg import ratio, zeroed
+from kfjax.filters.methods.origin import Origin, remembered
 from kfjax.filters.methods.state import (
     Innovation,
     State,
@@ -80,7 +81,7 @@ class Method(abc.ABC):
             "batch_shape": (jnp.zeros(batch, bool), 0),
             "initial.mean": remainder_operand(remainder),
         }
-        return self._evaluate(_init, n, operands)
+        return self._evaluate(_init, n, operands)._from(self._origin(initial))
 
     @shortcut()
     def predict(self, state: Any, model: AnyModel) -> Any:
@@ -233,7 +234,10 @@ class Method(abc.ABC):
                 f"The state has batch shape {state._shape[:-1]}, but {' and '.join(more)} would "
                 f"make it {batch}. Start it with init(..., batch_shape={batch})."
             )
-        return self._evaluate(member, max(state._shape[-1], size), operands, functions)
+        result = self._evaluate(member, max(state._shape[-1], size), operands, functions)
+        if isinstance(result, State):
+            return result._from(state.origin)
+        return (result[0]._from(state.origin), result[1]) if member is _update else result
 
     def _evaluate(self, member: Any, size: Any, operands: Any, functions: bool = False) -> Any:
         functions, size = functions or self._holds_functions(), None if self._LONG else size
@@ -278,6 +282,15 @@ class Method(abc.ABC):
         if not (self._TAKES_REMAINDER and isinstance(initial, tuple) and len(initial) == 2):
             return None
         return precision.remainder("initial.mean", *initial)
+
+    def _origin(self, initial: Any) -> Origin:
+        """Return the origin of a state that this method makes from `initial`."""
+        earlier = isinstance(initial, State) and initial.origin
+        return (earlier or Origin())._replace(method=remembered(self._forecaster()))
+
+    def _forecaster(self) -> "Method | None":
+        """Return a method that predicts as this one does, or None if a state's type tells that."""
+        return None
 
     def _holds_functions(self) -> bool:
         return any(callable(x) and not is_space(x) for x in vars(self).values())

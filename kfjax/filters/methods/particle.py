@@ -22,6 +22,7 @@ from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.methods.gaussian import GaussianMethod
 from kfjax.filters.methods.method import Method
+from kfjax.filters.methods.origin import Origin
 from kfjax.filters.methods.proposal import Draw, guided
 from kfjax.filters.methods.sampling import Move, Samples, Sampling, Sensor
 from kfjax.filters.methods.state import Innovation
@@ -45,6 +46,7 @@ class ParticleState(Samples):
     key_data: Array
     key_impl: Any = field(metadata={"static": True})
     draws: Draw | None = None
+    origin: Origin | None = field(default=None, kw_only=True, repr=False, metadata={"static": True})
 
     @classmethod
     def _fresh(cls, particles: Array, key: Array) -> Self:
@@ -143,6 +145,9 @@ class Particle(Sampling):
             self.proposal._suited(model)
         return self
 
+    def _forecaster(self) -> Method | None:
+        return self if self.space is not None or self.log_density is not None else None
+
     def _owns(self, state: Any) -> bool:
         return super()._owns(state) and (state.draws is None) == (self.proposal is None)
 
@@ -212,7 +217,10 @@ class Particle(Sampling):
     def _guide(
         self, state: ParticleState, draws: Any, model: Model, z: Array, seen: Array
     ) -> tuple[Any, Array]:
-        """Return the state redrawn by the proposal, and the corrections to its log-weights.
+        """Draw each particle again, from the Gaussian proposal's update of its own prediction by z.
+
+        Return the new state, and for each particle log(transition density / proposal density),
+        which the caller adds to its log-weight.
 
         If no entry of z is `seen`, the state is unchanged and the corrections are 0.
         """

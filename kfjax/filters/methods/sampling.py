@@ -66,8 +66,6 @@ class Samples(State):
 
         The results are a centre, the mean's residual from that centre, and a factor of the
         covariance whose columns are the points' deviations from the mean.
-
-        The columns of the covariance's factor are the points' deviations from the mean.
         """
         weights = self._weights / self._weights.sum()
         centre = middle(weights, points, residual, jnp.add if space is None else space._add)
@@ -216,8 +214,16 @@ class Sampling(Method):
             raise ValueError(
                 f"predict_measurement doesn't work with {type(self).__name__} and h_takes_noise."
             )
-        equation = equations.measurement(faults, model, state._point, m, self._space)
-        values = faults.finite(equation.result, jax.vmap(equation.function)(state.particles))
-        centre, shift, spread = state._scatter(values, equation.residual, equation.target)
-        R = state._average(faults.vmap(max(m, len(state._point)), equation.noise, state.particles))
-        return equation.moved(faults, centre, shift, Noise(R, self._measurement_cov(spread)).cov())
+        x = state._point
+        entry_checks = equations.entry_checks(faults, model, jnp.zeros(m, x.dtype))
+        equation = equations.measurement(entry_checks, model, x, m, self._space)
+        values = entry_checks.finite(
+            equation.result, jax.vmap(equation.function)(state.particles).T
+        )
+        centre, shift, spread = state._scatter(values.T, equation.residual, equation.target)
+        if callable(model.R):
+            R = state._average(faults.vmap(max(m, len(x)), equation.noise, state.particles))
+        else:
+            R = equation.noise(entry_checks, x)
+        S = Noise(R, self._measurement_cov(spread)).cov()
+        return entry_checks.predicted(equation.moved(faults, centre, shift, S))

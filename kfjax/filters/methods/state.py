@@ -15,6 +15,7 @@ from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
 from kfjax.filters.kalman.diffuse import Diffuse
 from kfjax.filters.kalman.noise import Noise
+from kfjax.filters.methods.origin import Origin
 from kfjax.filters.models.validation import EntryChecks
 from kfjax.spaces import Space
 
@@ -73,7 +74,12 @@ class Innovation:
 
 
 class State(abc.ABC):
-    """What a method carries from step to step: a pytree whose leaves all have the batch axes."""
+    """What a method carries from step to step: a pytree whose leaves all have the batch axes.
+
+    A subclass is a dataclass. Its static `origin` is taken off before the work on a batch element.
+    """
+
+    origin: Origin | None = None
 
     @property
     @abc.abstractmethod
@@ -96,9 +102,16 @@ class State(abc.ABC):
     def _check(self, faults: Faults) -> None:  # noqa: B027, since most states have no such checks
         """Record the faults that show only at the end of a run."""
 
+    def _from(self, origin: Origin | None) -> Self:
+        """Return the state with that origin."""
+        origin = origin if origin and any(origin) else None
+        return self if origin == self.origin else replace(self, origin=origin)  # type: ignore[type-var]
+
     def _operand(self) -> Operand:
         """Return the state as an `Operand`, with each leaf's number of non-batch axes."""
-        return Operand(self, [x.ndim - len(self._shape) + 1 for x in jax.tree.leaves(self)])
+        return Operand(
+            self._from(None), [x.ndim - len(self._shape) + 1 for x in jax.tree.leaves(self)]
+        )
 
 
 def with_record(result: Any, length: int = 2) -> tuple[Any, ...]:

@@ -16,7 +16,7 @@ from kfjax._calls.faults import (
     NOT_SYMMETRIC,
     Faults,
 )
-from kfjax._calls.types import Diagonal
+from kfjax._calls.types import Diagonal, Gaussian
 from kfjax._compiler import seldom
 from kfjax._linalg import diagonal, semidefinite
 
@@ -46,6 +46,7 @@ class EntryChecks:
         self._rows, self._pairs = jnp.zeros(size, "int32"), cast(Any, None)
         self._voids: list[Array] = []  # NaN for each entry whose row and column of S are invalid
         self._noise_void: Any = 0
+        self._filled = jnp.ones(size, bool)  # False for an entry whose model isn't finite
 
     def finite(self, name: str, x: Array) -> Array:
         """Record which rows of x aren't finite, and return x with zeros for such values.
@@ -56,6 +57,7 @@ class EntryChecks:
         if len(x) != len(self._rows):
             sound = jnp.broadcast_to(sound.all(), self._rows.shape)
         self._rows |= self.faults.code(sound, NOT_FINITE.format(name))
+        self._filled &= sound
         if x.ndim == 2:
             self._voids.append(jnp.where(sound, 0, x.dtype.type(jnp.nan)))
         return jnp.where(jnp.isfinite(x), x, 0)
@@ -92,6 +94,7 @@ class EntryChecks:
 
     def _variances(self, name: str, r: Array) -> Array:
         self._observed &= r != jnp.inf
+        self._filled &= jnp.isfinite(r)
         self._noise_void = Diagonal(lax.stop_gradient(jnp.where(jnp.isfinite(r), 0, r)))
         self._rows |= self.faults.code(jnp.isfinite(r), NOT_FINITE.format(name))
         return jnp.where(jnp.isfinite(r), r, 0)
@@ -104,6 +107,18 @@ class EntryChecks:
             both = jnp.tril(observed & observed[:, None], -1)
             self.faults.bits |= jnp.where(both, self._pairs, 0).max()
         return observed
+
+    def predicted(self, z: Gaussian) -> Gaussian:
+        """Close the checks of a prediction of z, and return it with NaN for each empty slot.
+
+        Without a measurement, an entry whose model isn't finite counts as an empty slot, unless
+        that holds for all entries.
+        """
+        filled = self._filled | ~self._filled.any()
+        self._observed = filled
+        self.close()
+        mean = jnp.where(filled, z.mean, jnp.nan) if len(z.mean) == len(filled) else z.mean
+        return Gaussian(mean, jnp.where(filled & filled[:, None], z.cov, jnp.nan))
 
     def voided(self, S: Array) -> Array:
         """Return the innovation covariance or variances S with the model's NaN and inf put back."""

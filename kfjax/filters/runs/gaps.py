@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from kfjax._calls.faults import Faults
 from kfjax._compiler.program import is_float
+from kfjax._linalg import epsilon
 from kfjax.filters.models import AnyModel, Model, equations
 from kfjax.filters.models.validation import EntryChecks
 from kfjax.filters.runs.schedule import Row, Schedule
@@ -59,15 +60,20 @@ def _compare(
     """
     entry_checks, rows, R = _parts(model, x, z, space)
     _, other_rows, other_R = _parts(other, x, z, space)
-    observed, changed = entry_checks.close(), (rows != other_rows).any(1)
+    observed, changed = entry_checks.close(), _differ(rows, other_rows).any(1)
     if model._takes_noise("h"):
-        differs = (other_R != R).any()
+        differs = _differ(R, other_R).any()
     elif R.ndim == 1:
-        differs = other_R != R
+        differs = _differ(R, other_R)
     else:
-        differs = ((other_R != R) & observed).any(1)
+        differs = (_differ(R, other_R) & observed).any(1)
     differs |= changed if len(changed) == len(observed) else changed.any()
     return entry_checks, (entry_checks.faults.bits == 0) & ~(differs & observed).any()
+
+
+def _differ(a: Array, b: Array) -> Array:
+    """Compare two runs of one function, which a compiler may have rounded in different ways."""
+    return abs(a - b) > 8 * epsilon(a) * abs(a)
 
 
 def _parts(

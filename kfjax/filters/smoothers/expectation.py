@@ -1,8 +1,9 @@
 """The E-step of EM for one track of a linear model.
 
 Each equation of the model is a regression on x and a constant. Its sufficient statistic is the sum
-over the steps of E[w wᵀ] for w = (residual, x, 1), given all of z. If the noise is a `Diagonal`,
-each entry is a regression of its own.
+over the steps of E[w wᵀ] for w = (residual, x − centre, 1), given all of z. The centre keeps
+the digits of states far from zero. If the noise is a `Diagonal`, each entry is a regression of its
+own.
 
 E[w wᵀ] is computed as Σ r rᵀ over rows r: one for the mean of w, and one for each column of its
 factor. The residuals are thus formed before they are squared, so a small noise isn't the difference
@@ -34,6 +35,7 @@ class Expectations(NamedTuple):
     log_likelihood: Array
     dynamics: Array
     sensor: Array
+    centre: Array
     smoothed: Gaussian | None
 
 
@@ -46,7 +48,7 @@ def expect(faults: Faults, track: Track, parallel: bool, smooth: bool = False) -
         True,
     )
     model = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), track.schedule.fixed)
-    n = len(state.mean)
+    n, centre = len(state.mean), track.method._estimate(state, None).mean
     moved = jnp.broadcast_to((~first | track.predict_first)[:, None], (first.shape[0], n))
 
     def visit(before: Any, x: Any, given: tuple[Array, ...]) -> Any:
@@ -55,10 +57,12 @@ def expect(faults: Faults, track: Track, parallel: bool, smooth: bool = False) -
         from_prediction = shift + x.offset
         process = from_prediction - matmul(model.F, before.offset)
         later = jnp.pad(x.factor.columns.T, [(0, 2 * n), (0, 0)])
+        moments = x.moments() if smooth else None
+        before, x = (each._replace(mean=each.mean - centre) for each in (before, x))
         return (
             _rows(model.F, model.Q, before, process, later, moved),
             _rows(model.H, model.R, x, error - matmul(model.H, from_prediction), 0, observed),
-            x.moments() if smooth else None,
+            moments,
         )
 
     dynamics, sensor, smoothed = backward(end, links, visit, (moved, observed, error, links.moved))
@@ -67,7 +71,7 @@ def expect(faults: Faults, track: Track, parallel: bool, smooth: bool = False) -
     if not isinstance(model.R, Diagonal):
         alike = (observed.all(1) | ~observed.any(1)).all()
         measured = unless(alike, measured, _with_gaps, model.R, sensor, observed)
-    return Expectations(total, _statistic(model.Q, dynamics, moved), measured, smoothed)
+    return Expectations(total, _statistic(model.Q, dynamics, moved), measured, centre, smoothed)
 
 
 def expect_and_smooth(faults: Faults, track: Track, parallel: bool) -> Expectations:

@@ -167,7 +167,8 @@ def _update(space: Space, chain: _Chain, rest: Factor, step: Step) -> tuple[_Cha
     measurement, n = step.measurement, space.dim
     measurement = measurement._replace(noise=measurement.noise.from_inside())
     apply = partial(_update_chain, step.filtered.belief.covariance.by_products)
-    offsets, (joint, d) = collapse_if_many(apply, chain, measurement).posterior
+    variances = jnp.where(chain.offsets.shape[1] > 1, jnp.inf, ud.variances(chain.factor)[:n])
+    offsets, (joint, d) = collapse_if_many(apply, chain, variances, measurement).posterior
 
     # Make the offsets relative to the filtered mean instead of the predicted mean.
     filtered, predicted = step.filtered._mean, step.predicted._mean

@@ -22,7 +22,15 @@ from kfjax.filters.methods.particle import ParticleState
 from kfjax.filters.models import equations
 from kfjax.filters.runs.loop import Outputs, Smoothed, Step, Track, filter_track
 from kfjax.likelihood import distance_and_log_det
-from kfjax.resampling import ancestors
+from kfjax.resampling import ancestors, effective_size
+
+# The variance among so few different paths is too small by the inverse of their number.
+_FEWEST_PATHS = 10
+_COALESCED = (
+    "The smoother's paths have merged into a few, so their covariance would be far too small. They "
+    "can part only through process noise of full rank, added outside f. Give every state some, "
+    "take more particles, or smooth shorter stretches"
+)
 
 # visit(memory, the step's model, the paths' points at that step) returns (new memory, output).
 Visit = Callable[[Any, Any, Array], tuple[Any, Any]]
@@ -41,7 +49,9 @@ def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smo
 
     ends = ancestors(choice, state._weights, method.num, "systematic")
     none = jnp.zeros((track.space.dim, method.num), total.dtype)
-    smoothed, lags = _without_derivative(_walk_back(key, track, links, ends, visit, none), total)
+    visited, sizes = _walk_back(key, track, links, ends, visit, none)
+    faults.require(sizes >= jnp.minimum(_FEWEST_PATHS, links[2] / _FEWEST_PATHS), _COALESCED)
+    smoothed, lags = _without_derivative(visited, total)
     fields = {"smoothed": smoothed, "lag_one_cov": lags[:-1] if lag_one else None}
     return Smoothed(state, total, records | fields)
 
@@ -52,29 +62,34 @@ def draw(faults: Faults, track: Track, keys: Array) -> Array:
     key, choice, order = jax.random.split(keys[0], 3)
     ends = ancestors(choice, state._weights, len(keys), "multinomial")
     ends = jax.random.permutation(order, ends)
-    paths = _walk_back(key, track, links, ends, lambda _, __, points: (None, points.T), None)
+    paths, _ = _walk_back(key, track, links, ends, lambda _, __, points: (None, points.T), None)
     return _without_derivative(paths, total)
 
 
 def _forward(faults: Faults, track: Track, record: Callable[[Step], Any]) -> tuple[Any, ...]:
     """Filter a track. Return the last state, the log-likelihood, the records and the links.
 
-    A step's link is its filtered particles and their `Births`.
+    A step's link is its filtered particles, their `Births`, and their effective number.
     """
 
     def both(_: None, step: Step) -> tuple[None, Any]:
-        return None, (record(step), (step.filtered.particles, step.motion))
+        size = effective_size(step.filtered._weights)
+        return None, (record(step), (step.filtered.particles, step.motion, size))
 
     state, total, (records, links), _ = filter_track(faults, track, both)
     return state, total, records, lax.stop_gradient(links)
 
 
 def _walk_back(key: Array, track: Track, links: Any, ends: Array, visit: Visit, memory: Any) -> Any:
-    """Trace paths back from the last step's particles `ends`, and return each visit's output."""
+    """Trace paths back from the last step's particles `ends`, and visit each step.
+
+    Return the visits' outputs, and the effective number of different particles on the paths.
+    """
 
     def step(carry: Any, given: Any) -> tuple[Any, Any]:
-        (slots, memory, key), ((particles, births), row) = carry, given
+        (slots, memory, key), ((particles, births, _), row) = carry, given
         points = particles[slots]
+        size = effective_size(jnp.zeros(len(particles), particles.dtype).at[slots].add(1))
         model: Any = track.schedule.at(row)
         key, subkey = jax.random.split(key)
         if births.centres is not None:
@@ -82,7 +97,7 @@ def _walk_back(key: Array, track: Track, links: Any, ends: Array, visit: Visit, 
             residual = space._residual if space else equations.residual(model, "state_residual")
             slots = _exchanged(subkey, births, residual, slots, points)
         memory, output = visit(memory, model, points)
-        return (births.parents[slots], memory, key), output
+        return (births.parents[slots], memory, key), (output, size)
 
     return lax.scan(step, (ends, memory, key), (links, track.schedule.sequences()), reverse=True)[1]
 

@@ -86,3 +86,12 @@ def test_the_estimate_averages_angles():
     method = kfjax.Particle(2)
     mean, cov = method.estimate(method.init([[3.0], [3.2 - 2 * np.pi]], key=KEY), model)
     np.testing.assert_allclose([mean.item(), cov.item()], [3.1, 0.01], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_smoother_whose_paths_have_merged_is_refused():
+    motion, start = kfjax.kinematic(1.0, sigma=1.0), (np.zeros(2), np.eye(2))
+    model, key = kfjax.LinearModel(motion.F, motion.Q, [[1, 0]], 1.0), jax.random.key(0)
+    z = kfjax.simulate(key, model, start, 200).z
+    with pytest.raises(ValueError, match="paths have merged"):
+        kfjax.run_smoother(model, start, z, method=kfjax.Particle(1000), key=key)

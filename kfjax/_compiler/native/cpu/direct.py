@@ -46,10 +46,11 @@ def prepare(program: Program, state: stepping.Block) -> stepping.Stepper:
     words = library.entry(lease), *(x.ctypes.data for x in arrays), state.memory.size
     job = (ctypes.c_uint64 * len(_Job))(*words)
 
+    # Threads that fill the cache together each get a stepper of their own, which must stay alive.
     # Without declared parameters, ctypes passes the job's address at the least cost.
-    function = ctypes.CFUNCTYPE(ctypes.c_int32)(_stepper(processor).address(_STEP))
+    function = ctypes.CFUNCTYPE(ctypes.c_int32)((stepper := _stepper(processor)).address(_STEP))
     run = functools.partial(function, ctypes.byref(job))
-    vars(run).update(lease=lease, memory=(arrays, operands))
+    vars(run).update(code=(lease, stepper), memory=(arrays, operands))
     return stepping.Stepper(inputs, outputs, run)
 
 

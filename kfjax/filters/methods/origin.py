@@ -1,0 +1,34 @@
+"""What a state remembers of how it was made, so that a later call can go on in the same way."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from kfjax._calls.tables import Columns
+
+
+class Origin(NamedTuple):
+    """The static part of a state. The steps of a method leave it as it is.
+
+    Attributes:
+        method: The method to forecast with, if the state's type doesn't tell. A method that holds
+            objects of the user's own is only named, so that the state can always be pickled.
+        z: The columns of the last table of measurements.
+        inputs: The columns of the last tables of inputs.
+    """
+
+    method: Any = None
+    z: Columns | None = None
+    inputs: Columns | None = None
+
+
+def remembered(method: Any) -> Any:
+    """Return the method itself if it is made of kfjax's classes alone, and otherwise its name."""
+    return method if _is_own(method) else type(method).__name__
+
+
+def _is_own(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_own, value))
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("kfjax."):
+        return _is_own(tuple(vars(value).values()))
+    return isinstance(value, bool | int | float | str | None)
