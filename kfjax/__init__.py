@@ -3,7 +3,6 @@
 from kfjax import _pickles, deploy, plot, quaternion, series, spaces
 from kfjax._calls.checking import checked
 from kfjax._calls.types import Diagonal, Gaussian
-from kfjax._compiler import promotion as _promotion
 from kfjax.association import assign, association_probabilities
 from kfjax.covariance import (
     block_covariance,
@@ -162,5 +161,3 @@ __all__ = [
     "truncate",
     "udu",
 ]
-
-_promotion.make_lenient("kfjax", "kfjax.plot", "kfjax.quaternion", "kfjax.series")

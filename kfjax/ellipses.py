@@ -14,6 +14,7 @@ from kfjax._calls.convert import as_array
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike
+from kfjax._compiler import lenient
 from kfjax._linalg import cancel, chi_square, matvec, reciprocal, root, semidefinite
 
 
@@ -34,6 +35,7 @@ class EllipseAxes:
     angle: Float[Array, "*batch"]
 
 
+@lenient
 def ellipse(
     cov: Float[ArrayLike, "*batch n n"],
     center: Float[ArrayLike, "*batch n"] | None = None,
@@ -61,6 +63,7 @@ def ellipse(
     return _mapped(circle, *_evaluate(_frame, 2, cov, center, dims, sigma, probability))
 
 
+@lenient
 def ellipsoid(
     cov: Float[ArrayLike, "*batch n n"],
     center: Float[ArrayLike, "*batch n"] | None = None,

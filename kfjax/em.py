@@ -19,7 +19,7 @@ from kfjax._calls.faults import Faults
 from kfjax._calls.progress import run_search
 from kfjax._calls.tracing import is_plain
 from kfjax._calls.types import ArrayLike, Diagonal, Gaussian
-from kfjax._compiler import alone, map_members
+from kfjax._compiler import alone, lenient, map_members
 from kfjax._linalg import (
     Factor,
     diagonal,
@@ -69,6 +69,7 @@ class _Search(NamedTuple):
     goes_on: Any = True
 
 
+@lenient
 def fit_em(
     model: LinearModel,
     initial: Gaussian | Any,

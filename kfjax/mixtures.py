@@ -12,13 +12,14 @@ from kfjax._calls import checks
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Gaussian
-from kfjax._compiler import alone, sweep
+from kfjax._compiler import alone, lenient, sweep
 from kfjax._linalg import Factor, gram, is_positive, matmul, ratio
 
 TOLERANCE = 1e-4  # for a sum of probabilities, which may have been rounded to float32 or typed
 _RECENTRINGS = 8
 
 
+@lenient
 def merge_gaussians(
     weights: Float[ArrayLike, "*batch K"], gaussians: Gaussian | Sequence[Gaussian]
 ) -> Gaussian:

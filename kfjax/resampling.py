@@ -50,9 +50,7 @@ def resample(
         [0, 0, 0, 2]
     """
     weights = _as_weights(weights, log)
-    num = checks.count("num", weights.shape[-1] if num is None else num, least=0)
-    if num > MOST_COPIES:
-        raise ValueError(f"num must be at most {MOST_COPIES}, but is {num}.")
+    num = checks.count("num", weights.shape[-1] if num is None else num, 0, MOST_COPIES)
     checks.option("method", method, METHODS)
     operands = {
         "key": (jax.random.split(as_key(key), weights.shape[:-1]), 0),

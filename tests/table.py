@@ -160,6 +160,7 @@ TABLE = {
     "gaussian_pdf": Case(kfjax.gaussian_pdf, (X, P)),
     "mahalanobis_squared": Case(kfjax.mahalanobis_squared, (X, P)),
     "student_t_logpdf": Case(kfjax.student_t_logpdf, (X, P, 4)),
+    "poisson_logpmf": Case(kfjax.poisson_logpmf, (3, 2)),
     "Diagonal": Case(independent, (X, [3, 2])),
     "truncate": Case(lambda x, P, low: kfjax.truncate((x, P), low), (X, P, [2, 0])),
     "resample": Case(lambda w: kfjax.resample(KEY, w), ([1, 2, 4],), random=True, smooth=False),

@@ -11,7 +11,7 @@ from jax import Array
 
 from kfjax._calls.convert import as_array
 from kfjax._calls.types import Diagonal
-from kfjax._compiler import verbatim
+from kfjax._compiler import lenient, verbatim
 from kfjax._compiler.broadcasting import broadcast_shapes
 
 VECTOR_HINT = (
@@ -69,6 +69,7 @@ def square(name: str, value: Any, size: int | None = None, match: str = "") -> A
     return matrix(name, value, size, size, match, square=True)
 
 
+@lenient
 def covariance(name: str, value: Any, size: int | None = None, match: str = "") -> Array:
     """Return a covariance as an array (..., size, size), expanding a `Diagonal`."""
     cov = noise(name, value, size, match)

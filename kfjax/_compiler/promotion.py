@@ -2,10 +2,8 @@
 
 import contextlib
 import functools
-import sys
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import jax
@@ -17,7 +15,7 @@ _suspended: ContextVar[tuple[Any, Any] | None] = ContextVar("suspended", default
 
 
 def lenient(function: Function) -> Function:
-    """Decorate a way into kfjax's code, from a user or from JAX."""
+    """Decorate a function of kfjax's that promotes arrays, and that a user or JAX can call."""
 
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
@@ -28,16 +26,6 @@ def lenient(function: Function) -> Function:
             return function(*args, **kwargs)
 
     return cast(Function, wrapper)
-
-
-def make_lenient(*modules: str) -> None:
-    """Decorate all functions that the modules export, also at home, where pickle looks for them."""
-    for module in (sys.modules[name] for name in modules):
-        for name in module.__all__:
-            if isinstance(function := getattr(module, name), FunctionType):
-                wrapper = lenient(function)
-                for holder in module, sys.modules[function.__module__]:
-                    setattr(holder, name, wrapper)
 
 
 def as_configured() -> contextlib.AbstractContextManager[None]:

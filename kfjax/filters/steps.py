@@ -15,11 +15,14 @@ from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Diagonal, Gaussian
 from kfjax._linalg import matmul, sandwich, semidefinite
 from kfjax.filters.kalman import plain
+from kfjax.filters.kalman.belief import Belief
+from kfjax.filters.kalman.forms import Full
 from kfjax.filters.kalman.mean import MOST_BLUR_WITHOUT_REMAINDER, ROUNDED_AWAY, is_sharp
 from kfjax.filters.kalman.noise import Noise
-from kfjax.filters.kalman.records import Measurement
+from kfjax.filters.kalman.outliers import Verdict
+from kfjax.filters.kalman.records import Measurement, Update
 from kfjax.filters.kalman.smoothing import smoother_gain
-from kfjax.filters.methods.state import Innovation, gaussian_operand
+from kfjax.filters.methods.state import Innovation, gaussian_operand, innovation_of
 
 LOST_DIGITS = (
     "estimate.cov is too vague for this step: the matrix itself can't hold the digits of the "
@@ -246,15 +249,13 @@ def _update(
     measurement = Measurement(H, noise, error, observed, seen)
     shift, updated, gain, score, accurate = plain.update(P, measurement, states)
     faults.require(accurate | (faults.bits != 0), LOST_DIGITS)
-    sharp = is_sharp(measurement, z, block.diagonal(), MOST_BLUR_WITHOUT_REMAINDER)
-    faults.require(sharp, ROUNDED_AWAY)
+    variances = measurement.rough_variances(block.diagonal())
+    faults.require(is_sharp(z, error, variances, MOST_BLUR_WITHOUT_REMAINDER), ROUNDED_AWAY)
 
-    if noise.is_diagonal:
-        S, variances = None, (matmul(H, block) * H).sum(1) + noise.variances()
-    else:
-        S, variances = sandwich(H, block) + noise.cov(), None
-    shown, scores = jnp.where(observed, error, jnp.nan), {"distance": score.distance}
-    innovation = Innovation(shown, S, observed, score.log_likelihood, diagonal=variances, **scores)
+    verdict = Verdict(
+        Update(shift, Belief(Full(updated)), score), measurement, score.log_likelihood
+    )
+    innovation = innovation_of(Belief(Full(block)), measurement, verdict)
     return KalmanUpdate(Gaussian(x + shift, updated), innovation, gain)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._calls import checks
@@ -12,7 +13,8 @@ from kfjax._calls.convert import as_array
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import BadValueError, Faults
 from kfjax._calls.types import ArrayLike
-from kfjax._linalg import Factor, gram
+from kfjax._compiler import lenient
+from kfjax._linalg import Factor, diagonal, epsilon, gram, ldl
 from kfjax.filters.equilibrium import stationary
 from kfjax.filters.models import LinearModel
 from kfjax.series.component import MOST_STATES, Component, Variance, as_pattern, variances
@@ -34,6 +36,7 @@ def arma(ar: Coefficients = (), ma: Coefficients = (), *, variance: Variance) ->
     return arima(ar, ma, variance=variance)
 
 
+@lenient
 def arima(
     ar: Coefficients = (),
     ma: Coefficients = (),
@@ -88,6 +91,7 @@ def arima(
         except BadValueError as error:
             names = "ar and seasonal_ar" if P else "ar"
             raise BadValueError(f"{names} must describe a stationary process. {error}") from None
+        cov = evaluate(_resolved, n, {"cov": (cov, 2), "variance": (variance, 0)})
 
     sums, row = _sums(d, D, s, n)
     used = sums + np.pad(np.eye(n, k=1), (k, 0)) != 0
@@ -96,6 +100,20 @@ def arima(
     F, H = F + sums.astype(F.dtype), jnp.asarray(row, F.dtype)
     waves = Waves.of(sums, row, k, [0] * (d + D) + harmonics_of(s, s // 2) * D)
     return Component(F, shocks, H, cov, tuple(range(k)), as_pattern(used), _waves=waves)
+
+
+def _resolved(faults: Faults, cov: Array, variance: Array) -> Array:
+    """Return the stationary covariance, if its floats still tell each state from earlier ones.
+
+    An error of a tenth in such a conditional variance moves the log-likelihood by about 0.05.
+    """
+    conditional = jnp.maximum(ldl(lax.stop_gradient(cov)).weights, 0) + variance
+    faults.require(
+        10 * epsilon(cov) * diagonal(cov) <= conditional,
+        "ar has several roots so near the unit circle that rounding decides the stationary "
+        "covariance. Use differences in their place, or float64",
+    )
+    return cov
 
 
 def _sums(d: int, D: int, s: int, n: int) -> tuple[np.ndarray, np.ndarray]:

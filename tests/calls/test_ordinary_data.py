@@ -44,7 +44,7 @@ def test_text_is_refused(z):
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: kfjax.Particle(10**10), "num must be at most 1073741823"),
+        (lambda: kfjax.Particle(10**10), "num must be at most 1,073,741,823"),
         (lambda: kfjax.series.seasonal(10**6, 1.0), "at most 16384 states.*harmonics"),
     ],
 )

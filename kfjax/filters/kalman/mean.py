@@ -14,7 +14,6 @@ from jax import Array, lax
 from kfjax._compiler import unless
 from kfjax._linalg import diagonal, epsilon, matmul, matvec
 from kfjax._linalg.double_word import DoubleWord, rounding_error
-from kfjax.filters.kalman.records import Measurement
 
 ROUNDED_AWAY = (
     "z is so far from the origin that rounding blurs it by more than its predicted deviation "
@@ -50,20 +49,18 @@ class Mean(NamedTuple):
         A state that F about keeps gets only its change, (F − I) x + offset. Subtracting 1 from a
         number between ½ and 2 is exact. Far from the origin, the products get more digits too.
         """
-        assert self.remainder is not None
         kept = (diagonal(F) >= 0.5) & (diagonal(F) <= 2)
-        change = matvec(F - jnp.diag(kept.astype(F.dtype)), self.value) + offset
+        A = F - jnp.diag(kept.astype(F.dtype))
+        change = matvec(A, self.value) + offset
         value, remainder = jax.tree.map(lambda part: jnp.where(kept, part, 0), self).plus(change)
-        exactly = lax.stop_gradient((F, DoubleWord(self.value, self.remainder), offset, value))
-        return Mean(value, unless(_is_near(value, variances), remainder, rounding_error, *exactly))
+        missed = _rounding(A, self, offset, change, _is_near(value, variances))
+        return Mean(value, remainder + missed)
 
     def missed(self, H: Array, offset: Array | int, rounded: Array, variances: Array) -> Array:
         """Return what `rounded`, the plain H value + offset, misses of H x + offset."""
-        exactly = lax.stop_gradient((H, DoubleWord.of(self.value), offset, rounded))
+        value_alone = Mean(self.value, jnp.zeros_like(self.value))
         near = _is_near(self.value, variances)
-        return matmul(H, self.remainder) + unless(
-            near, jnp.zeros_like(rounded), rounding_error, *exactly
-        )
+        return matmul(H, self.remainder) + _rounding(H, value_alone, offset, rounded, near)
 
     def replaced_by(self, value: Array) -> "Mean":
         """Return a function's result as the mean. Unchanged entries keep their remainder."""
@@ -80,22 +77,27 @@ class Mean(NamedTuple):
         )
 
 
+def _rounding(A: Array, x: Mean, offset: Array | int, rounded: Array, near: Array) -> Array:
+    """Return the exact A x + offset minus `rounded`, or 0 if x is `near` the origin."""
+    assert x.remainder is not None
+    given = lax.stop_gradient((A, DoubleWord(x.value, x.remainder), offset, rounded))
+    return unless(near, jnp.zeros_like(rounded), rounding_error, *given)
+
+
 def _is_near(x: Array, variances: Array) -> Array:
     """Whether rounding x costs a negligible part of each deviation that isn't zero."""
     limits = jnp.where(variances > 0, (_TOLERATED / epsilon(x)) ** 2 * variances, jnp.inf)
     return (x * x <= limits).all()
 
 
-def is_sharp(measurement: Measurement, z: Array, variances: Array, most_blur: float) -> Array:
+def is_sharp(z: Array, error: Array, variances: Array, most_blur: float) -> Array:
     """Return for each entry of z whether floats near it are dense enough for the model.
 
-    They aren't if the model, given the states' `variances`, expects an innovation of few spacings,
-    and the innovation is indeed of the size of rounding. A far larger one is right as it is, as at
-    the start of a fit whose noises are still much too small.
+    They aren't if the predicted `variances` of z expect an innovation of few spacings, and the
+    `error` is indeed of the size of rounding. A far larger one is right as it is, as at the start
+    of a fit whose noises are still much too small. A missing entry's error is 0.
     """
-    H, noise, error, observed, _ = measurement
     # An outlier is far from the origin by itself, so the prediction must be too.
     spacing = epsilon(z) * jnp.minimum(abs(z), abs(z - error))
-    predicted = matmul(H * H, variances) + noise.variances()
-    blurred = (spacing**2 > most_blur * predicted) & (error != 0) & (abs(error) <= 2 * spacing)
-    return ~(observed & blurred) | (predicted == 0)
+    blurred = (spacing**2 > most_blur * variances) & (error != 0) & (abs(error) <= 2 * spacing)
+    return ~blurred | (variances == 0)

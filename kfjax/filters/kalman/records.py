@@ -26,6 +26,10 @@ class Measurement(NamedTuple):
     observed: Array
     magnitudes: Array
 
+    def rough_variances(self, variances: Array) -> Array:
+        """Return the variances of z, if the states had these `variances` and no correlations."""
+        return matmul(self.H * self.H, variances) + self.noise.variances()
+
     def decorrelated(self) -> "Entries":
         """Return the same equation as entries with independent noises: L⁻¹ z, for R = L D Lᵀ."""
         apply, variances, L = self.noise.whitening(self.observed)

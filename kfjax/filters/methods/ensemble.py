@@ -135,6 +135,7 @@ class Ensemble(Sampling):
         centre, shift, Y = state._scatter(values, equation.residual, equation.target)
         cross, S = self._cross_cov(X, Y), Noise(R, self._measurement_cov(Y))
         error = sensor.error(centre, shift)
+        sensor.refuse_blurred(faults, error)
         errors = jnp.where(observed[:, None], error[:, None] - Y.columns - noises.T, 0)
         apply, d, _ = S.whitening(observed)
         faults.require(is_positive(d), _SINGULAR)

@@ -11,7 +11,6 @@ from jax import Array
 from kfjax._calls import checks
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
-from kfjax._compiler import unless
 from kfjax._linalg import Matrix, matmul
 from kfjax._linalg.sparse import Sparse
 from kfjax.filters.kalman.belief import Belief
@@ -29,7 +28,7 @@ from kfjax.filters.kalman.records import Measurement
 from kfjax.filters.kalman.update import update
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.origin import Origin
-from kfjax.filters.methods.state import Innovation, State, checked_initial
+from kfjax.filters.methods.state import Innovation, State, checked_initial, innovation_of
 from kfjax.filters.models import LinearModel, Model, equations
 from kfjax.filters.models.equations import Affine, Checks, Equation
 from kfjax.filters.models.validation import EntryChecks
@@ -170,7 +169,7 @@ class GaussianMethod(Method):
                 (verdict.update.score.distance != jnp.inf) | (faults.bits != 0), _OVERFLOW
             )
         mean, belief = self._moved(state._mean, verdict.update.shift, verdict.update.posterior)
-        innovation = _innovation(state.belief, measurement, verdict)._voided(entry_checks)
+        innovation = innovation_of(state.belief, measurement, verdict)._voided(entry_checks)
         return GaussianState(*mean, belief), innovation, verdict.used
 
     def _judge(self, belief: Belief, measurement: Measurement) -> Verdict:
@@ -282,32 +281,8 @@ def _refuse_blurred(
     if len(H) != len(z):  # z lies in a space of its own, whose entries are of size 1.
         return
     most = MOST_BLUR if linear else MOST_BLUR_WITHOUT_REMAINDER
-    fine = is_sharp(measurement, z, belief.covariance.variances(), most)
+    variances = measurement.rough_variances(belief.covariance.variances())
+    fine = is_sharp(z, measurement.error, variances, most)
     if split and isinstance(model, LinearModel) and model.measurement_offset is None:
         fine |= (abs(H).sum(1) == 1) & (abs(H).max(1) == 1)
     faults.require(fine, ROUNDED_AWAY)
-
-
-def _innovation(belief: Belief, measurement: Measurement, verdict: Verdict) -> Innovation:
-    """Return the innovation as users see it, with the estimate of any diffuse states taken off."""
-    (H, noise, error, observed, _), distance = measurement, verdict.update.score.distance
-    if noise.is_diagonal:
-        (offset, variances), S = belief.marginals(H), None
-        variances += noise.variances()
-    else:
-        (offset, S), variances = belief.moments(H), None
-        S += noise.cov()
-    error = jnp.where(observed, error - offset, jnp.nan)
-    scores = verdict.log_likelihood, verdict.weight
-    innovation = Innovation(error, S, observed, *scores, diagonal=variances, distance=distance)
-    if belief.diffuse is None:
-        return innovation
-    # Entries of infinite variance count as missing in the distance.
-    finite = observed & (innovation.variances < jnp.inf)
-    rest = measurement._replace(error=jnp.where(finite, measurement.error, 0), observed=finite)
-    distance = unless(
-        (finite == observed).all() | ~finite.any(),
-        jnp.where(finite.any(), distance, 0),
-        lambda: update(belief, rest).score.distance,
-    )
-    return replace(innovation, distance=distance)

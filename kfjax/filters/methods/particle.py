@@ -244,6 +244,9 @@ class Particle(Sampling):
             values = jax.vmap(equation.function)(state.particles)
             centre, shift, spread = state._scatter(values, equation.residual, equation.target)
             error, S = sensor.error(centre, shift), Noise(sensor.mean_noise(faults), spread)
+            # The first particle stands in for their mean, which a likelihood has no other use for.
+            first = sensor.error(equation.function(state._point), jnp.zeros_like(shift))
+            sensor.refuse_blurred(faults, first)
         else:
             observed = (entry_checks := equations.entry_checks(faults, model, z)).close()
             error = jnp.full(observed.shape, jnp.nan, z.dtype)

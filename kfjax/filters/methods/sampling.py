@@ -16,6 +16,7 @@ from kfjax._compiler import normal
 from kfjax._linalg import Factor, gram, matvec
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.kalman.diffuse import Diffuse
+from kfjax.filters.kalman.mean import MOST_BLUR_WITHOUT_REMAINDER, ROUNDED_AWAY, is_sharp
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.state import State, checked_initial
@@ -23,7 +24,7 @@ from kfjax.filters.models import Model, equations
 from kfjax.mixtures import middle, scatter
 from kfjax.spaces import Space, Vector, as_space
 
-_MOST = 2**30 - 1
+_MOST = 2**30 - 1  # particles, for 32-bit indices
 
 
 class Samples(State):
@@ -128,6 +129,13 @@ class Sensor:
         """Return z minus its prediction, centre + shift, with 0 in the missing entries."""
         return self.equation.error(self.entry_checks, self._z, centre, shift)
 
+    def refuse_blurred(self, faults: Faults, error: Array) -> None:
+        """Note a bad value if floats near z are too coarse for the sensor's noise."""
+        if len(error) == len(self._z) and not self._model._takes_noise("h"):
+            variances = Noise(self._R).variances()
+            sharp = is_sharp(self._z, error, variances, MOST_BLUR_WITHOUT_REMAINDER)
+            faults.require(sharp, ROUNDED_AWAY)
+
 
 @dataclass(frozen=True)
 class Sampling(Method):
@@ -140,9 +148,7 @@ class Sampling(Method):
     _LEAST: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
-        vars(self)["num"] = checks.count("num", self.num, self._LEAST)
-        if self.num > _MOST:
-            raise ValueError(f"num must be at most {_MOST}, for 32-bit indices, but is {self.num}.")
+        vars(self)["num"] = checks.count("num", self.num, self._LEAST, _MOST)
         if (space := getattr(self, "space", None)) is not None:
             as_space(space)
 

@@ -13,8 +13,13 @@ from kfjax._calls import checks
 from kfjax._calls.evaluation import Operand
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
+from kfjax._compiler import unless
+from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.diffuse import Diffuse
 from kfjax.filters.kalman.noise import Noise
+from kfjax.filters.kalman.outliers import Verdict
+from kfjax.filters.kalman.records import Measurement
+from kfjax.filters.kalman.update import update
 from kfjax.filters.methods.origin import Origin
 from kfjax.filters.models.validation import EntryChecks
 from kfjax.spaces import Space
@@ -71,6 +76,31 @@ class Innovation:
         name = "diagonal" if self.cov is None else "cov"
         S = reduce(lambda S, each: each.voided(S), all_checks, getattr(self, name))
         return replace(self, **{name: S})
+
+
+def innovation_of(belief: Belief, measurement: Measurement, verdict: Verdict) -> Innovation:
+    """Return the innovation as users see it, with the estimate of any diffuse states taken off."""
+    (H, noise, error, observed, _), distance = measurement, verdict.update.score.distance
+    if noise.is_diagonal:
+        (offset, variances), S = belief.marginals(H), None
+        variances += noise.variances()
+    else:
+        (offset, S), variances = belief.moments(H), None
+        S += noise.cov()
+    error = jnp.where(observed, error - offset, jnp.nan)
+    scores = verdict.log_likelihood, verdict.weight
+    innovation = Innovation(error, S, observed, *scores, diagonal=variances, distance=distance)
+    if belief.diffuse is None:
+        return innovation
+    # Entries of infinite variance count as missing in the distance.
+    finite = observed & (innovation.variances < jnp.inf)
+    rest = measurement._replace(error=jnp.where(finite, measurement.error, 0), observed=finite)
+    distance = unless(
+        (finite == observed).all() | ~finite.any(),
+        jnp.where(finite.any(), distance, 0),
+        lambda: update(belief, rest).score.distance,
+    )
+    return replace(innovation, distance=distance)
 
 
 class State(abc.ABC):

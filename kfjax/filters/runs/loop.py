@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from kfjax._calls.faults import Faults
 from kfjax._linalg.sums import Sum
-from kfjax.filters.kalman.forms import Adaptive
+from kfjax.filters.kalman.forms import Form
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.state import Innovation, with_record
 from kfjax.filters.models import AnyModel, is_linear
@@ -159,7 +159,7 @@ def filter_track(
         (state, convergence, first), total, memory = carry
         if convergence is not None:
             convergence, state, first = convergence.marked(state, first)
-        state = _map_forms(Adaptive.within_run, state)
+        state = _map_forms("within_run", state)
         step = track.step(faults, state, given._replace(first=first))
         state, (memory, recorded) = step.filtered, record(memory, step)
         if convergence is not None:
@@ -168,18 +168,18 @@ def filter_track(
         return ((state, convergence, jnp.bool_(False)), total, memory), recorded
 
     convergence = Convergence.start(track.start, track.z) if track.converges else None
-    state = _map_forms(Adaptive.within_run, track.start)
+    state = _map_forms("within_run", track.start)
     start = (state, convergence, jnp.bool_(True)), Sum.of((), track.z.dtype), memory
     ((state, *_), log_likelihood, memory), records = faults.over_time(
         advance, start, track.sequences()
     )
-    return _map_forms(Adaptive.after_run, state), log_likelihood.total, records, memory
+    return _map_forms("after_run", state), log_likelihood.total, records, memory
 
 
-def _map_forms(function: Callable[[Adaptive], Adaptive], state: Any) -> Any:
-    """Apply a function to each covariance of a state that is in the default form."""
+def _map_forms(name: str, state: Any) -> Any:
+    """Replace each covariance of a state by the result of its method of that name."""
 
-    def is_adaptive(node: Any) -> bool:
-        return isinstance(node, Adaptive)
+    def is_form(node: Any) -> bool:
+        return isinstance(node, Form)
 
-    return jax.tree.map(lambda x: function(x) if is_adaptive(x) else x, state, is_leaf=is_adaptive)
+    return jax.tree.map(lambda x: getattr(x, name)() if is_form(x) else x, state, is_leaf=is_form)

@@ -160,3 +160,23 @@ def test_derivatives_pass_from_one_call_to_the_next(x64, n):
     behind, here, ahead = (with_statsmodels(moved(t))[-1] for t in (-1e-4, 0, 1e-4))
     found = jax.jit(lambda t: jax.jvp(jax.grad(total), (t,), (1.0,)))(0.0)
     assert_close(found, [(ahead - behind) / 2e-4, (ahead - 2 * here + behind) / 1e-8], 1e-4)
+
+
+@pytest.mark.parametrize("n", [2, 9])
+@pytest.mark.slow
+def test_dense_dynamics_far_from_the_origin(n):
+    given, origin = problem(n, 2, steps=50), np.full(n, 2.0**17)
+    given = given._replace(mean=given.mean + origin, z=given.z + given.H @ origin)
+    given = jax.tree.map(lambda x: np.float64(np.float32(x)), given)
+    offset = np.float32(origin - given.F @ origin)
+    model = kfjax.LinearModel(*given[:4], state_offset=offset)
+    found = jax.jit(lambda z: kfjax.run_filter(model, given[4:6], z))(given.z).innovation
+    expected = many_digits.answer(given, offset=offset).log_likelihoods
+    np.testing.assert_allclose(found.log_likelihood, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("method", [kfjax.Particle(100), kfjax.Ensemble(100)])
+@pytest.mark.slow
+def test_samples_that_rounding_has_blurred_are_refused(method):
+    with pytest.raises(ValueError, match="Subtract a nearby origin"):
+        walker(0.01, 3, 100).run(kfjax.log_likelihood, method=method, key=jax.random.key(0))

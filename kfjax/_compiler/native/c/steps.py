@@ -43,6 +43,7 @@ def write_step(name: str, program: Program, operands: Sequence[Array], storage: 
         "double" in x for x in writer.functions
     )
     arrays = {f"@{OPERAND}{position}": x for position, x in enumerate(operands)}
-    main, *parts = writer.functions
-    bodies = {function_name(x): Translator(storage, arrays, narrow).body(x) for x in [*parts, main]}
+    # A function calls only later ones, which C must have seen before.
+    ordered = reversed(writer.functions)
+    bodies = {function_name(x): Translator(storage, arrays, narrow).body(x) for x in ordered}
     return Written(bodies, writer.needs.shared)

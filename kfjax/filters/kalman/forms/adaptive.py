@@ -5,11 +5,14 @@ no combination of the states is known far better than the states themselves:
 
     P ⪰ diag(P) / κ,   with κ = `most_condition`.
 
-A prediction tests this. An update adds Hᵀ R⁻¹ H to P⁻¹, so it adds at most Σ Hᵢⱼ² Pⱼⱼ / Rᵢᵢ to κ,
-which is known beforehand. A step that would pass the limit is taken on factors instead, and the
-factors are kept until P is well conditioned again. A vague prior needs them for a few steps.
+A prediction tests this. An update adds Hᵀ R⁻¹ H to P⁻¹, so it raises κ by at most that matrix's
+largest eigenvalue, in units of the states' deviations. Its trace or its Frobenius norm bounds that
+beforehand, and an update may go 8 times past the limit. A step that would go further is taken on
+factors instead, which are kept until P is well conditioned again. A vague prior needs a few steps.
+
 Up to 6 states the factors cost about as much as those tests, so they are used throughout, except
-within a differentiated run, which is several times as fast through P.
+within a differentiated run, which is several times as fast through P. A prediction of so few
+factors forms P and factors it again, and takes Thornton's slower step only if that loses digits.
 
 An exact sensor makes P singular, and nothing is relative to zero. After one, a variance need only
 be right relative to the process noise that reaches its state.

@@ -59,6 +59,14 @@ class Form(abc.ABC):
         eye = identity(self.variances())
         return self.predict(transform_rows(eye, start, J), jnp.zeros_like(eye))
 
+    def within_run(self) -> Self:
+        """Return the form as a run's loop carries it, which may be another way to store P."""
+        return self
+
+    def after_run(self) -> Self:
+        """Undo `within_run`."""
+        return self
+
     @abc.abstractmethod
     def summary(self) -> tuple[Array, Array]:
         """Return a few numbers that change whenever the stored covariance does, and their scales.
