@@ -4,6 +4,7 @@ Usage: python tests/feature_pairs.py COMBINATIONS [PROBLEMS FOR EACH] [FIRST SEE
 """
 
 import sys
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,10 @@ DOF = 4.0
 
 
 class Features(NamedTuple):
-    """With an `angle`, it is the last state, and the first sensor is its compass."""
+    """With an `angle`, it is the last state, and the first sensor is its compass.
+
+    The sizes lie on both sides of those at which the filter changes its way: 6 and 12.
+    """
 
     method: str
     form: str
@@ -36,6 +40,7 @@ class Features(NamedTuple):
     dtype: str
     n: int
     m: int
+    function: bool
 
     @classmethod
     def draw(cls, seed):
@@ -61,8 +66,9 @@ class Features(NamedTuple):
             pick("native", "native", "portable", "gpu"),
             # Rounding changes which particles are resampled.
             "float64" if method == "Particle" else pick("float32", "float64"),
-            pick(2, 3, 3, 4, 13 if gaussian and not imm else 2),
-            pick(1, 2, 3, 3 if method == "Particle" else 14),
+            pick(2, 3, 3, 4, pick(6, 7, 12, 13) if gaussian and not imm else 2),
+            pick(1, 2, 3, 3 if method == "Particle" else pick(6, 7, 12, 13, 17)),
+            pick(True, False),
         )
 
     @property
@@ -124,26 +130,34 @@ def draw_problem(case, rng):
     return Problem(F, Q, H, R, mean, cov, np.where(missing, np.nan, np.stack(z, 1)), circular)
 
 
-def arguments(case, p):
-    """The model and the start."""
+def model_of(case, p, gains=1):
+    """The sensors are multiplied by their gains."""
 
-    def model(Q):
+    def mode(Q):
+        H = (p.H.T * gains).T
         R = kfjax.Diagonal(p.R.diagonal()) if case.diagonal else p.R
         if case.method == "Kalman":
-            return kfjax.LinearModel(p.F, Q, p.H, R)
+            return kfjax.LinearModel(p.F, Q, H, R)
         residual = (lambda a, b: wrap(a - b, p.circular)) if case.angle else None
         return kfjax.NonlinearModel(
-            lambda x: p.F @ x, Q, lambda x: p.H @ x, R, measurement_residual=residual
+            lambda x: p.F @ x, Q, lambda x: H @ x, R, measurement_residual=residual
         )
 
+    chances = jnp.array([[0.9, 0.1], [0.2, 0.8]])
+    return (
+        kfjax.SwitchingModel([mode(p.Q), mode(p.wilder * p.Q)], chances) if case.imm else mode(p.Q)
+    )
+
+
+def arguments(case, p, z, gains=1.0):
+    """The model, the start, z and the inputs. A model function takes the sensors' gains."""
     start = kfjax.Gaussian(p.mean, p.cov)
     if case.diffuse:
         rest = kfjax.Gaussian(p.mean[UNKNOWN:], p.cov[UNKNOWN:, UNKNOWN:])
         start = kfjax.diffuse(UNKNOWN, rest if case.n > UNKNOWN else None)
-    if not case.imm:
-        return model(p.Q), start
-    chances = jnp.array([[0.9, 0.1], [0.2, 0.8]])
-    return kfjax.SwitchingModel([model(p.Q), model(p.wilder * p.Q)], chances), start
+    if not case.function:
+        return model_of(case, p), start, z, None
+    return partial(model_of, case, p), start, z, jnp.broadcast_to(gains, z.shape)
 
 
 def textbook(case, p, z):
@@ -189,23 +203,29 @@ def promises(case):
     @jax.jit
     def run(p):
         if case.samples:
-            return [kfjax.run_filter(*arguments(case, p), p.z, **options).filtered]
-        result = kfjax.run_smoother(*arguments(case, p), p.z, **options)
+            return [kfjax.run_filter(*arguments(case, p, p.z), **options).filtered]
+        result = kfjax.run_smoother(*arguments(case, p, p.z), **options)
         return [result.filtered, result.smoothed]
 
     @jax.jit
     def in_parts(p):
-        model, start = arguments(case, p)
-        early = kfjax.run_filter(model, start, p.z[:, :5], **options)
-        late = kfjax.run_filter(model, early.state, p.z[:, 5:], method=method)
+        early = kfjax.run_filter(*arguments(case, p, p.z[:, :5]), **options)
+        model, _, *rest = arguments(case, p, p.z[:, 5:])
+        late = kfjax.run_filter(model, early.state, *rest, method=method)
         return [jax.tree.map(lambda *x: jnp.concatenate(x, 1), early.filtered, late.filtered)]
 
     @jax.jit
     def from_samples(p, x):
         state = method.init(x, key=key)
-        later = method.update(state, arguments(case, p)[0], p.z[0, 0])[0]
+        later = method.update(state, model_of(case, p), p.z[0, 0])[0]
         pairs = zip(*map(method.estimate, (later, state)))  # The new mean, and the old covariance.
         return [[x[k][None, None] for k, x in enumerate(pairs)]]
+
+    @jax.jit
+    @jax.value_and_grad
+    def along(t, p, by_H, by_gains):
+        moved = arguments(case, p._replace(H=p.H + t * by_H), p.z, 1 + t * by_gains)
+        return kfjax.log_likelihood(*moved, **options).sum()
 
     def each(p, rng):
         exact, found = 2e-3 if case.dtype == "float32" else 1e-8, run(p)
@@ -239,6 +259,16 @@ def promises(case):
         else:
             other = jax.tree.map(lambda x: x[::-1], run(p._replace(z=p.z[::-1])))
             yield "order of tracks", distance(case, other, found), exact
+        if case.dtype == "float64" and not case.samples:
+            others = 1 - p.circular  # The compass must stay one.
+            directions = (
+                rng.normal(size=p.H.shape) * others[:, None],
+                rng.normal(size=p.z.shape) * others,
+            )
+            directions[0][:, -1] *= not case.angle
+            behind, here, ahead = (along(t, p, *directions) for t in (-1e-6, 0.0, 1e-6))
+            error = abs(here[1] - (ahead[0] - behind[0]) / 2e-6) / max(abs(here[1]), 1)
+            yield "gradient by H and inputs", error, 1e-5
         if case.outliers == "Gate" and case.m > case.angle:
             wild, gap = p.z.copy(), p.z.copy()
             wild[:, 7, -1], gap[:, 7] = 1e4, np.nan

@@ -16,9 +16,9 @@ import kfjax
 STEPS = 24
 # For each way to update, the states and measurements that take it.
 WAYS = {
-    "sequential": [(2, 1), (3, 2), (4, 1), (7, 3), (2, 5)],
+    "sequential": [(2, 1), (3, 2), (4, 1), (6, 3), (7, 3), (12, 3), (2, 5), (3, 12)],
     "joint": [(13, 3), (9, 13)],
-    "collapsed": [(3, 14), (6, 13)],
+    "collapsed": [(3, 13), (3, 14), (8, 13)],
     "both": [(13, 20)],
 }
 UNSEEN = 10**6  # No seed from here on had a part in setting a tolerance.

@@ -89,7 +89,8 @@ def test_particles_without_weight_do_not_matter():
     assert_close((total(1.0), *jax.value_and_grad(total)(1.0)), expected, 0.01)
 
 
-@pytest.mark.parametrize("seed", [11, 14, 16, 20])  # IMM; a diffuse start; angles; an ensemble
+# An IMM, a diffuse start, angles, a gate on many sensors of a model function, and an ensemble.
+@pytest.mark.parametrize("seed", [11, 14, 16, 19, 20])
 @pytest.mark.slow
 def test_features_in_random_combinations(seed):
     assert feature_pairs.broken(seed, 3) == []

@@ -19,6 +19,7 @@ ENTRY, EXECUTE = "group", "execute"
 
 _RESOURCE_EXHAUSTED = 8
 _HUGE_PAGE, _MADV_HUGEPAGE = 2**21, 14
+_PAGE, _MOST_TOUCHED = 2**12, 2**22  # Beyond that, a frame holds only series.
 _NO_MEMORY = b"kfjax ran out of working memory.\0"
 
 
@@ -159,7 +160,9 @@ def _work(processor: Processor) -> str:
         addresses = job.at(8 * len(_Job))
         memory = word(addresses, operands, POINTER)
         memory = memory.at(-code.effect(f"ptrtoint {memory} to i64", INDEX) & LINE - 1)
-        frame = memory.at(_add(job, _Job.FRAMES_TAKEN, 1) * word(table, Number.FRAME_BYTES))
+        frame_bytes = word(table, Number.FRAME_BYTES)
+        frame = memory.at(_add(job, _Job.FRAMES_TAKEN, 1) * frame_bytes)
+        _touch(frame, intrinsic("smin", frame_bytes, _MOST_TOUCHED))
 
         def run(group: Value) -> tuple[Value, list[Value]]:
             in_row, size = word(table, Number.GROUPS_IN_ROW), word(table, Number.MEMBERS_IN_GROUP)
@@ -185,6 +188,18 @@ def _work(processor: Processor) -> str:
 
     code.when(first < groups, begin)
     return code.text()
+
+
+def _touch(start: Value, size: Value) -> None:
+    """Write to each page of some working memory, so that the system maps it.
+
+    A select reads the results of a skipped branch by a load whose mask is empty. On a page that has
+    never been written, each such load costs a hundred cycles or more.
+    """
+    code = start.code
+    zero = code.constant(0, "u1")
+    code.count(size, lambda offset: code.store(start.at(offset), zero), step=_PAGE)
+    code.store(start.at(size - 1), zero)
 
 
 @contextlib.contextmanager
