@@ -159,7 +159,7 @@ def _owners(below: Array, possible: Array, num: int) -> Array:
 
 
 def _systematic(offset: Array, copies: Copies, num: int) -> Array:
-    """Count the points below each edge, for the points j + offset / 2³² with j = 0 … num − 1."""
+    """Return the cumulative offspring counts for the evenly spaced points j + offset / 2³²."""
     edges = running_sum(copies)
     end = edges.fraction[-1]
     # Keep the offset out of the sliver by which the last edge misses num.
@@ -170,16 +170,16 @@ def _systematic(offset: Array, copies: Copies, num: int) -> Array:
 
 
 def _stratified(key: Array, copies: Copies, num: int) -> Array:
-    """Count the points below each edge, for one independent uniform point in each [j, j + 1)."""
+    """Return the cumulative offspring counts for one uniform point in each [j, j + 1)."""
     edges = running_sum(copies)
     offsets = jax.random.bits(key, (num,), jnp.uint32)
     return edges.whole + (offsets.at[edges.whole].get(mode="clip") < edges.fraction)
 
 
 def _multinomial(key: Array, copies: Copies, num: int, draws: Any = None) -> Array:
-    """Count the points below each edge, for `num` independent uniform points.
+    """Return the cumulative number of offspring of each particle, in `num` independent draws.
 
-    With `draws`, which may be traced, there are only that many points, on a line of that length.
+    `copies` has the expected numbers. If they sum only to `draws`, which may be traced, give that.
     """
     edges, draws = running_sum(copies), num if draws is None else draws
     first, second = jax.random.split(key)
@@ -202,7 +202,7 @@ def _multinomial(key: Array, copies: Copies, num: int, draws: Any = None) -> Arr
 
 
 def _residual(key: Array, copies: Copies, num: int) -> Array:
-    """Count the points below each edge: the whole copies, plus multinomial draws for the rest."""
+    """Return the cumulative offspring counts: the whole copies, and random draws for the rest."""
     # Round up a count that misses an integer only by the rounding of the weights, as 0.7 · 10 may.
     slack = jnp.minimum(copies.whole + 1, 2**12).astype(jnp.uint32) << 9
     nearly = ~copies.fraction < slack

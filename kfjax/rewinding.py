@@ -166,7 +166,10 @@ def _remember(memory: Memory, state: Any, x: Any, length: int) -> Memory:
 
 
 def _one_if_remembered(faults: Faults, age: Array, count: Array) -> Array:
-    """Validate `age` and return 1. Under a transformation, a bad age turns that factor into NaN."""
+    """Check that the step `age` steps ago is among the `count` remembered ones, and return 1.
+
+    Under a transformation a failed check turns the 1 into NaN, and `amend` multiplies by it.
+    """
     message = (
         "age must be that of a remembered step: from 0 to below both the steps so far and length"
     )

@@ -88,7 +88,7 @@ class Triangle(NamedTuple):
         return Triangle(turn(rows.T).T, self.variances)
 
     def information(self) -> Array:
-        """Return for each free unknown the information that the rows have given of it."""
+        """Return the normal equations' diagonal, which is valid for unknowns without a pivot yet."""
         return diagonal(self.rows[:, :-1])
 
     def of(self, loads: Array, free: Array) -> tuple[Array, Factor]:

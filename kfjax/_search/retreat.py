@@ -56,7 +56,10 @@ class Search(NamedTuple):
         return jnp.where(self.pending.any(), back, self.descent.line.wanted)
 
     def told(self, tried: Point, tol: Any) -> "Search":
-        """Return the state after an evaluation at `wanted`."""
+        """Return the next state of the optimizer, given the loss at the point that it asked for.
+
+        A gain under the fraction `tol` of the loss, or under rounding, counts as none.
+        """
         if len(tried.x) > ALONE:  # Shared probes don't measure each parameter's own scale.
             return self._replace(descent=self.descent.told(tried, tol))
         return alone(lambda own, tried: own._advance(tried, tol), (self, tried), len(tried.x))

@@ -63,7 +63,10 @@ class Mean(NamedTuple):
         return matmul(H, self.remainder) + _rounding(H, value_alone, offset, rounded, near)
 
     def replaced_by(self, value: Array) -> "Mean":
-        """Return a function's result as the mean. Unchanged entries keep their remainder."""
+        """Return the mean after a nonlinear f has mapped its rounded value to `value`.
+
+        An entry that f left unchanged keeps its low-order `remainder`, and the others lose theirs.
+        """
         if self.remainder is None:
             return Mean(value, None)
         return Mean(value, jnp.where(value == self.value, self.remainder, 0))

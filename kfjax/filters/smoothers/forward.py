@@ -63,7 +63,12 @@ class Link(NamedTuple):
 
 
 class End(NamedTuple):
-    """Where the backward pass starts: the last u's variances, and the mean and factor of any δ."""
+    """Where the backward pass starts.
+
+    Attributes:
+        weights: The variances of the last state's independent coordinates u.
+        diffuse: After a diffuse start, the mean and covariance factor of the unknown first states.
+    """
 
     space: Space
     weights: Array
@@ -71,7 +76,11 @@ class End(NamedTuple):
 
 
 class _Chain(NamedTuple):
-    """The offsets and the factor of x. After a prediction, rows for the previous u follow."""
+    """The state as x = mean + offsets · (1, δ) + L u, with independent u and diffuse states δ.
+
+    `factor` holds L and the variances of u. After a prediction, both arrays have further rows,
+    which give the previous step's u in the same way.
+    """
 
     offsets: Array
     factor: Factor
@@ -81,7 +90,10 @@ class _Chain(NamedTuple):
 
 
 class _Joint(NamedTuple):
-    """The joint factor of x and the previous u, as an `Updatable`. It need not stay triangular."""
+    """The covariance factor of the state together with the previous state's coordinates u.
+
+    It has the methods that the updates need, and need not stay triangular.
+    """
 
     factor: Factor
 
