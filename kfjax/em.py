@@ -1,7 +1,7 @@
 """Learning the matrices of a linear model by expectation-maximization (EM)."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,25 +19,19 @@ from kfjax._calls.faults import Faults
 from kfjax._calls.progress import run_search
 from kfjax._calls.tracing import is_plain
 from kfjax._calls.types import ArrayLike, Diagonal, Gaussian
-from kfjax._compiler import alone, lenient, map_members
+from kfjax._compiler import alone, lenient
 from kfjax._linalg import (
-    Factor,
     diagonal,
-    divide_by_unit_lower,
     epsilon,
-    gram,
     identity,
-    matmul,
-    matvec,
-    ratio,
     semidefinite,
-    solve_unit_lower,
 )
 from kfjax._search.loop import QUIET_STEPS
 from kfjax.filters.methods.kalman import Kalman
 from kfjax.filters.models import LinearModel, as_model
 from kfjax.filters.problem import solve
 from kfjax.filters.smoothers.expectation import Expectations, expect, expect_and_smooth
+from kfjax.filters.smoothers.maximization import maximize
 from kfjax.tuning import FitResult, check_limits
 
 _FIELDS = LinearModel._DYNAMICS + LinearModel._MEASUREMENT
@@ -212,7 +206,7 @@ class _Climb(NamedTuple):
             for names, S in (model._DYNAMICS, found.dynamics), (model._MEASUREMENT, found.sensor):
                 A, noise, offset = map(fields.get, names)
                 wanted = [x in self.learn for x in names]
-                fields |= zip(names, _maximize_centred(A, noise, offset, S, found.centre, wanted))
+                fields |= zip(names, maximize(A, noise, offset, S, found.centre, wanted))
             met = search, found.log_likelihood.sum(), tol
             search = alone(partial(_judge, self.max_steps), met, 1)
             if show is not None:
@@ -257,122 +251,3 @@ def _judge(max_steps: int, search: _Search, value: Array, tol: Any) -> _Search:
     highest = jnp.where(better, value, search.highest)
     goes_on = jnp.isfinite(value) & (quiet < QUIET_STEPS) & (steps < max_steps)
     return _Search(value, highest, steps, quiet, better, better & (quiet >= QUIET_STEPS), goes_on)
-
-
-def _maximize_centred(
-    A: Any, noise: Any, offset: Any, S: Array, centres: Array, learn: Sequence[bool]
-) -> tuple[Any, ...]:
-    """Run `_maximize` on statistics whose x is taken from each track's own centre.
-
-    A regression for both A and the offset takes x from the mean centre of the tracks that share
-    them. Any other needs x itself.
-    """
-    joint = learn[0] and learn[2] and offset.shape[:-1] == A.shape[:-2]
-    common = jnp.zeros_like(A[..., 0, :])
-    if joint:
-        rows, batch = centres[..., None, :], A.shape[:-2]
-        common = (_pooled(rows, batch) / _pooled(jnp.ones_like(rows), batch))[..., 0, :]
-    places = [(0, 0)] * (centres.ndim - 1) + [(S.shape[-1] - A.shape[-1] - 1, 1)]
-    moved = jnp.pad(centres - common, places)
-    if isinstance(noise, Diagonal):
-        moved = moved[..., None, :]
-    cross = moved[..., None] * (S[..., -1, :] + S[..., -1:, -1] * moved / 2)[..., None, :]
-    new_A, noise, offset = _maximize(A, noise, offset, S + (cross + cross.mT), learn)
-    return new_A, noise, offset - matvec(new_A - A, common) if joint else offset
-
-
-def _maximize(A: Any, noise: Any, offset: Any, S: Array, learn: Sequence[bool]) -> tuple[Any, ...]:
-    """Run the M-step for y = A x + offset + noise, and return the new A, noise and offset.
-
-    S is the E-step's sum over time of E[w wᵀ], for w = (residual, x, 1). `learn` has one flag each
-    for A, the noise and the offset.
-    """
-    if isinstance(noise, Diagonal):  # Treat the rows as a batch of scalar equations.
-        each = (
-            A[..., None, :],
-            noise.variances[..., None, None],
-            None if offset is None else offset[..., None],
-        )
-        A, noise, offset = _maximize(*each, S, learn)
-        return A[..., 0, :], Diagonal(noise[..., 0, 0]), None if offset is None else offset[..., 0]
-    batches = {A.shape[:-2], noise.shape[:-2], *([] if offset is None else [offset.shape[:-1]])}
-    given = A, noise, offset, _pooled(S, batch := np.broadcast_shapes(*batches))
-    if len(batches) > 1:
-        return _in_turn(learn, *given)
-    ranks = [len(batch)] * len(jax.tree.leaves(given))
-    return map_members(partial(_in_turn, learn), given, ranks, S.shape[-1])
-
-
-def _in_turn(learn: Sequence[bool], A: Array, noise: Array, offset: Any, S: Array) -> Any:
-    """Maximize over A, then the noise, then the offset, each given the new values before it.
-
-    If A and the offset are both learnt and have the same batch shape, one regression finds both.
-    """
-    p, offsets = noise.shape[-1], () if offset is None else offset.shape[:-1]
-    joint = learn[0] and learn[2] and offsets == A.shape[:-2]
-    if learn[0]:
-        regressors = slice(p, None if joint else -1)
-        change = _regress(
-            S[..., :p, regressors], S[..., regressors, regressors], noise, A.shape[:-2]
-        )
-        A, S = A + change[..., : A.shape[-1]], _each(_changed, S, change)
-        offset = offset + change[..., -1] if joint else offset
-    if learn[1]:
-        squares, count = (_pooled(x, noise.shape[:-2]) for x in (S[..., :p, :p], S[..., -1:, -1:]))
-        noise = jnp.where((count > 0) & jnp.isfinite(noise), ratio(squares, count), noise)
-    if learn[2] and not joint:
-        offset += _regress(S[..., :p, -1:], S[..., -1:, -1:], noise, offsets)[..., 0]
-    return A, noise, offset
-
-
-def _regress(cross: Array, squares: Array, noise: Array, batch: tuple[int, ...]) -> Array:
-    """Solve the normal equations C · squares = cross for coefficients C of batch shape `batch`.
-
-    The batch elements that share an entry of C are pooled.
-    """
-    if np.prod(np.broadcast_shapes(noise.shape[:-2], batch)) == np.prod(batch):
-        return _each(_divide, _pooled(cross, batch), _pooled(squares, batch))
-
-    # The pooled elements have different noises, which calls for generalized least squares.
-    exact = _pooled(jnp.broadcast_to(noise == 0, (*cross.shape[:-1], noise.shape[-1])), batch) > 0
-    free = ~jnp.diagonal(exact, 0, -2, -1)[..., None]
-    right, system = _each(_weighted, cross, squares, noise, free)
-    solved = _each(_divide, _pooled(right, batch), _pooled(system, batch))
-    return solved.reshape(*batch, *cross.shape[-2:])
-
-
-def _weighted(cross: Array, squares: Array, noise: Array, free: Array) -> tuple[Array, Array]:
-    """Return the right side and matrix of one element's normal equations, weighted by noise⁻¹.
-
-    The coefficients are flattened. A row that isn't `free` has zero noise in some batch element, so
-    it must not change, and gets zero weight.
-    """
-    W = jnp.where(free, _divide(identity(noise), jnp.where(jnp.isfinite(noise), noise, 0)), 0)
-    return matmul(W, cross).reshape(1, -1), jnp.kron(jnp.where(free.T, W, 0), squares)
-
-
-def _divide(B: Array, P: Array) -> Array:
-    """Return B P⁻¹, for a semidefinite P that may be singular."""
-    L, d = semidefinite.factor(P)
-    return divide_by_unit_lower(ratio(solve_unit_lower(L, B.T).T, d), L)
-
-
-def _changed(S: Array, change: Array) -> Array:
-    """Return the statistic S after the coefficients of the first regressors grow by `change`.
-
-    The residuals become residual − change · regressors. Using a factor keeps S semidefinite.
-    """
-    (L, d), p = semidefinite.factor(S), len(change)
-    return gram(Factor(jnp.vstack([L[:p] - matmul(change, L[p:][: change.shape[1]]), L[p:]]), d))
-
-
-def _pooled(x: Array, batch: tuple[int, ...]) -> Array:
-    """Sum a batch of matrices down to the batch shape `batch`, over the axes that it broadcasts."""
-    x = x.sum(tuple(range(x.ndim - 2 - len(batch))))
-    return x.sum(tuple(axis for axis, size in enumerate(batch) if size == 1), keepdims=True)
-
-
-def _each(function: Callable[..., Any], *matrices: Array) -> Any:
-    """Map a function of single matrices over their batch axes."""
-    size = max(max(x.shape[-2:]) for x in matrices)
-    return map_members(function, matrices, [x.ndim - 2 for x in matrices], size)

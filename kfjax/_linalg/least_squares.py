@@ -88,7 +88,7 @@ class Triangle(NamedTuple):
         return Triangle(turn(rows.T).T, self.variances)
 
     def information(self) -> Array:
-        """Return the normal equations' diagonal, which is valid for unknowns without a pivot yet."""
+        """Return the normal equations' diagonal, for the unknowns that have no pivot yet."""
         return diagonal(self.rows[:, :-1])
 
     def of(self, loads: Array, free: Array) -> tuple[Array, Factor]:
