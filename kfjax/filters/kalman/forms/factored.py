@@ -19,6 +19,7 @@ from kfjax._linalg import (
     Matrix,
     derivative_only,
     diagonal,
+    epsilon,
     gram,
     matmul,
     mirror,
@@ -54,9 +55,14 @@ class Factored(Form):
 
     @classmethod
     def of(cls, P: Array) -> Self:
-        regular, at_zero = _split_at_zero_variances(P)
-        unseen = derivative_only(P, jnp.positive, at_zero)
-        return cls.storing(semidefinite.exact_factor(regular), unseen)
+        def missed(P: Array, factor: Factor, singular: Array) -> Array:
+            return jnp.where(singular, P - gram(factor), _split_at_zero_variances(P)[1])
+
+        # The steps count the rank, so a pivot that is barely positive must be zero.
+        L, d = semidefinite.exact_factor(_split_at_zero_variances(P)[0])
+        null = d < epsilon(d) ** 2 * diagonal(P)
+        factor = Factor(L, jnp.where(null, 0, d))
+        return cls.storing(factor, derivative_only(P, missed, P, factor, null.any()))
 
     def matrix(self) -> Array:
         return gram(self.stored()) + self.unseen
