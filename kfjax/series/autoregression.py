@@ -14,7 +14,8 @@ from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import BadValueError, Faults
 from kfjax._calls.types import ArrayLike
 from kfjax._compiler import lenient
-from kfjax._linalg import Factor, diagonal, epsilon, gram, ldl
+from kfjax._linalg import Factor, diagonal, gram, ldl
+from kfjax._linalg.semidefinite import rounding
 from kfjax.filters.equilibrium import stationary
 from kfjax.filters.models import LinearModel
 from kfjax.series.component import MOST_STATES, Component, Variance, as_pattern, variances
@@ -105,11 +106,12 @@ def arima(
 def _resolved(faults: Faults, cov: Array, variance: Array) -> Array:
     """Return the stationary covariance, if its floats still tell each state from earlier ones.
 
-    An error of a tenth in such a conditional variance moves the log-likelihood by about 0.05.
+    A filter would take a conditional variance within rounding for zero. Just above that, its error
+    moves the log-likelihood by about 0.05.
     """
     conditional = jnp.maximum(ldl(lax.stop_gradient(cov)).weights, 0) + variance
     faults.require(
-        10 * epsilon(cov) * diagonal(cov) <= conditional,
+        rounding(cov) * diagonal(cov) <= conditional,
         "ar has several roots so near the unit circle that rounding decides the stationary "
         "covariance. Use differences in their place, or float64",
     )

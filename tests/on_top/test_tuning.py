@@ -72,7 +72,7 @@ def test_another_optimizer_with_a_progress_bar(capsys):
 )
 @pytest.mark.slow
 def test_no_maximum_ends_soon_and_says_so(objective):
-    result = kfjax.fit(objective, 1.0)
+    result = jax.jit(lambda start: kfjax.fit(objective, start))(1.0)
     assert not result.converged and result.steps < 200 and np.isfinite(result.params)
 
 

@@ -264,7 +264,7 @@ class IMM(Method):
     ) -> tuple[list[Gaussian], Array, equations.Equation]:
         """Return each mode's predicted z, their means' residuals from mode 0, and its equation."""
         each = [self._each._expect(faults, *pair, m) for pair in zip(state.filters, modes)]
-        equation = equations.measurement(faults, modes[0], state._point, m, self._space)
+        equation = equations.measurement(Faults(), modes[0], state._point, m, self._space)
         return each, jnp.stack([equation.residual(z.mean, each[0].mean) for z in each]), equation
 
     def _expect(self, faults: Faults, state: IMMState, model: AnyModel, m: int) -> Gaussian:
