@@ -25,6 +25,7 @@ from kfjax._linalg import (
     semidefinite,
     solve_unit_lower,
     with_diagonal,
+    zeroed,
 )
 from kfjax.filters.kalman.forms import ud
 from kfjax.likelihood import observed_block
@@ -97,11 +98,10 @@ class Noise(NamedTuple):
             gains, variances = alone(_eliminate, (rows, weights, jnp.where(observed, own, 1)), m)
             return Whitening(lambda x: alone(_unexplained, (rows, gains, x), m), variances)
         whole = self.cov()
-        inflation = semidefinite.needed_inflation(whole)
-        _, R = observed_block(whole[0], semidefinite.inflate(whole, inflation), observed)
-        floors = 4 * inflation * diagonal(whole)
+        _, R = observed_block(whole[0], whole, observed)
+        floors = 4 * semidefinite.needed_inflation(whole) * diagonal(whole)
         L, r = ldl(R, floors)
-        return Whitening(partial(solve_unit_lower, L), flush(r, floors), L)
+        return Whitening(partial(solve_unit_lower, L), zeroed(r, r <= floors), L)
 
     def distance(self, error: Array, observed: Array) -> Array:
         """The squared length of the observed part of an error, in standard deviations."""

@@ -43,8 +43,8 @@ ROUNDINGS_OF_SLACK = 16
 def update(P: Covariance, entries: Entries) -> Update[Covariance]:
     """Update the covariance P with each of the entries in turn."""
     H, noise, _, observed, magnitudes = entries.measurement
-    # What rounding can leave of a variance, and of an innovation, that should be zero.
-    residue = P.resolution() * (matmul(H * H, P.variances()) + noise.variances())
+    prior, noises = P, noise.variances()
+    # What rounding can leave of an innovation that should be zero.
     slack = ROUNDINGS_OF_SLACK * epsilon(H) * matmul(abs(H), abs(magnitudes))
 
     def take_entry(
@@ -55,12 +55,13 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
         error = entries.errors[j] - matmul(h, shift)
         Ph, hPh = P.along(h)
         s = zeroed(hPh, hPh < 0) + r
-        # An entry without any variance can't move the estimate.
-        used = observed[j] & (is_positive(r) | (is_positive(hPh) & (hPh > residue[j])))
+        # An entry without any variance, but for what rounding leaves, can't move the estimate.
+        residue = P.resolution() * (P.terms_along(H[j], prior) + noises[j])
+        used = observed[j] & (is_positive(r) | (is_positive(hPh) & (hPh > residue)))
         precision = jnp.where(used, inverse(jnp.where(used, s, 1)), 0)
         gain = Ph * precision
 
-        impossible = observed[j] & (error**2 > ROUNDINGS_OF_SLACK * residue[j] + slack[j] ** 2)
+        impossible = observed[j] & (error**2 > ROUNDINGS_OF_SLACK * residue + slack[j] ** 2)
         variance = jnp.where(observed[j], zeroed(s, ~used), 0)
         record = Innovations(gain, error, variance, precision, slack[j])
         updated = shift + gain * error, P.update(h, r, precision)

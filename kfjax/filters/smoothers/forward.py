@@ -106,6 +106,9 @@ class _Joint(NamedTuple):
     def update(self, h: Array, r: Array, precision: Array) -> "_Joint":
         return _Joint(ud.update(self.factor, h, r, precision))
 
+    def terms_along(self, h: Array, prior: "_Joint") -> Array:
+        return ud.terms_along(self.factor, h, prior.factor)
+
     def resolution(self) -> float:
         return ud.resolution(self.factor.weights)
 

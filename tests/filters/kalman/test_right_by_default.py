@@ -180,3 +180,14 @@ def test_dense_dynamics_far_from_the_origin(n):
 def test_samples_that_rounding_has_blurred_are_refused(method):
     with pytest.raises(ValueError, match="Subtract a nearby origin"):
         walker(0.01, 3, 100).run(kfjax.log_likelihood, method=method, key=jax.random.key(0))
+
+
+@pytest.mark.slow
+def test_exact_sensors_meet_a_vague_prior():
+    given = problem(2, 3, steps=6)
+    z = np.outer(np.arange(6.0), given.H[:, 0]) + given.H[:, 1]
+    given = given._replace(cov=np.diag([1e12, 1]), R=np.diag([0, 0, 1.0]), z=z)
+    expected = many_digits.answer(given)
+    found = compiled(given)
+    assert_close(found.filtered.mean, expected.filtered[0], 1e-5)
+    assert_close(found.innovation.log_likelihood, expected.log_likelihoods, 1e-4)

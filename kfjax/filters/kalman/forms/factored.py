@@ -126,6 +126,9 @@ class Factored(Form):
     def summary(self) -> tuple[Array, Array]:
         return summarize(self, self.triangle().weights)
 
+    def terms_along(self, h: Array, prior: Self) -> Array:
+        return ud.terms_along(self.triangle(), h, prior.triangle())
+
     def resolution(self) -> float:
         return ud.resolution(self.unseen)
 

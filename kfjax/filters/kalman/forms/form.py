@@ -93,8 +93,11 @@ class Updatable(Protocol):
     def perturb(self, change: Array) -> Self:
         """Return P + change, for a change that is zero but has derivatives."""
 
+    def terms_along(self, h: Array, prior: Self) -> Array:
+        """Return the size of the terms that have made hᵀ P h, since P was the `prior`."""
+
     def resolution(self) -> float:
-        """Return the fraction of a variance below which the form holds only rounding errors."""
+        """Return the fraction of those terms below which the form holds only rounding errors."""
 
 
 class JointlyUpdatable(Protocol):

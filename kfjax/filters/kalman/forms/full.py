@@ -89,6 +89,9 @@ class Full(Form):
     def summary(self) -> tuple[Array, Array]:
         return summarize(self)
 
+    def terms_along(self, h: Array, prior: "Full") -> Array:
+        return matmul(h * h, prior.variances())
+
     def resolution(self) -> float:
         return 8 * rounding(self.P)
 

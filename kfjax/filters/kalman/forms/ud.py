@@ -70,6 +70,14 @@ def along(P: Factor, h: Array) -> tuple[Array, Array]:
     return matmul(L, d * f), matmul(f, d * f)
 
 
+def terms_along(P: Factor, h: Array, prior: Factor) -> Array:
+    """Return the size of the terms that have made hᵀ P h, through the updates since the `prior`.
+
+    A column's rounding is relative to what it was, but counts only with the weight that it has now.
+    """
+    return matmul(h * h, jnp.maximum(prior.columns**2, P.columns**2), P.weights)
+
+
 def resolution(like: Array) -> float:
     """Return the fraction of a variance that rounding blurs: the square of the error in L."""
     return (2 * semidefinite.rounding(like)) ** 2
