@@ -56,7 +56,12 @@ def bootstrap(num, steps):
         "kfjax": partial(our_bootstrap, num),
         "cuthbert": lambda *args: cuthbert_states(num, *args).log_normalizing_constant[-1],
     }
-    return Race(num * steps, problem(steps), contenders)
+    return Race(num * steps, problem(steps), contenders, agree_in_distribution)
+
+
+def agree_in_distribution(ours, theirs):
+    """Two independent estimates. From key to key, each has a standard deviation of 0.09."""
+    assert abs(ours - theirs) <= 4 * 0.09 * 2**0.5
 
 
 def agree_on_average(tolerance, ours, theirs):

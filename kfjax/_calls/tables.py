@@ -37,17 +37,19 @@ def check_rows(**trees: Any) -> None:
     """Raise if pandas objects of one length have other dates, or other labels of the same kind."""
     indexes = [(name, x.index) for name, tree in trees.items() for x in _tables(tree)]
     for (name, a), (other, b) in itertools.combinations(indexes, 2):
-        a, b = (
-            x.to_timestamp() if hasattr(x, "to_timestamp") and x.dtype != y.dtype else x
-            for x, y in [(a, b), (b, a)]
-        )
+        a, b = _comparable(a, b), _comparable(b, a)
         if len(a) == len(b) and a.dtype.kind == b.dtype.kind and not a.equals(b):
-            row = next((k for k, (x, y) in enumerate(zip(a, b)) if x != y), None)
-            if row is not None:
-                raise ValueError(
-                    f"Row {row} is labelled {a[row]} in {name}, but {b[row]} in {other}. Align "
-                    "them, as by .reindex, or pair them by position through .to_numpy()."
-                )
+            row = next((k for k, (x, y) in enumerate(zip(a, b)) if x != y), 0)
+            raise ValueError(
+                f"Row {row} is labelled {a[row]} in {name}, but {b[row]} in {other}. Align them, "
+                "as by .reindex, or pair them by position through .to_numpy()."
+            )
+
+
+def _comparable(index: Any, other: Any) -> Any:
+    """Return an index of dates as periods if the other index has periods, and else as it is."""
+    has_periods = hasattr(other, "to_timestamp")
+    return index.to_period(other.freq) if has_periods and hasattr(index, "to_period") else index
 
 
 def _tables(tree: Any) -> list[Any]:

@@ -13,6 +13,7 @@ entry gets 1 / s = 0, so its gain is zero and it adds nothing to the log-likelih
 
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -61,15 +62,21 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
         precision = jnp.where(used, inverse(jnp.where(used, s, 1)), 0)
         gain = Ph * precision
 
-        impossible = observed[j] & (error**2 > ROUNDINGS_OF_SLACK * residue + slack[j] ** 2)
         variance = jnp.where(observed[j], zeroed(s, ~used), 0)
         record = Innovations(gain, error, variance, precision, slack[j])
         updated = shift + gain * error, P.update(h, r, precision)
-        return updated, (record, _log_normalizer(s, used, impossible))
 
-    (shift, P), (each, normalizers) = sweep(take_entry, (jnp.zeros_like(magnitudes), P), len(H))
-    distance = (each.error * each.precision * each.error).sum()
-    result = Update(shift, P, Score(distance, normalizers.sum(), (each.precision > 0).sum()), each)
+        explained = error**2 <= ROUNDINGS_OF_SLACK * residue + slack[j] ** 2
+        # The density of an exact entry means nothing if it is narrower than the mean's rounding.
+        scored = used & (is_positive(r) | ~explained | (s > (slack[j] / ROUNDINGS_OF_SLACK) ** 2))
+        normalizer = _log_normalizer(s, used, scored, observed[j] & ~explained)
+        return updated, (
+            record,
+            Score(jnp.where(scored, error * precision * error, 0), normalizer, scored),
+        )
+
+    (shift, P), (each, scores) = sweep(take_entry, (jnp.zeros_like(magnitudes), P), len(H))
+    result = Update(shift, P, jax.tree.map(jnp.sum, scores), each)
     if entries.L is None or len(H) == 1:
         return result
     return _with_derivative_by_exact_correlations(result, entries, each)
@@ -80,10 +87,10 @@ def gain_matrix(rows: Array, each: Innovations) -> Array:
     return matmul(each.gain.T, whitening(rows, each))
 
 
-def _log_normalizer(s: Array, used: Array, impossible: Array) -> Array:
-    """Return −log(2π s) / 2. An entry without variance gets 0, or −inf if it is impossible."""
+def _log_normalizer(s: Array, used: Array, scored: Array, surprising: Array) -> Array:
+    """Return −log(2π s) / 2. An entry that isn't `scored` gets 0, or −inf if it is `surprising`."""
     normalizer = -(jnp.log(jnp.where(used, s, 1)) + LOG_TWO_PI) / 2
-    return jnp.where(used | impossible, jnp.where(used, normalizer, -jnp.inf), 0)
+    return jnp.where(scored | surprising, jnp.where(scored, normalizer, -jnp.inf), 0)
 
 
 def whitening(rows: Array, each: Innovations) -> Array:
