@@ -24,7 +24,7 @@ ENTRIES = 4 * SCALAR**2
 FOLDED = 4096
 
 # The most nodes that reading a program by entries may make. Larger ones compile faster as arrays.
-OPERATIONS = 25_000
+OPERATIONS = 45_000
 
 # A branch of at least this many operations is skipped if no member takes it.
 BRANCH = 64
