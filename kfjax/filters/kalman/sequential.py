@@ -50,7 +50,7 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
 
     def take_entry(
         carry: tuple[Array, Covariance], j: Array
-    ) -> tuple[tuple[Array, Covariance], tuple[Innovations, Array]]:
+    ) -> tuple[tuple[Array, Covariance], tuple[Innovations, Score]]:
         shift, P = carry
         h, r = entries.rows[j], entries.variances[j]
         error = entries.errors[j] - matmul(h, shift)
