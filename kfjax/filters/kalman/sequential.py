@@ -13,7 +13,6 @@ entry gets 1 / s = 0, so its gain is zero and it adds nothing to the log-likelih
 
 from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -50,7 +49,7 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
 
     def take_entry(
         carry: tuple[Array, Covariance], j: Array
-    ) -> tuple[tuple[Array, Covariance], tuple[Innovations, Score]]:
+    ) -> tuple[tuple[Array, Covariance], tuple[Innovations, Array, Array]]:
         shift, P = carry
         h, r = entries.rows[j], entries.variances[j]
         error = entries.errors[j] - matmul(h, shift)
@@ -64,19 +63,11 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
 
         variance = jnp.where(observed[j], zeroed(s, ~used), 0)
         record = Innovations(gain, error, variance, precision, slack[j])
-        updated = shift + gain * error, P.update(h, r, precision)
+        return (shift + gain * error, P.update(h, r, precision)), (record, used, residue)
 
-        explained = error**2 <= ROUNDINGS_OF_SLACK * residue + slack[j] ** 2
-        # The density of an exact entry means nothing if it is narrower than the mean's rounding.
-        scored = used & (is_positive(r) | ~explained | (s > (slack[j] / ROUNDINGS_OF_SLACK) ** 2))
-        normalizer = _log_normalizer(s, used, scored, observed[j] & ~explained)
-        return updated, (
-            record,
-            Score(jnp.where(scored, error * precision * error, 0), normalizer, scored),
-        )
-
-    (shift, P), (each, scores) = sweep(take_entry, (jnp.zeros_like(magnitudes), P), len(H))
-    result = Update(shift, P, jax.tree.map(jnp.sum, scores), each)
+    start = jnp.zeros_like(magnitudes), P
+    (shift, P), (each, used, residues) = sweep(take_entry, start, len(H))
+    result = Update(shift, P, _score(entries, each, used, residues), each)
     if entries.L is None or len(H) == 1:
         return result
     return _with_derivative_by_exact_correlations(result, entries, each)
@@ -87,10 +78,21 @@ def gain_matrix(rows: Array, each: Innovations) -> Array:
     return matmul(each.gain.T, whitening(rows, each))
 
 
-def _log_normalizer(s: Array, used: Array, scored: Array, surprising: Array) -> Array:
-    """Return −log(2π s) / 2. An entry that isn't `scored` gets 0, or −inf if it is `surprising`."""
-    normalizer = -(jnp.log(jnp.where(used, s, 1)) + LOG_TWO_PI) / 2
-    return jnp.where(scored | surprising, jnp.where(scored, normalizer, -jnp.inf), 0)
+def _score(entries: Entries, each: Innovations, used: Array, residues: Array) -> Score:
+    """Sum the entries' log-densities. One without variance adds 0, or −inf if it is impossible.
+
+    `residues` are the variances that rounding alone could have left.
+    """
+    _, error, s, precision, slack = each
+    explained = error**2 <= ROUNDINGS_OF_SLACK * residues + slack**2
+    # The density of an exact entry means nothing if it is narrower than the mean's rounding.
+    resolved = is_positive(entries.variances) | (s > (slack / ROUNDINGS_OF_SLACK) ** 2)
+    scored, impossible = used & (resolved | ~explained), entries.measurement.observed & ~explained
+
+    normalizers = -(jnp.log(jnp.where(used, s, 1)) + LOG_TWO_PI) / 2
+    normalizers = jnp.where(scored | impossible, jnp.where(scored, normalizers, -jnp.inf), 0)
+    distances = jnp.where(scored, error * precision * error, 0)
+    return Score(distances.sum(), normalizers.sum(), scored.sum())
 
 
 def whitening(rows: Array, each: Innovations) -> Array:

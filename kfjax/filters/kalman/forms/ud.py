@@ -75,7 +75,8 @@ def terms_along(P: Factor, h: Array, prior: Factor) -> Array:
 
     A column's rounding is relative to what it was, but counts only with the weight that it has now.
     """
-    return matmul(h * h, jnp.maximum(prior.columns**2, P.columns**2), P.weights)
+    squares = jnp.maximum(prior.columns**2, P.columns**2)
+    return (squares * P.weights * (h * h)[:, None]).sum()
 
 
 def resolution(like: Array) -> float:
