@@ -92,6 +92,9 @@ def _excuse(error: Exception, strict: bool) -> str:
         raise RuntimeError(message) from error
     if isinstance(error, library.UnavailableError):
         _warn_once(why)
+    elif not isinstance(error, UnsupportedError):
+        message = f"kfjax's compiler failed, since {why}. Results are the same, but far slower."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
     return why
 
 

@@ -9,7 +9,7 @@ whole batch shape, but for the `totals`, which are summed over the batch to axes
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -82,12 +82,28 @@ def _needs_reverse_mode(jaxpr: Any) -> bool:
 
 def holds_name(jaxpr: Any, name: str) -> bool:
     """Whether anything in it, or in the programs that it runs, has that `checkpoint_name`."""
-    return any(
-        (eqn.primitive.name == "name" and eqn.params["name"] == name)
-        or (eqn.primitive is members_p and holds_name(eqn.params["program"].jaxpr, name))
-        or any(holds_name(inner, name) for inner in jaxprs_in_params(eqn.params))
-        for eqn in jaxpr.eqns
-    )
+    return holds(jaxpr, lambda eqn: eqn.primitive.name == "name" and eqn.params["name"] == name)
+
+
+def holds(jaxpr: Any, test: Callable[[Any], bool]) -> bool:
+    """Whether any equation of a jaxpr, or of the jaxprs and programs in it, passes the test."""
+    pending, seen = [jaxpr], {}
+    while pending:
+        if id(code := pending.pop()) in seen:
+            continue
+        seen[id(code)] = code
+        for eqn in code.eqns:
+            if test(eqn):
+                return True
+            if eqn.primitive is members_p:
+                pending.append(eqn.params["program"].jaxpr)
+            elif eqn.primitive.multiple_results:
+                pending.extend(jaxprs_in_params(eqn.params))
+    return False
+
+
+def _has_own_pullback(eqn: Any) -> bool:
+    return eqn.primitive.name in ("custom_vjp_call", "call_hi_primitive")
 
 
 @lenient
@@ -100,10 +116,12 @@ def _jvp(
     is_scalar = [x.shape for x in keep(program.outputs, floats)] == [()] and not any(totals)
     # The gradient of a shared input is added up as it is made, which needs the cotangents first.
     own = is_scalar and all(x.shape[:rank] == batch for x in moving)
-    if own and _in_reverse(program.with_gradient(active), moving):
+    if own and _in_reverse(program, active, moving):
         both = bind(*primals, program=program.with_gradient(active), rank=rank)
         results, slopes = both[: len(floats)], both[len(floats) :]
-        pushed: Any = [sum((a * b).sum(range(rank, a.ndim)) for a, b in zip(slopes, moving))]
+        dtype = keep(results, floats)[0].dtype
+        terms = ((a * b).sum(range(rank, a.ndim)).astype(dtype) for a, b in zip(slopes, moving))
+        pushed: Any = [sum(terms)]
     else:
         results = bind(*primals, program=program, rank=rank, totals=totals)
         pushed = bind(*primals, *moving, program=program.tangent(active), rank=rank)
@@ -112,15 +130,19 @@ def _jvp(
     return results, merge(floats, pushed, zeros)
 
 
-def _in_reverse(gradient: Program, tangents: Sequence[Any]) -> bool:
+def _in_reverse(program: Program, active: Mask, tangents: Sequence[Any]) -> bool:
     """Whether the value may as well come from the run that gives the gradient.
 
-    Tangents that are only staged will be transposed, unless it is `jax.linearize` that asks.
+    Tangents that are only staged will be transposed, unless it is `jax.linearize` that asks. That
+    run pulls back a cotangent of 1, to be scaled later, so a `custom_vjp` that isn't linear in its
+    cotangent rules it out.
     """
     if not all(isinstance(x, partial_eval.JaxprTracer) for x in tangents):
         return False
+    if holds(program.jaxpr, _has_own_pullback):
+        return False
     try:
-        return gradient.jaxpr is not None
+        return program.with_gradient(active).jaxpr is not None
     except Exception:  # Only forward mode works. If reverse mode is wanted, it says so again.
         return False
 

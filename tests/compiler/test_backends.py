@@ -104,13 +104,12 @@ def scaled(gain):
     return jax.jit(lambda x: kfjax.linearize(lambda x: gain * x, x).value)(2.0).tolist()
 
 
-def test_a_program_that_llvm_refuses_falls_back(use_backend, monkeypatch, caplog):
+def test_a_program_that_llvm_refuses_falls_back_with_a_warning(use_backend, monkeypatch):
     use_backend("")
     library.processor()
     monkeypatch.setattr(machine, "compile_module", fail(RuntimeError("bad IR")))
-    with caplog.at_level(logging.INFO, "kfjax"), warnings.catch_warnings(action="error"):
+    with pytest.warns(RuntimeWarning, match="compiler failed.*bad IR"):
         assert scaled(1234) == [2468]
-    assert "bad IR" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from kfjax._compiler.graph.nodes import Kind, operation
 from kfjax._compiler.graph.plan import Dialect, make_plans
 from kfjax._compiler.graph.values import Grain
 from kfjax._compiler.native.cpu import compilation
-from kfjax._compiler.native.loops.patches import patch_branches
+from kfjax._compiler.native.loops.patches import find_in_place
 from kfjax._compiler.native.loops.schedule import renewals
 from kfjax._compiler.program import Program, spec
 
@@ -177,7 +177,7 @@ def test_the_loops_that_a_gradient_derives_from_a_branch_are_guarded():
 def test_a_branch_leaves_a_covariance_shared_and_in_place():
     plan, nodes = graph(checked(by_model), *inputs(7))
     assert [x.varies for x in plan.outputs] == [False, True]
-    assert sorted(x.shape for x in patch_branches(nodes, plan.outputs)) == [(7,), (7, 7)]
+    assert sorted(x.shape for x in find_in_place(nodes, plan.outputs)) == [(7,), (7, 7)]
 
 
 def settling(A, z):

@@ -43,6 +43,7 @@ def test_a_later_minor_version_is_accepted(header, edit):
     [
         ((1, 5), "version 1.5"),
         ((0, 2), "version 0.2"),
+        ((0, 6, "struct XLA_FFI_CallFrame {", "struct XLA_FFI_CallFrame\n{"), "wasn't found"),
         ((0, 6, STAGE, f"  void* inserted;\n{STAGE}"), "0.6, in which CallFrame.* has moved"),
     ],
 )

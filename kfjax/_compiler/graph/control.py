@@ -27,11 +27,12 @@ class ControlReader(abc.ABC):
     """The part of a reader that knows control flow.
 
     Attributes:
+        platform: JAX's name of the one whose branch `lax.platform_dependent` takes.
         taken: Whether the branch being read counts. Where it doesn't, its loops might never end.
     """
 
-    def __init__(self, values: Values) -> None:
-        self.values = values
+    def __init__(self, values: Values, platform: str) -> None:
+        self.values, self.platform = values, platform
         self.taken = values.graph.constant(True, bool)
 
     @abc.abstractmethod
@@ -118,7 +119,7 @@ class ControlReader(abc.ABC):
         graph, index = self.values.graph, self.values.whole(args[0])
         *branches, last = eqn.params["branches"]
         if (platforms := eqn.params.get("branches_platforms")) is not None:
-            chosen = next(k for k, names in enumerate(platforms) if names is None or "cpu" in names)
+            chosen = next(k for k, x in enumerate(platforms) if x is None or self.platform in x)
             return self.read(eqn.params["branches"][chosen], args[1:])
         if index.kind is Kind.CONSTANT:
             inside = 0 <= index.detail < len(branches)

@@ -27,12 +27,14 @@ class Dialect(NamedTuple):
         grain: Which arrays are entries in any other.
         expands: It has no libraries to call.
         skips: A guard costs it so little that even a small step gains from memoizing.
+        platform: JAX's name for where the code runs, if it `expands`.
     """
 
     unrolls: bool
     grain: Grain
     expands: bool
     skips: bool = False
+    platform: str = "cpu"
 
 
 class Plan(NamedTuple):
@@ -68,7 +70,9 @@ def drafts(program: Program, varies: Mask, dialect: Dialect) -> Iterator[Draft]:
     """Those of `make_plans`. The second is read only if it is asked for."""
 
     def read(grain: Grain, complete: Sequence[int], budget: float) -> Draft:
-        reader = Reader(program.size, grain, dialect.expands, budget, dialect.skips)
+        reader = Reader(
+            program.size, grain, dialect.expands, budget, dialect.skips, dialect.platform
+        )
         inputs = [variable(x, own, 0) for x, own in zip(program.inputs, varies)]
         for position in complete:
             inputs[position].complete = True

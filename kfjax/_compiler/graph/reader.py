@@ -75,9 +75,15 @@ class Reader(control.ControlReader):
     """
 
     def __init__(
-        self, size: int, grain: Grain, expand: bool, budget: float, skips: bool = False
+        self,
+        size: int,
+        grain: Grain,
+        expand: bool,
+        budget: float,
+        skips: bool = False,
+        platform: str = "cpu",
     ) -> None:
-        super().__init__(Values(grain))
+        super().__init__(Values(grain), platform)
         self.size, self.expand, self.budget = size, expand, budget
         self.skips, self._marks = skips, 0
         self._called: dict[Any, list[Value]] = {}

@@ -78,8 +78,8 @@ class Requests:
 def version(header: Path) -> tuple[int, ...]:
     """That of a header. It raises unless the handler can serve it.
 
-    A minor version may add fields and rename them. So a name that is gone does no harm, but one
-    that has moved does.
+    A minor version may add fields and rename them. So a field whose name is gone does no harm, but
+    a field that has moved does, and so does a struct that is gone.
     """
     text = re.sub(r"//.*", "", header.read_text(encoding="utf-8"))
     found = tuple(map(int, re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", text)))
@@ -87,6 +87,9 @@ def version(header: Path) -> tuple[int, ...]:
     if found[:1] != OLDEST[:1] or found < OLDEST:
         raise UnsupportedError(subject)
     offsets = layout(text)
+    structs = {name.partition(".")[0] for name in offsets}
+    if unread := [name for name in OFFSETS if name.partition(".")[0] not in structs]:
+        raise UnsupportedError(f"{subject}, in which the struct of {unread[0]} wasn't found")
     if moved := [name for name, offset in OFFSETS.items() if offsets.get(name, offset) != offset]:
         raise UnsupportedError(f"{subject}, in which {moved[0]} has moved")
     return found

@@ -105,7 +105,8 @@ def _execute(processor: Processor) -> str:
         return busy, []
 
     def run() -> None:
-        code.count(args, partial(note, field(frame, "CallFrame.args.args"), 0))
+        operands = field(frame, "CallFrame.args.args")
+        code.when(args > 0, lambda: code.count(args, partial(note, operands, 0)))
         code.count(results, partial(note, field(frame, "CallFrame.rets.rets"), args))
         table = table_of(frame)
         zero = code.constant(0, INDEX)

@@ -22,7 +22,11 @@ from kfjax._compiler.native.gpu.totals import add_up, write_totals
 from kfjax._compiler.program import Mask, Program, invert, keep, merge
 
 _DIALECT = Dialect(
-    True, Grain(sizes.SCALAR_AMONG_ARRAYS, sizes.SCALAR_AMONG_ARRAYS**2), True, skips=True
+    True,
+    Grain(sizes.SCALAR_AMONG_ARRAYS, sizes.SCALAR_AMONG_ARRAYS**2),
+    True,
+    skips=True,
+    platform="cuda",
 )
 MOST_ROWS = 16  # One thread takes too long over larger matrices.
 FEWEST_SHARING = 1024  # members. Fewer leave most of a GPU idle, so repeating work costs no time.

@@ -23,7 +23,15 @@ def write(part: Part, node: Node) -> None:
     """Give a node its buffer."""
     places, (name, args) = part.places, operation(node)
     is_simple = node.kind is not Kind.RESULT or views.is_view(name, node)
-    if is_simple or (operations.is_elementwise(name) and _keeps_shape(name, node)):
+    if node in places.patches:
+        target = places.buffers[places.patches[node]]
+        part.forget()
+        if name == "select_n":
+            copy(part, node, target)
+        else:
+            _RULES[name](part, node, target, *args, **node.args[0].detail.params)
+        places.buffers[node] = target
+    elif is_simple or (operations.is_elementwise(name) and _keeps_shape(name, node)):
         target = places.room(node)
         part.forget()
         crossed = copy(part, node, target)
@@ -80,10 +88,16 @@ def _pad(
         each(part, elementwise_axes(part, x, target.lanes, [Axis(len(own)) for own in kept]), put)
 
 
+def _start_from(part: Part, x: Node, target: Buffer) -> None:
+    """Copy an array that is about to be updated, unless that happens in place."""
+    if part.places.buffers.get(x) is not target:
+        copy(part, x, target)
+
+
 def _update_slice(
     part: Part, node: Node, target: Buffer, x: Node, new: Node, *starts: Node
 ) -> None:
-    copy(part, x, target)
+    _start_from(part, x, target)
     copy(part, new, target, lambda place: views.window(part, place, x, new, starts))
 
 
@@ -104,7 +118,7 @@ def _scatter(
         clips = params["mode"] == lax.GatherScatterMode.CLIP
         target.store(part, nearest, value if clips else where(inside, value, old))
 
-    copy(part, x, target)
+    _start_from(part, x, target)
     if new.size:
         each(part, part.axes(new), put)
 

@@ -30,7 +30,7 @@ def elementwise_axes(part: Part, node: Node, lanes: int, axes: Sequence[Axis]) -
     """The loops in which to read all of a node, with lanes along its rows unless it has `lanes`."""
     axes = list(axes)
     if unrolled := _unrolled_axes(part, node):
-        return axes[:-unrolled] + [axis._replace(tile=axis.size) for axis in axes[-unrolled:]]
+        return axes[:-unrolled] + [Axis(axis.size, tile=axis.size) for axis in axes[-unrolled:]]
     if long := [k for k, axis in enumerate(axes) if axis.size > 1]:
         last = axes[long[-1]].along(part.places.row_lanes(node.dtype) if lanes == 1 else 1)
         short = last.runtime is None and last.vectors <= 2

@@ -9,6 +9,7 @@ from kfjax._compiler.native.code import operations
 from kfjax._compiler.native.loops import triangles, views
 
 _IN_CACHE = 2**17  # elements
+_LONGEST_CHAIN = 40  # fused operations. The writer recurses through each.
 _CHEAP = {"add", "and", "mul", "neg", "or", "sub"}
 
 
@@ -66,6 +67,7 @@ def fuse(
     in_memory = {node for node in carried if node.shape} | {*patches, *patches.values()}
 
     stored, wholes = set(), set(uses) | carried
+    chains = collections.Counter[Node]()  # the fused operations between a node and a stored one
     for node in reversed(nodes):
         if node.kind in (Kind.CALL, Kind.LOOP, Kind.FINAL, Kind.RECORD, Kind.INPUT, Kind.CONSTANT):
             continue
@@ -78,18 +80,22 @@ def fuse(
         if not own and node not in carried:  # the transpose in a mirror
             continue
         across = along_rows(node.varies)
-        if node in in_memory or not _can_wait(node, name, own, across):
+        too_deep = chains[node] >= _LONGEST_CHAIN and node.kind is Kind.RESULT
+        if node in in_memory or too_deep or not _can_wait(node, name, own, across):
             stored.add(node)
+            chains[node] = 0
             varies = node.varies or node.kind is Kind.TOTAL
             own = {_Use(node, node.depth, varies, guard=node.guard)}
         if (half := triangles.mirrored(node)) is None:
             lower = name == "cholesky" or (node not in wholes and operations.is_elementwise(name))
             wholes.update(x for x in args if not (lower and x.shape == node.shape))
         else:  # With lanes along the rows, both triangles are read across each other.
-            args, own = (half,), {x._replace(repeats=x.repeats or across) for x in own}
+            args = (half,)
+            own = {x._replace(path=node, repeats=x.repeats or across) for x in own}
         moves = not operations.is_elementwise(name) and node.kind is not Kind.TOTAL
         rereads = name in ("dot_general", "gather") or node.kind is Kind.ENTRY
         for arg in args:
+            chains[arg] = max(chains[arg], chains[node] + 1)
             repeats = rereads or arg.size < node.size
             path = node if moves or repeats else None
             uses[arg].update(

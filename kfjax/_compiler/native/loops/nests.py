@@ -8,7 +8,7 @@ mask; what a nest writes must therefore not be what it reads.
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,9 @@ from kfjax._compiler.native.loops.indices import Index, Place
 _UNROLLED_TERMS = 16  # in all accumulators together
 _UNROLLED_VECTORS = 4  # of one row
 _TURNS = 4
+# The terms that one accumulator takes before it joins a compensated total. A product's tile has too
+# many accumulators to join them as often.
+BLOCK, _PRODUCT_BLOCK = 64, 256
 
 
 class Axis(NamedTuple):
@@ -108,20 +111,60 @@ def fold(
         last = axis.stop - axis.width
         passes = math.prod(each.size // each.width for each in axes[len(place) :])
         short = axes[-1].width == 1 or passes <= _UNROLLED_VECTORS
+
+        def step(first: Value | int, k: Value, *sums: Value) -> Sequence[Value]:
+            return descend((*place, axis.at(k).plus(first)), sums)
+
         if axis.runtime is None and short and passes * count <= _UNROLLED_TERMS:
-            for start in range(0, axis.size - axis.width + 1, axis.width):
-                sums = descend((*place, axis.at(start)), sums)
+            for k in range(0, axis.size - axis.width + 1, axis.width):
+                sums = descend((*place, axis.at(k)), sums)
+        elif rounds and (axis.runtime is not None or passes > 4 * block):
+            span = axis.width * max(block * (axis.size // axis.width) // max(passes, 1), 1)
+
+            def partial_sums(first: Value, count: Value) -> Sequence[Value]:
+                return code.count(count, partial(step, first), start, axis.width)
+
+            sums = _sum_of_blocks(code, last + 1, span, partial_sums, sums)
         else:
-            step = lambda start, *sums: descend((*place, axis.at(start)), sums)  # noqa: E731
-            sums = code.count(last + 1, step, sums, axis.width)
+            sums = code.count(last + 1, partial(step, 0), sums, axis.width)
         if axis.width > 1 and (axis.runtime is not None or axis.size % axis.width):
             uncounted = axis.at(axis.stop % axis.width).value(code) >= axis.width
             sums = descend((*place, axis.at(last)), sums, uncounted)
         return sums
 
     across = axes[-1].width if axes else 1
-    sums = descend((), [neutral.splat(max(lanes, across))] * count)
+    start = [neutral.splat(max(lanes, across))] * count
+    rounds, block = name == "add" and dtype.kind == "f", BLOCK if count <= 8 else _PRODUCT_BLOCK
+    sums = descend((), start)
     return each_across_lanes(name, sums) if across > 1 else sums
+
+
+def _sum_of_blocks(
+    code: Code,
+    stop: Value | int,
+    span: int,
+    partial_sums: Callable[[Value, Value], Sequence[Value]],
+    start: Sequence[Value],
+) -> Sequence[Value]:
+    """Add `partial_sums(first, count)` of each block of `span` indices to the sums in `start`.
+
+    The error then grows with the length of a block, and not with that of the whole sum.
+    """
+
+    def add_block(first: Value, *carry: Value) -> list[Value]:
+        terms = partial_sums(first, intrinsic("smin", stop - first, span))
+        pairs = map(add_compensated, carry[::2], carry[1::2], terms)
+        return [x for pair in pairs for x in pair]
+
+    zero = code.constant(0, start[0].dtype).splat(start[0].width)
+    return code.count(stop, add_block, [x for total in start for x in (total, zero)], span)[::2]
+
+
+def add_compensated(total: Value, error: Value, term: Value) -> tuple[Value, Value]:
+    """Return the next total of Kahan's summation, and what rounding has left out of that total."""
+    corrected = error + term
+    new = total + corrected
+    return new, where(abs(new) < np.inf, corrected - (new - total), 0)
 
 
 def fold_in_turns(

@@ -34,7 +34,7 @@ class Places:
         lanes: The members in a block.
         lengths: Those of its time series, which stay out of the code.
         halves: The matrices of which only the lower triangle is read.
-        patches: For a select that overwrites one of its operands, that one.
+        patches: For a node that overwrites one of its operands, that one.
         destinations: For outputs that can be computed in place, that place.
         scalars: For each scalar, its value in the part that computes it, and room to store it.
         owners: For each row, its loop.
@@ -186,6 +186,7 @@ class Part(Frames):
             return self.element(node.args[0], tuple(map(Index, node.detail)))
         if node.kind in (Kind.STACK, Kind.SERIES):
             time, entry = (place[:1], place[1:]) if node.kind is Kind.SERIES else ((), place)
+            assert not any(k.terms or k.stride for k in entry), "the entry is chosen at run time"
             position = (
                 np.ravel_multi_index([k.constant for k in entry], node.shape[len(time) :])
                 if entry

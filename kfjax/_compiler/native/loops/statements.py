@@ -40,8 +40,6 @@ class Statements:
                 part.compute(subject)
             case Do.COMPUTE if subject.kind is Kind.TOTAL:
                 self._total(part, subject)
-            case Do.COMPUTE if subject in self.places.patches:
-                self._patch(part, subject)
             case Do.COMPUTE:
                 arrays.write(part, subject)
             case Do.ADD_UP:
@@ -120,12 +118,6 @@ class Statements:
         stride = part.member_stride(operand.region)
         part.code.call(transposes.name(*key), *pointers, stride, count, part.valid)
 
-    def _patch(self, part: Part, node: Node) -> None:
-        target = self.places.buffers[self.places.patches[node]]
-        part.forget()
-        copying.copy(part, node, target)
-        self.places.buffers[node] = target
-
     def _argument(self, part: Part, node: Node) -> None:
         source = self.places.buffers[node]
         if _needs_lanes(source) and not source.region.steps and node.size:
@@ -202,7 +194,11 @@ class Statements:
         """It reads all before it writes any, since one carry may follow another."""
         places, carry = self.places, {x: loop.carry[x].following for x in carries}
         scalars = {x: part.element(new) for x, new in carry.items() if not x.shape}
-        wholes = {x: new for x, new in carry.items() if x.shape and new is not x}
+        wholes = {
+            x: new
+            for x, new in carry.items()
+            if x.shape and places.buffers.get(new) is not places.buffers[x]
+        }
         carried = {places.buffers[x].region for x in carry}
         spares = {}
         for x, new in wholes.items():

@@ -6,7 +6,7 @@ from typing import Any
 
 from kfjax._compiler.graph.nodes import Node
 from kfjax._compiler.native.code import operations
-from kfjax._compiler.native.code.ir import Value
+from kfjax._compiler.native.code.ir import Value, intrinsic
 from kfjax._compiler.native.loops import nests, panels
 from kfjax._compiler.native.loops.copying import each, elementwise_axes
 from kfjax._compiler.native.loops.indices import Index, Place
@@ -141,19 +141,37 @@ def accumulate(
     if others:  # Several sums at once hide the time that each addition takes.
         others = nests.tiled(others, [len(others) - 1], 5)
 
-    def tile(rests: list[Place]) -> None:
+    def running(rests: list[Place], first: Value | int, count: Value | int, finish: Any) -> Any:
+        """Store `finish(position, sum)` of the running sums over `count` indices from `first`."""
+
         def step(k: Value, *sums: Value) -> list[Value]:
-            part.known = {}
-            index = Index.of(k).times(-1).plus(along.stop - 1) if reverse else Index.of(k)
+            part.known, index = {}, Index.of(k).plus(first)
+            index = index.times(-1).plus(along.stop - 1) if reverse else index
             places = [(*rest[:axis], index, *rest[axis:]) for rest in rests]
             new = [
                 operations.combine(name, [a, part.element(x, at)]) for a, at in zip(sums, places)
             ]
-            for place, value in zip(places, new):
-                target.store(part, place, value)
+            for position, (place, value) in enumerate(zip(places, new)):
+                target.store(part, place, finish(position, value))
             return new
 
-        part.code.count(along.stop, step, [neutral] * len(rests))
+        return part.code.count(count, step, [neutral] * len(rests))
 
-    nests.visit(part.code, others, tile)
+    def at_once(rests: list[Place]) -> None:
+        running(rests, 0, along.stop, lambda _, value: value)
+
+    def in_blocks(rests: list[Place]) -> None:
+        """Each block's sums start anew, and are added to a compensated total of those before."""
+
+        def block(first: Value, *carry: Value) -> list[Value]:
+            totals, errors = carry[::2], carry[1::2]
+            count = intrinsic("smin", along.stop - first, nests.BLOCK)
+            sums = running(rests, first, count, lambda k, value: totals[k] + (errors[k] + value))
+            return [x for pair in map(nests.add_compensated, totals, errors, sums) for x in pair]
+
+        part.code.count(along.stop, block, [neutral] * (2 * len(rests)), nests.BLOCK)
+
+    is_long = along.runtime is not None or along.size > 2 * nests.BLOCK
+    rounds = name == "add" and node.dtype.kind == "f"
+    nests.visit(part.code, others, in_blocks if is_long and rounds else at_once)
     part.forget()

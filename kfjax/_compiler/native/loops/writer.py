@@ -19,7 +19,7 @@ from kfjax._compiler.native.code.operations import UnsupportedError
 from kfjax._compiler.native.loops import fusion
 from kfjax._compiler.native.loops.memory import Home, Span
 from kfjax._compiler.native.loops.parts import Part, Places
-from kfjax._compiler.native.loops.patches import patch_branches
+from kfjax._compiler.native.loops.patches import find_in_place
 from kfjax._compiler.native.loops.schedule import (
     Blocks,
     Item,
@@ -91,7 +91,7 @@ class Writer:
 
     def __init__(self, name: str, plan: Plan, flow: Flow, totals: Mask, places: Places) -> None:
         self.name, self.plan, self.places = name, plan, places
-        places.patches = patches = patch_branches(flow.nodes, plan.outputs)
+        places.patches = patches = find_in_place(flow.nodes, plan.outputs)
         stored, places.halves = fusion.fuse(flow.nodes, plan.outputs, patches, places.along_rows)
         for position, node in enumerate(plan.inputs):
             places.buffers[node] = places.operand(position, node, node.varies)
