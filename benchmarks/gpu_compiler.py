@@ -17,7 +17,7 @@ import jax
 from jax.experimental import topologies
 
 from benchmarks.gpu_cases import lower
-from kfjax._compiler.native.gpu import ptx, trial
+from kfjax._compiler.targets.gpu import ptx, trial
 
 # Tuning kernels and choosing a sort would both ask the device, so they are off.
 os.environ["XLA_FLAGS"] = "--xla_gpu_autotune_level=0 --xla_gpu_enable_cub_radix_sort=false"

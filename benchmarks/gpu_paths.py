@@ -14,7 +14,7 @@ from benchmarks import gpu_compiler as compiler
 from benchmarks.dense import ours
 from benchmarks.dense_peers import LIKELIHOODS, dynamax_smoother
 from benchmarks.gpu_cases import gradient, heading, nonlinear, row, shapes, switching
-from kfjax._compiler.native.gpu import ptx
+from kfjax._compiler.targets.gpu import ptx
 
 TRACKS, STEPS = 5000, 120
 CONTENDERS = "default", "opt-in", "dynamax"

@@ -16,7 +16,7 @@ from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.shortcut import shortcut
 from kfjax._calls.types import ArrayLike
-from kfjax._compiler import verbatim
+from kfjax._compiler import ieee_arithmetic
 from kfjax._linalg import Factor, gram, identity, matmul, matvec, semidefinite, solve
 from kfjax._linalg.jacobians import value_and_jacobians
 from kfjax._linalg.rotations import sinc_and_cosine
@@ -186,7 +186,7 @@ def rk4_step(
 def _rk4(faults: Faults, x: Array, dt: Array, f: Callable[[Array], Array], substeps: int) -> Array:
     h = faults.finite("dt", dt) / substeps
 
-    @verbatim()  # The slopes aren't validated, so IEEE arithmetic must carry any NaN through.
+    @ieee_arithmetic()  # The slopes aren't validated, so any NaN must be carried through.
     def advance(x: Array) -> Array:
         k1 = f(x)
         k2 = f(x + h / 2 * k1)

@@ -14,7 +14,7 @@ from kfjax._calls.convert import as_array, as_key
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Diagonal
-from kfjax._compiler import lenient, normal, sweep
+from kfjax._compiler import normal, standard_promotion, sweep
 from kfjax._linalg import (
     Factor,
     gram,
@@ -28,7 +28,7 @@ from kfjax._linalg import (
 )
 
 
-@lenient
+@standard_promotion
 def draw_gaussian(
     key: PRNGKeyArray,
     cov: Float[ArrayLike, "*batch n n"] | Diagonal,
@@ -72,7 +72,7 @@ def _draw(faults: Faults, mean: Array, cov: Array | Diagonal, noise: Array, meth
     return faults.finite("mean", mean) + matvec(C, noise)
 
 
-@lenient
+@standard_promotion
 def random_covariance(
     key: PRNGKeyArray,
     n: int,

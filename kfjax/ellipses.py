@@ -14,7 +14,7 @@ from kfjax._calls.convert import as_array
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike
-from kfjax._compiler import lenient
+from kfjax._compiler import standard_promotion
 from kfjax._linalg import cancel, chi_square, matvec, reciprocal, root, semidefinite
 
 
@@ -35,7 +35,7 @@ class EllipseAxes:
     angle: Float[Array, "*batch"]
 
 
-@lenient
+@standard_promotion
 def ellipse(
     cov: Float[ArrayLike, "*batch n n"],
     center: Float[ArrayLike, "*batch n"] | None = None,
@@ -63,7 +63,7 @@ def ellipse(
     return _mapped(circle, *_evaluate(_frame, 2, cov, center, dims, sigma, probability))
 
 
-@lenient
+@standard_promotion
 def ellipsoid(
     cov: Float[ArrayLike, "*batch n n"],
     center: Float[ArrayLike, "*batch n"] | None = None,

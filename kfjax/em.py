@@ -19,7 +19,7 @@ from kfjax._calls.faults import Faults
 from kfjax._calls.progress import run_search
 from kfjax._calls.tracing import is_plain
 from kfjax._calls.types import ArrayLike, Diagonal, Gaussian
-from kfjax._compiler import alone, lenient
+from kfjax._compiler import standard_promotion, subprogram
 from kfjax._linalg import (
     diagonal,
     epsilon,
@@ -63,7 +63,7 @@ class _Search(NamedTuple):
     goes_on: Any = True
 
 
-@lenient
+@standard_promotion
 def fit_em(
     model: LinearModel,
     initial: Gaussian | Any,
@@ -208,7 +208,7 @@ class _Climb(NamedTuple):
                 wanted = [x in self.learn for x in names]
                 fields |= zip(names, maximize(A, noise, offset, S, found.centre, wanted))
             met = search, found.log_likelihood.sum(), tol
-            search = alone(partial(_judge, self.max_steps), met, 1)
+            search = subprogram(partial(_judge, self.max_steps), met, 1)
             if show is not None:
                 show(search.steps, search.value)
             best = lax.cond(search.better, lambda: point, lambda: best)

@@ -12,14 +12,14 @@ from kfjax._calls import checks
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Gaussian
-from kfjax._compiler import alone, lenient, sweep
+from kfjax._compiler import standard_promotion, subprogram, sweep
 from kfjax._linalg import Factor, gram, is_positive, matmul, ratio
 
 TOLERANCE = 1e-4  # for a sum of probabilities, which may have been rounded to float32 or typed
 _RECENTRINGS = 8
 
 
-@lenient
+@standard_promotion
 def merge_gaussians(
     weights: Float[ArrayLike, "*batch K"], gaussians: Gaussian | Sequence[Gaussian]
 ) -> Gaussian:
@@ -93,7 +93,7 @@ def middle(weights: Array, points: Array, residual: Any, add: Any) -> Array:
     def recentre(centre: Array, _: None) -> tuple[Array, None]:
         return add(centre, matmul(weights, jax.vmap(residual, (0, None))(points, centre))), None
 
-    heaviest = points[alone(jnp.argmax, [lax.stop_gradient(weights)], len(weights))]
+    heaviest = points[subprogram(jnp.argmax, [lax.stop_gradient(weights)], len(weights))]
     if residual is jnp.subtract:
         return heaviest
     if add is jnp.add and jax.eval_shape(residual, heaviest, heaviest).shape != heaviest.shape:

@@ -132,7 +132,7 @@ def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
     newton_track = track._replace(method=quick, start=quick._start(Faults(), track.initial, None))
 
     def unchecked(function: Any, *args: Array) -> Any:
-        return Faults().alone(size, partial(function, newton_track), *args)
+        return Faults().subprogram(size, partial(function, newton_track), *args)
 
     newton = partial(unchecked, _means)
     mode = without_derivative(
@@ -154,7 +154,7 @@ def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
 
     # The pseudo-measurement here is s itself, since s + g / w may be huge. The term with g below
     # corrects the log-likelihood for that.
-    state, total, states, signal = faults.alone(size, partial(_smoothed, track), s, at.w)
+    state, total, states, signal = faults.subprogram(size, partial(_smoothed, track), s, at.w)
     peaks = jnp.where(at.w > 0, safe_log(at.w) - LOG_TWO_PI, 0) / 2
     total += (terms - peaks - at.g * (s - signal.mean) / 2).sum()
     state._check(faults)

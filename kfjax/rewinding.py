@@ -16,7 +16,7 @@ from kfjax._calls.convert import as_jax
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.tracing import is_plain
-from kfjax._compiler import as_configured, lenient
+from kfjax._compiler import as_configured, standard_promotion
 
 
 @jax.tree_util.register_dataclass
@@ -86,7 +86,7 @@ class Rewind:
         state, y = self._step(memory.state, x)
         return _remember(memory, state, x, self.length), y
 
-    @lenient
+    @standard_promotion
     def amend(self, memory: Memory, age: Any, change: Callable[[Any], Any]) -> tuple[Memory, Any]:
         """Replace the x of the step `age` steps ago by change(x), and replay from that step.
 
@@ -157,7 +157,7 @@ class Rewind:
 
 
 @partial(jax.jit, static_argnums=3)
-@lenient
+@standard_promotion
 def _remember(memory: Memory, state: Any, x: Any, length: int) -> Memory:
     """Record a step that took x and led to `state`, in the oldest slot of the ring buffer."""
     slot = _slot_of(memory, -1, length)

@@ -14,7 +14,7 @@ from kfjax._calls.convert import as_array
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Gaussian
-from kfjax._compiler import sweep, unless
+from kfjax._compiler import fast_path, sweep
 from kfjax._linalg import Factor, epsilon, flush, gram, matmul, ratio, root, semidefinite
 
 _ROUNDS = 12  # of expectation propagation, each of which about halves the error or better
@@ -132,7 +132,7 @@ def _truncate(faults: Faults, mean: Array, lower: Array, upper: Array, P: Array)
     if len(d) > 1:
         bounded = (lower > -jnp.inf) | (upper < jnp.inf)
         coupled = (jnp.triu(P, 1) != 0) & bounded & bounded[:, None]
-        result = unless(~coupled.any() | (sites.share == 0).all(), result, propagate, sites)
+        result = fast_path(~coupled.any() | (sites.share == 0).all(), result, propagate, sites)
     return Gaussian(result.mean, gram(Factor(result.L, d)))
 
 

@@ -23,7 +23,7 @@ from kfjax._calls.progress import run_search
 from kfjax._calls.tables import yielding
 from kfjax._calls.tracing import is_plain, is_traced
 from kfjax._calls.types import Gaussian
-from kfjax._compiler import as_configured, holds_name, lenient
+from kfjax._compiler import as_configured, holds_name, standard_promotion
 from kfjax._linalg import definite_ldl, identity, solve_unit_lower
 from kfjax._search.averaging import minimize_mean
 from kfjax._search.loop import minimize
@@ -63,7 +63,7 @@ class FitResult:
     smoothed: Gaussian | None = None
 
 
-@lenient
+@standard_promotion
 def fit(
     objective: Callable[..., Any],
     params: Any,
@@ -158,7 +158,7 @@ def _traced_once(loss: Callable[..., Array], *given: Any) -> Callable[..., Array
     return partial(objective, traced.consts)
 
 
-@lenient
+@standard_promotion
 def standard_errors(objective: Callable[..., Any], params: Any, *, args: Sequence[Any] = ()) -> Any:
     """Return the standard errors of `params` that maximize a log-likelihood, shaped as `params`.
 

@@ -6,7 +6,7 @@ from unittest import mock
 
 import jax
 
-from kfjax._compiler.portable import batch as portable
+from kfjax._compiler.targets.xla import batch as portable
 
 _TARGET = portable.Target
 EMULATED = "python_cpu_callback"  # what a lowered program holds in place of a kernel

@@ -18,7 +18,7 @@ import numpy as np
 from built_c import COMPILER, SANITIZED
 
 from kfjax._compiler import backends
-from kfjax._compiler.native.gpu import emulation, ptx, trial
+from kfjax._compiler.targets.gpu import emulation, ptx, trial
 
 RUNTIME = Path(__file__).with_name("ptx_runtime.c")
 TYPE = re.compile(r"pred|[bsuf](8|16|32|64)")

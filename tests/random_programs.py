@@ -26,9 +26,9 @@ from jax.scipy import special
 
 from kfjax import deploy
 from kfjax._calls.cache import call_compiled
-from kfjax._compiler import map_members, verbatim
-from kfjax._compiler.graph import sharing
-from kfjax._compiler.native.gpu import batch, members
+from kfjax._compiler import ieee_arithmetic, map_members
+from kfjax._compiler.passes import sharing
+from kfjax._compiler.targets.gpu import batch, members
 
 WAYS = "native", "gpu layout", "kernels", "second call"
 FURTHER = "c", "live", "ptx"  # ways that run only on request
@@ -242,7 +242,7 @@ class Case:
         }
 
     def member(self, x, A, rows):
-        @verbatim()
+        @ieee_arithmetic()
         def step(x, row):
             scope = Scope(random.Random(self.seed), [row, x], A, self.closure, self.reverse, 3)
             return scope.block(scope.rng.randint(1, 3)), scope.vector()

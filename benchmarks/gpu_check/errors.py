@@ -10,7 +10,7 @@ import kfjax
 from benchmarks import dense
 from benchmarks.gpu_cases import CASES, SIZES
 from benchmarks.gpu_check.jobs import Job
-from kfjax._compiler.native.gpu.batch import FEWEST_SHARING, MOST_ROWS
+from kfjax._compiler.targets.gpu.batch import FEWEST_SHARING, MOST_ROWS
 
 TRACKS, STEPS = 77, 20  # The last block isn't full.
 DECAY_STEPS = 500  # A variance that shrinks by 0.64 a step leaves float32's range after 230.

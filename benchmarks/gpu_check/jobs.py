@@ -18,7 +18,7 @@ import jax
 
 from benchmarks import timing
 from benchmarks.gpu_cases import lower
-from kfjax._compiler.native.gpu import ptx
+from kfjax._compiler.targets.gpu import ptx
 
 ROOT = Path(__file__).parents[2]
 LONG_RUN = 0.5  # seconds, which need no repeating

@@ -8,8 +8,8 @@ import llvmlite
 
 import kfjax
 from benchmarks.gpu_check.jobs import Job
+from kfjax._compiler.graph.cost import total_cost
 from kfjax._compiler.graph.flow import everything
-from kfjax._compiler.graph.guards import effort
 from kfjax._compiler.graph.nodes import Kind
 
 CHAINS, LINKS = 8, 128  # of products and sums, for each number
@@ -52,7 +52,7 @@ def least_operations(outputs, depth=0):
         if node.kind is Kind.LOOP:
             total += (node.detail.length or 1) * least_operations(node.detail.ends(), depth + 1)
         elif node.kind in (Kind.SCALAR, Kind.RESULT) and node.dtype.kind == "f":
-            total += min(effort([node]), node.size * max(node.shape, default=1))
+            total += min(total_cost([node]), node.size * max(node.shape, default=1))
     return total
 
 

@@ -14,7 +14,7 @@ import kfjax
 from benchmarks import dense, dense_peers, plain_jax
 from benchmarks.gpu_check import machine
 from benchmarks.gpu_check.jobs import UNSHARED, Job
-from kfjax._compiler.native.gpu import batch
+from kfjax._compiler.targets.gpu import batch
 
 STEPS = 100
 DISTINCT = 256  # members, which a larger batch repeats

@@ -27,7 +27,7 @@ from kfjax._compiler.fingerprint import (
     is_small_constant,
 )
 from kfjax._compiler.primitive import members_p
-from kfjax._compiler.promotion import lenient
+from kfjax._compiler.promotion import standard_promotion
 
 _STRUCTURES = 128
 _VARIANTS = 4  # the most executables that are kept for one jaxpr structure
@@ -77,7 +77,7 @@ def call_compiled(function: Callable[..., Any], *args: Any, numbered: bool = Fal
     return jax.tree.unflatten(jax.tree.structure(shapes), run())
 
 
-@lenient
+@standard_promotion
 def _prepare(closed: ClosedJaxpr, args: list[Any], numbered: bool) -> Callable[[], list[Array]]:
     """Find or compile the executable for a jaxpr, and return it bound to its arguments."""
     prints = Fingerprints()
@@ -124,7 +124,7 @@ def _prepare(closed: ClosedJaxpr, args: list[Any], numbered: bool) -> Callable[[
 
 def _uncached(closed: ClosedJaxpr, args: list[Any]) -> Callable[[], list[Array]]:
     call = jax.jit(lambda args: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *args))
-    return lenient(lambda: call(args))
+    return standard_promotion(lambda: call(args))
 
 
 @functools.lru_cache(_STRUCTURES)

@@ -11,7 +11,7 @@ from jax import Array
 
 from kfjax._calls.convert import as_array
 from kfjax._calls.types import Diagonal
-from kfjax._compiler import lenient, verbatim
+from kfjax._compiler import ieee_arithmetic, standard_promotion
 from kfjax._compiler.broadcasting import broadcast_shapes
 
 VECTOR_HINT = (
@@ -69,7 +69,7 @@ def square(name: str, value: Any, size: int | None = None, match: str = "") -> A
     return matrix(name, value, size, size, match, square=True)
 
 
-@lenient
+@standard_promotion
 def covariance(name: str, value: Any, size: int | None = None, match: str = "") -> Array:
     """Return a covariance as an array (..., size, size), expanding a `Diagonal`."""
     cov = noise(name, value, size, match)
@@ -188,7 +188,7 @@ def vector_valued(
     """Wrap a user's function so that it returns one vector in the dtype of its first argument."""
 
     def converted(x: Array, *rest: Array) -> Array:
-        with verbatim():
+        with ieee_arithmetic():
             value = vector(f"The result of {name}", f(x, *rest), size, match)
         if value.ndim > 1:
             raise ValueError(f"{name} must return one vector, but returned shape {value.shape}.")

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax._calls.tracing import is_plain
-from kfjax._compiler import lenient
+from kfjax._compiler import standard_promotion
 
 FLOATS = np.dtype(np.float32), np.dtype(np.float64)
 _TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
@@ -156,7 +156,7 @@ def _gather(name: str, value: Any) -> Any:
     return array
 
 
-@lenient
+@standard_promotion
 def _from_list(name: str, items: Sequence[Any]) -> Any:
     """Stack a list's items into an array. A missing item among rows becomes a row of NaN."""
     if _is_python(items):

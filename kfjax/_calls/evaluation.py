@@ -13,7 +13,7 @@ from kfjax._calls.deferral import collector
 from kfjax._calls.faults import Faults
 from kfjax._calls.notes import note, noting
 from kfjax._calls.tracing import is_plain, is_traced
-from kfjax._compiler import lenient, map_members
+from kfjax._compiler import map_members, standard_promotion
 
 
 class Operand(NamedTuple):
@@ -48,7 +48,7 @@ class Operand(NamedTuple):
         )
 
 
-@lenient
+@standard_promotion
 def evaluate(
     member: Callable[..., Any],
     size: int | None,

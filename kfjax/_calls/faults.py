@@ -18,7 +18,7 @@ from jax.experimental import checkify
 
 from kfjax._calls.checking import checking
 from kfjax._calls.types import Diagonal
-from kfjax._compiler import alone, map_members, scan
+from kfjax._compiler import map_members, scan, subprogram
 from kfjax._linalg import diagonal, is_positive, semidefinite
 
 Result = TypeVar("Result")
@@ -128,7 +128,7 @@ class Faults:
             self.bits = self.bits | bits.max(initial=0)
         return result
 
-    def alone(self, size: int, function: Callable[..., Result], *args: Any) -> Result:
+    def subprogram(self, size: int, function: Callable[..., Result], *args: Any) -> Result:
         """Run `function(faults, *args)` as a sub-program, and record its faults and their step.
 
         The sub-program is compiled for matrices of `size` rows, however long the caller's arrays
@@ -139,7 +139,7 @@ class Faults:
             result = function(inner := self.nested(), *args)
             return result, inner.bits, inner.step
 
-        result, bits, step = alone(own, args, size)
+        result, bits, step = subprogram(own, args, size)
         self.adopt(bits, step)
         return result
 

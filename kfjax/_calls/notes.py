@@ -16,8 +16,8 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 from kfjax._calls.faults import Faults, located
 from kfjax._compiler.fingerprint import opened
-from kfjax._compiler.graph.control import scan_operands
-from kfjax._compiler.graph.reader import called
+from kfjax._compiler.front.control import scan_operands
+from kfjax._compiler.front.reader import called
 from kfjax._compiler.markers import note_p
 
 # Part of the key of jit's cache, so that code traced without notes is never reused with them.

@@ -18,7 +18,7 @@ from kfjax._calls.convert import FLOATS
 from kfjax._calls.deferral import collecting
 from kfjax._calls.faults import Faults
 from kfjax._calls.tracing import is_plain
-from kfjax._compiler import lenient
+from kfjax._compiler import standard_promotion
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -33,7 +33,7 @@ def shortcut(*static: str) -> Callable[[Function], Function]:
     """
 
     def decorate(function: Any) -> Any:
-        function = lenient(function)
+        function = standard_promotion(function)
 
         @functools.wraps(function)
         def wrapper(*args: Any, **kwargs: Any) -> Any:

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import os
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
@@ -14,14 +13,15 @@ from jax.interpreters import mlir
 
 from kfjax._compiler import sharding, sizes, stepping
 from kfjax._compiler.broadcasting import batch_shape
-from kfjax._compiler.native.code.operations import UnsupportedError
-from kfjax._compiler.native.cpu import batch as native
-from kfjax._compiler.native.cpu import devices, direct, interface, library
-from kfjax._compiler.native.gpu import batch as gpu
-from kfjax._compiler.native.gpu import emulation, ptx, trial
-from kfjax._compiler.native.gpu.kernel import Load
-from kfjax._compiler.portable import batch as portable
+from kfjax._compiler.ir.operations import UnsupportedError
 from kfjax._compiler.program import Mask, Program
+from kfjax._compiler.settings import setting
+from kfjax._compiler.targets.cpu import batch as native
+from kfjax._compiler.targets.cpu import devices, direct, interface, library
+from kfjax._compiler.targets.gpu import batch as gpu
+from kfjax._compiler.targets.gpu import emulation, ptx, trial
+from kfjax._compiler.targets.gpu.kernel import Load
+from kfjax._compiler.targets.xla import batch as portable
 
 logger = logging.getLogger("kfjax")
 
@@ -45,8 +45,8 @@ def lower(cpu: bool, context: Any, *args: Any, program: Program, rank: int, tota
 def _choose(
     cpu: bool, context: Any, program: Program, rank: int, totals: Mask
 ) -> tuple[Any, Callable[..., list[Array]]]:
-    setting = _setting("KFJAX_BACKEND", "native", "portable")
-    kernels = _KERNELS.get(_setting("KFJAX_GPU_KERNELS", "0", *_KERNELS))
+    backend = setting("KFJAX_BACKEND", "native", "portable")
+    kernels = _KERNELS.get(setting("KFJAX_GPU_KERNELS", "0", *_KERNELS))
     batch, module = batch_shape(context.avals_in, rank), context.module_context
     if math.prod(batch) == 0:
         return context, lambda *_: [jnp.zeros(x.shape, x.dtype) for x in context.avals_out]
@@ -54,7 +54,7 @@ def _choose(
     # An exported program runs in another process, which doesn't have this one's machine code.
     here = not module.lowering_parameters.for_export
     # A program on long arrays only strings together others, each of which chooses for itself.
-    wanted = here and setting != "portable" and program.size != sizes.LONG
+    wanted = here and backend != "portable" and program.size != sizes.LONG
     on_gpu = kernels is not None and tuple(module.platforms) == (kernels.platform,)
     try:
         if wanted and kernels and on_gpu:
@@ -65,19 +65,19 @@ def _choose(
             run = call.run
             return devices.partition(context, run, rank, totals) if partitioned else (context, run)
     except Exception as error:  # Whatever went wrong, the portable back end can do the work.
-        why = _excuse(error, strict=setting == "native" and not on_gpu)
+        why = _excuse(error, strict=backend == "native" and not on_gpu)
         logger.info("A program runs on the portable back end, since %s.", why)
     return context, partial(portable.run, program, totals, portable.Target(cpu, partitioned), rank)
 
 
 def stepper(program: Program, state: stepping.Block) -> stepping.Stepper:
     """A way to run a step on NumPy's arrays: as native code if possible, and otherwise by `jit`."""
-    setting, why = _setting("KFJAX_BACKEND", "native", "portable"), "KFJAX_BACKEND is portable"
+    backend, why = setting("KFJAX_BACKEND", "native", "portable"), "KFJAX_BACKEND is portable"
     try:
-        if setting != "portable":
+        if backend != "portable":
             return direct.prepare(program, state)
     except Exception as error:
-        why = _excuse(error, strict=setting == "native" and program.size != sizes.LONG)
+        why = _excuse(error, strict=backend == "native" and program.size != sizes.LONG)
     logger.info("A live step runs by jit, since %s.", why)
     return stepping.by_jit(program, state)
 
@@ -107,14 +107,6 @@ def _warn_once(why: str) -> None:
         RuntimeWarning,
         stacklevel=1,
     )
-
-
-def _setting(name: str, *choices: str) -> str:
-    value = os.environ.get(name, "")
-    if value not in ("", *choices):
-        listed = ", ".join(map(repr, choices))
-        raise ValueError(f"{name} must be {listed} or unset, but is {value!r}.")
-    return value
 
 
 def _prepare_kernels(

@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 import jax
 from jax import Array, lax
 
-from kfjax._compiler.markers import can_skip_p, seldom_p
+from kfjax._compiler.markers import can_skip_p, rarely_changing_p
 
 Tree = TypeVar("Tree")
 
 
-def unless(fine: Array, value: Tree, careful: Callable[..., Tree], *args: Any) -> Tree:
+def fast_path(fine: Array, value: Tree, careful: Callable[..., Tree], *args: Any) -> Tree:
     """`value` where the scalar `fine` holds, and `careful(*args)` elsewhere.
 
     Members that run together skip `careful`, and its derivatives, if all of them are fine. A `vmap`
@@ -22,18 +22,18 @@ def unless(fine: Array, value: Tree, careful: Callable[..., Tree], *args: Any) -
     return lax.cond(fine, lambda: value, lambda: recomputed(*args))
 
 
-def seldom(x: Tree) -> Tree:
+def rarely_changing(x: Tree) -> Tree:
     """`x`, with the hint that it rarely changes from one step of the enclosing scan to the next.
 
     What follows from such values alone is computed again only when they change. The leaves of one
     call count as changing together. No result depends on the hint.
     """
     leaves, structure = jax.tree.flatten(x)
-    return jax.tree.unflatten(structure, seldom_p.bind(*leaves)) if leaves else x
+    return jax.tree.unflatten(structure, rarely_changing_p.bind(*leaves)) if leaves else x
 
 
 def can_skip() -> Array:
-    """Whether work on a `seldom` carry is skipped while that stays the same.
+    """Whether work on a `rarely_changing` carry is skipped while that stays the same.
 
     The compiler knows it, and drops what is needed only if it holds.
     """

@@ -8,7 +8,7 @@ from typing import Any
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
-from kfjax._compiler.verbatim import is_verbatim
+from kfjax._compiler.ieee import is_ieee
 
 
 def with_marked_bodies(code: ClosedJaxpr) -> ClosedJaxpr:
@@ -31,7 +31,7 @@ def with_marked_bodies(code: ClosedJaxpr) -> ClosedJaxpr:
     def equation(eqn: Any) -> Any:
         if not eqn.primitive.multiple_results:  # Then it holds no loop.
             return eqn
-        marked = eqn.primitive is lax.scan_p and is_verbatim(eqn)
+        marked = eqn.primitive is lax.scan_p and is_ieee(eqn)
         scope = eqn.source_info.name_stack if marked else None
         params = {key: visit(value, scope) for key, value in eqn.params.items()}
         same = all(params[key] is value for key, value in eqn.params.items())

@@ -12,8 +12,8 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from kfjax._compiler.program import keep
 
-seldom_p = Primitive("kfjax_seldom")
-seldom_p.multiple_results = True
+rarely_changing_p = Primitive("kfjax_rarely_changing")
+rarely_changing_p.multiple_results = True
 
 
 def _identity(*args: Any, **_: Any) -> list[Any]:
@@ -30,12 +30,15 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     return used, kept if any(used) else None
 
 
-seldom_p.def_impl(_identity)
-seldom_p.def_abstract_eval(_identity)
-ad.primitive_jvps[seldom_p] = partial(_jvp, seldom_p)
-batching.primitive_batchers[seldom_p] = lambda args, axes: (seldom_p.bind(*args), axes)
-partial_eval.dce_rules[seldom_p] = _prune
-mlir.register_lowering(seldom_p, lambda _, *args: args)
+rarely_changing_p.def_impl(_identity)
+rarely_changing_p.def_abstract_eval(_identity)
+ad.primitive_jvps[rarely_changing_p] = partial(_jvp, rarely_changing_p)
+batching.primitive_batchers[rarely_changing_p] = lambda args, axes: (
+    rarely_changing_p.bind(*args),
+    axes,
+)
+partial_eval.dce_rules[rarely_changing_p] = _prune
+mlir.register_lowering(rarely_changing_p, lambda _, *args: args)
 
 # Its first two operands are integers of one shape, which say something `about` the others.
 note_p = Primitive("kfjax_note")

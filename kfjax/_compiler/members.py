@@ -68,7 +68,7 @@ def map_members(
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def alone(function: Callable[..., Any], args: Sequence[Any], size: int) -> Any:
+def subprogram(function: Callable[..., Any], args: Sequence[Any], size: int) -> Any:
     """`function(*args)` as a program of that size, within one whose arrays may be far larger."""
     args = jax.tree.map(jnp.asarray, args)
     return map_members(function, args, [0] * len(jax.tree.leaves(args)), size)
@@ -87,8 +87,8 @@ def as_program(traced: ClosedJaxpr) -> Program:
 
 
 def if_cached(function: Callable[..., Any], args: Sequence[Any], size: int) -> Any:
-    """`alone`, unless arrays of that length outgrow the cache. XLA then shares them out."""
-    return alone(function, args, size) if size <= sizes.CACHED else function(*args)
+    """`subprogram`, unless arrays of that length outgrow the cache. XLA then shares them out."""
+    return subprogram(function, args, size) if size <= sizes.CACHED else function(*args)
 
 
 def _is_unplaced(aval: Any) -> bool:

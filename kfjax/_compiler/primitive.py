@@ -22,7 +22,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from kfjax._compiler import backends, sharding
 from kfjax._compiler.broadcasting import batch_shape, broadcasting_vmap, is_symbolic, sum_members
 from kfjax._compiler.program import Mask, Program, invert, is_float, keep, merge
-from kfjax._compiler.promotion import lenient
+from kfjax._compiler.promotion import standard_promotion
 
 members_p = Primitive("kfjax_members")
 members_p.multiple_results = True
@@ -41,7 +41,7 @@ def bind(*args: Array, program: Program, rank: int, totals: Mask | None = None) 
 
 
 @members_p.def_impl
-@lenient
+@standard_promotion
 def _run_plainly(*args: Array, program: Program, rank: int, totals: Mask) -> list[Array]:
     return broadcasting_vmap(program, rank, totals)(*args)
 
@@ -55,7 +55,7 @@ def _result_types(*args: Any, program: Program, rank: int, totals: Mask) -> list
     ]
 
 
-@lenient
+@standard_promotion
 def _batch(
     args: Sequence[Array], axes: Sequence[int | None], *, program: Program, rank: int, totals: Mask
 ) -> Any:
@@ -106,7 +106,7 @@ def _has_own_pullback(eqn: Any) -> bool:
     return eqn.primitive.name in ("custom_vjp_call", "call_hi_primitive")
 
 
-@lenient
+@standard_promotion
 def _jvp(
     primals: Sequence[Array], tangents: Sequence[Any], *, program: Program, rank: int, totals: Mask
 ) -> Any:
@@ -181,7 +181,7 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     return [True] * len(eqn.invars), eqn
 
 
-@lenient
+@standard_promotion
 def _lower(cpu: bool, context: Any, *args: Any, **params: Any) -> Any:
     if is_symbolic([*context.avals_in, *context.avals_out]):  # The back ends plan by sizes.
         return mlir.lower_fun(_run_plainly)(context, *args, **params)

@@ -14,7 +14,7 @@ _USUAL = "allow", "standard"
 _suspended: ContextVar[tuple[Any, Any] | None] = ContextVar("suspended", default=None)
 
 
-def lenient(function: Function) -> Function:
+def standard_promotion(function: Function) -> Function:
     """Decorate a function of kfjax's that promotes arrays, and that a user or JAX can call."""
 
     @functools.wraps(function)

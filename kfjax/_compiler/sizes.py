@@ -29,7 +29,7 @@ OPERATIONS = 45_000
 # A branch of at least this many operations is skipped if no member takes it.
 BRANCH = 64
 
-# At least this many operations on the same `seldom` values are skipped while those don't change.
+# At least this many operations on the same `rarely_changing` values are memoized.
 MEMO = 16
 
 # A branch costs XLA more, so there that pays only with a Cholesky factor of more than these rows.

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
-from kfjax._compiler.native.code.operations import UnsupportedError
+from kfjax._compiler.ir.operations import UnsupportedError
 from kfjax._compiler.program import Program, spec
 
 _ALIGNMENT = 64  # bytes

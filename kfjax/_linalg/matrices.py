@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._compiler import sizes, unless
-from kfjax._compiler.loops import sweep
+from kfjax._compiler import fast_path, sizes
+from kfjax._compiler.iteration import sweep
 from kfjax._linalg.blocks import keeps_digits, solve_lower, try_cholesky
 from kfjax._linalg.floats import inverse, ratio
 from kfjax._linalg.sparse import Sparse
@@ -92,7 +92,7 @@ def ldl(A: Array, floors: Array | None = None) -> Factor:
         return _eliminated(A, floors)
     factor, definite = _by_cholesky(A)
     above = definite & (factor.weights > (0 if floors is None else floors)).all()
-    return unless(above, factor, _eliminated, A, floors)
+    return fast_path(above, factor, _eliminated, A, floors)
 
 
 def quick_ldl(A: Array) -> tuple[Factor, Array]:

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax._compiler import sizes, sweep, unless
+from kfjax._compiler import fast_path, sizes, sweep
 from kfjax._linalg.blocks import MOST_LOSS, solve_lower, try_cholesky
 from kfjax._linalg.floats import cancel, flush, inverse, ratio, underflow_limit
 from kfjax._linalg.matrices import (
@@ -61,7 +61,7 @@ def triangularize(factor: Factor, refined: bool = True) -> Factor:
         basis = factor._replace(columns=solve_unit_lower(triangle.columns, factor.columns))
         (L, d), _ = quick_ldl(gram(basis))
         triangle = Factor(matmul(triangle.columns, L), d)
-    return unless(accurate, triangle, carefully, factor)
+    return fast_path(accurate, triangle, carefully, factor)
 
 
 def jointly(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
@@ -85,7 +85,7 @@ def jointly(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
         basis = solve_unit_lower(L, both.columns)
         gain = (basis[:, :n] * moved.weights * inverse(d)[:, None]).T
         quick = Factor(jnp.vstack([L, gain]), d), own - matmul(gain, basis)
-        triangle, rest = unless(accurate, quick, carefully, both)
+        triangle, rest = fast_path(accurate, quick, carefully, both)
     return triangle, Factor(rest, both.weights)
 
 

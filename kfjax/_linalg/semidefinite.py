@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._compiler import sizes, sweep, unless
+from kfjax._compiler import fast_path, sizes, sweep
 from kfjax._linalg import (
     Factor,
     definite_ldl,
@@ -84,7 +84,9 @@ def has_semidefinite_block(P: Array, chosen: Array) -> Array:
     def judge() -> Array:
         return is_semidefinite(jnp.where(chosen & chosen[:, None], P, identity(P)))
 
-    return unless(is_semidefinite(P), jnp.bool_(True), judge) if len(P) > sizes.SCALAR else judge()
+    return (
+        fast_path(is_semidefinite(P), jnp.bool_(True), judge) if len(P) > sizes.SCALAR else judge()
+    )
 
 
 def is_definite(P: Array) -> Array:
@@ -131,7 +133,7 @@ def exact_factor(P: Array) -> Factor:
         return _factor_around_null_columns(P)
     (L, d), accurate = quick_ldl(_fill_zero_variances(P))
     quick = Factor(L, jnp.where(diagonal(P) > 0, d, diagonal(P)))
-    return unless(accurate, quick, _factor_around_null_columns, P)
+    return fast_path(accurate, quick, _factor_around_null_columns, P)
 
 
 def _factor_around_null_columns(P: Array) -> Factor:

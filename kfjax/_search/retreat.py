@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax._compiler import alone
+from kfjax._compiler import subprogram
 from kfjax._linalg import epsilon
 from kfjax._search.descent import ALONE, Descent, magnitude
 from kfjax._search.line import Point, choose
@@ -62,7 +62,7 @@ class Search(NamedTuple):
         """
         if len(tried.x) > ALONE:  # Shared probes don't measure each parameter's own scale.
             return self._replace(descent=self.descent.told(tried, tol))
-        return alone(lambda own, tried: own._advance(tried, tol), (self, tried), len(tried.x))
+        return subprogram(lambda own, tried: own._advance(tried, tol), (self, tried), len(tried.x))
 
     @property
     def _current(self) -> Array:

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 
 from kfjax._calls.faults import located
-from kfjax._compiler import lenient
-from kfjax._compiler.native.c import files, names
+from kfjax._compiler import standard_promotion
+from kfjax._compiler.targets.c import files, names
 from kfjax.deploy.steps import Filter, Step, trace
 from kfjax.deploy.trees import Tree
 from kfjax.filters.kalman.diffuse import DiffusePart
@@ -70,7 +70,7 @@ def to_c(
     return _write(name, trace(state, steps))
 
 
-@lenient
+@standard_promotion
 def _write(name: str, traced: Filter) -> dict[str, str]:
     steps = {title: _with_code_alone(step) for title, step in traced.steps.items()}
     messages = [located(cause.text, 0, False) for cause in traced.causes]

@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr
 from kfjax._calls import checks
 from kfjax._calls.notes import Cause, gather, noting
 from kfjax._calls.tracing import is_plain
-from kfjax._compiler import as_program, lenient, verbatim
+from kfjax._compiler import as_program, ieee_arithmetic, standard_promotion
 from kfjax._compiler.program import Program
 from kfjax.deploy.trees import Tree, as_example, stored
 
@@ -101,7 +101,7 @@ def _trace(name: str, state: Any, pair: Any) -> _Trace:
     return _Trace(jaxpr, found[0], x, found[1])
 
 
-@lenient
+@standard_promotion
 def _promoted(state: Any, following: list[Tree]) -> Any:
     """Return the state with its weakly typed leaves promoted to the types that the steps return.
 
@@ -137,12 +137,16 @@ def _check_types(name: str, first: Tree, following: Tree) -> None:
             )
 
 
-@lenient
+@standard_promotion
 def _program(jaxpr: ClosedJaxpr, causes: list[Cause]) -> Program:
     """Return the jaxpr as a program that also outputs its first failure, and extend `causes`."""
 
     def reporting(*args: Array) -> list[Array]:
-        with verbatim(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with (
+            ieee_arithmetic(),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             results, failure = gather(causes, jaxpr, args)
         return [*results, *reversed(failure)]
 

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from kfjax._calls import checks
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
-from kfjax._compiler import lenient
+from kfjax._compiler import standard_promotion
 from kfjax.filters.methods.ensemble import Ensemble, EnsembleState
 from kfjax.filters.methods.extended import Extended
 from kfjax.filters.methods.gaussian import GaussianState
@@ -46,7 +46,7 @@ class Forecast:
     z: Gaussian
 
 
-@lenient
+@standard_promotion
 def forecast(
     model: AnyModel | Callable[[Any], AnyModel],
     state: Gaussian | Any,

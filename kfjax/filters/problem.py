@@ -17,7 +17,7 @@ from kfjax._calls.evaluation import Operand, evaluate, precision_of
 from kfjax._calls.faults import BadValueError, Faults
 from kfjax._calls.shortcut import shortcut
 from kfjax._calls.tracing import is_plain
-from kfjax._compiler import lenient, normal
+from kfjax._compiler import normal, standard_promotion
 from kfjax.filters.methods.extended import Extended
 from kfjax.filters.methods.gaussian import GaussianState
 from kfjax.filters.methods.imm import IMM, IMMState
@@ -47,7 +47,7 @@ Task = Callable[[Faults, Track, bool], Any]
 _DEFAULTS = {LinearModel: Kalman(), NonlinearModel: Extended(), SwitchingModel: IMM()}
 
 
-@lenient
+@standard_promotion
 def solve(
     task: Task,
     model: Any,

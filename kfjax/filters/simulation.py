@@ -16,7 +16,7 @@ from kfjax._calls.convert import as_key
 from kfjax._calls.evaluation import Operand
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Gaussian
-from kfjax._compiler import lenient, normal
+from kfjax._compiler import normal, standard_promotion
 from kfjax._linalg import matvec
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.methods.state import checked_initial, gaussian_operand
@@ -47,7 +47,7 @@ class Simulation:
     modes: Int[Array, "*batch T"] | None = None
 
 
-@lenient
+@standard_promotion
 def simulate(
     key: PRNGKeyArray,
     model: AnyModel | Callable[[Any], AnyModel],

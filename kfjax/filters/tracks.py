@@ -12,7 +12,7 @@ from jaxtyping import Float, Int32
 from kfjax._calls.convert import as_numbers, convert_inputs
 from kfjax._calls.evaluation import is_traced
 from kfjax._calls.types import ArrayLike
-from kfjax._compiler import lenient
+from kfjax._compiler import standard_promotion
 
 
 @jax.tree_util.register_dataclass
@@ -30,7 +30,7 @@ class Tracks:
     lengths: Int32[ArrayLike, " tracks"]
 
 
-@lenient
+@standard_promotion
 def stack_tracks(z: Sequence[ArrayLike], inputs: Sequence[Any] | None = None) -> Tracks:
     """Pad tracks to the longest: `z` with NaN, and the inputs with their last value.
 

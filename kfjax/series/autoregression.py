@@ -13,7 +13,7 @@ from kfjax._calls.convert import as_array
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import BadValueError, Faults
 from kfjax._calls.types import ArrayLike
-from kfjax._compiler import lenient
+from kfjax._compiler import standard_promotion
 from kfjax._linalg import Factor, diagonal, gram, ldl
 from kfjax._linalg.semidefinite import rounding
 from kfjax.filters.equilibrium import stationary
@@ -37,7 +37,7 @@ def arma(ar: Coefficients = (), ma: Coefficients = (), *, variance: Variance) ->
     return arima(ar, ma, variance=variance)
 
 
-@lenient
+@standard_promotion
 def arima(
     ar: Coefficients = (),
     ma: Coefficients = (),

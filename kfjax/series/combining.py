@@ -14,7 +14,7 @@ from kfjax._calls.convert import as_array
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Gaussian
-from kfjax._compiler import lenient
+from kfjax._compiler import standard_promotion
 from kfjax._linalg import diagonal, matmul, sandwich, with_diagonal, zeroed
 from kfjax.filters.kalman.diffuse import Diffuse
 from kfjax.filters.methods.state import gaussian_operand
@@ -26,7 +26,7 @@ from kfjax.series.waves import hidden_directions
 _IN_H = "H holds the regressors, which may be NaN only at steps where y is missing."
 
 
-@lenient
+@standard_promotion
 def combine(*components: Component, noise: Variance = 0.0) -> tuple[Any, Any]:
     """Return (model, initial) for the sum of the components plus white noise of variance `noise`.
 
@@ -63,7 +63,7 @@ def combine(*components: Component, noise: Variance = 0.0) -> tuple[Any, Any]:
     return model, Diffuse(*start, unknown, hidden) if unknown else start
 
 
-@lenient
+@standard_promotion
 def contributions(
     components: Sequence[Component],
     estimate: Gaussian,

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from kfjax._calls import checks
-from kfjax._compiler import lenient
+from kfjax._compiler import standard_promotion
 from kfjax.series.component import MOST_STATES, Component, Variance, as_pattern, variances
 from kfjax.series.waves import Waves, harmonics_of
 
 
-@lenient
+@standard_promotion
 def trend(level: Variance, slope: Variance | None = None) -> Component:
     """Return a local level, or with `slope` a local linear trend.
 
@@ -30,7 +30,7 @@ def trend(level: Variance, slope: Variance | None = None) -> Component:
     return _fixed(np.tri(n).T, each, np.eye(1, n), n, [0] * n)
 
 
-@lenient
+@standard_promotion
 def seasonal(period: float, variance: Variance, *, harmonics: int | None = None) -> Component:
     """Return a seasonal pattern that repeats every `period` steps, and changes slowly.
 
@@ -71,7 +71,7 @@ def seasonal(period: float, variance: Variance, *, harmonics: int | None = None)
     return _fixed(F, shocks, np.tile([[1, 0]], count), unknown, harmonics_of(period, count))
 
 
-@lenient
+@standard_promotion
 def regression(count: int, variance: Variance = 0.0) -> Component:
     """Return the effect of `count` regressors, with their coefficients as diffuse states.
 

@@ -21,10 +21,10 @@ from scipy import special
 
 import kfjax
 from kfjax._compiler import map_members
-from kfjax._compiler.native.code import machine
-from kfjax._compiler.native.cpu import batch, handler, interface, library, runtime
-from kfjax._compiler.native.gpu.emulation import on_the_host
-from kfjax._compiler.native.loops import transposes
+from kfjax._compiler.ir import machine
+from kfjax._compiler.loops import interleaving
+from kfjax._compiler.targets.cpu import batch, handler, interface, library, runtime
+from kfjax._compiler.targets.gpu.emulation import on_the_host
 
 pytestmark = [needs("aarch64-linux-gnu-gcc", "qemu-aarch64"), pytest.mark.slow]
 APPLE = machine.Processor("aarch64-unknown-linux-gnu", "apple-m1", "")
@@ -34,8 +34,8 @@ STAND_IN = Path(__file__).parents[1] / "xla_stand_in.c"
 def link(folder, text, moves):
     """A program of a kernel's machine code, the handler's, and the C that stands in for XLA."""
     shared = handler.functions(APPLE, interface.version(interface.HEADER))
-    shared += [transposes.function(*move) for move in moves]
-    codes = [machine.compile_module(x, APPLE) for x in (text, machine.module_text(shared, APPLE))]
+    shared += [interleaving.function(*move) for move in moves]
+    codes = [machine.compile_module(x, APPLE) for x in (text, machine.module(shared, APPLE))]
     folder.mkdir()
     for k, file in enumerate(file for code in codes for file in code.files):
         Path(folder, f"{k}.o").write_bytes(file)

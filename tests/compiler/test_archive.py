@@ -12,11 +12,11 @@ import pytest
 from jax import lax
 from references import assert_close
 
-from kfjax._compiler import map_members, verbatim
-from kfjax._compiler.graph.digest import digest
-from kfjax._compiler.native.code import machine
-from kfjax._compiler.native.cpu import archive, compilation
+from kfjax._compiler import ieee_arithmetic, map_members
+from kfjax._compiler.front.digest import digest
+from kfjax._compiler.ir import machine
 from kfjax._compiler.program import Program, Spec
+from kfjax._compiler.targets.cpu import archive, compilation
 
 X = np.float32([[1, -2, 3], [4, 5, -6]])
 
@@ -134,7 +134,7 @@ def variants():
 
     return [
         *(looped(2.0), looped(3.0), looped(2.0, reverse=True)),
-        *(verbatim()(turned(0.0)), verbatim()(turned(-0.0))),
+        *(ieee_arithmetic()(turned(0.0)), ieee_arithmetic()(turned(-0.0))),
         *(indexed("clip"), indexed("fill", 1.0), indexed("fill", 2.0)),
         *(lambda x: x * np.float32([1, 2, 3]), lambda x: x * np.float32([1, 2, 4])),
         *(lambda x: x - x[::-1], lambda x: x[::-1] - x),
@@ -167,8 +167,9 @@ def test_a_known_program_is_not_read_again(settings, monkeypatch):
 
 SCRIPT = """
 import gc, json, jax, kfjax, numpy as np
-from kfjax._compiler.native.code import machine
-from kfjax._compiler.native.cpu import compilation, library
+from kfjax._compiler.ir import machine
+from kfjax._compiler.targets.cpu import compilation
+from kfjax._compiler.targets.cpu import library
 
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))

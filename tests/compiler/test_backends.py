@@ -11,8 +11,8 @@ import pytest
 from references import assert_close, problem
 
 import kfjax
-from kfjax._compiler.native.code import machine
-from kfjax._compiler.native.cpu import interface, library
+from kfjax._compiler.ir import machine
+from kfjax._compiler.targets.cpu import interface, library
 
 
 def smooth(given):

@@ -7,15 +7,15 @@ import pytest
 from jax import lax
 from references import assert_close
 
-from kfjax._compiler import can_skip, map_members, scan, seldom, unless
+from kfjax._compiler import can_skip, fast_path, map_members, rarely_changing, scan
 from kfjax._compiler.graph.flow import everything
 from kfjax._compiler.graph.nodes import Kind, operation
-from kfjax._compiler.graph.plan import Dialect, make_plans
-from kfjax._compiler.graph.values import Grain
-from kfjax._compiler.native.cpu import compilation
-from kfjax._compiler.native.loops.patches import find_in_place
-from kfjax._compiler.native.loops.schedule import renewals
+from kfjax._compiler.graph.plan import Scalarization, TargetInfo
+from kfjax._compiler.loops.in_place import find_in_place
+from kfjax._compiler.loops.schedule import renewals
+from kfjax._compiler.pipeline import make_plans
 from kfjax._compiler.program import Program, spec
+from kfjax._compiler.targets.cpu import compilation
 
 STEPS = 12
 # The rows, and the batch axes of the model and of the data.
@@ -59,11 +59,11 @@ def compare(function, A, z, gradient=False):
     assert_close(*(jax.jit(with_gradient(run))(A, z) for run in (compiled, plain)), 2e-5)
 
 
-def graph(function, A, z, dialect=compilation._DIALECT):
+def graph(function, A, z, target=compilation._TARGET):
     """The plan for a shared A and any z, and all its nodes."""
     outputs = list(jax.eval_shape(function, A, z))
     program = Program(function, [spec(A), spec(z)], outputs, len(A))
-    plan = make_plans(program, (False, True), (False,) * len(outputs), dialect)[0]
+    plan = make_plans(program, (False, True), (False,) * len(outputs), target)[0]
     return plan, everything(plan.outputs)
 
 
@@ -83,14 +83,14 @@ def by_entries(P, x, row):
 def checked(is_fine):
     def run(A, z):
         def careful(P, x, row):
-            return unless(row[1] < 2, by_entries(P, x, row), by_entries, P @ P.T, x, -row)
+            return fast_path(row[1] < 2, by_entries(P, x, row), by_entries, P @ P.T, x, -row)
 
         def step(carry, given):
             (P, x), (row, time) = carry, given
             P = A @ P @ A.T + jnp.eye(len(A))
             fast = P - P @ P / 8, x + P @ (row - x) / 4
             fine = is_fine(fast[0], row, time)
-            P, x = unless(fine, fast, by_entries if is_fine is by_model else careful, P, x, row)
+            P, x = fast_path(fine, fast, by_entries if is_fine is by_model else careful, P, x, row)
             return (P, x), x
 
         (P, _), means = scan(step, (A @ A.T, A[0]), (z, jnp.arange(len(z))))
@@ -138,7 +138,7 @@ def test_a_block_does_the_shared_work_of_a_branch_that_only_it_takes(n):
             P, x = by_entries(A @ A.T, A[0], z[3])
             return P @ P, P @ x
 
-        return unless(z[3, 0] < 2, (A, z[0]), careful)
+        return fast_path(z[3, 0] < 2, (A, z[0]), careful)
 
     compare(once, *inputs(n, (), (70,)))
 
@@ -161,7 +161,7 @@ def test_a_branch_that_no_member_takes_is_skipped(use_backend, backend):
         return lax.scan(spin, x, length=2**30)[0]
 
     def total(row):
-        return scan(lambda x, y: (unless(y > 0, x + y, careful, x), None), 0.0, row)[0]
+        return scan(lambda x, y: (fast_path(y > 0, x + y, careful, x), None), 0.0, row)[0]
 
     use_backend(backend)
     found = jax.jit(lambda z: map_members(total, (z,), (1,), 1))(np.ones((5, 3), np.float32))
@@ -184,12 +184,12 @@ def settling(A, z):
     """The covariance freezes after two steps, and thaws when the gaps change."""
 
     def step(carry, row):
-        (P, age, last), x = seldom(carry[0]), carry[1]
-        seen = seldom(~jnp.isnan(row))
+        (P, age, last), x = rarely_changing(carry[0]), carry[1]
+        seen = rarely_changing(~jnp.isnan(row))
         row, age = jnp.where(seen, row, 0), jnp.where((seen == last).all(), age, 0)
         ahead = A @ P @ A.T + jnp.diag(1.0 + seen)
         fast = ahead - ahead @ ahead / 8, x + ahead @ (row - x) / 4
-        new, x = unless(seen[0] & (ahead[0, 0] > 0), fast, by_entries, ahead, x, row)
+        new, x = fast_path(seen[0] & (ahead[0, 0] > 0), fast, by_entries, ahead, x, row)
         return ((jnp.where(age == 2, P, new), jnp.minimum(age + 1, 2), seen), x), (x, new[0])
 
     start = (A @ A.T, 0, jnp.ones(len(A), bool)), A[0]
@@ -203,7 +203,7 @@ def backward(A, z):
     def step(carry, row):
         R = jnp.where(jnp.isnan(row), 2.0, 1.0) * A
         S = R @ R.T + jnp.eye(len(A))
-        (R, scale), held = seldom((R, S[0, 0] + (row[1] > 2))), seldom(carry[1])
+        (R, scale), held = rarely_changing((R, S[0, 0] + (row[1] > 2))), rarely_changing(carry[1])
         factor = jnp.linalg.cholesky(S @ S + scale * R.T @ R)
         x = jnp.tanh(factor @ carry[0] + jnp.nan_to_num(row) + held @ held @ carry[0])
         return (x, jnp.where(row[0] > 2, jnp.outer(x, x), held)), x
@@ -257,7 +257,7 @@ def test_a_settled_step_neither_computes_nor_compares_nor_copies_a_matrix():
 def test_the_plan_without_gaps_shares_what_it_memoizes():
     A, z = inputs(7)
     program = Program(settling, [spec(A), spec(z)], list(jax.eval_shape(settling, A, z)), 7)
-    _, complete = make_plans(program, (False, True), (False,) * 3, compilation._DIALECT)
+    _, complete = make_plans(program, (False, True), (False,) * 3, compilation._TARGET)
     (loop,), _ = every_step(everything(complete.outputs))
     assert {memo.flag.varies for memo in loop.memos} == {False}
     assert [x.varies for x in complete.outputs] == [False, True, False]
@@ -265,7 +265,7 @@ def test_the_plan_without_gaps_shares_what_it_memoizes():
 
 def factored(A, z):
     def step(x, row):
-        seen = seldom(~jnp.isnan(row))
+        seen = rarely_changing(~jnp.isnan(row))
         factor = jnp.linalg.cholesky(jnp.outer(seen, seen) * (A @ A.T) + jnp.eye(len(A)))
         return jnp.tanh(factor @ x + jnp.where(seen, row, 0)), x
 
@@ -274,7 +274,7 @@ def factored(A, z):
 
 @pytest.mark.parametrize(("n", "memoized"), [(7, False), (49, True)])
 def test_portable_code_memoizes_only_large_factors(use_backend, n, memoized):
-    nodes = graph(factored, *inputs(n), Dialect(False, Grain(0, 0), False))[1]
+    nodes = graph(factored, *inputs(n), TargetInfo(False, Scalarization(0, 0), False))[1]
     assert {bool(x.guard) for x in nodes if operation(x)[0] == "cholesky"} == {memoized}
     use_backend("portable")
     compare(factored, *with_gaps(n, (), (3,)))
@@ -290,7 +290,9 @@ def test_the_way_back_memoizes_what_it_recomputes():
 def test_memoized_work_is_done_only_after_a_change():
     def total(row):
         def step(x, y):
-            slow = lax.scan(lambda y, _: (jnp.sqrt(y * y), None), seldom(y), length=2**20)[0]
+            slow = lax.scan(lambda y, _: (jnp.sqrt(y * y), None), rarely_changing(y), length=2**20)[
+                0
+            ]
             return x + slow, None
 
         return scan(step, 0.0, row)[0]
@@ -312,7 +314,7 @@ def test_what_depends_on_skipping_is_dropped_elsewhere():
     def freeze(A, z):
         return (jnp.where((z.sum() > 0) & can_skip(), A @ A, A),)
 
-    plan, nodes = graph(freeze, *inputs(70), Dialect(False, Grain(0, 0), False))
+    plan, nodes = graph(freeze, *inputs(70), TargetInfo(False, Scalarization(0, 0), False))
     assert nodes == plan.inputs[:1]
 
 

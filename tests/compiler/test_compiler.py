@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy import linalg, special
 from references import assert_close
 
-from kfjax._compiler import map_members, verbatim
+from kfjax._compiler import ieee_arithmetic, map_members
 
 
 def rearrange(A, x):
@@ -229,7 +229,7 @@ def test_a_long_chain_of_squares_compiles():
 def test_half_turns_keep_their_digits_and_the_signs_of_their_zeros():
     x = np.float32([*np.arange(-25, 25) / 10, -0.0, 1e-20, 1e6 + 0.25, 2**23 + 1, 1e30, np.inf])
 
-    @verbatim()
+    @ieee_arithmetic()
     def both(x):
         return jnp.stack([lax.sinpi(x), lax.cospi(x)])
 

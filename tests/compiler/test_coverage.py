@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 from jax.scipy import special
 
-from kfjax._compiler.native.code import machine
-from kfjax._compiler.native.code.operations import UnsupportedError
-from kfjax._compiler.native.cpu import compilation
+from kfjax._compiler.ir import machine
+from kfjax._compiler.ir.operations import UnsupportedError
 from kfjax._compiler.program import Program, Spec, is_float, spec
+from kfjax._compiler.targets.cpu import compilation
 
 BY_VERSION = {"poly", "owens_t"}  # Whether these fall back depends on the version of jax.
 N = 7  # Small arrays are read by entries, for which there are more rules.

@@ -11,7 +11,7 @@ from references import assert_close
 from scipy import linalg
 
 from kfjax._compiler import map_members
-from kfjax._compiler.native.code.machine import Processor
+from kfjax._compiler.ir.machine import Processor
 from kfjax._linalg.matrices import mirror
 
 TOLERANCES = {np.float32: 2e-5, np.float64: 1e-12}

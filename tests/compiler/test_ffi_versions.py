@@ -7,9 +7,9 @@ import subprocess
 
 import pytest
 
-from kfjax._compiler.native.code import machine
-from kfjax._compiler.native.code.operations import UnsupportedError
-from kfjax._compiler.native.cpu import handler, interface
+from kfjax._compiler.ir import machine
+from kfjax._compiler.ir.operations import UnsupportedError
+from kfjax._compiler.targets.cpu import handler, interface
 
 STAGE = "  XLA_FFI_ExecutionStage stage;"
 
@@ -54,7 +54,7 @@ def test_another_layout_is_refused(header, edit, why):
 
 def test_the_handler_declares_the_version_found():
     host, metadata = machine.host(), (ctypes.c_int32 * 12)()
-    text = machine.module_text(handler.functions(host, (0, 17)), host)
+    text = machine.module(handler.functions(host, (0, 17)), host)
     extension = (ctypes.c_uint64 * 4)(32, 1, 0, ctypes.addressof(metadata))
     frame = (ctypes.c_uint64 * 2)(16, ctypes.addressof(extension))
     machine.load(text, host, handler.HANDLER, ctypes.c_void_p)(frame)

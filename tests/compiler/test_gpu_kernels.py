@@ -19,9 +19,9 @@ from references import assert_close, problem
 
 import kfjax
 from kfjax._compiler import map_members
-from kfjax._compiler.native.gpu import batch, emulation, libdevice, members, ptx, trial
-from kfjax._compiler.native.gpu.layout import WARP
 from kfjax._compiler.program import Program, Spec
+from kfjax._compiler.targets.gpu import batch, emulation, libdevice, members, ptx, trial
+from kfjax._compiler.targets.gpu.layout import WARP
 
 TRACKS = 37  # The last block isn't full.
 MANY = batch.FEWEST_SHARING + 5
@@ -315,7 +315,7 @@ def test_the_trial_passes_under_strict_promotion_and_calls_libdevice(monkeypatch
 def test_the_trial_takes_the_device_that_is_in_use():
     program = """if True:
         import jax
-        from kfjax._compiler.native.gpu.trial import device_in_use
+        from kfjax._compiler.targets.gpu.trial import device_in_use
         jax.config.update("jax_num_cpu_devices", 4)
         data = jax.device_put(jax.numpy.ones(100).tolist(), jax.devices()[2])
         with jax.default_device(jax.devices()[3]):

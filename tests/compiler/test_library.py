@@ -11,7 +11,7 @@ from jax import lax
 from jax.experimental import serialize_executable
 
 from kfjax._compiler import map_members
-from kfjax._compiler.native.cpu import library
+from kfjax._compiler.targets.cpu import library
 
 X = np.arange(3, dtype=np.float32)
 

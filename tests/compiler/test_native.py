@@ -14,10 +14,10 @@ from scipy import special
 
 import kfjax
 from kfjax._compiler import map_members, normal
-from kfjax._compiler.native.code import machine
-from kfjax._compiler.native.code.machine import Processor
-from kfjax._compiler.native.cpu import batch, handler, interface, library
-from kfjax._compiler.native.loops import transposes
+from kfjax._compiler.ir import machine
+from kfjax._compiler.ir.machine import Processor
+from kfjax._compiler.loops import interleaving
+from kfjax._compiler.targets.cpu import batch, handler, interface, library
 
 AVX2 = "x86-64-v3", "+avx,+avx2,+fma"
 SSE = "x86-64-v2", "+sse4.2"
@@ -192,8 +192,8 @@ def test_code_compiles_for_processors_that_may_not_be_here(
         jax.jit(lambda given: given.run(kfjax.run_filter)).lower(problem(n, 1, batch=(9,)))
     assert len(texts) == 2
     assert all(re.search(instruction, machine.assembly(text, processor)) for text in texts)
-    moves = [transposes.function(to, 4, processor.vector_bytes // 4) for to in (False, True)]
-    shared = machine.module_text(handler.functions(processor, interface.OLDEST) + moves, processor)
+    moves = [interleaving.function(to, 4, processor.vector_bytes // 4) for to in (False, True)]
+    shared = machine.module(handler.functions(processor, interface.OLDEST) + moves, processor)
     assert re.search("FPCR|ldmxcsr", machine.assembly(shared, processor))
 
 

@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 from scipy import special
 
-from kfjax._compiler.native.code import machine
-from kfjax._compiler.native.code.ir import INDEX, POINTER, Code
-from kfjax._compiler.native.code.mathematics import FUNCTIONS
+from kfjax._compiler.ir import machine
+from kfjax._compiler.ir.builder import Code
+from kfjax._compiler.ir.instructions import INDEX, POINTER
+from kfjax._compiler.ir.llvm import define
+from kfjax._compiler.ir.mathematics import FUNCTIONS
 
 ULPS = 4
 COUNT = 4000
@@ -42,7 +44,7 @@ PRECISE = {
 def flush_denormals(code):
     """Sets the mode in which XLA calls the code, and returns what undoes that."""
     if machine.host().is_x86:
-        slot = code.effect("alloca i32", POINTER)
+        slot = code.allocate(4)
         code.call("llvm.x86.sse.stmxcsr", slot)
         before, flags = code.load(slot, "i4", fresh=True), 0x8040
 
@@ -68,7 +70,7 @@ def compiled(name, dtype, width, processor):
     restore = flush_denormals(code)
     code.count(size, body, step=width * dtype.itemsize)
     restore()
-    text = machine.module_text([code.text()], processor)
+    text = machine.module([define(code)], processor)
     return machine.load(text, processor, "f", *[ctypes.c_int64] * len(code.parameters))
 
 
@@ -253,7 +255,7 @@ def test_constant_arguments(name, dtype):
     args = np.array([[0.999], [0.3]], dtype)[: 1 + (name in BINARY)]
     y = FUNCTIONS[name](*(code.constant(x[0], dtype).splat(4) for x in args))
     code.store(code.parameters[0], y)
-    function = machine.load(machine.module_text([code.text()], host), host, "f", ctypes.c_void_p)
+    function = machine.load(machine.module([define(code)], host), host, "f", ctypes.c_void_p)
     result = np.empty(4, dtype)
     function(result.ctypes.data)
     np.testing.assert_array_max_ulp(result, evaluate(name, args).repeat(4), 1)
@@ -273,4 +275,4 @@ def test_compiles_for_other_processors(processor, dtype):
     y = x
     for name, function in FUNCTIONS.items():
         y = function(y, x) if name in BINARY else function(y)
-    assert machine.assembly(machine.module_text([code.text(y)], processor), processor)
+    assert machine.assembly(machine.module([define(code, y)], processor), processor)

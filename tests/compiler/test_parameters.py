@@ -9,10 +9,10 @@ import pytest
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
-from kfjax._compiler import map_members
-from kfjax._compiler.graph import entries, expansions, parameters, reader
-from kfjax._compiler.native.code import operations
-from kfjax._compiler.native.loops import arrays, views
+from kfjax._compiler import map_members, ops
+from kfjax._compiler.front import entries, expansions
+from kfjax._compiler.ir import operations
+from kfjax._compiler.loops import arrays, views
 
 X = np.float32([[[1, -2], [0.5, 3]], [[0, 4], [-1, 2]]])
 
@@ -37,7 +37,8 @@ def test_a_rule_declines_a_parameter_that_it_does_not_know(
     use_backend, monkeypatch, caplog, name, parameter, function
 ):
     use_backend("")
-    monkeypatch.setitem(parameters.KNOWN, name, parameters.KNOWN[name] - {parameter})
+    op = ops.OPS[name]
+    monkeypatch.setitem(ops.OPS, name, op._replace(parameters=op.parameters - {parameter}))
     with caplog.at_level(logging.INFO, "kfjax"):
         found = jax.jit(lambda x: map_members(function, [x], [1], 2))(X)
     assert f"it uses {name} with {parameter}" in caplog.text
@@ -47,8 +48,8 @@ def test_a_rule_declines_a_parameter_that_it_does_not_know(
 def test_a_parameter_of_one_primitive_is_unknown_to_another():
     (eqn,) = jax.make_jaxpr(jnp.transpose)(X).eqns
     later = eqn.replace(params={**eqn.params, "out_sharding": None})
-    assert parameters.unknown(eqn) == ""
-    assert parameters.unknown(later) == "transpose with out_sharding"
+    assert ops.unknown(eqn) == ""
+    assert ops.unknown(later) == "transpose with out_sharding"
 
 
 def test_the_rows_hold_the_parameters_of_this_jax():
@@ -62,14 +63,13 @@ def test_the_rows_hold_the_parameters_of_this_jax():
         chosen = lax.platform_dependent(x, cpu=jnp.sin, default=jnp.cos)
         return calls, marks, chosen, x.at[0].min(1), x.at[0].subtract(1), lax.cummin(x)
 
-    assert [
-        why for eqn in jax.make_jaxpr(function)(X).eqns if (why := parameters.unknown(eqn))
-    ] == []
+    assert [why for eqn in jax.make_jaxpr(function)(X).eqns if (why := ops.unknown(eqn))] == []
 
 
-def test_every_rule_has_a_row_of_parameters():
-    ruled = {*entries.REARRANGEMENTS, *entries._RULES, *expansions.RULES}
-    ruled |= {*reader._CALLS, *reader._IDENTITIES, *reader._UNDEFINED}
-    ruled |= {*operations.OPERATIONS, *operations.FUNCTIONS}
-    ruled |= {*arrays._RULES, *views._RULES, *views._PLACES}
-    assert ruled - parameters.KNOWN.keys() == set()
+def test_the_table_and_the_rules_list_the_same_operations():
+    native = {*arrays._RULES, *views._RULES, *views._PLACES, "reshape", "squeeze"}
+    assert {*operations.OPERATIONS, *operations.FUNCTIONS} == ops.ELEMENTWISE
+    assert entries.REARRANGEMENTS.keys() == ops.REARRANGEMENTS
+    assert ops.with_role(ops.Role.EXPANSION) <= expansions.RULES.keys()
+    assert {*ops.with_role(ops.Role.ARRAY), *ops.REDUCTIONS} <= native
+    assert {*native, *expansions.RULES, *entries._RULES} <= ops.OPS.keys()

@@ -18,7 +18,7 @@ from scipy import special
 
 import kfjax
 from kfjax._compiler import map_members
-from kfjax._compiler.native.gpu import batch, libdevice, members, ptx, trial
+from kfjax._compiler.targets.gpu import batch, libdevice, members, ptx, trial
 
 pytestmark = [
     needs_compiler,

@@ -1,1 +1,1 @@
-"""Reads a traced program into a graph, and simplifies it. Both back ends start from that."""
+"""The dataflow graph of one batch element's program, and the tools that inspect it."""

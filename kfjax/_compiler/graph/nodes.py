@@ -1,8 +1,8 @@
 """The graph that a program is read into, and the algebra that keeps it small.
 
 Equal scalar operations are one node, so the two triangles of a symmetric matrix share their work.
-Arithmetic with a known 0 or 1 makes no node, so sparse and triangular matrices cost less. In
-verbatim code that holds only where it is exact.
+Arithmetic with a known 0 or 1 makes no node, so sparse and triangular matrices cost less. Under
+IEEE arithmetic that holds only where it is exact.
 """
 
 import enum
@@ -16,6 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
+
+from kfjax._compiler.ops import OPS
 
 ORDER = itertools.count()
 
@@ -59,7 +61,7 @@ class Node:
         order: Later than that of all its arguments.
         branches: Those values of this flag for which a costly branch is taken.
         guard: It need be computed only if all of these conditions hold.
-        mark: The number of the call of `seldom` that it went through, if any.
+        mark: The number of the call of `rarely_changing` that it went through, if any.
     """
 
     kind: Kind
@@ -163,32 +165,10 @@ def ancestors(outputs: Iterable[Node], known: Any) -> list[Node]:
     return sorted(pending, key=attrgetter("order"))
 
 
-_COMMUTATIVE = {lax.add_p, lax.mul_p, lax.and_p, lax.or_p, lax.max_p, lax.min_p}
-_ON_CONSTANTS: dict[Primitive, Any] = {
-    lax.add_p: np.add,
-    lax.sub_p: np.subtract,
-    lax.mul_p: np.multiply,
-    lax.neg_p: np.negative,
-    lax.abs_p: np.abs,
-    lax.max_p: np.maximum,
-    lax.min_p: np.minimum,
-    lax.eq_p: np.equal,
-    lax.ne_p: np.not_equal,
-    lax.lt_p: np.less,
-    lax.le_p: np.less_equal,
-    lax.gt_p: np.greater,
-    lax.ge_p: np.greater_equal,
-    lax.and_p: np.bitwise_and,
-    lax.or_p: np.bitwise_or,
-    lax.not_p: np.invert,
-    lax.is_finite_p: np.isfinite,
-    lax.convert_element_type_p: np.asarray,
-}
-
-
 def folded(op: Primitive, args: Sequence[Node], dtype: Any) -> np.ndarray | None:
     """The result of an elementwise primitive on constants, where NumPy gives what XLA does."""
-    if op not in _ON_CONSTANTS or any(arg.kind is not Kind.CONSTANT for arg in args):
+    fold = OPS[op.name].fold if op.name in OPS else None
+    if fold is None or any(arg.kind is not Kind.CONSTANT for arg in args):
         return None
     if args[0].dtype.kind == "f" and op in (lax.max_p, lax.min_p):
         return None  # NumPy doesn't order the two zeros.
@@ -197,7 +177,7 @@ def folded(op: Primitive, args: Sequence[Node], dtype: Any) -> np.ndarray | None
         inside = np.where((x > limits.min) & (x < limits.max), x, 0).astype(dtype)
         return np.where(x >= limits.max, limits.max, np.where(x <= limits.min, limits.min, inside))
     with np.errstate(all="ignore"):
-        return _ON_CONSTANTS[op](*(arg.detail for arg in args))
+        return fold(*(arg.detail for arg in args))
 
 
 def _is(node: Node, value: float) -> bool:
@@ -208,11 +188,11 @@ class Graph:
     """Makes nodes, and returns the existing one for a value that it has made before.
 
     Attributes:
-        verbatim: The code being read is a user's.
+        ieee: The code being read is a user's.
     """
 
     def __init__(self) -> None:
-        self.verbatim = False
+        self.ieee = False
         self._known: dict[Any, Node] = {}
         self._folds: dict[Any, Node | None] = {}
 
@@ -260,13 +240,13 @@ class Graph:
         a_known, b_known = a.kind is Kind.CONSTANT, b.kind is Kind.CONSTANT
         if a_known and b_known and (known := self._folded(op, tuple(args), dtype)):
             return known
-        if op in _COMMUTATIVE and (a_known, a.order) > (b_known, b.order):
+        if OPS[op.name].commutes and (a_known, a.order) > (b_known, b.order):
             args = a, b = b, a
         special = a_known or b_known or a is b or op is lax.select_n_p
         if special and (simpler := self._exact_shortcut(op, args, dtype)):
             return simpler
         zeros = a.vanishes or b.vanishes
-        if zeros and not self.verbatim and (simpler := self._without_zeros(op, args, dtype)):
+        if zeros and not self.ieee and (simpler := self._without_zeros(op, args, dtype)):
             return simpler
         node = self.node(Kind.SCALAR, args, (op, params), (), dtype)
         node.vanishes = zeros and _vanishes(op, args)

@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 from kfjax._calls import checks
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
-from kfjax._compiler import sweep, unless
+from kfjax._compiler import fast_path, sweep
 from kfjax._linalg import (
     MOST_LOSS,
     Factor,
@@ -143,7 +143,7 @@ class DiffusePart(NamedTuple):
 
     def predict(self, F: Matrix) -> "DiffusePart":
         """Move the columns by F, as the mean moves."""
-        free = unless(self._is_fixed(), self.free, product, F, self.free)
+        free = fast_path(self._is_fixed(), self.free, product, F, self.free)
         mixes = lax.stop_gradient(abs(dense(F) - identity(self.wear)).sum(1)) > 0
         return self._replace(free=free, fixed=matmul(F, self.fixed), wear=self.wear + mixes)
 
@@ -170,7 +170,7 @@ class DiffusePart(NamedTuple):
     ) -> tuple["DiffusePart", Score]:
         """Take one entry, whose row of H is `given`, and h once it is independent of the others."""
         idle, free, zeros = self._is_fixed(), self.left > 0, jnp.zeros_like(self.left)
-        part, new, f, terms = unless(idle, (self, zeros > 0, zeros, zeros), self._turn, given, h)
+        part, new, f, terms = fast_path(idle, (self, zeros > 0, zeros, zeros), self._turn, given, h)
         f += precise_product(h, part.fixed)
         terms += matmul(abs(h) * (2 + part.wear), abs(part.fixed))
         is_exact = (innovation.variance == 0) & ~new
@@ -180,7 +180,7 @@ class DiffusePart(NamedTuple):
         triangle, left = part.triangle.include(row, free)
         error, weight = left.entries[-1], jnp.where(new.any(), 0, reciprocal(left.variance))
         distance = error * weight * error
-        triangle, variance, squares = unless(
+        triangle, variance, squares = fast_path(
             idle, (triangle, left.variance, distance), triangle.gather, left, free, new
         )
 

@@ -14,7 +14,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax._compiler import alone
+from kfjax._compiler import subprogram
 from kfjax._linalg import identity, inverse, matmul, quick_ldl, solve_unit_lower
 from kfjax.filters.kalman.forms.form import JointlyUpdatable
 from kfjax.filters.kalman.records import Innovations, Measurement, Score, Update
@@ -29,7 +29,7 @@ def update(P: Covariance, measurement: Measurement) -> tuple[Update[Covariance],
     H = jnp.where(observed[:, None], H, 0)
     error, R = observed_block(error, noise.cov(), observed)
 
-    W, variances, well_conditioned = alone(_whitening, (P.project(H) + R,), len(R))
+    W, variances, well_conditioned = subprogram(_whitening, (P.project(H) + R,), len(R))
     precisions, errors = jnp.where(observed, inverse(variances), 0), matmul(W, error)
     gains = matmul(W, P.cross(H)) * precisions[:, None]
     P, accurate = P.update_jointly(H, R, matmul(W.T, gains).T)

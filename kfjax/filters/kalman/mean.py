@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._compiler import unless
+from kfjax._compiler import fast_path
 from kfjax._linalg import diagonal, epsilon, matmul, matvec
 from kfjax._linalg.double_word import DoubleWord, rounding_error
 
@@ -84,7 +84,7 @@ def _rounding(A: Array, x: Mean, offset: Array | int, rounded: Array, near: Arra
     """Return the exact A x + offset minus `rounded`, or 0 if x is `near` the origin."""
     assert x.remainder is not None
     given = lax.stop_gradient((A, DoubleWord(x.value, x.remainder), offset, rounded))
-    return unless(near, jnp.zeros_like(rounded), rounding_error, *given)
+    return fast_path(near, jnp.zeros_like(rounded), rounding_error, *given)
 
 
 def _is_near(x: Array, variances: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax._calls.types import Diagonal
-from kfjax._compiler import alone, sweep
+from kfjax._compiler import subprogram, sweep
 from kfjax._linalg import (
     Factor,
     diagonal,
@@ -95,8 +95,10 @@ class Noise(NamedTuple):
             columns, weights = self.more  # type: ignore[misc]
             rows, own = jnp.where(observed[:, None], columns, 0), self.own.variances  # type: ignore[union-attr]
             m = len(rows)
-            gains, variances = alone(_eliminate, (rows, weights, jnp.where(observed, own, 1)), m)
-            return Whitening(lambda x: alone(_unexplained, (rows, gains, x), m), variances)
+            gains, variances = subprogram(
+                _eliminate, (rows, weights, jnp.where(observed, own, 1)), m
+            )
+            return Whitening(lambda x: subprogram(_unexplained, (rows, gains, x), m), variances)
         whole = self.cov()
         _, R = observed_block(whole[0], whole, observed)
         floors = 4 * semidefinite.needed_inflation(whole) * diagonal(whole)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from kfjax._calls import checks
-from kfjax._compiler import seldom
+from kfjax._compiler import rarely_changing
 from kfjax._linalg import chi_square, inverse, is_positive
 from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.records import Measurement, Score, Update
@@ -72,7 +72,7 @@ class Gate(Rule):
         limit = _by_count(
             measurement, score, lambda k: chi_square.fixed_quantile(k, self.probability)
         )
-        passes = seldom((score.distance <= limit) & (score.log_normalizer > -jnp.inf))
+        passes = rarely_changing((score.distance <= limit) & (score.log_normalizer > -jnp.inf))
         shift, updated = jax.tree.map(partial(jnp.where, passes), (shift, updated), (0, belief))
         used = measurement._replace(
             error=jnp.where(passes, measurement.error, 0), observed=measurement.observed & passes

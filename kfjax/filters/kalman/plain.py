@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._compiler import alone
+from kfjax._compiler import subprogram
 from kfjax._linalg import diagonal, divide_by_unit_lower, epsilon, matmul, matvec, root
 from kfjax.filters.kalman import sequential
 from kfjax.filters.kalman.forms import Full
@@ -79,7 +79,9 @@ def update(P: Array, measurement: Measurement, states: Array | None) -> Correcti
 
     rows = P[states]
     size = max(measurement.H.shape)
-    entries, (_, block, score, each) = alone(_update_block, (rows[:, states], measurement), size)
+    entries, (_, block, score, each) = subprogram(
+        _update_block, (rows[:, states], measurement), size
+    )
     assert each is not None
     # The covariances of all states with the independent innovations of the single entries.
     whitening = sequential.whitening(entries.rows, each)

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._compiler import alone, sizes, unless
+from kfjax._compiler import fast_path, sizes, subprogram
 from kfjax._linalg import derivative_only, matmul
 from kfjax.filters.kalman import collapsed, joint, sequential
 from kfjax.filters.kalman.belief import Belief
@@ -75,7 +75,7 @@ def _through_diffuse_gain(
         return c * e * score.distance, -(jnp.outer(g, c) + jnp.outer(c, g))
 
     skipped = entries.measurement.observed[0] & (each.precision[0] == 0)
-    return unless(~skipped, (zeros, jnp.outer(zeros, zeros)), changes)
+    return fast_path(~skipped, (zeros, jnp.outer(zeros, zeros)), changes)
 
 
 def update_covariance(P: Covariance, entries: Entries, jointly: bool) -> Update[Covariance]:
@@ -83,7 +83,7 @@ def update_covariance(P: Covariance, entries: Entries, jointly: bool) -> Update[
     if not jointly:
         return sequential.update(P, entries)
     result, accurate = joint.update(P, entries.measurement)
-    return unless(accurate, result, sequential.update, P, entries)
+    return fast_path(accurate, result, sequential.update, P, entries)
 
 
 def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[Adaptive]:
@@ -105,7 +105,7 @@ def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[A
         result = sequential.update(Full(P.P), entries)
     shift, full, score, each = result
     accurate &= P.is_full
-    return unless(accurate, Update(shift, replace(counted, P=full.P), score, each), on_factors)
+    return fast_path(accurate, Update(shift, replace(counted, P=full.P), score, each), on_factors)
 
 
 def is_large(entries: Entries) -> bool:
@@ -133,6 +133,6 @@ def collapse_if_many(
         return apply(prior, measurement.decorrelated(), False)
 
     short, residual_score, accurate = collapsed.collapse(entries, variances)
-    result = alone(apply_collapsed, (prior, short), n)
+    result = subprogram(apply_collapsed, (prior, short), n)
     result = result._replace(score=Score(*map(jnp.add, result.score, residual_score)))
-    return unless(accurate, result, lambda: apply(prior, entries, True))
+    return fast_path(accurate, result, lambda: apply(prior, entries, True))

@@ -16,7 +16,7 @@ from kfjax._calls import checks
 from kfjax._calls.convert import as_array
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Diagonal, Gaussian
-from kfjax._compiler import alone, map_members, verbatim
+from kfjax._compiler import ieee_arithmetic, map_members, subprogram
 from kfjax._linalg.derivatives import with_derivative_of
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.kalman.noise import Noise
@@ -184,7 +184,7 @@ class Particle(Sampling):
         if self.log_density is None:
             return state
         logs = lax.stop_gradient(state.log_weights + densities)
-        heaviest = alone(jnp.argmax, [logs], self.num)
+        heaviest = subprogram(jnp.argmax, [logs], self.num)
 
         def joined(x: Array) -> Array:
             return jnp.where(jnp.expand_dims(logs > -jnp.inf, range(1, x.ndim)), x, x[heaviest])
@@ -261,7 +261,7 @@ class Particle(Sampling):
             assert self.log_density is not None
             counted = observed if len(observed) == len(z) else entry_checks.present
             shown = jnp.where(observed.any(), jnp.where(counted, z, jnp.nan), 0)
-            with verbatim():
+            with ieee_arithmetic():
                 value = as_array("log_density", self.log_density(model, shown, x))
             if value.size != 1:
                 raise ValueError(
@@ -281,7 +281,7 @@ class Particle(Sampling):
             densities = with_derivative_of(densities, Faults().vmap(size, own, living.particles))
         name = "h" if self.log_density is None else "log_density"
         faults.require(densities < jnp.inf, f"The result of {name} must not be NaN or +inf")
-        log_weights, log_likelihood = alone(
+        log_weights, log_likelihood = subprogram(
             reweigh, (state.log_weights, densities + log_ratios), self.num
         )
         # A skipped update has no likelihood, but keeps the weights' derivative from resampling.

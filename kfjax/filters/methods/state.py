@@ -13,7 +13,7 @@ from kfjax._calls import checks
 from kfjax._calls.evaluation import Operand
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
-from kfjax._compiler import unless
+from kfjax._compiler import fast_path
 from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.diffuse import Diffuse
 from kfjax.filters.kalman.noise import Noise
@@ -95,7 +95,7 @@ def innovation_of(belief: Belief, measurement: Measurement, verdict: Verdict) ->
     # Entries of infinite variance count as missing in the distance.
     finite = observed & (innovation.variances < jnp.inf)
     rest = measurement._replace(error=jnp.where(finite, measurement.error, 0), observed=finite)
-    distance = unless(
+    distance = fast_path(
         (finite == observed).all() | ~finite.any(),
         jnp.where(finite.any(), distance, 0),
         lambda: update(belief, rest).score.distance,

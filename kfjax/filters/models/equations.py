@@ -11,7 +11,7 @@ from jax import Array
 from kfjax._calls import checks
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Diagonal, Gaussian
-from kfjax._compiler import verbatim
+from kfjax._compiler import ieee_arithmetic
 from kfjax._linalg import matvec, root
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.models import AnyModel, LinearModel, Model, SwitchingModel
@@ -215,7 +215,7 @@ def _placed(equation: Equation, source: Space | None, target: Space | None) -> E
 
 def _evaluated(name: str, cov: Any, x: Array, *expected: Any) -> Any:
     """Return the shape-checked noise covariance at x, where `cov` is a matrix or a function."""
-    with verbatim():
+    with ieee_arithmetic():
         return checks.noise(name, cov(x) if callable(cov) else cov, *expected)
 
 

@@ -17,7 +17,7 @@ from kfjax._calls.faults import (
     Faults,
 )
 from kfjax._calls.types import Diagonal, Gaussian
-from kfjax._compiler import seldom
+from kfjax._compiler import rarely_changing
 from kfjax._linalg import diagonal, semidefinite
 
 INFINITE_Z = "z must not be infinite (NaN marks a missing measurement)"
@@ -39,7 +39,7 @@ class EntryChecks:
 
     def __init__(self, faults: Faults, z: Array, size: int, remainder: Array | None) -> None:
         faults.require(~jnp.isinf(z), INFINITE_Z)
-        self.faults, self.present = faults, seldom(~jnp.isnan(z))
+        self.faults, self.present = faults, rarely_changing(~jnp.isnan(z))
         if size != len(z):
             self.present = jnp.broadcast_to(self.present.all(), z.shape)
         self._observed, self._remainder = self.present[:size], remainder
@@ -77,7 +77,7 @@ class EntryChecks:
             r = self._variances(name, R.variances)
             self._rows |= self.faults.code(r >= 0, NEGATIVE_VARIANCE.format(name))
             return Diagonal(r)
-        self._variances(name, diagonal(R := seldom(R)))
+        self._variances(name, diagonal(R := rarely_changing(R)))
         sound, code = jnp.isfinite(R), self.faults.code
         self._noise_void = lax.stop_gradient(jnp.where(sound, 0, R))
         R = jnp.where(sound, R, 0)

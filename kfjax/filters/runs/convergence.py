@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._compiler import can_skip, seldom
+from kfjax._compiler import can_skip, rarely_changing
 from kfjax._linalg import epsilon, is_differentiated
 from kfjax.filters.kalman.forms import Form
 from kfjax.filters.methods.gaussian import GaussianState
@@ -48,7 +48,7 @@ class Convergence(NamedTuple):
 
         The only other input of a covariance's step is the pattern of missing entries.
         """
-        own, covariance, first = _seldom((self, state.belief.covariance, first))
+        own, covariance, first = _marked((self, state.belief.covariance, first))
         return own, _with_covariance(state, covariance), first
 
     def after(
@@ -75,5 +75,5 @@ def _with_covariance(state: GaussianState, covariance: Form) -> GaussianState:
 
 
 # Under a derivative nothing is frozen, so the mark is left out there.
-_seldom = jax.custom_jvp(seldom)
-_seldom.defjvp(lambda primals, tangents: (*primals, *tangents))
+_marked = jax.custom_jvp(rarely_changing)
+_marked.defjvp(lambda primals, tangents: (*primals, *tangents))

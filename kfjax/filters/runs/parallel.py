@@ -95,7 +95,7 @@ def or_in_sequence(
 
     def again() -> tuple[Result, Array, Array]:
         inner = faults.nested()
-        return inner.alone(size, in_sequence), inner.bits, inner.step
+        return inner.subprogram(size, in_sequence), inner.bits, inner.step
 
     P = lax.stop_gradient(covariance.matrix())
     accurate &= is_well_conditioned(P, diagonal(P), jnp.zeros_like(P[0])) & (trial.bits == 0)

@@ -10,7 +10,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from kfjax._calls.convert import convert_inputs
 from kfjax._calls.evaluation import Operand
-from kfjax._compiler import verbatim
+from kfjax._compiler import ieee_arithmetic
 from kfjax.filters.models import AnyModel, as_model, model_operand
 
 
@@ -131,7 +131,7 @@ class Schedule(NamedTuple):
 def call_model(function: Callable[[Any], AnyModel], one_input: Any) -> AnyModel:
     """Call a user's model function in IEEE arithmetic, and check that it returns one model."""
     function = function.first() if isinstance(function, Varying) else function
-    with verbatim():
+    with ieee_arithmetic():
         model = as_model(function(one_input), "The result of the model function")
     if batch := model_operand(model).batch("model"):
         raise ValueError(

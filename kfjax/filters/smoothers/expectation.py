@@ -18,7 +18,7 @@ from jax import Array
 
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Diagonal, Gaussian
-from kfjax._compiler import scan, seldom, unless
+from kfjax._compiler import fast_path, rarely_changing, scan
 from kfjax._linalg import matmul, mirror, reciprocal, root
 from kfjax._linalg.sums import Sum, long_product
 from kfjax.filters.kalman.noise import Noise
@@ -70,7 +70,7 @@ def expect(faults: Faults, track: Track, parallel: bool, smooth: bool = False) -
     measured = _statistic(model.R, sensor, observed)
     if not isinstance(model.R, Diagonal):
         alike = (observed.all(1) | ~observed.any(1)).all()
-        measured = unless(alike, measured, _with_gaps, model.R, sensor, observed)
+        measured = fast_path(alike, measured, _with_gaps, model.R, sensor, observed)
     return Expectations(total, _statistic(model.Q, dynamics, moved), measured, centre, smoothed)
 
 
@@ -107,7 +107,7 @@ def _with_gaps(R: Array, rows: _Rows, observed: Array) -> Array:
     m = len(R)
 
     def fill(unseen: Sum, given: tuple[_Rows, Array]) -> tuple[Sum, _Rows]:
-        rows, observed = given[0], seldom(given[1] | ~given[1].any())
+        rows, observed = given[0], rarely_changing(given[1] | ~given[1].any())
         apply, variances, _ = Noise(R).whitening(observed)
         cross = apply(jnp.where(observed[:, None] & ~observed, R, 0))
         gains = cross.T * reciprocal(variances)

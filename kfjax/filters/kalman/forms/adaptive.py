@@ -27,7 +27,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._compiler import can_skip, sizes, unless
+from kfjax._compiler import can_skip, fast_path, sizes
 from kfjax._linalg import (
     Factor,
     Matrix,
@@ -165,10 +165,10 @@ class Adaptive(Form):
             quick, fine = jax.tree.map(choose, (quick, fine), refactored)
 
         def carefully() -> Adaptive:
-            return unless(fine, quick, on_factors)._with_noise_made_up(self.variances(), F, Q)
+            return fast_path(fine, quick, on_factors)._with_noise_made_up(self.variances(), F, Q)
 
         creeps = _creeps(diagonal(dense(F)), diagonal(Q), quick._own_variances())
-        return unless(fine & ~creeps.any(), quick, carefully)
+        return fast_path(fine & ~creeps.any(), quick, carefully)
 
     def mix(self, parts: Sequence["Adaptive"], weights: Array, between: Factor) -> "Adaptive":
         def on_factors() -> Adaptive:
@@ -178,12 +178,12 @@ class Adaptive(Form):
         P = Full(self.P).mix([Full(part.P) for part in parts], weights, between).P
         full = jnp.stack([part.is_full for part in parts]).all()
         fine = is_well_conditioned(P, diagonal(P), self.floor)
-        return unless(full & fine, self._tested(P), on_factors)
+        return fast_path(full & fine, self._tested(P), on_factors)
 
     def transform_block(self, start: int, J: Array) -> "Adaptive":
         """A space's J is nearly a rotation, which leaves P about as well conditioned as it was."""
         P = Full(self.P).transform_block(start, J).P
-        return unless(
+        return fast_path(
             self.is_full,
             replace(self, P=P),
             lambda: self.holding(self._ud().transform_block(start, J)),
@@ -208,7 +208,7 @@ class Adaptive(Form):
         """While noise is still being gathered in `unadded`, the covariance hasn't converged."""
         zeros = jnp.zeros_like(self.d)
         of_P = tuple(jnp.append(x, zeros) for x in Full(self.P).summary())
-        numbers, scales = unless(self.is_full, of_P, self._ud().summary)
+        numbers, scales = fast_path(self.is_full, of_P, self._ud().summary)
         return jnp.append(numbers, self.unadded), jnp.append(scales, zeros)
 
     def within_run(self) -> "Adaptive":
@@ -255,7 +255,7 @@ class Adaptive(Form):
         return UD(self.P, self.L, self.d)
 
     def _read(self, function: Callable[[Form], Result]) -> Result:
-        return unless(self.is_full, function(Full(self.P)), lambda: function(self._ud()))
+        return fast_path(self.is_full, function(Full(self.P)), lambda: function(self._ud()))
 
     def _with_noise_made_up(self, before: Array, F: Matrix, Q: Array) -> "Adaptive":
         """Give a random walk the process noise that rounding has kept from its variance `before`.
@@ -310,7 +310,7 @@ def _stays_well_conditioned(P: Array, terms: Array, floor: Array, Q: Array) -> A
     rest = with_diagonal(Q, jnp.where(is_positive(least), diagonal(Q) - least, 1))
     assured = floor + jnp.where(semidefinite.has_positive_pivots(rest), least, 0)
     enough = (terms <= most_condition(P) * assured).all()
-    return unless(enough, jnp.bool_(True), is_well_conditioned, P, terms, floor)
+    return fast_path(enough, jnp.bool_(True), is_well_conditioned, P, terms, floor)
 
 
 def _noise_reaching(F: Matrix, Q: Array) -> Array:

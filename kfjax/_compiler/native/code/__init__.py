@@ -1,1 +1,0 @@
-"""Values and instructions: LLVM's IR, and the way from it to machine code."""

@@ -1,0 +1,1 @@
+"""The passes that rewrite a graph. `pipeline` lists them in their order."""
