@@ -22,6 +22,8 @@ from benchmarks import (
     nonlinear,
     nowcasting,
     online,
+    own_filters,
+    peers_compiled,
     scaling,
     seasonal_arima,
     shapes,
@@ -67,6 +69,8 @@ ROWS = {
     "particle smoother": (3, partial(non_gaussian.smoother, 10**4, 100)),
     "200 particle filters": (3, partial(non_gaussian.batch, 200, 1000, 50)),
     "200 particle filters, volatility": (3, partial(non_gaussian.volatility, 200, 1000, 50)),
+    **own_filters.ROWS,
+    **peers_compiled.ROWS,
     **shapes.ROWS,
 }
 REPORTS = {

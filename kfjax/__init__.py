@@ -2,6 +2,7 @@
 
 from kfjax import _pickles, deploy, plot, quaternion, series, spaces
 from kfjax._calls.checking import checked
+from kfjax._calls.compiling import compiled
 from kfjax._calls.types import Diagonal, Gaussian
 from kfjax.association import assign, association_probabilities
 from kfjax.covariance import (
@@ -104,6 +105,7 @@ __all__ = [
     "association_probabilities",
     "block_covariance",
     "checked",
+    "compiled",
     "chi2_interval",
     "coordinated_turn",
     "cov_from_params",

@@ -130,7 +130,7 @@ def _handing_on(prints: Fingerprints, eqn: Any, choices: Choices, added: list[Va
     if name == "kfjax_members":
         old, body = params["program"], lift(prints, params["program"], choices)
         inputs = [spec(var.aval) for var in added] + old.inputs
-        program = Program(jaxpr_as_fun(body), inputs, old.outputs, old.size)
+        program = Program(jaxpr_as_fun(body), inputs, old.outputs, **old.options._asdict())
         program.jaxpr = body
         axes = range(params["rank"])
         shared = [_equation(lambda x: lax.expand_dims(x, axes), var) for var in added if axes]

@@ -8,7 +8,15 @@ from kfjax._compiler.branches import can_skip, fast_path, rarely_changing
 from kfjax._compiler.derivatives import divide, override
 from kfjax._compiler.ieee import ieee_arithmetic
 from kfjax._compiler.iteration import scan, sweep
-from kfjax._compiler.members import as_program, if_cached, map_members, subprogram
+from kfjax._compiler.members import (
+    MEASURED,
+    as_program,
+    call_as_program,
+    if_cached,
+    map_members,
+    subprogram,
+    whole_program,
+)
 from kfjax._compiler.primitive import holds_name
 from kfjax._compiler.promotion import as_configured, standard_promotion
 from kfjax._compiler.random import normal, uniform
@@ -18,6 +26,8 @@ __all__ = [
     "subprogram",
     "as_configured",
     "as_program",
+    "call_as_program",
+    "MEASURED",
     "can_skip",
     "divide",
     "holds_name",
@@ -31,6 +41,7 @@ __all__ = [
     "rarely_changing",
     "sweep",
     "uniform",
+    "whole_program",
     "fast_path",
     "ieee_arithmetic",
 ]

@@ -152,7 +152,7 @@ class Fingerprints:
         if isinstance(value, Jaxpr | ClosedJaxpr | Program):
             structure, constants = self.of(value)
             found += constants
-            return structure, value.size if isinstance(value, Program) else None
+            return structure, value.options if isinstance(value, Program) else None
         if isinstance(value, float | complex | np.generic):
             return kind, np.asarray(value).tobytes()  # NaN equals itself, and -0.0 isn't 0.0.
         if isinstance(value, frozenset) and all(isinstance(each, str) for each in value):

@@ -1,7 +1,7 @@
-"""Marks users' code in a trace, so that it means exactly what it means in plain JAX.
+"""Marks users' code within kfjax's own programs, so that it means what it means in plain JAX.
 
-In kfjax's own algebra, whose inputs are checked, the compiler takes 0 × x to be 0 and x + 0 to be
-x. IEEE arithmetic allows neither.
+A program's arithmetic is IEEE's by default. kfjax's own algebra checks its inputs, and so asks
+the compiler to take 0 × x as 0 and x + 0 as x. The mark turns those shortcuts off again.
 """
 
 import contextlib

@@ -1,6 +1,8 @@
 """Running a function of one member over a whole batch."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -9,63 +11,133 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import partial_eval
 
-from kfjax._compiler import primitive, sharding, sizes
+from kfjax._compiler import keys, primitive, sharding, sizes
 from kfjax._compiler.broadcasting import broadcasting_vmap
 from kfjax._compiler.collector import collector_paused
+from kfjax._compiler.fallback import located, report_fallback
 from kfjax._compiler.fingerprint import is_small_constant
-from kfjax._compiler.program import Mask, Program, invert, keep, merge, spec
+from kfjax._compiler.front.inspection import count_equations, equations, measure
+from kfjax._compiler.program import Mask, Options, Program, Spec, Whole, invert, keep, merge, spec
+
+MEASURED = 0  # in place of a size, which is then found from the trace
+
+# Whether the code being traced is part of a program whose size is measured.
+in_whole_program = ContextVar("in_whole_program", default=False)
 
 
-@collector_paused()
+@contextlib.contextmanager
+def whole_program() -> Iterator[None]:
+    """A context in which to trace such a program. It changes no result."""
+    token = in_whole_program.set(True)
+    try:
+        yield
+    finally:
+        in_whole_program.reset(token)
+
+
 def map_members(
     function: Callable[..., Any], args: Sequence[Any], ranks: Sequence[int], size: int | None
 ) -> Any:
-    """Apply `function` to each member of a batch, as nested `vmap`s would, but faster.
+    """Apply a function of kfjax's to each member of a batch, as nested `vmap`s would, but faster.
+
+    Such a function checks its input, so its arithmetic may take shortcuts with zeros.
 
     Args:
         function: Takes and returns pytrees of one member's arrays. It is traced anew, and may
             close over tracers.
         args: Its arguments, with batch axes that broadcast against each other.
         ranks: The number of batch axes of each leaf of `args`.
-        size: The rows of the largest matrix that `function` works on. None leaves it to XLA: for
-            a member that needs XLA's special functions, or that holds long arrays, such as
-            particles, and calls this again for the work on their rows.
+        size: The rows of the largest matrix that `function` works on, or `MEASURED`. None leaves
+            it to XLA: for a member that needs XLA's special functions, or that holds long arrays
+            and calls this again for the work on their rows.
     """
-    leaves, structure = jax.tree.flatten(tuple(args))
-    rank = max(ranks, default=0)
-    specs = [spec(leaf, own) for leaf, own in zip(leaves, ranks)]
+    specs = list(map(spec, jax.tree.leaves(args), ranks))
+    traced, structure = _trace(function, args, specs, size == MEASURED)
+    whole = _measured(traced, "ignore") if size == MEASURED else None
+    options = Options(whole.size if whole else size or sizes.LONG, False, whole)
+    return jax.tree.unflatten(structure, _apply(traced, jax.tree.leaves(args), ranks, options))
+
+
+def call_as_program(function: Callable[..., Any], args: Sequence[Any], fallback: str) -> Any:
+    """Return `function(*args)` for a user's function, computed by one program."""
+    leaves = jax.tree.leaves(args)
+    specs = [Spec(x.shape, x.dtype, weak_type=jax.typeof(x).weak_type) for x in leaves]
+    traced, structure = _trace(function, args, specs, True)
+    if why := _obstacle(traced):
+        report_fallback(fallback, why)
+        return jax.tree.unflatten(structure, jaxpr_as_fun(traced)(*leaves))
+    whole = _measured(traced, fallback)
+    results = _apply(traced, leaves, [0] * len(leaves), Options(whole.size, True, whole))
+    return jax.tree.unflatten(structure, list(map(_as_weak_as, results, traced.out_avals)))
+
+
+@collector_paused()
+def _trace(
+    function: Callable[..., Any], args: Sequence[Any], specs: Sequence[Spec], whole: bool
+) -> tuple[ClosedJaxpr, Any]:
+    """Return the jaxpr from the leaves of the arguments, and the structure of its results."""
+    structure = jax.tree.structure(tuple(args))
     # The structure may hold users' functions, which must not become keys of JAX's caches.
-    with sharding.without_mesh():
+    with sharding.without_mesh(), whole_program() if whole else contextlib.nullcontext():
         traced, shapes = jax.make_jaxpr(
             lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), return_shape=True
         )(*specs)
+    return traced, jax.tree.structure(shapes)
 
+
+def _measured(traced: ClosedJaxpr, fallback: str) -> Whole:
+    return Whole(*measure(traced.jaxpr), fallback)
+
+
+def _obstacle(traced: ClosedJaxpr) -> str:
+    """Return why a user's function can't be one program, as a clause, or "" if it can."""
+    if (count := count_equations(traced.jaxpr)) >= sizes.MOST_EQUATIONS:
+        return f"it is too large: it has {count:,} operations. Write its Python loops as lax.scan"
+    if not _has_effects(traced):
+        return ""
+    direct = (x for x in equations(traced.jaxpr) if not any(jaxprs_in_params(x.params)))
+    return located(next(x for x in direct if x.effects or x.primitive.name == "pure_callback"))
+
+
+def _as_weak_as(x: jax.Array, like: Any) -> jax.Array:
+    """Give a result the weak type of a Python number, if it has that in plain JAX."""
+    if not like.weak_type:
+        return x
+    return lax.convert_element_type_p.bind(x, new_dtype=x.dtype, weak_type=True, sharding=None)
+
+
+@collector_paused()
+def _apply(
+    traced: ClosedJaxpr, leaves: list[Any], ranks: Sequence[int], options: Options
+) -> list[jax.Array]:
+    """Run a trace for each member. What it closes over becomes operands, and keys become words."""
     captured = tuple(not is_small_constant(value) for value in traced.consts)
     closure, constants = keep(traced.consts, captured), keep(traced.consts, invert(captured))
-
     # Without its constants, since the program would leak the tracers among them.
     closed_over = traced.jaxpr.constvars
     jaxpr = traced.jaxpr.replace(constvars=[], invars=closed_over + traced.jaxpr.invars)
-    count = len(closure)
+    count, rank = len(closure), max(ranks, default=0)
+    ends = [var.aval for var in keep(closed_over, captured)] + traced.in_avals, traced.out_avals
 
-    def flat(*values: jax.Array) -> list[jax.Array]:
+    def flat(*words: jax.Array) -> list[jax.Array]:
+        values = list(map(keys.restored, words, ends[0]))
         consts = merge(captured, values[:count], constants)
-        return jax.core.eval_jaxpr(jaxpr, [], *consts, *values[count:])
+        return list(map(keys.as_words, jax.core.eval_jaxpr(jaxpr, [], *consts, *values[count:])))
 
-    size = sizes.LONG if size is None else size
-    inputs = [spec(value) for value in closure] + specs
-    program = Program(flat, inputs, [spec(value) for value in traced.out_avals], size)
-    if all(_is_unplaced(var.aval) for var in closed_over):
+    inputs, outputs = ([spec(keys.type_as_words(x)) for x in avals] for avals in ends)
+    program = Program(flat, inputs, outputs, **options._asdict())
+    has_keys = any(keys.is_key(x) for avals in ends for x in avals)
+    if not has_keys and all(_is_unplaced(var.aval) for var in closed_over):
         program.jaxpr = _close(jaxpr, captured, constants)  # which saves tracing `flat`
     operands = [
         jnp.expand_dims(value, range(rank - own)) if own < rank else value
-        for value, own in zip(closure + leaves, [0] * len(closure) + list(ranks))
+        for value, own in zip(map(keys.as_words, closure + leaves), [0] * count + list(ranks))
     ]
     if _has_effects(traced):
         results = broadcasting_vmap(flat, rank)(*operands)
     else:
         results = primitive.bind(*operands, program=program, rank=rank)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return list(map(keys.restored, results, traced.out_avals))
 
 
 def subprogram(function: Callable[..., Any], args: Sequence[Any], size: int) -> Any:
@@ -75,15 +147,10 @@ def subprogram(function: Callable[..., Any], args: Sequence[Any], size: int) -> 
 
 
 def as_program(traced: ClosedJaxpr) -> Program:
-    """A user's whole function as one program, of the size of the largest that it calls."""
-
-    def largest(jaxpr: Any) -> int:
-        own = (x.params["program"].size for x in jaxpr.eqns if x.primitive is primitive.members_p)
-        inner = (each for eqn in jaxpr.eqns for each in jaxprs_in_params(eqn.params))
-        return max([1, *own, *map(largest, inner)])
-
+    """Return the trace of a user's function as a program, for a caller that runs it itself."""
     inputs, outputs = (list(map(spec, avals)) for avals in (traced.in_avals, traced.out_avals))
-    return Program(jaxpr_as_fun(traced), inputs, outputs, largest(traced.jaxpr))
+    whole = _measured(traced, "ignore")
+    return Program(jaxpr_as_fun(traced), inputs, outputs, whole.size, whole=whole)
 
 
 def if_cached(function: Callable[..., Any], args: Sequence[Any], size: int) -> Any:

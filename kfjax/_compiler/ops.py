@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 
+from kfjax._compiler.keys import GENERATOR, is_key
+
 
 class Role(enum.Enum):
     """What the compiler does with a primitive, and where the rule for it is."""
@@ -92,11 +94,10 @@ _elementwise("ceil clamp floor fma fmuladd le_to lt_to one_minus_square sign squ
 _elementwise("shift_left shift_right_arithmetic shift_right_logical")
 _elementwise("sqrt", cost=4)
 _elementwise("rsqrt", cost=8)
-_elementwise("exp log log1p", cost=20)
-_elementwise("exp2 expm1 log2 logistic rem", cost=1)
-_elementwise("cos sin tan acos asin atan atan2 cosh sinh tanh acosh asinh atanh", cost=1)
-_elementwise("pow", cost=40)
-_elementwise("cbrt erf erf_inv erfc lgamma", cost=1)
+_elementwise("exp exp2 expm1 log log1p log2 logistic rem", cost=20)
+_elementwise("cos sin tan acos asin atan atan2 cosh sinh tanh acosh asinh atanh", cost=20)
+_elementwise("cbrt erf erf_inv erfc lgamma pow", cost=40)
+_elementwise("kfjax_threefry", "word", cost=40)
 
 _row(Role.REDUCTION, "reduce_sum", "axes out_sharding", combines=lax.add_p, linear=_ALL)
 _row(Role.REDUCTION, "reduce_prod", "axes out_sharding", combines=lax.mul_p)
@@ -132,12 +133,19 @@ _row(Role.ARRAY, "cholesky")
 _row(Role.ARRAY, "triangular_solve", "conjugate_a left_side lower transpose_a unit_diagonal")
 
 _row(Role.EXPANSION, "argmax argmin", "axes index_dtype")
-_row(Role.EXPANSION, "cospi digamma lu sinpi")
+_row(Role.EXPANSION, "cospi digamma lu nextafter sinpi")
 _row(Role.EXPANSION, "custom_linear_solve", "const_lengths jaxprs")
 _row(Role.EXPANSION, "lu_pivots_to_permutation", "permutation_size")
 _row(Role.EXPANSION, "platform_index", "platforms")
 _row(Role.EXPANSION, "polynomial", "unroll")
 _row(Role.EXPANSION, "sort", "dimension is_stable num_keys")
+_row(Role.EXPANSION, "top_k", "axis is_stable k")
+_row(Role.EXPANSION, "cumlogsumexp", "axis reverse")
+_row(Role.EXPANSION, "qr", "full_matrices pivoting use_magma")
+_row(Role.EXPANSION, "random_clone random_fold_in random_unwrap threefry2x32")
+_row(Role.EXPANSION, "random_seed random_wrap", "impl")
+_row(Role.EXPANSION, "iota_2x32_shape random_split", "out_sharding shape")
+_row(Role.EXPANSION, "random_bits", "bit_width num_streams out_sharding shape")
 
 _row(Role.CONTROL, "cond", "branches branches_platforms")
 _row(Role.CONTROL, "scan", "ft_in ft_out jaxpr length num_carry num_consts reverse unroll")
@@ -189,6 +197,8 @@ def unknown(eqn: Any) -> str:
         return "" if name.startswith("kfjax_") else name
     if extra := eqn.params.keys() - OPS[name].parameters:
         return f"{name} with {', '.join(sorted(extra))}"
+    if name.startswith("random_") and not any(is_key(x.aval) for x in (*eqn.invars, *eqn.outvars)):
+        return f"{name} with a generator other than {GENERATOR}"
     value = _unknown_value(name, eqn.params) if eqn.params else ""
     return value and f"{name} with {value}"
 
@@ -196,6 +206,10 @@ def unknown(eqn: Any) -> str:
 def _unknown_value(name: str, params: dict[str, Any]) -> str:
     if params.get("out_dtype") is not None:
         return "out_dtype"
+    if params.get("pivoting"):
+        return "pivoting"
+    if params.get("num_streams") not in (None, 1):
+        return "several streams"
     if params.get("mode") == lax.GatherScatterMode.ONE_HOT:
         return "mode ONE_HOT"
     if not isinstance(params.get("precision"), tuple | None):

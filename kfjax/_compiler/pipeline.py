@@ -33,8 +33,6 @@ PASSES: dict[str, Pass] = {
     "memoization": lambda graph, outputs, target: memoize(graph, outputs, target.skips),
 }
 
-_UNROLLED = Scalarization(sizes.ENTRIES, sizes.ENTRIES)
-
 
 def make_plans(program: Program, varies: Mask, totals: Mask, target: TargetInfo) -> list[Plan]:
     """Return a plan for any input and, if tracks without gaps share much work, one for those.
@@ -51,6 +49,7 @@ def drafts(program: Program, varies: Mask, target: TargetInfo) -> Iterator[Draft
 
     def read(target: TargetInfo, complete: Sequence[int], budget: float) -> Draft:
         reader = Reader(program.size, target, budget)
+        reader.values.graph.ieee = program.ieee
         inputs = [variable(x, own, 0) for x, own in zip(program.inputs, varies)]
         for position in complete:
             inputs[position].complete = True
@@ -58,11 +57,15 @@ def drafts(program: Program, varies: Mask, target: TargetInfo) -> Iterator[Draft
         return Draft(reader.values.graph, Plan(inputs, outputs, complete))
 
     unrolls = target.unrolls and program.size <= sizes.SCALAR
-    chosen = target._replace(scalarization=_UNROLLED) if unrolls else target
+    entries = Scalarization(sizes.MEASURED_ROWS if program.whole else sizes.ENTRIES, sizes.ENTRIES)
+    chosen = target._replace(scalarization=entries) if unrolls else target
+    limit = sizes.MOST_NODES if program.is_users and target.expands else math.inf
     try:
-        general = read(chosen, (), sizes.OPERATIONS if unrolls else math.inf)
+        general = read(chosen, (), sizes.OPERATIONS if unrolls else limit)
     except TooLongError:
-        general = read(chosen := target, (), math.inf)
+        if not unrolls:
+            raise
+        general = read(chosen := target, (), limit)
     searched = inputs_whose_gaps_prevent_sharing(general.plan)
     yield general
     if searched:

@@ -9,7 +9,7 @@ whole batch shape, but for the `totals`, which are summed over the batch to axes
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -21,11 +21,13 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 
 from kfjax._compiler import backends, sharding
 from kfjax._compiler.broadcasting import batch_shape, broadcasting_vmap, is_symbolic, sum_members
+from kfjax._compiler.front.inspection import dependent, equations
 from kfjax._compiler.program import Mask, Program, invert, is_float, keep, merge
 from kfjax._compiler.promotion import standard_promotion
 
 members_p = Primitive("kfjax_members")
 members_p.multiple_results = True
+_OWN_PULLBACKS = "custom_vjp_call", "call_hi_primitive"
 
 
 def bind(*args: Array, program: Program, rank: int, totals: Mask | None = None) -> list[Array]:
@@ -40,9 +42,8 @@ def bind(*args: Array, program: Program, rank: int, totals: Mask | None = None) 
     return results if inside == totals else sum_members(results, totals, range(rank))
 
 
-@members_p.def_impl
 @standard_promotion
-def _run_plainly(*args: Array, program: Program, rank: int, totals: Mask) -> list[Array]:
+def run_plainly(*args: Array, program: Program, rank: int, totals: Mask) -> list[Array]:
     return broadcasting_vmap(program, rank, totals)(*args)
 
 
@@ -61,9 +62,22 @@ def _batch(
 ) -> Any:
     if program.adjoint is not None and _needs_reverse_mode(program.jaxpr):
         raise TypeError("can't apply forward-mode autodiff (jvp) to a custom_vjp function.")
+    mapped = _affected(program, tuple(axis is not None for axis in axes))
     args = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(args, axes)]
-    results = bind(*args, program=program, rank=rank + 1)
-    return sum_members(results, totals, range(1, rank + 1)), [0] * len(results)
+    own = bind(*args, program=program.select(mapped), rank=rank + 1)
+    own, shared = sum_members(own, keep(totals, mapped), range(1, rank + 1)), []
+    if not all(mapped):  # As in plain JAX, results that all members share get no batch axis.
+        args = [x[0] if k is None else jnp.zeros(x.shape[1:], x.dtype) for x, k in zip(args, axes)]
+        rest = program.select(invert(mapped))
+        shared = bind(*args, program=rest, rank=rank, totals=tuple(keep(totals, invert(mapped))))
+    return merge(mapped, own, shared), [0 if flag else None for flag in mapped]
+
+
+def _affected(program: Program, given: Mask, by_derivative: bool = False) -> Mask:
+    """Return which results depend on the given inputs. In kfjax's own programs all count."""
+    if program.is_users:
+        return dependent(program.jaxpr, given, by_derivative)
+    return tuple(not by_derivative or is_float(x) for x in program.outputs)
 
 
 def _needs_reverse_mode(jaxpr: Any) -> bool:
@@ -82,28 +96,7 @@ def _needs_reverse_mode(jaxpr: Any) -> bool:
 
 def holds_name(jaxpr: Any, name: str) -> bool:
     """Whether anything in it, or in the programs that it runs, has that `checkpoint_name`."""
-    return holds(jaxpr, lambda eqn: eqn.primitive.name == "name" and eqn.params["name"] == name)
-
-
-def holds(jaxpr: Any, test: Callable[[Any], bool]) -> bool:
-    """Whether any equation of a jaxpr, or of the jaxprs and programs in it, passes the test."""
-    pending, seen = [jaxpr], {}
-    while pending:
-        if id(code := pending.pop()) in seen:
-            continue
-        seen[id(code)] = code
-        for eqn in code.eqns:
-            if test(eqn):
-                return True
-            if eqn.primitive is members_p:
-                pending.append(eqn.params["program"].jaxpr)
-            elif eqn.primitive.multiple_results:
-                pending.extend(jaxprs_in_params(eqn.params))
-    return False
-
-
-def _has_own_pullback(eqn: Any) -> bool:
-    return eqn.primitive.name in ("custom_vjp_call", "call_hi_primitive")
+    return any(x.primitive.name == "name" and x.params["name"] == name for x in equations(jaxpr))
 
 
 @standard_promotion
@@ -111,12 +104,12 @@ def _jvp(
     primals: Sequence[Array], tangents: Sequence[Any], *, program: Program, rank: int, totals: Mask
 ) -> Any:
     active = tuple(type(tangent) is not ad.Zero for tangent in tangents)
-    floats = tuple(map(is_float, program.outputs))
+    floats, moves = tuple(map(is_float, program.outputs)), _affected(program, active, True)
     moving, batch = keep(tangents, active), batch_shape(primals, rank)
     is_scalar = [x.shape for x in keep(program.outputs, floats)] == [()] and not any(totals)
     # The gradient of a shared input is added up as it is made, which needs the cotangents first.
     own = is_scalar and all(x.shape[:rank] == batch for x in moving)
-    if own and _in_reverse(program, active, moving):
+    if own and moves == floats and _in_reverse(program, active, moving):
         both = bind(*primals, program=program.with_gradient(active), rank=rank)
         results, slopes = both[: len(floats)], both[len(floats) :]
         dtype = keep(results, floats)[0].dtype
@@ -124,10 +117,11 @@ def _jvp(
         pushed: Any = [sum(terms)]
     else:
         results = bind(*primals, program=program, rank=rank, totals=totals)
-        pushed = bind(*primals, *moving, program=program.tangent(active), rank=rank)
-    pushed = sum_members(pushed, keep(totals, floats), range(rank))
-    zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in keep(results, invert(floats))]
-    return results, merge(floats, pushed, zeros)
+        differentiated = program.select(moves) if moves != floats else program
+        pushed = bind(*primals, *moving, program=differentiated.tangent(active), rank=rank)
+    pushed = sum_members(pushed, keep(totals, moves), range(rank))
+    zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in keep(results, invert(moves))]
+    return results, merge(moves, pushed, zeros)
 
 
 def _in_reverse(program: Program, active: Mask, tangents: Sequence[Any]) -> bool:
@@ -139,7 +133,7 @@ def _in_reverse(program: Program, active: Mask, tangents: Sequence[Any]) -> bool
     """
     if not all(isinstance(x, partial_eval.JaxprTracer) for x in tangents):
         return False
-    if holds(program.jaxpr, _has_own_pullback):
+    if any(x.primitive.name in _OWN_PULLBACKS for x in equations(program.jaxpr)):
         return False
     try:
         return program.with_gradient(active).jaxpr is not None
@@ -184,7 +178,7 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
 @standard_promotion
 def _lower(cpu: bool, context: Any, *args: Any, **params: Any) -> Any:
     if is_symbolic([*context.avals_in, *context.avals_out]):  # The back ends plan by sizes.
-        return mlir.lower_fun(_run_plainly)(context, *args, **params)
+        return mlir.lower_fun(run_plainly)(context, *args, **params)
     return backends.lower(cpu, context, *args, **params)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import partial_eval
 
+from kfjax._compiler import sizes
 from kfjax._compiler.collector import collector_paused
 from kfjax._compiler.hoisting import with_marked_bodies
 from kfjax._compiler.sharding import without_mesh
@@ -43,6 +44,38 @@ def spec(value: Any, batch_rank: int = 0) -> Spec:
     return Spec(value.shape[batch_rank:], value.dtype)
 
 
+class Whole(NamedTuple):
+    """What was measured of a program that came without a size, and is compiled in one piece.
+
+    Attributes:
+        rows: Those of its largest matrix.
+        length: The longest axis of an array that it works on at each step, such as its particles.
+        fallback: What to do if it has no native code: "warn", "raise" or "ignore".
+    """
+
+    rows: int
+    length: int
+    fallback: str
+
+    @property
+    def suits_native_code(self) -> bool:
+        """Whether one core's own code beats XLA's libraries and threads."""
+        return self.rows <= sizes.MOST_ROWS and self.length <= sizes.CACHED
+
+    @property
+    def size(self) -> int:
+        is_small = self.rows <= sizes.MOST_ROWS and self.length < sizes.LONG_AXIS
+        return self.rows if is_small else sizes.LONG
+
+
+class Options(NamedTuple):
+    """The fields of a `Program` that say how to compile it."""
+
+    size: int
+    ieee: bool
+    whole: Whole | None
+
+
 @dataclass(eq=False, repr=False)
 class Program:
     """A pure function from arrays to a list of arrays. It closes over no tracer.
@@ -51,6 +84,8 @@ class Program:
         size: The rows of its largest matrix, which decide how it is compiled.
         adjoint: For a program that maps (primals, tangents) to tangents: the function from the
             primals and the cotangents, with None for zero, to the cotangents of the tangents.
+        ieee: Its arithmetic is IEEE's. Otherwise 0 × x may be taken as 0, and x + 0 as x.
+        whole: What was measured of it, if its size wasn't given.
         compiled: What the back ends have made of it.
     """
 
@@ -59,11 +94,22 @@ class Program:
     outputs: list[Spec]
     size: int
     adjoint: Callable[[Sequence[Array], Sequence[Array | None]], Sequence[Array]] | None = None
+    ieee: bool = True
+    whole: Whole | None = None
     derived: dict[Any, "Program"] = field(default_factory=dict)
     compiled: dict[Any, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Program(size={self.size})"
+
+    @property
+    def options(self) -> Options:
+        return Options(self.size, self.ieee, self.whole)
+
+    @property
+    def is_users(self) -> bool:
+        """Whether it is a user's own function, which must behave in every way as in plain JAX."""
+        return self.ieee and self.whole is not None
 
     @cached_property
     @collector_paused()
@@ -83,6 +129,8 @@ class Program:
 
     def select(self, used: Mask) -> "Program":
         """The program that computes only some of the outputs."""
+        if all(used):
+            return self
 
         def adjoint(primals: Sequence[Array], cotangents: Sequence[Any]) -> Sequence[Array]:
             assert self.adjoint is not None
@@ -159,4 +207,5 @@ class Program:
         self, key: Any, function: Any, inputs: list[Spec], outputs: list[Spec], adjoint: Any = None
     ) -> "Program":
         # JAX's caches compare programs by identity, so equal requests must get the same object.
-        return self.derived.setdefault(key, Program(function, inputs, outputs, self.size, adjoint))
+        new = Program(function, inputs, outputs, adjoint=adjoint, **self.options._asdict())
+        return self.derived.setdefault(key, new)

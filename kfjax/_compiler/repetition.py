@@ -33,7 +33,9 @@ def _bind(
 ) -> list[Array]:
     size = max(max(x.shape, default=1) for x in inputs)
     args = [count, *inputs]
-    program = Program(function, list(map(spec, args)), list(map(spec, outputs)), size, adjoint)
+    program = Program(
+        function, list(map(spec, args)), list(map(spec, outputs)), size, adjoint, ieee=False
+    )
     return primitive.bind(*args, program=program, rank=0)
 
 

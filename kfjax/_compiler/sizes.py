@@ -17,6 +17,21 @@ LONG = 2**62
 # The most rows of long arrays that gain from being worked on in one program, and so by one thread.
 CACHED = 2**15
 
+# An axis of this length is worth the lanes of a vector, even where a shorter one follows it.
+LONG_AXIS = 64
+
+# The most rows of a matrix in a block of members, which would otherwise leave the cache. A user's
+# function with larger matrices is left to XLA's libraries.
+MOST_ROWS = 48
+
+# A user's function is too large to compile from this many equations on, or with this many nodes.
+MOST_EQUATIONS = 10_000
+MOST_NODES = 150_000
+
+# The longest axis of an array that is split into entries, in a program whose size was measured.
+# There a longer axis may be time.
+MEASURED_ROWS = 16
+
 # The most entries that one array is split into: enough for a smoother's joint factor.
 ENTRIES = 4 * SCALAR**2
 

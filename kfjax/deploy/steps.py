@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr
 from kfjax._calls import checks
 from kfjax._calls.notes import Cause, gather, noting
 from kfjax._calls.tracing import is_plain
-from kfjax._compiler import as_program, ieee_arithmetic, standard_promotion
+from kfjax._compiler import as_program, standard_promotion, whole_program
 from kfjax._compiler.program import Program
 from kfjax.deploy.trees import Tree, as_example, stored
 
@@ -96,7 +96,7 @@ def _trace(name: str, state: Any, pair: Any) -> _Trace:
         found.extend(map(Tree, ("state", f"{name}'s y"), result))
         return list(map(stored, jax.tree.leaves(result)))
 
-    with noting(True):
+    with noting(True), whole_program():
         jaxpr = jax.make_jaxpr(flat)(*map(stored, jax.tree.leaves((state, example))))
     return _Trace(jaxpr, found[0], x, found[1])
 
@@ -142,12 +142,7 @@ def _program(jaxpr: ClosedJaxpr, causes: list[Cause]) -> Program:
     """Return the jaxpr as a program that also outputs its first failure, and extend `causes`."""
 
     def reporting(*args: Array) -> list[Array]:
-        with (
-            ieee_arithmetic(),
-            jax.numpy_rank_promotion("allow"),
-            jax.numpy_dtype_promotion("standard"),
-        ):
-            results, failure = gather(causes, jaxpr, args)
+        results, failure = gather(causes, jaxpr, args)
         return [*results, *reversed(failure)]
 
     specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in jaxpr.in_avals]

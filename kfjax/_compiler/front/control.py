@@ -13,10 +13,11 @@ import jax
 import numpy as np
 from jax import lax
 
-from kfjax._compiler import sizes
+from kfjax._compiler import keys, sizes
 from kfjax._compiler.front.values import Value, Values
 from kfjax._compiler.graph.cost import total_cost
 from kfjax._compiler.graph.nodes import Carried, Kind, Loop, Node, Row, ancestors, variable
+from kfjax._compiler.graph.plan import TargetInfo
 from kfjax._compiler.sharding import without_mesh
 
 Step = Callable[[list[Value]], tuple[list[Value], list[Node]]]
@@ -27,13 +28,21 @@ class ControlReader(abc.ABC):
     """The part of a reader that knows control flow.
 
     Attributes:
-        platform: JAX's name of the one whose branch `lax.platform_dependent` takes.
+        expand, skips, platform: Those of the target.
         taken: Whether the branch being read counts. Where it doesn't, its loops might never end.
     """
 
-    def __init__(self, values: Values, platform: str) -> None:
-        self.values, self.platform = values, platform
-        self.taken = values.graph.constant(True, bool)
+    def __init__(self, target: TargetInfo) -> None:
+        self.values = Values(target.scalarization)
+        self.expand, self.skips, self.platform = target.expands, target.skips, target.platform
+        self.taken = self.values.graph.constant(True, bool)
+
+    def held(self, aval: Any) -> Any:
+        """Return the type in which the graph holds a value. Native code holds a key's words."""
+        return keys.type_as_words(aval) if self.expand else aval
+
+    def _all_held(self, avals: Sequence[Any]) -> list[Any]:
+        return list(map(self.held, avals))
 
     @abc.abstractmethod
     def read(self, closed: Any, args: Sequence[Value]) -> list[Value]: ...
@@ -44,8 +53,9 @@ class ControlReader(abc.ABC):
             return None
         consts, start, _ = scan_operands(eqn, args)
         carried, fixed = len(start), len(consts) + len(start)
-        outputs = [var.aval for var in eqn.outvars[carried:]]
-        x_avals, y_avals = body.in_avals[fixed:], body.out_avals[carried:]
+        outputs = [self.held(var.aval) for var in eqn.outvars[carried:]]
+        x_avals, out_avals = self._all_held(body.in_avals[fixed:]), self._all_held(body.out_avals)
+        y_avals = out_avals[carried:]
         if length == 0:
             if not all(isinstance(y.dtype, np.dtype) for y in outputs):
                 return None
@@ -74,7 +84,7 @@ class ControlReader(abc.ABC):
 
         sources = {node: source for source, node in inputs.items()}
         layout = length, eqn.params["reverse"], sources
-        final, series = self._loop(step, start, body.out_avals[:carried], *layout)
+        final, series = self._loop(step, start, out_avals[:carried], *layout)
         for value, aval in zip(self._join(series, y_avals), outputs):
             if isinstance(value, np.ndarray):
                 value = values.graph.node(
@@ -92,8 +102,8 @@ class ControlReader(abc.ABC):
         first, second = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
         test, test_consts = eqn.params["cond_jaxpr"], args[:first]
         body, consts, start = eqn.params["body_jaxpr"], args[first:][:second], args[first:][second:]
-        (mask,) = test.out_avals
-        avals = [mask.update(shape=()), *([mask] if mask.shape else []), *body.out_avals]
+        (mask,), out_avals = test.out_avals, self._all_held(body.out_avals)
+        avals = [mask.update(shape=()), *([mask] if mask.shape else []), *out_avals]
         state = len(avals) - len(start)
 
         def with_condition(carry: list[Value]) -> list[Value]:
@@ -107,9 +117,9 @@ class ControlReader(abc.ABC):
             going, old = self.values.whole(carry[0]), carry[state:]
             new = self._only_if(going, body, [*consts, *old])
             if mask.shape:
-                new = self._choose(carry[1], new, old, body.out_avals)
+                new = self._choose(carry[1], new, old, out_avals)
             if going.varies:
-                new = self._choose(going, new, old, body.out_avals)
+                new = self._choose(going, new, old, out_avals)
             return with_condition(new), []
 
         return self._loop(step, with_condition(start), avals, None, False, {})[0][state:]
@@ -137,7 +147,7 @@ class ControlReader(abc.ABC):
             own = self._only_if(test, branch, args[1:])
             sides = (True, own), (False, results)
             test.branches |= {side for side, made in sides if _is_costly(made, args, test.depth)}
-            results = self._choose(test, own, results, last.out_avals)
+            results = self._choose(test, own, results, self._all_held(last.out_avals))
         return results
 
     def _and(self, condition: Node) -> Node:

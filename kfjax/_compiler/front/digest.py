@@ -9,15 +9,16 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from kfjax._compiler import ops
+from kfjax._compiler import keys, ops
 from kfjax._compiler.front.reader import lower_level
 from kfjax._compiler.ieee import is_ieee
 from kfjax._compiler.program import Program
 
-# No rule reads these: how to differentiate or batch, where to place, and what to call things.
+# No rule reads these: how to differentiate or batch, where to place, and what to call things. A
+# key's type tells its `impl`.
 _UNREAD = set(
     """accuracy bwd compiler_options_kvs concrete_mesh ctx_mesh dst_sharding ft_in ft_out
-    fwd_jaxpr_thunk in_layouts in_shardings in_tree jvp_jaxpr_fun memory_space name out_layouts
+    fwd_jaxpr_thunk impl in_layouts in_shardings in_tree jvp_jaxpr_fun memory_space name out_layouts
     out_sharding out_shardings out_tree out_trees policy rule sharding
     """.split()  # noqa: SIM905
 )
@@ -50,7 +51,7 @@ class _Describer:
         if isinstance(value, type):  # such as jnp.float32
             return f"{value.__module__}.{value.__qualname__}"
         if isinstance(value, Program):
-            return f"{value.size}:{self.describe(value.jaxpr)}"
+            return f"{value.options}:{self.describe(value.jaxpr)}"
         if not isinstance(value, Jaxpr | ClosedJaxpr):
             raise _OpaqueError
         if id(value) not in self._known:
@@ -82,8 +83,8 @@ class _Describer:
             return "unknown"  # Native code exists only if nothing needs its results.
         if name == "call_hi_primitive":
             return self.describe(lower_level(eqn))
-        keys = sorted(eqn.params.keys() - _UNREAD)
-        return self.describe([name, *((key, eqn.params[key]) for key in keys)])
+        names = sorted(eqn.params.keys() - _UNREAD)
+        return self.describe([name, *((key, eqn.params[key]) for key in names)])
 
 
 def _type(aval: Any) -> tuple[Any, ...]:
@@ -93,6 +94,9 @@ def _type(aval: Any) -> tuple[Any, ...]:
 
 
 def _constant(value: Any, like: Any) -> str:
+    if keys.is_key(like):
+        with jax.core.eval_context():
+            value, like = keys.as_words(value), keys.type_as_words(like)
     if not isinstance(dtype := like.dtype, np.dtype):
         raise _OpaqueError
     array = np.asarray(value).astype(dtype)

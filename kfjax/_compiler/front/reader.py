@@ -10,16 +10,19 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from kfjax._compiler import ops, sizes
+from kfjax._compiler import keys, ops, sizes
 from kfjax._compiler.broadcasting import broadcasting_vmap
 from kfjax._compiler.derivatives import PLAIN
 from kfjax._compiler.front import control, entries, expansions, shortcuts
-from kfjax._compiler.front.values import Value, Values
+from kfjax._compiler.front.expansions import random
+from kfjax._compiler.front.values import Value
 from kfjax._compiler.graph.nodes import Kind, Node, folded, operation
 from kfjax._compiler.graph.plan import TargetInfo
 from kfjax._compiler.ieee import is_ieee
+from kfjax._compiler.ir.operations import UnsupportedError
 from kfjax._compiler.markers import can_skip_p, note_p, rarely_changing_p
 from kfjax._compiler.ops import Role
+from kfjax._compiler.program import spec
 from kfjax._compiler.sharding import without_mesh
 
 _BODIES = "call", "call_jaxpr", "jaxpr"  # A call has one of these parameters.
@@ -32,7 +35,7 @@ class _Line(NamedTuple):
 
     Attributes:
         operands: Their positions among the values of its jaxpr.
-        ieee: Whether it is a user's code, or None if it is whatever its caller is.
+        ieee: Whether it needs IEEE arithmetic, or None if it needs whatever its caller does.
     """
 
     rule: Rule
@@ -48,7 +51,7 @@ class _Script(NamedTuple):
     results: list[int]
 
 
-class TooLongError(Exception):
+class TooLongError(UnsupportedError):
     """The graph has outgrown its budget."""
 
 
@@ -61,9 +64,8 @@ class Reader(control.ControlReader):
     """
 
     def __init__(self, size: int, target: TargetInfo, budget: float = math.inf) -> None:
-        super().__init__(Values(target.scalarization), target.platform)
-        self.size, self.expand, self.skips, self.budget = size, target.expands, target.skips, budget
-        self._marks = 0
+        super().__init__(target)
+        self.size, self.budget, self._marks = size, budget, 0
         self._called: dict[Any, list[Value]] = {}
         self._scripts: dict[Any, _Script] = {}
 
@@ -76,9 +78,9 @@ class Reader(control.ControlReader):
         for rule, operands, ieee in script.lines:
             graph.ieee = inside if ieee is None else ieee
             found += rule([found[k] for k in operands])
+            if len(graph) > self.budget:
+                raise TooLongError(f"it is too large: it takes over {self.budget:,} operations")
         graph.ieee = inside
-        if len(graph) > self.budget:
-            raise TooLongError
         return [found[k] for k in script.results]
 
     def _script(self, closed: Any) -> _Script:
@@ -90,13 +92,19 @@ class Reader(control.ControlReader):
         places = {id(x): k for k, x in enumerate([*jaxpr.invars, *(x for x, _ in known), *made])}
 
         def line(eqn: Any) -> _Line:
-            # A user's function may call kfjax's, which check their input again.
-            ieee = False if eqn.primitive.name == "kfjax_members" else is_ieee(eqn) or None
+            is_program = eqn.primitive.name == "kfjax_members"
+            ieee = eqn.params["program"].ieee if is_program else is_ieee(eqn) or None
             return _Line(self._rule(eqn), [places[id(var)] for var in eqn.invars], ieee)
 
-        constants: list[Value] = [self.values.constant(x, var.aval) for var, x in known]
+        constants: list[Value] = [self._constant(x, var.aval) for var, x in known]
         results = [places[id(var)] for var in jaxpr.outvars]
         return _Script(constants, list(map(line, jaxpr.eqns)), results)
+
+    def _constant(self, value: Any, aval: Any) -> Node:
+        if self.expand and keys.is_key(aval):
+            with jax.core.eval_context():
+                value = keys.as_words(value)
+        return self.values.constant(value, self.held(aval))
 
     def _rule(self, eqn: Any) -> Rule:
         eqn = eqn.replace(primitive=PLAIN[eqn.primitive]) if eqn.primitive in PLAIN else eqn
@@ -109,10 +117,10 @@ class Reader(control.ControlReader):
             return self._mark
         if eqn.primitive is can_skip_p:
             return lambda _: [values.graph.constant(self.skips, bool)]
-        if ops.role(eqn) is Role.UNDEFINED and isinstance(
-            (aval := eqn.outvars[0].aval).dtype, np.dtype
-        ):
-            return lambda _: [values.graph.constant(np.zeros(aval.shape), aval.dtype)]
+        if ops.role(eqn) is Role.UNDEFINED:
+            aval = self.held(eqn.outvars[0].aval)
+            if isinstance(aval.dtype, np.dtype):
+                return lambda _: [values.graph.constant(np.zeros(aval.shape), aval.dtype)]
         if name == "jit":
             return partial(self._once, eqn.params["jaxpr"])
         if (inner := self._inlined(eqn)) is not None:
@@ -185,7 +193,12 @@ class Reader(control.ControlReader):
             if self.expand or all(self.values.is_small(x.aval) for x in eqn.invars + eqn.outvars):
                 return _trace(broadcasting_vmap(program, rank, eqn.params["totals"]), eqn)
         if self.expand and expansions.applies(eqn):
-            return _trace(partial(expansions.RULES[name], **eqn.params), eqn)
+            return _trace(partial(expansions.RULES[name], **eqn.params), eqn, self.held)
+        moves_keys = ops.role(eqn) is not Role.CONTROL and any(
+            keys.is_key(x.aval) for x in eqn.invars
+        )
+        if self.expand and moves_keys:
+            return _trace(random.on_words(eqn), eqn, self.held)
         return None
 
 
@@ -208,8 +221,8 @@ def lower_level(eqn: Any) -> Any:
     return _trace(expanded, eqn)
 
 
-def _trace(function: Any, eqn: Any) -> Any:
-    specs = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars]
+def _trace(function: Any, eqn: Any, held: Callable[[Any], Any] = lambda aval: aval) -> Any:
+    specs = [spec(held(var.aval)) for var in eqn.invars]
     with without_mesh():
         return jax.make_jaxpr(function)(*specs)
 

@@ -10,6 +10,7 @@ from jax import lax
 
 from kfjax._compiler.ir.instructions import BOOL
 from kfjax._compiler.ir.mathematics import FUNCTIONS
+from kfjax._compiler.ir.threefry import threefry
 from kfjax._compiler.ir.values import Value, intrinsic, where
 
 
@@ -147,6 +148,7 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "gt": operator.gt,
     "integer_pow": _integer_power,
     "is_finite": lambda x: abs(x) < np.inf,
+    "kfjax_threefry": threefry,
     "le": operator.le,
     "le_to": lambda a, b: _total_order(a) <= _total_order(b),
     "lt": operator.lt,
@@ -174,7 +176,7 @@ OPERATIONS: dict[str, Callable[..., Value]] = {
     "xor": operator.xor,
 }
 
-_OPTIONS = "new_dtype", "y", "rounding_method", "exponent_bits", "mantissa_bits"
+_OPTIONS = "new_dtype", "y", "rounding_method", "exponent_bits", "mantissa_bits", "word"
 
 
 def is_elementwise(name: str) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from kfjax._compiler import sizes
 from kfjax._compiler.graph.nodes import Kind, Node, operation
 from kfjax._compiler.ir import operations
 from kfjax._compiler.ir.values import Value
@@ -31,10 +32,12 @@ def elementwise_axes(part: Part, node: Node, lanes: int, axes: Sequence[Axis]) -
     axes = list(axes)
     if unrolled := _unrolled_axes(part, node):
         return axes[:-unrolled] + [Axis(axis.size, tile=axis.size) for axis in axes[-unrolled:]]
-    if long := [k for k, axis in enumerate(axes) if axis.size > 1]:
-        last = axes[long[-1]].along(part.places.row_lanes(node.dtype) if lanes == 1 else 1)
+    # A series is laid out step after step.
+    shape = [min(axis.size, 2) if axis.runtime is not None else axis.size for axis in axes]
+    if (inner := part.places.lane_axis(shape, lanes)) is not None:
+        last = axes[inner].along(part.places.row_lanes(node.dtype) if lanes == 1 else 1)
         short = last.runtime is None and last.vectors <= 2
-        axes[long[-1]] = last._replace(tile=last.vectors if short else 1)
+        axes[inner] = last._replace(tile=last.vectors if short else 1)
     return axes
 
 
@@ -73,6 +76,8 @@ def unwritten_transposes(part: Part, node: Node) -> list[Node]:
     """The transposes of floats, not in memory, that a matrix is computed from place by place."""
     if len(node.shape) != 2 or min(node.shape) < 2:
         return []
+    if part.places.long_axes and min(node.shape) < sizes.LONG_AXIS <= max(node.shape):
+        return []  # The long axis lies innermost on both sides.
     turned = (x for x in _fused(part, node, True) if operation(x)[0] == "transpose")
     return [x for x in turned if x.dtype.kind == "f" and x.args[0].detail.params["permutation"][0]]
 
@@ -130,11 +135,12 @@ def copy(part: Part, node: Node, target: Buffer, move: Move = lambda place: plac
 
 def contiguous(part: Part, node: Node) -> Buffer:
     """A buffer that holds a node without gaps: its own, if it has such a one."""
-    if node.kind is Kind.CONSTANT:
-        return part.places.constant(node)
-    found = part.places.buffers.get(node)
+    places = part.places
+    found = places.constant(node) if node.kind is Kind.CONSTANT else places.buffers.get(node)
     if found and found.strides == row_major(node.shape, found.strides[-1] if node.shape else 0):
         return found
-    target = part.places.room(node)
+    target = places.destinations.pop(node, None) or places.buffer(
+        node.shape, node.dtype, node.varies, places.steps(node)
+    )
     copy(part, node, target)
     return target

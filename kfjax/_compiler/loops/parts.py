@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from kfjax._compiler import sizes
 from kfjax._compiler.graph.nodes import Kind, Loop, Node, operation
 from kfjax._compiler.ir import operations
 from kfjax._compiler.ir.builder import Code
@@ -34,6 +35,7 @@ class Places:
 
     Attributes:
         lanes: The members in a block.
+        long_axes: Whether lanes may run along an array's longest axis, and not only its last.
         lengths: Those of its time series, which stay out of the code.
         halves: The matrices of which only the lower triangle is read.
         patches: For a node that overwrites one of its operands, that one.
@@ -47,6 +49,7 @@ class Places:
 
     def __init__(self, memory: Memory, processor: Processor, lanes: int, lengths: set[int]) -> None:
         self.memory, self.processor, self.lanes, self.lengths = memory, processor, lanes, lengths
+        self.long_axes = False
         self.halves: set[Node] = set()
         self.patches: dict[Node, Node] = {}
         self.buffers: dict[Node, Buffer] = {}
@@ -69,6 +72,30 @@ class Places:
     def along_rows(self, varies: bool) -> bool:
         """Whether the lanes run along an array's rows, since members don't fill them."""
         return not (varies and self.lanes > 1)
+
+    def lane_axis(self, shape: Sequence[int], lanes: int) -> int | None:
+        """Return the axis that lies innermost in memory, for an array with that many members.
+
+        That is the last axis above size 1, unless it is short and another is long, as for
+        1,000 particles of 4 states.
+        """
+        axes = [k for k, size in enumerate(shape) if size > 1]
+        if (
+            self.long_axes
+            and lanes == 1
+            and axes
+            and shape[axes[-1]] < sizes.LONG_AXIS <= max(shape)
+        ):
+            return shape.index(max(shape))
+        return axes[-1] if axes else None
+
+    def strides(self, shape: Sequence[int], element: int, lanes: int) -> tuple[int, ...]:
+        """Return those of an array in a frame, whose elements have that many bytes."""
+        inner = self.lane_axis(shape, lanes)
+        if inner is None or math.prod(shape[inner + 1 :]) == 1:
+            return row_major(shape, element)
+        others = row_major([*shape[:inner], *shape[inner + 1 :]], element * shape[inner])
+        return (*others[:inner], element, *others[inner:])
 
     def is_own(self, shape: Sequence[int], varies: bool) -> bool:
         """Whether such a value lies in the block's frame, and not in the group's."""
@@ -99,7 +126,10 @@ class Places:
     def room(self, node: Node) -> Buffer:
         if node in self.destinations:
             return self.destinations.pop(node)
-        return self.buffer(node.shape, node.dtype, node.varies, self.steps(node))
+        new = self.buffer(node.shape, node.dtype, node.varies, self.steps(node))
+        if new.region.steps or not node.shape:
+            return new
+        return new._replace(strides=self.strides(node.shape, new.strides[-1], new.lanes))
 
     def allocate(self, node: Node) -> Buffer:
         self.buffers[node] = self.room(node)
@@ -124,10 +154,12 @@ class Places:
 
     def constant(self, node: Node, packed: bool = False) -> Buffer:
         stored, is_mask = stored_type(node.dtype, packed), node.dtype == bool and not packed
-        data = (-node.detail.astype(stored) if is_mask else node.detail).tobytes()
+        values = np.asarray(-node.detail.astype(stored) if is_mask else node.detail)
+        strides = self.strides(node.shape, stored.itemsize, self.lanes)
+        data = values.transpose(np.argsort(np.negative(strides), stable=True)).tobytes()
         symbol = self.constants.setdefault(data, f"constant{len(self.constants)}")
         region = Region(Home.CONSTANT, len(data), name=symbol)
-        return Buffer(region, node.dtype, stored, 1, row_major(node.shape, stored.itemsize))
+        return Buffer(region, node.dtype, stored, 1, strides)
 
 
 class Part(Frames):

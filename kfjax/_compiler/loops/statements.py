@@ -89,7 +89,7 @@ class Statements:
         region = places.memory.region(own, step * (1 if steps else loop.length), steps)
         lanes, offset = places.lanes if own else 1, 0
         for node in sorted(recorded, key=lambda node: -spacings[node]):
-            strides = step, *row_major(node.shape, spacings[node])
+            strides = step, *places.strides(node.shape, spacings[node], lanes)
             record = Buffer(region, node.dtype, types[node], lanes, strides, offset)
             self._records[loop, node], offset = record, offset + spacings[node] * node.size
         return record

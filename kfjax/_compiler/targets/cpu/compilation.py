@@ -45,4 +45,4 @@ def write(
 ) -> tuple[Kernel, Module]:
     """The kernel and its IR."""
     plans = make_plans(program, varies, totals, _TARGET)
-    return write_kernel(plans, totals, program.size, processor)
+    return write_kernel(plans, totals, program, processor)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kfjax._compiler import sizes
 from kfjax._compiler.graph.flow import Flow
 from kfjax._compiler.graph.plan import Plan
 from kfjax._compiler.ir import machine
@@ -14,11 +15,10 @@ from kfjax._compiler.ir.values import Value, intrinsic
 from kfjax._compiler.loops.memory import Memory, Table
 from kfjax._compiler.loops.parts import Part, Places
 from kfjax._compiler.loops.writer import Needs, Writer, checked_types, series_lengths
-from kfjax._compiler.program import Mask
+from kfjax._compiler.program import Mask, Program
 from kfjax._compiler.targets.cpu import runtime
 
-# A block of larger matrices would leave the cache. Only tracks with gaps may meet the second size.
-_MOST_ROWS, _MOST_ROWS_WITH_GAPS = 48, 128
+_MOST_ROWS_WITH_GAPS = 128  # in a block, for the plan that only tracks with gaps take
 
 Move = tuple[bool, int, int]
 
@@ -42,13 +42,17 @@ class Kernel(NamedTuple):
 
 
 def write_kernel(
-    plans: Sequence[Plan], totals: Mask, size: int, processor: Processor
+    plans: Sequence[Plan], totals: Mask, program: Program, processor: Processor
 ) -> tuple[Kernel, Module]:
     """With its IR. Of two plans, a group takes the second if its members' inputs are complete."""
     flows = [Flow(plan.outputs) for plan in plans]
     inputs, outputs = plans[0].inputs, plans[0].outputs
     widest = 8 if np.dtype(np.float64) in checked_types(plans[0], flows[0]) else 4
-    batched = any(x.varies for x in inputs) and (size <= _MOST_ROWS or _is_thin(flows))
+    long_axes = program.whole is not None and program.whole.length >= sizes.LONG_AXIS
+    fits = program.size <= sizes.MOST_ROWS or (not long_axes and _is_thin(flows))
+    import os
+
+    batched = any(x.varies for x in inputs) and (fits or bool(os.environ.get("LANES")))
     lanes = processor.vector_bytes // widest if batched else 1
 
     table = Table(runtime.table_size(len(inputs) + len(outputs)))
@@ -56,7 +60,7 @@ def write_kernel(
     writers = []
     for position, (plan, flow) in enumerate(zip(plans, flows)):
         places = Places(Memory(table), processor, lanes, series_lengths(plan, flow))
-        places.constants = constants
+        places.constants, places.long_axes = constants, long_axes
         writers.append(Writer(f"plan{position}", plan, flow, totals, places))
     functions = [define(code, attributes="noalias") for x in writers for code in x.functions]
     functions.append(_entry(writers))
@@ -78,7 +82,7 @@ def _is_thin(flows: Sequence[Flow]) -> bool:
         [min(x.shape[-2:]) if x.shape[1:] else 1 for x in flow.nodes if x.varies and x.depth]
         for flow in flows
     ]
-    return all(rows) and max(rows[0]) <= _MOST_ROWS_WITH_GAPS and max(rows[-1]) <= _MOST_ROWS
+    return all(rows) and max(rows[0]) <= _MOST_ROWS_WITH_GAPS and max(rows[-1]) <= sizes.MOST_ROWS
 
 
 def _entry(writers: Sequence[Writer]) -> Definition:

@@ -34,6 +34,10 @@ FEWEST_SHARING = 1024  # members. Fewer leave most of a GPU idle, so repeating w
 Run = Callable[..., list[Array]]
 
 
+class NoGainError(UnsupportedError):
+    """Why a kernel would be no better than XLA's own code, as a clause."""
+
+
 class Version(NamedTuple):
     """One way to run a program.
 
@@ -50,7 +54,7 @@ class Version(NamedTuple):
 def check_size(program: Program) -> None:
     """Raise unless a kernel is likely to gain."""
     if program.size > MOST_ROWS:
-        raise UnsupportedError(f"its matrices have more than {MOST_ROWS} rows")
+        raise NoGainError(f"its matrices have more than {MOST_ROWS} rows")
 
 
 def prepare(load: Load, program: Program, totals: Mask, rank: int, args: Sequence[Any]) -> Run:
@@ -94,7 +98,7 @@ def _write(program: Program, varies: Mask, totals: Mask, count: int) -> list[Ver
     others = drafts(program, varies, _TARGET)
     general = next(others)
     if total_cost(everything(general.plan.outputs)) <= sizes.FUSED:
-        raise UnsupportedError("XLA can fuse it into one launch")
+        raise NoGainError("XLA can fuse it into one launch")
     first = sharing(general) or Version(None, members(general), ())
     return [first, *filter(None, map(sharing, others if shares else ()))]
 
