@@ -122,7 +122,7 @@ def irregular():
 
 
 def monte_carlo():
-    """Each run draws its truth and its measurements in the scan, and gives its mean squared error."""
+    """Each run draws its truth and measurements in the scan, and gives its mean squared error."""
     model, _ = nonlinear.radar_problem(TRACKS, 1)
 
     def study(update, times, key, model):

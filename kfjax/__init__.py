@@ -62,7 +62,7 @@ from kfjax.likelihood import (
 )
 from kfjax.mixtures import merge_gaussians
 from kfjax.non_gaussian import LaplaceResult, laplace
-from kfjax.resampling import effective_sample_size, resample
+from kfjax.resampling import Resampled, effective_sample_size, resample, resample_particles
 from kfjax.rewinding import Rewind
 from kfjax.truncation import truncate
 from kfjax.tuning import FitResult, fit, standard_errors
@@ -91,6 +91,7 @@ __all__ = [
     "Linearized",
     "NonlinearModel",
     "Particle",
+    "Resampled",
     "Rewind",
     "Simulation",
     "SmootherResult",
@@ -148,6 +149,7 @@ __all__ = [
     "random_covariance",
     "repair_covariance",
     "resample",
+    "resample_particles",
     "rk4_step",
     "rts_step",
     "run_filter",

@@ -109,8 +109,10 @@ class _Laplace(Kalman):
     log_density: Callable[[Array, Array], Any]
     max_steps: int
 
-    _LONG = True
     _TAKES_REMAINDER = False
+
+    def _program_size(self, rows: int) -> None:
+        """Each of Newton's steps is a program of its own."""
 
     def _suited(self, model: Any) -> Kalman:
         if not isinstance(model, LinearModel | None):

@@ -5,7 +5,9 @@ The weights cut the line from 0 to `num` into one interval for each particle. Ea
 of its interval.
 """
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,16 +15,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int32, PRNGKeyArray
 
 from kfjax._calls import checks
-from kfjax._calls.convert import as_key, as_numbers
+from kfjax._calls.convert import as_key, as_numbers, convert_inputs
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike
-from kfjax._compiler import if_cached, map_members
+from kfjax._compiler import MEASURED, map_members, standard_promotion
 from kfjax._linalg import times_power_of_two
 from kfjax._linalg.copies import MOST_COPIES, Copies, expected_copies, running_sum
+
+RESAMPLED = "kfjax_resampled"  # marks a jaxpr that contains a particle filter
 
 
 def resample(
@@ -36,7 +41,8 @@ def resample(
     """Draw particles in proportion to their weights, and return ascending indices (..., num).
 
     A particle of weight zero is never drawn. Under a transformation, where bad weights can't raise,
-    they are replaced by equal weights.
+    they are replaced by equal weights. Indices have no derivative, so a filter that is to be
+    differentiated needs `resample_particles`.
 
     Args:
         key: One key for the whole batch.
@@ -56,7 +62,116 @@ def resample(
         "key": (jax.random.split(as_key(key), weights.shape[:-1]), 0),
         "weights": (weights, 1),
     }
-    return evaluate(_resample, None, operands, num=num, method=method, log=bool(log))
+    return evaluate(_resample, MEASURED, operands, num=num, method=method, log=bool(log))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Resampled:
+    """What `resample_particles` returns.
+
+    Attributes:
+        particles: The particles that were drawn, or the given ones if there was no need.
+        log_weights: Shape (..., num). Their weights sum to 1.
+        ancestors: Shape (..., num): each particle's index among the given ones.
+        effective_size: Shape (...): that of the given weights.
+
+    Example:
+        >>> float(resample_particles(jax.random.key(0), [1.0, 2.0], [0.0, 0.0]).effective_size)
+        2.0
+    """
+
+    particles: Any
+    log_weights: Float[Array, "*batch num"]
+    ancestors: Int32[Array, "*batch num"]
+    effective_size: Float[Array, "*batch"]
+
+
+@standard_promotion
+def resample_particles(
+    key: PRNGKeyArray,
+    particles: Any,
+    log_weights: Float[ArrayLike, "*batch num"],
+    *,
+    threshold: float = 0.5,
+    method: str = "systematic",
+) -> Resampled:
+    """Normalize the weights, and resample if their effective size is under threshold · num.
+
+    After resampling the weights are equal, but keep the derivative of each particle's chance to be
+    drawn (Ścibior and Wood, arXiv 2106.10314). The gradient of a likelihood that is computed from
+    them is then unbiased. Under a transformation, bad weights give NaN weights.
+
+    Args:
+        key: One key for the whole batch.
+        particles: A pytree whose leaves all begin with the axes (..., num), such as an array of
+            states or a batch of Kalman filters' states.
+        log_weights: Shape (..., num). They need not be normalized.
+        threshold: A fraction from 0, which never resamples, to 1, which always does unless the
+            weights are equal.
+        method: As for `resample`.
+
+    Example:
+        >>> drawn = resample_particles(jax.random.key(0), [5.0, 6.0, 7.0], [-np.inf, 3.0, -np.inf])
+        >>> drawn.particles.tolist(), drawn.ancestors.tolist()
+        ([6.0, 6.0, 6.0], [1, 1, 1])
+    """
+    log_weights = _as_weights(log_weights, log=True)
+    checks.count("The number of particles", log_weights.shape[-1], 1, MOST_COPIES)
+    checks.option("method", method, METHODS)
+    threshold = checks.fraction("threshold", threshold)
+    particles, axis = _as_particles(particles, log_weights.shape), log_weights.ndim - 1
+    operands = {
+        "key": (jax.random.split(as_key(key), log_weights.shape[:-1]), 0),
+        "log_weights": (log_weights, 1),
+    }
+    options: dict[str, Any] = {"threshold": threshold, "method": method}
+    chosen, log_weights, size = evaluate(_resample_weights, MEASURED, operands, **options)
+
+    def take(leaf: Array) -> Array:
+        indices = jnp.expand_dims(chosen, range(axis + 1, leaf.ndim))
+        return jnp.take_along_axis(leaf, indices, axis, mode="clip", wrap_negative_indices=False)
+
+    return Resampled(jax.tree.map(take, particles), log_weights, chosen, size)
+
+
+def _as_particles(particles: Any, shape: tuple[int, ...]) -> Any:
+    """Return the pytree with arrays as leaves, and check that they begin with those axes."""
+    if not all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(particles)):
+        particles = convert_inputs(particles)
+    for path, leaf in jax.tree_util.tree_leaves_with_path(particles):
+        if leaf.shape[: len(shape)] != shape:
+            raise ValueError(
+                f"particles{jax.tree_util.keystr(path)} must begin with the axes {shape} of "
+                f"log_weights, but has shape {leaf.shape}."
+            )
+    return particles
+
+
+def _resample_weights(
+    faults: Faults, key: Array, log_weights: Array, threshold: float, method: str
+) -> tuple[Array, Array, Array]:
+    total = _plain_weights(faults, log_weights, log=True).sum()
+    normalized = log_weights - lax.stop_gradient(log_weights.max()) - jnp.log(total)
+    normalized = jnp.where(faults.bits == 0, normalized, -math.log(len(log_weights)))
+    chosen, _, renewed = resample_if_degenerate(key, (), normalized, threshold, method)
+    return chosen, renewed, effective_size(jnp.exp(normalized))
+
+
+def resample_if_degenerate(
+    key: Array, particles: Any, log_weights: Array, threshold: float, method: str
+) -> tuple[Array, Any, Array]:
+    """Return one batch element's ancestors, particles and log-weights. Its weights sum to 1."""
+    weights, num = jnp.exp(log_weights), len(log_weights)
+
+    def renewed() -> tuple[Array, Any, Array]:
+        chosen = checkpoint_name(ancestors(key, weights, num, method), RESAMPLED)
+        chance = log_weights[chosen]
+        equal = chance - lax.stop_gradient(chance) - math.log(num)
+        return chosen, jax.tree.map(lambda x: x[chosen], particles), equal
+
+    kept = jnp.arange(num, dtype=jnp.int32), particles, log_weights
+    return lax.cond(effective_size(weights) < threshold * num, renewed, lambda: kept)
 
 
 def effective_sample_size(
@@ -118,31 +233,7 @@ def ancestors(key: Array, weights: Array, num: int, method: str) -> Array:
     """Draw `num` ascending indices for one batch element. Σ w must be neither tiny nor huge."""
     if num == 0:
         return jnp.zeros(0, jnp.int32)
-    return _choose(num, method, _randomness(key, method), weights)
-
-
-def with_chooser(key: Array, num: int, method: str, use: Callable[..., Any], *args: Any) -> Any:
-    """Return use(choose, *args), where choose(weights) draws indices as `ancestors` does.
-
-    The systematic method's one random number is drawn beforehand, so that all of `use` can compile
-    as one sub-program. A batch element that doesn't resample then skips the work.
-    """
-
-    def run(randomness: Array, *args: Any) -> Any:
-        return use(partial(_choose, num, method, randomness), *args)
-
-    randomness = _randomness(key, method)
-    return run(randomness, *args) if randomness is key else if_cached(run, (randomness, *args), num)
-
-
-def _randomness(key: Array, method: str) -> Array:
-    """Return the random input of a method: one uniform uint32 for "systematic", else the key."""
-    return jax.random.bits(key, (), jnp.uint32) if method == "systematic" else key
-
-
-def _choose(num: int, method: str, randomness: Array, weights: Array) -> Array:
-    """Return `num` ascending indices, given what `_randomness` has drawn for the method."""
-    below = METHODS[method](randomness, expected_copies(lax.stop_gradient(weights), num), num)
+    below = METHODS[method](key, expected_copies(lax.stop_gradient(weights), num), num)
     return map_members(partial(_owners, num=num), [below, weights > 0], [0, 0], len(weights))
 
 
@@ -158,9 +249,9 @@ def _owners(below: Array, possible: Array, num: int) -> Array:
     return jnp.minimum(jnp.cumsum(passed, dtype=jnp.int32), last)
 
 
-def _systematic(offset: Array, copies: Copies, num: int) -> Array:
+def _systematic(key: Array, copies: Copies, num: int) -> Array:
     """Return the cumulative offspring counts for the evenly spaced points j + offset / 2³²."""
-    edges = running_sum(copies)
+    edges, offset = running_sum(copies), jax.random.bits(key, (), jnp.uint32)
     end = edges.fraction[-1]
     # Keep the offset out of the sliver by which the last edge misses num.
     inside = jnp.where(

@@ -27,7 +27,7 @@ from kfjax._compiler import as_configured, holds_name, standard_promotion
 from kfjax._linalg import definite_ldl, identity, solve_unit_lower
 from kfjax._search.averaging import minimize_mean
 from kfjax._search.loop import minimize
-from kfjax.filters.methods.particle import RESAMPLED
+from kfjax.resampling import RESAMPLED
 
 _ROUGH = (
     "The objective is a particle filter's estimate. Its Hessian is far noisier than its value, and "

@@ -165,6 +165,13 @@ def indices(
     return chosen
 
 
+def fraction(name: str, value: Any) -> float:
+    """Return a static number from 0 to 1."""
+    if not 0 <= (value := number(name, value)) <= 1:
+        raise ValueError(f"{name} must be a fraction from 0 to 1, but is {value}.")
+    return value
+
+
 def function(name: str, value: Any) -> Any:
     if not callable(value):
         raise ValueError(f"{name} must be a function, but is {type(value).__name__}.")

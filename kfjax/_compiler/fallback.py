@@ -8,7 +8,7 @@ from typing import Any
 from jax.extend import source_info_util
 
 from kfjax._compiler import ops
-from kfjax._compiler.front.inspection import first_unsupported
+from kfjax._compiler.front.inspection import enclosing, first_unsupported
 from kfjax._compiler.ir.operations import UnsupportedError
 from kfjax._compiler.program import Program
 from kfjax._compiler.targets.cpu import interface, library
@@ -29,7 +29,7 @@ def excuse(error: Exception, program: Program, strict: bool) -> str:
     everywhere = isinstance(error, library.UnavailableError)
     if program.whole and expected and not everywhere:
         culprit = first_unsupported(program.jaxpr)
-        report_fallback(program.whole.fallback, located(culprit) if culprit else why)
+        report_fallback(program.whole.fallback, located(program.jaxpr, culprit) if culprit else why)
     elif strict:
         message = f"KFJAX_BACKEND=native, but a program has no native code, since {why}."
         raise RuntimeError(message) from error
@@ -51,11 +51,13 @@ def report_fallback(fallback: str, why: str) -> None:
         warnings.warn(f"{message} {advice}", RuntimeWarning, stacklevel=1)
 
 
-def located(eqn: Any) -> str:
+def located(jaxpr: Any, eqn: Any) -> str:
     """Return a clause that names an equation without native code, and the line that made it."""
     types = dict.fromkeys(str(var.aval.dtype) for var in (*eqn.invars, *eqn.outvars))
     what = ops.unknown(eqn) or f"{eqn.primitive.name} on {' and '.join(types)}"
-    return f"it uses {what}, at {source_info_util.summarize(eqn.source_info)}"
+    # Inside a jitted function of JAX's own, only the call of that function knows the user's line.
+    lines = (source_info_util.summarize(x.source_info) for x in enclosing(jaxpr, eqn))
+    return f"it uses {what}" + next((f", at {line}" for line in lines if line), "")
 
 
 @cache

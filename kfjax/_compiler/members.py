@@ -86,7 +86,10 @@ def _trace(
 
 
 def _measured(traced: ClosedJaxpr, fallback: str) -> Whole:
-    return Whole(*measure(traced.jaxpr), fallback)
+    try:
+        return Whole(*measure(traced.jaxpr), fallback)
+    except jax.errors.InconclusiveDimensionOperation:  # The sizes of `jax.export` are symbols.
+        return Whole(sizes.LONG, sizes.LONG, fallback)
 
 
 def _obstacle(traced: ClosedJaxpr) -> str:
@@ -96,7 +99,8 @@ def _obstacle(traced: ClosedJaxpr) -> str:
     if not _has_effects(traced):
         return ""
     direct = (x for x in equations(traced.jaxpr) if not any(jaxprs_in_params(x.params)))
-    return located(next(x for x in direct if x.effects or x.primitive.name == "pure_callback"))
+    culprit = next(x for x in direct if x.effects or x.primitive.name == "pure_callback")
+    return located(traced.jaxpr, culprit)
 
 
 def _as_weak_as(x: jax.Array, like: Any) -> jax.Array:
@@ -151,11 +155,6 @@ def as_program(traced: ClosedJaxpr) -> Program:
     inputs, outputs = (list(map(spec, avals)) for avals in (traced.in_avals, traced.out_avals))
     whole = _measured(traced, "ignore")
     return Program(jaxpr_as_fun(traced), inputs, outputs, whole.size, whole=whole)
-
-
-def if_cached(function: Callable[..., Any], args: Sequence[Any], size: int) -> Any:
-    """`subprogram`, unless arrays of that length outgrow the cache. XLA then shares them out."""
-    return subprogram(function, args, size) if size <= sizes.CACHED else function(*args)
 
 
 def _is_unplaced(aval: Any) -> bool:

@@ -98,7 +98,8 @@ def _owner(state: Any) -> Method | None:
     if isinstance(state, IMMState):
         return IMM(Extended(form=state.filters[0].form))
     if isinstance(state, ParticleState):
-        return Particle(state.particles.shape[-2], proposal=state.draws and Extended())
+        chosen = state.draws is not None and state.draws.root.shape[-3] > 1
+        return Particle(state.particles.shape[-2], proposal=Extended() if chosen else "auto")
     if isinstance(state, EnsembleState):
         return Ensemble(state.particles.shape[-2])
     if hasattr(state, "state"):

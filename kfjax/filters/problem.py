@@ -167,7 +167,7 @@ def _solve(
     operands["z's remainder"] = Operand(None if lost is None else lost.reshape(series.shape), 2)
 
     parallel = parallel and series.shape[-2] > 0
-    size = None if parallel or method._LONG else max(n, series.shape[-1])
+    size = None if parallel else method._program_size(max(n, series.shape[-1]))
     options = {"task": task, "method": method, "predict_first": predict_first, "parallel": parallel}
     options |= {"plain": is_plain() and callable(model)}
     return evaluate_schedule(_run_track, model, size, operands, method._holds_functions(), options)

@@ -38,6 +38,8 @@ class FilterResult:
         log_likelihood: Shape (...): the log-density of all measurements together.
         state: The method's last state. Given as `initial`, it continues the run.
         modes: Shape (..., T, K): for an `IMM`, the modes' probabilities after each update.
+        effective_size: Shape (..., T): for `Particle`, the effective number of particles after
+            each update. Where it is near 1, the estimate rests on a single particle.
 
     Example:
         >>> unit = LinearModel(1.0, 1.0, 1.0, 1.0)
@@ -51,6 +53,7 @@ class FilterResult:
     log_likelihood: Float[Array, "*batch"]
     state: Any
     modes: Float[Array, "*batch T K"] | None = field(default=None, kw_only=True)
+    effective_size: Float[Array, "*batch T"] | None = field(default=None, kw_only=True)
 
 
 @jax.tree_util.register_dataclass
@@ -168,6 +171,7 @@ def _outputs(track: Track, step: Step) -> dict[str, Any]:
         "predicted": estimate(step.predicted),
         "innovation": step.innovation,
         "modes": getattr(step.filtered, "modes", None),
+        "effective_size": getattr(step.filtered, "_effective_size", None),
     }
 
 

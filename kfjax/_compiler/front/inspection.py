@@ -40,6 +40,17 @@ def equations(jaxpr: Any) -> Iterator[Any]:
                 pending += _bodies(eqn)
 
 
+def enclosing(jaxpr: Any, inner: Any) -> list[Any]:
+    """Return an equation and those around it in a jaxpr, from the inside out."""
+    for eqn in jaxpr.eqns:
+        if eqn is inner:
+            return [eqn]
+        for body in _bodies(eqn):
+            if any(x is inner for x in equations(body)):
+                return [*enclosing(body, inner), eqn]
+    return []
+
+
 def count_equations(jaxpr: Any) -> int:
     """Return their number with all calls inlined, where one of kfjax's programs counts as one."""
     counts: dict[int, int] = {}

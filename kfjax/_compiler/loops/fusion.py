@@ -115,7 +115,8 @@ def _can_wait(node: Node, name: str, uses: set[_Use], along_rows: bool) -> bool:
         # Lanes along a row want it in one piece, which pays if it is read again and again.
         return not any(use.repeats or use.depth > node.depth for use in uses)
     if views.is_view(name, node):
-        return True
+        # A gather reads each lane apart, which is too slow to do where its branch is skipped.
+        return name != "gather" or all(node.guard <= use.guard for use in uses)
     if not operations.is_elementwise(name):
         return False
     if any(x.repeats or (x.depth, x.varies) != (node.depth, node.varies) for x in uses):

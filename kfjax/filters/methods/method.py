@@ -48,7 +48,6 @@ class Method(abc.ABC):
     """A filter method. A subclass implements the abstract steps for one batch element."""
 
     _SAMPLES: ClassVar[bool] = False  # Its state is random samples.
-    _LONG: ClassVar[bool] = False  # It has long arrays, whose rows compile as sub-programs.
     _TAKES_REMAINDER: ClassVar[bool] = False  # `_update` takes what rounding has taken from z.
 
     def init(
@@ -84,14 +83,20 @@ class Method(abc.ABC):
         return self._evaluate(_init, n, operands)._from(self._origin(initial))
 
     @shortcut()
-    def predict(self, state: Any, model: AnyModel) -> Any:
+    def predict(self, state: Any, model: AnyModel, key: PRNGKeyArray | None = None) -> Any:
         """Return the state one step later, predicted by the model's dynamics.
+
+        The state of `Particle` or `Ensemble` holds its own key, so copies of it would draw the same
+        noise. Give each copy a fresh `key`. Other methods draw nothing, and ignore it.
 
         Example:
             >>> state = Kalman().predict(Kalman().init(Gaussian(1.0, 1.0)), LinearModel(2.0, 1.0))
             >>> Kalman().estimate(state).cov.tolist()
             [[5.0]]
         """
+        if key is not None and self._SAMPLES:
+            state = self._own(state)
+            state = state._with(state.particles, jax.random.split(as_key(key), state._shape[:-1]))
         return self._step(_predict, state, as_model(model, half="dynamics"), {})
 
     def update(
@@ -240,7 +245,7 @@ class Method(abc.ABC):
         return (result[0]._from(state.origin), result[1]) if member is _update else result
 
     def _evaluate(self, member: Any, size: Any, operands: Any, functions: bool = False) -> Any:
-        functions, size = functions or self._holds_functions(), None if self._LONG else size
+        functions, size = functions or self._holds_functions(), self._program_size(size)
         return evaluate(member, size, operands, functions=functions, method=self._suited(None))
 
     def _own(self, state: Any) -> State:
@@ -291,6 +296,10 @@ class Method(abc.ABC):
     def _forecaster(self) -> "Method | None":
         """Return a method that predicts as this one does, or None if a state's type tells that."""
         return None
+
+    def _program_size(self, rows: int) -> int | None:
+        """Return the size that the compiler is told, for matrices of that many rows."""
+        return rows
 
     def _holds_functions(self) -> bool:
         return any(callable(x) and not is_space(x) for x in vars(self).values())
@@ -397,6 +406,7 @@ def _update_mixture(
     faults: Faults, state: State, model: AnyModel, z: Any, weights: Array, method: Method
 ) -> State:
     """Blend in each detection's update in turn, starting from the prediction (no detection)."""
+    state = state._before_mixture()
     weights = faults.nonnegative("weights", _in_precision(state, weights))
     none = 1 - weights.sum()
     faults.require(none >= -TOLERANCE, "weights must not sum to more than 1")

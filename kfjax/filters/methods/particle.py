@@ -4,33 +4,32 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.ad_checkpoint import checkpoint_name
 
 from kfjax import resampling
 from kfjax._calls import checks
 from kfjax._calls.convert import as_array
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Diagonal, Gaussian
-from kfjax._compiler import ieee_arithmetic, map_members, subprogram
+from kfjax._compiler import MEASURED, fast_path, ieee_arithmetic, map_members, subprogram
 from kfjax._linalg.derivatives import with_derivative_of
 from kfjax._linalg.semidefinite import cholesky
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.methods.gaussian import GaussianMethod
+from kfjax.filters.methods.kalman import Kalman
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.origin import Origin
-from kfjax.filters.methods.proposal import Draw, guided
+from kfjax.filters.methods.proposal import Draw, guided, is_precise
 from kfjax.filters.methods.sampling import Move, Samples, Sampling, Sensor
 from kfjax.filters.methods.state import Innovation
-from kfjax.filters.models import Model, equations
+from kfjax.filters.methods.unscented import Unscented
+from kfjax.filters.models import LinearModel, Model, equations
 from kfjax.likelihood import observed_logpdf
 from kfjax.mixtures import reweigh, weigh
-
-RESAMPLED = "kfjax_resampled"  # marks a jaxpr that contains a particle filter
 
 
 @jax.tree_util.register_dataclass
@@ -56,6 +55,20 @@ class ParticleState(Samples):
     @property
     def _weights(self) -> Array:
         return jnp.exp(self.log_weights)
+
+    @property
+    def _effective_size(self) -> Array:
+        return resampling.effective_size(self._weights)
+
+    def _admit(self, new: Self) -> Self:
+        if self.draws is None or new.draws is not None:
+            return replace(new, draws=self.draws and new.draws)
+        return replace(new, draws=self._before_mixture().draws)
+
+    def _before_mixture(self) -> Self:
+        """Return the state with a zero root, so that no update draws its particles again."""
+        draws = self.draws and self.draws._replace(root=jnp.zeros_like(self.draws.root))
+        return replace(self, draws=draws)
 
 
 class Births(NamedTuple):
@@ -89,8 +102,10 @@ class Particle(Sampling):
         space: From `kfjax.spaces`, if the state is no plain vector. Means then have `space.size`
             entries, and covariances `space.dim` rows.
         proposal: A Gaussian method such as `Extended()`, for precise sensors. The first update
-            after a prediction draws each particle again, from that method's update of its own
-            prediction. The proposal uses h and R, even if there is a `log_density`.
+            after a prediction then draws each particle again, from that method's update of its own
+            prediction. It uses h and R, even if there is a `log_density`. None is the bootstrap
+            filter, which never does. "auto" does so at the steps whose sensor is far more precise
+            than the process noise, if both noises are Gaussian and added, and Q is an array.
         discount: The factor from 0 to 1 by which each step scales the log-weights' derivative.
             Below 1, say 0.97, the gradient has some bias and less variance. Only derivatives are
             affected.
@@ -108,7 +123,7 @@ class Particle(Sampling):
     threshold: float = 0.5
     log_density: Callable[[Any, Array, Array], Any] | None = None
     space: Any = None
-    proposal: GaussianMethod | None = None
+    proposal: GaussianMethod | Literal["auto"] | None = "auto"
     discount: float = 1.0
 
     _STATE = ParticleState
@@ -117,17 +132,29 @@ class Particle(Sampling):
         super().__post_init__()
         checks.option("resampling", self.resampling, resampling.METHODS)
         for name in "threshold", "discount":
-            vars(self)[name] = value = checks.number(name, getattr(self, name))
-            if not 0 <= value <= 1:
-                raise ValueError(f"{name} must be a fraction from 0 to 1, but is {value}.")
+            vars(self)[name] = checks.fraction(name, getattr(self, name))
         if self.log_density is not None:
             checks.function("log_density", self.log_density)
-        if not isinstance(self.proposal, GaussianMethod | None):
+        if not (self._chosen or self.proposal is None or self.proposal == "auto"):
             raise ValueError(
-                f"proposal must be Kalman(), Extended() or Unscented(), but is {self.proposal!r}."
+                'proposal must be Kalman(), Extended() or Unscented(), "auto" or None, but is '
+                f"{self.proposal!r}."
             )
-        if self.proposal and self.proposal._space not in (None, self._space):
+        if self._chosen and self._chosen._space not in (None, self._space):
             raise ValueError("The proposal has a space that Particle lacks. Give it to Particle.")
+
+    @property
+    def _chosen(self) -> GaussianMethod | None:
+        """The proposal, if the user has chosen one for all steps."""
+        return self.proposal if isinstance(self.proposal, GaussianMethod) else None
+
+    @property
+    def _chooses(self) -> bool:
+        """Whether each update chooses between the bootstrap and a proposal."""
+        return self.proposal == "auto" and self.log_density is None
+
+    def _program_size(self, rows: int) -> int:
+        return MEASURED
 
     def _suited(self, model: Any) -> Method:
         super()._suited(model)
@@ -136,44 +163,54 @@ class Particle(Sampling):
                 "Particle needs a log_density for a model with h_takes_noise: h alone doesn't "
                 "give the density of z."
             )
-        if self.proposal and model and model.Q is not None and model._takes_noise("f"):
+        if self._chosen and model and model.Q is not None and model._takes_noise("f"):
             raise ValueError(
                 "A proposal doesn't work with f_takes_noise: an update draws the noise again, "
                 "and has no f to give it to."
             )
-        if self.proposal:
-            self.proposal._suited(model)
+        if self._chosen:
+            self._chosen._suited(model)
         return self
 
     def _forecaster(self) -> Method | None:
         return self if self.space is not None or self.log_density is not None else None
 
     def _owns(self, state: Any) -> bool:
-        return super()._owns(state) and (state.draws is None) == (self.proposal is None)
+        if not super()._owns(state):
+            return False
+        roots = 0 if state.draws is None else state.draws.root.shape[-3]
+        return roots == self.num if self._chosen else roots <= 1
+
+    def _start(self, faults: Faults, initial: Any, key: Any) -> Samples:
+        state: Any = super()._start(faults, initial, key)
+        return self._begun(state, None) if state.draws is None else state
+
+    def _begun(self, state: ParticleState, move: Move | None) -> ParticleState:
+        if not (self._chosen or self._chooses):
+            return state
+        return replace(state, draws=self._draws(state, move))
+
+    def _draws(self, state: ParticleState, move: Move | None) -> Draw:
+        """Return the record of how the state's particles were drawn by a move."""
+        dim, count = self._geometry(state).dim, self.num if self._chosen else 1
+        if move is None or move.centres is None or len(jax.tree.leaves(move.Q)[0]) > count:
+            return Draw.final(state.particles, dim, count)
+        roots = map_members(lambda Q: cholesky(Noise(Q).cov()), [move.Q], [1], dim)
+        return Draw(move.centres, jnp.broadcast_to(roots, (count, dim, dim)), move.standard)
 
     def _predict(
         self, faults: Faults, state: ParticleState, model: Model
     ) -> tuple[ParticleState, Births]:
         key, choice, draw = jax.random.split(state._key, 3)
-        own = state.particles, state.log_weights
-        parents, particles, logs = resampling.with_chooser(
-            choice, self.num, self.resampling, self._resample, *own
+        parents, particles, logs = resampling.resample_if_degenerate(
+            choice, state.particles, state.log_weights, self.threshold, self.resampling
         )
         log_weights = with_derivative_of(logs, self.discount * logs)
-        state = replace(state, particles=particles, log_weights=log_weights, draws=None)
-        move = self._recorded_move(faults, self._living(state), model, draw)
+        drawn = replace(state, particles=particles, log_weights=log_weights, draws=None)
+        move = self._recorded_move(faults, self._living(drawn), model, draw)
+        moved = drawn._with(move.particles, key)
         births = Births(parents, log_weights, move.centres, move.Q)
-        return self._arrived(state._with(move.particles, key), move), births
-
-    def _arrived(self, state: ParticleState, move: Move | None) -> ParticleState:
-        if self.proposal is None:
-            return state
-        dim = self._geometry(state).dim
-        if move is None or move.centres is None:
-            return replace(state, draws=Draw.final(state.particles, dim))
-        roots = map_members(lambda Q: cholesky(Noise(Q).cov()), [move.Q], [1], dim)
-        roots = jnp.broadcast_to(roots, (self.num, dim, dim))
-        return replace(state, draws=Draw(move.centres, roots, move.standard))
+        return replace(moved, draws=state.draws and self._draws(moved, move)), births
 
     def _living(self, state: ParticleState, densities: Any = 0) -> ParticleState:
         """Return the state with each particle of zero weight moved to the heaviest particle.
@@ -187,7 +224,8 @@ class Particle(Sampling):
         heaviest = subprogram(jnp.argmax, [logs], self.num)
 
         def joined(x: Array) -> Array:
-            return jnp.where(jnp.expand_dims(logs > -jnp.inf, range(1, x.ndim)), x, x[heaviest])
+            lives = jnp.expand_dims(logs > -jnp.inf, range(1, x.ndim))
+            return jnp.where(lives, x, x[heaviest]) if len(x) > 1 else x
 
         return replace(
             state, particles=joined(state.particles), draws=jax.tree.map(joined, state.draws)
@@ -196,42 +234,30 @@ class Particle(Sampling):
     def _expect(self, faults: Faults, state: Any, model: Model, m: int) -> Gaussian:
         return super()._expect(faults, self._living(state), model, m)
 
-    def _resample(self, choose: Any, particles: Array, log_weights: Array) -> tuple[Array, ...]:
-        """Resample if under the threshold. Return the parent indices, particles and log-weights."""
-        weights = jnp.exp(log_weights)
-
-        def renewed() -> tuple[Array, ...]:
-            chosen = checkpoint_name(choose(weights), RESAMPLED)
-            # Equal weights that keep the derivative of the chance to be chosen (Ścibior and Wood).
-            chance = log_weights[chosen]
-            return (
-                chosen,
-                particles[chosen],
-                chance - lax.stop_gradient(chance) - math.log(self.num),
-            )
-
-        degenerate = resampling.effective_size(weights) < self.threshold * self.num
-        kept = jnp.arange(self.num, dtype="int32"), particles, log_weights
-        return lax.cond(degenerate, renewed, lambda: kept)
-
     def _guide(
-        self, state: ParticleState, draws: Any, model: Model, z: Array, seen: Array
-    ) -> tuple[Any, Array]:
-        """Draw each particle again, from the Gaussian proposal's update of its own prediction by z.
+        self, method: GaussianMethod, state: ParticleState, model: Model, z: Array
+    ) -> tuple[Array, Array]:
+        """Draw each particle again, from a Gaussian method's update of its own prediction by z.
 
-        Return the new state, and for each particle log(transition density / proposal density),
-        which the caller adds to its log-weight.
-
-        If no entry of z is `seen`, the state is unchanged and the corrections are 0.
+        Return the particles, and for each log(transition density / proposal density), which the
+        caller adds to its log-weight.
         """
-        assert self.proposal is not None
         if model.R is None:
             raise ValueError("A proposal needs the model's R, as a Gaussian like the log_density.")
         space = self._geometry(state)
-        each = partial(guided, self.proposal, space, model, z)
-        particles, log_ratios = map_members(each, [draws], [1] * 3, max(len(z), space.size))
-        new = replace(state, particles=particles, draws=Draw.final(particles, space.dim))
-        return jax.tree.map(partial(jnp.where, seen), (new, log_ratios), (state, 0))
+        each = partial(guided, method, space, model, z)
+        return map_members(each, [state.draws], [1] * 3, max(len(z), space.size))
+
+    def _guide_if_precise(
+        self, state: ParticleState, sensor: Sensor, model: Model, z: Array
+    ) -> tuple[Array, Array]:
+        """Return what `_guide` does for a precise sensor, and else the particles as they are."""
+        assert state.draws is not None
+        # Sigma points ask for no derivative of h, which the bootstrap doesn't need either.
+        method = (Kalman if isinstance(model, LinearModel) else Unscented)(form="ud")
+        coarse = ~is_precise(self._geometry(state), sensor, state.draws)
+        kept = state.particles, jnp.zeros_like(state.log_weights)
+        return fast_path(coarse, kept, lambda: self._guide(method, state, model, z))
 
     def _update(
         self, faults: Faults, state: ParticleState, model: Model, z: Array
@@ -270,9 +296,20 @@ class Particle(Sampling):
             return jnp.where(observed.any(), value.reshape(()), 0).astype(x.dtype)
 
         log_ratios: Any = 0
-        if self.proposal is not None:
-            given, log_ratios = self._guide(given, state.draws, model, z, observed.any())
-            state = self._living(given)
+        if self._chosen:
+            redrawn, kept = self._guide(self._chosen, state, model, z), (given.particles, 0)
+            particles, log_ratios = jax.tree.map(partial(jnp.where, observed.any()), redrawn, kept)
+            given = replace(given, particles=particles)
+        elif self._chooses and state.draws is not None:
+            particles, log_ratios = self._guide_if_precise(state, sensor, model, z)
+            given = replace(given, particles=particles)
+        if given.draws is not None:  # The weights now depend on the noise, so it can't be reused.
+            root = jnp.where(observed.any(), 0, given.draws.root)
+            centre = given.draws.centre
+            if self._chosen:
+                centre = jnp.where(observed.any(), given.particles, centre)
+            given = replace(given, draws=given.draws._replace(centre=centre, root=root))
+        state = self._living(given) if self._chosen or self._chooses else state
         densities = faults.vmap(
             size, gaussian if self.log_density is None else own, state.particles
         )
@@ -292,7 +329,7 @@ class Particle(Sampling):
 
     def _blend(self, states: Sequence[ParticleState], weights: Array, model: Any) -> ParticleState:
         """Mix the states' weights, since updates of one prediction have the same particles."""
-        if self.proposal is not None:
+        if self._chosen:
             raise ValueError("update_mixture doesn't work with a proposal.")
         logs = jnp.stack([state.log_weights for state in states], 1)
         return replace(states[0], log_weights=jax.vmap(weigh, (0, None))(logs, weights)[1])

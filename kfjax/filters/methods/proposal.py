@@ -5,24 +5,34 @@ prediction. In terms of u, the prediction has a density in any space and even fo
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from kfjax._calls.faults import Faults
 from kfjax._linalg import epsilon, identity, matmul
 from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.forms import FORMS
+from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
+from kfjax.filters.methods.sampling import Sensor
 from kfjax.filters.models import LinearModel, Model, equations
 from kfjax.spaces import Space
+
+# The share of its particles under which the bootstrap is worse than a proposal that costs about
+# three times as much, by a margin that leaves mildly curved sensors with several peaks to it.
+_LEAST_KEPT = 0.1
 
 
 class Draw(NamedTuple):
     """How a particle was drawn: `centre` moved by root · standard, where root rootᵀ = Q.
 
     `standard` holds standard normal numbers on which no weight depends yet, so they can be reused.
+    A state has one of each for every particle. But for the default proposal it has a single root,
+    with a leading axis of 1, which is zero if the particles can't be drawn again.
     """
 
     centre: Array
@@ -30,14 +40,27 @@ class Draw(NamedTuple):
     standard: Array
 
     @classmethod
-    def final(cls, particles: Array, dim: int) -> "Draw":
-        """Return draws with a zero root, which leave the particles where they are."""
-        zeros = jnp.zeros((len(particles), dim, dim), particles.dtype)
-        return cls(particles, zeros, zeros[..., 0])
+    def final(cls, particles: Array, dim: int, roots: int) -> "Draw":
+        """Return draws with that many zero roots, which leave the particles where they are."""
+        zeros = partial(jnp.zeros, dtype=particles.dtype)
+        return cls(particles, zeros((roots, dim, dim)), zeros((len(particles), dim)))
 
     def at(self, space: Space, u: Array) -> Array:
         """Return the particle that the standard normal noise u gives."""
         return space._add(self.centre, matmul(self.root, u))
+
+
+def is_precise(space: Space, sensor: Sensor, draws: Draw) -> Array:
+    """Return whether the measurement tells far more about a particle than its noise leaves open.
+
+    Entry i of z has the variance Rᵢᵢ, and the process noise moves its prediction by a variance Sᵢᵢ.
+    The bootstrap then keeps about 1 / √Π(1 + Sᵢᵢ / Rᵢᵢ) of its particles. The test reads no number
+    of `draws.standard`, so choosing by it leaves the likelihood unbiased.
+    """
+    centre, root, h = draws.centre[0], draws.root[0], sensor.equation.function
+    moved = jax.vmap(lambda step: sensor.equation.residual(h(space._add(centre, step)), h(centre)))
+    ratios = (moved(root.T) ** 2).sum(0) / Noise(sensor.noise(Faults(), centre)).variances()
+    return lax.stop_gradient(jnp.where(sensor.observed, 1 + ratios, 1).prod()) > _LEAST_KEPT**-2
 
 
 def guided(

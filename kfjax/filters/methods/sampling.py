@@ -143,7 +143,7 @@ class Sampling(Method):
 
     num: int
 
-    _SAMPLES = _LONG = True
+    _SAMPLES = True
     _STATE: ClassVar[type[Samples]]
     _LEAST: ClassVar[int] = 1
 
@@ -151,6 +151,10 @@ class Sampling(Method):
         vars(self)["num"] = checks.count("num", self.num, self._LEAST, _MOST)
         if (space := getattr(self, "space", None)) is not None:
             as_space(space)
+
+    def _program_size(self, rows: int) -> int | None:
+        """Return None, so that XLA runs the steps and the work on each particle is a program."""
+        return None
 
     def _initial(self, initial: Any) -> tuple[Operand, int]:
         is_pair = isinstance(initial, tuple) and len(initial) == 2
@@ -178,13 +182,13 @@ class Sampling(Method):
             add = jax.vmap((self._space or Vector(len(P)))._add, (None, 0))
             particles = faults.finite("initial", add(mean, matvec(cholesky(P), standard)))
             move = Move(particles, jnp.broadcast_to(mean, particles.shape), P[None], standard)
-            return self._arrived(self._STATE._fresh(particles, key), move)
+            return self._begun(self._STATE._fresh(particles, key), move)
         if (space := self._space) is not None:
             faults.vmap(space.size, lambda f, x: space._checked(f, "initial", x), initial)
-        return self._arrived(self._STATE._fresh(faults.finite("initial", initial), key), None)
+        return self._begun(self._STATE._fresh(faults.finite("initial", initial), key), None)
 
-    def _arrived(self, state: Any, move: Move | None) -> Samples:
-        """Return the state with any record of `move` that the method needs. By default none."""
+    def _begun(self, state: Any, move: Move | None) -> Samples:
+        """Return a first state with any record of `move` that the method needs. By default none."""
         return state
 
     def _move(self, faults: Faults, state: Samples, model: Model, key: Array) -> Array:

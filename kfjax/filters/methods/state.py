@@ -125,6 +125,10 @@ class State(abc.ABC):
         """Return the state `new` in this state's pytree structure, so that `reset` can use it."""
         return new
 
+    def _before_mixture(self) -> Self:
+        """Return this prediction in a form whose updates by several detections can be blended."""
+        return self
+
     def _with_remainder(self, remainder: Array) -> Self:
         """Return the state with what rounding took from its initial mean, if it can hold that."""
         return self

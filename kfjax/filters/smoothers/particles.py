@@ -73,7 +73,7 @@ def _forward(faults: Faults, track: Track, record: Callable[[Step], Any]) -> tup
     """
 
     def both(_: None, step: Step) -> tuple[None, Any]:
-        size = effective_size(step.filtered._weights)
+        size = step.filtered._effective_size
         return None, (record(step), (step.filtered.particles, step.motion, size))
 
     state, total, (records, links), _ = filter_track(faults, track, both)

@@ -50,9 +50,7 @@ def write_kernel(
     widest = 8 if np.dtype(np.float64) in checked_types(plans[0], flows[0]) else 4
     long_axes = program.whole is not None and program.whole.length >= sizes.LONG_AXIS
     fits = program.size <= sizes.MOST_ROWS or (not long_axes and _is_thin(flows))
-    import os
-
-    batched = any(x.varies for x in inputs) and (fits or bool(os.environ.get("LANES")))
+    batched = any(x.varies for x in inputs) and fits
     lanes = processor.vector_bytes // widest if batched else 1
 
     table = Table(runtime.table_size(len(inputs) + len(outputs)))
