@@ -78,6 +78,7 @@ REPORTS = {
     "online": online.report,
     "live, 4 states": live.report_linear,
     "live, inertial": live.report_inertial,
+    "live, particles": live.report_particles,
     "IMM and gate": tracking.report,
     "laplace": non_gaussian.report_laplace,
     "fitting": fitting.report,

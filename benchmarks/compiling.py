@@ -8,7 +8,7 @@ from functools import partial
 
 import jax
 
-from benchmarks import linear, navigation
+from benchmarks import linear, navigation, own_filters
 
 REPEATS = 2
 
@@ -21,7 +21,15 @@ ROWS = {
     )
     for (n, m), target in {(4, 2): 1.2, (9, 3): 2, (15, 3): 2}.items()
     for work in ("likelihood", "gradient")
-} | {"inertial filter": (3, "jax", partial(navigation.inertial, (1000,), 100))}
+} | {
+    "inertial filter": (3, "jax", partial(navigation.inertial, (1000,), 100)),
+    "compiled EKF": (1, "jit", partial(own_filters.radar, own_filters.numpy_step)),
+    "compiled gradient": (
+        1,
+        "jit",
+        partial(own_filters.radar, own_filters.numpy_step, gradient=True),
+    ),
+}
 
 
 def seconds(row, who):

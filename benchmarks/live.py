@@ -1,20 +1,22 @@
 """Live filters from Python, one sample at a time, beside OpenCV's and FilterPy's."""
 
+from functools import partial
+
 import cv2
 import filterpy.kalman
 import jax
 import numpy as np
 
 import kfjax
-from benchmarks import linear, navigation, timing
+from benchmarks import linear, navigation, non_gaussian, timing
 from benchmarks.navigation import COV, DT, GRAVITY, METHOD, Q, R
 
 FRAMES = 500
 EYE = np.eye(3)
 
 
-def _race(work, target, ours, peer, theirs):
-    timing.assert_close(ours(), theirs())
+def _race(work, target, ours, peer, theirs, agree=timing.assert_close):
+    agree(ours(), theirs())
     seconds = timing.best_seconds({"kfjax": ours, peer: theirs})
     ours, theirs = (1e6 * each / FRAMES for each in seconds.values())
     print(
@@ -53,6 +55,41 @@ def report_linear():
         return estimate[:, 0]
 
     _race("predict and update of 4 states", 1, ours, "OpenCV", theirs)
+
+
+def report_particles(num=1000):
+    (F, Q, H, R, mean, cov), z = jax.tree.map(np.float32, linear.problem((), FRAMES))
+    method, model = kfjax.Particle(num), kfjax.LinearModel(F, Q, H, R)
+    z = list(np.array(kfjax.simulate(jax.random.key(0), model, (mean, cov), FRAMES).z))
+
+    def step(state, z):
+        state, _ = method.update(method.predict(state, model), model, z)
+        return state, method.estimate(state).mean
+
+    start = method.init((mean, cov), key=jax.random.key(1))
+    live, first = kfjax.deploy.online(start, step=(step, z[0])), np.array(start.particles)
+    root, whiten = np.linalg.cholesky(Q), np.linalg.inv(np.linalg.cholesky(R))
+
+    def ours():
+        live.state = start
+        return np.array([live.step(measured) for measured in z])
+
+    def theirs():
+        rng, x, weights, means = np.random.default_rng(0), first, np.full(num, 1 / num), []
+        for measured in z:
+            if 1 / (weights @ weights) < num / 2:
+                chosen = np.searchsorted(weights.cumsum(), (np.arange(num) + rng.random()) / num)
+                x, weights = x[chosen.clip(max=num - 1)], np.full(num, 1 / num)
+            x = x @ F.T + rng.standard_normal(x.shape, np.float32) @ root.T
+            errors = (measured - x @ H.T) @ whiten.T
+            distances = np.einsum("ij,ij->i", errors, errors)
+            weights = weights * np.exp((distances.min() - distances) / 2)
+            weights /= weights.sum()
+            means.append(weights @ x)
+        return np.array(means)
+
+    agree = partial(non_gaussian.agree_on_average, 0.2)
+    _race(f"step of {num:,} particles", 0.33, ours, "NumPy", theirs, agree)
 
 
 def _cross(v):

@@ -1,99 +1,72 @@
-"""Two filters written by hand from the toolbox, for a batch of pendulums, and one of them tuned.
+"""Tune a Kalman filter that is written by hand, on the storms of `storm_tracks.py`.
 
-The state is [angle, rate]. A camera sees only how far the bob is to the side.
+The filter is plain JAX for one track. `kfjax.compiled` makes it one piece of machine code, and
+`vmap` runs that for all tracks. The example times its gradient with and without.
 """
+
+import timeit
 
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
+import storm_tracks
 
 import kfjax
 
-DT, R = 0.05, 0.1**2 * jnp.eye(1)
-INITIAL = kfjax.Gaussian(jnp.array([1.0, 0.0]), kfjax.diagonal_covariance([0.2, 0.2]))
-DENSITY = 0.2
+H = np.eye(2, 4)
 
 
-def f(x):
-    return kfjax.rk4_step(lambda x: jnp.array([x[1], -9.81 * jnp.sin(x[0])]), x, DT)
+def log_likelihood(params, first, dt, z):
+    """That of one storm, whose z is NaN after its end. The state is [position, velocity]."""
+    drift = jnp.kron(jnp.array([[0, 1], [0, -params["beta"]]]), np.eye(2))
+    density, R = kfjax.diagonal_covariance(params["q"]), params["r"] ** 2 * np.eye(2)
+
+    def step(estimate, given):
+        (x, P), (dt, z) = estimate, given
+        motion = kfjax.discretize(drift, dt, Fq=np.eye(4, 2, k=-2), density=density)
+        x, P = motion.F @ x, motion.F @ P @ motion.F.T + motion.Q
+
+        seen = ~jnp.isnan(z).any()
+        error, S = jnp.where(seen, z - H @ x, 0), H @ P @ H.T + R
+        K = seen * jnp.linalg.solve(S, H @ P).T
+        kept = np.eye(4) - K @ H
+        P = kept @ P @ kept.T + K @ R @ K.T  # Joseph's form, which rounding can't make indefinite
+        return kfjax.Gaussian(x + K @ error, (P + P.T) / 2), seen * kfjax.gaussian_logpdf(error, S)
+
+    initial = kfjax.initial_estimate(first, R, 5.0**2 * np.eye(2))
+    return jax.lax.scan(step, initial, (dt, z))[1].sum()
 
 
-def h(x):
-    return jnp.sin(x[:1])
+def objective(one_storm):
+    """Return the log-likelihood of all storms, as a function of the parameters' logarithms."""
+
+    def total(logs, *storms):
+        return jax.vmap(one_storm, (None, 0, 0, 0))(jax.tree.map(jnp.exp, logs), *storms).sum()
+
+    return total
 
 
-def process_noise(density):
-    return kfjax.kinematic(DT, density=density).Q
+def seconds(function, *args):
+    gradient = jax.jit(jax.grad(function))
+    return min(timeit.repeat(lambda: jax.block_until_ready(gradient(*args)), number=1, repeat=4))
 
 
-def extended_filter(density, z):
-    """One track's filtered means and log-likelihood."""
+def main():
+    first, tracks = storm_tracks.stack(storm_tracks.split(storm_tracks.load_storms())[0])
+    storms = jax.device_put((first, tracks.inputs, tracks.z))
+    start = jax.tree.map(np.log, storm_tracks.GUESS)
+    plain, compiled = objective(log_likelihood), objective(kfjax.compiled(log_likelihood))
 
-    def step(estimate, z):
-        dynamics = kfjax.linearize(f, estimate.mean)
-        Q = process_noise(density)
-        estimate = kfjax.kalman_predict(estimate, dynamics.F, Q, mean=dynamics.value)
-        sensor = kfjax.linearize(h, estimate.mean)
-        update = kfjax.kalman_update(estimate, z, sensor.F, R, expected=sensor.value)
-        return update.estimate, (update.estimate.mean, update.innovation.log_likelihood)
+    result = kfjax.fit(compiled, start, args=storms)
+    params = jax.tree.map(np.exp, result.params)
+    print(
+        f"Fit to {len(first)} storms: log-likelihood {result.value:.2f}, after {result.steps} steps"
+    )
+    print(f"  beta = {params['beta']:.5f}, q = {params['q'].round(3)}, r = {params['r']:.5f}")
 
-    _, (means, log_densities) = jax.lax.scan(step, INITIAL, z)
-    return means, log_densities.sum()
-
-
-def particle_filter(key, density, z, num=1000):
-    """The same, from a bootstrap filter that resamples in every step."""
-
-    def step(particles, given):
-        (move, choose), z = given
-        particles = kfjax.draw_gaussian(move, process_noise(density), mean=f(particles))
-        log_weights = kfjax.gaussian_logpdf(z - jax.vmap(h)(particles), R)
-        mean = jax.nn.softmax(log_weights) @ particles
-        chosen = kfjax.resample(choose, log_weights, log=True)
-        return particles[chosen], (mean, jax.nn.logmeanexp(log_weights))
-
-    first, rest = jax.random.split(key)
-    particles = kfjax.draw_gaussian(first, INITIAL.cov, num, mean=INITIAL.mean)
-    keys = jax.random.split(rest, (len(z), 2))
-    _, (means, log_densities) = jax.lax.scan(step, particles, (keys, z))
-    return means, log_densities.sum()
-
-
-def tune(z, guess=1.0, steps=100):
-    """The noise density of the highest likelihood, by a plain optax loop."""
-    optimizer = optax.adam(0.1)
-
-    def loss(log_density):
-        return -jax.vmap(extended_filter, (None, 0))(jnp.exp(log_density), z)[1].mean()
-
-    @jax.jit
-    def improve(params, state):
-        updates, state = optimizer.update(jax.grad(loss)(params), state)
-        return optax.apply_updates(params, updates), state
-
-    params = jnp.log(jnp.float32(guess))
-    state = optimizer.init(params)
-    for _ in range(steps):
-        params, state = improve(params, state)
-    return jnp.exp(params)
-
-
-def main(tracks=100):
-    model = kfjax.NonlinearModel(f, process_noise(DENSITY), h, R)
-    truth = kfjax.simulate(jax.random.key(0), model, INITIAL, 100, batch_shape=tracks)
-    keys = jax.random.split(jax.random.key(1), tracks)
-    results = {
-        "extended": jax.jit(jax.vmap(extended_filter, (None, 0)))(DENSITY, truth.z),
-        "particle": jax.jit(jax.vmap(particle_filter, (0, None, 0)))(keys, DENSITY, truth.z),
-    }
-    for name, (means, log_likelihoods) in results.items():
-        error = jnp.median(abs(means - truth.x)[..., 0])
-        print(
-            f"{name}: median angle error {error:.3f}, log-likelihood {log_likelihoods.mean():.1f}"
-        )
-    density = tune(truth.z)
-    print(f"Tuned noise density {density:.3f}; the true one is {DENSITY}.")
-    return results, density
+    slow, fast = (1000 * seconds(each, start, *storms) for each in (plain, compiled))
+    print(f"A gradient takes {slow:.1f} ms under jit alone, and {fast:.1f} ms compiled.")
+    return params, result.value
 
 
 if __name__ == "__main__":

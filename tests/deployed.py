@@ -33,6 +33,14 @@ def plain(method, model=MODEL, start=START, z=Z):
     return method.init(start), steps, [("step", each) for each in z]
 
 
+def particles():
+    """The fine sensor gets the Gaussian proposal, and the coarse one the bootstrap."""
+    method, fine = kfjax.Particle(70), kfjax.LinearModel(MODEL.F, np.eye(4), H, 1e-2 * np.eye(2))
+    steps = {"coarse": (stepping(method), Z[0]), "fine": (stepping(method, fine), Z[0])}
+    calls = [("coarse", Z[0]), ("fine", Z[1]), ("coarse", Z[2])]
+    return method.init(START, key=jax.random.key(0)), steps, calls
+
+
 def large(form):
     """More sensors than states, and too many of both to take one at a time."""
     rng, n, m = np.random.default_rng(0), 14, 24
@@ -110,6 +118,7 @@ FILTERS = {
     "unscented": lambda: plain(kfjax.Unscented(form="sqrt"), RADAR),
     "large": lambda: large("covariance"),
     "large, sqrt": lambda: large("sqrt"),
+    "particles": particles,
     "switching": switching,
     "attitude": attitude,
     "tracker": tracker,

@@ -1,6 +1,6 @@
 """Seeded random programs of `jax.numpy`, whose values and derivatives must be plain JAX's.
 
-    python tests/random_programs.py 2000 [--first SEED] [--way WAY]
+    python tests/random_programs.py 2000 [--first SEED] [--way WAY] [--compiled]
 
 A seed fixes the program, its sizes, its precision, what its batch shares, and the way to run it.
 """
@@ -20,11 +20,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import ptx_to_c
+import random_steps
 from back_ends import back_end
 from jax import lax
 from jax.scipy import special
 
-from kfjax import deploy
+from kfjax import compiled, deploy
 from kfjax._calls.cache import call_compiled
 from kfjax._compiler import ieee_arithmetic, map_members
 from kfjax._compiler.passes import sharing
@@ -46,6 +47,7 @@ class Scope:
         closure: Python and NumPy values, which the program's caller may change.
         reverse: Derivatives are taken in reverse mode, and else in forward mode.
         depth: How many more bodies may be nested.
+        own: It is a user's own code, which takes `random_steps` too.
     """
 
     rng: random.Random
@@ -54,6 +56,7 @@ class Scope:
     closure: dict
     reverse: bool
     depth: int
+    own: bool
 
     def vector(self):
         return self.rng.choice(self.vectors[-2:] if self.rng.random() < 0.5 else self.vectors)
@@ -64,7 +67,8 @@ class Scope:
     def block(self, count):
         for _ in range(count):
             nests = self.depth and self.rng.random() < 0.25 * self.depth
-            step = self.rng.choice(NESTING if nests else PLAIN)
+            further = random_steps.STEPS if self.own and self.depth > 1 else []
+            step = self.rng.choice(NESTING if nests else PLAIN + further)
             self.vectors.append(step(self, self.vectors[-1], self.vector()))
         return self.vectors[-1]
 
@@ -217,9 +221,12 @@ NESTING = [mapped, mapped, chosen, scanned, repeated, repeated, with_own_derivat
 
 
 class Case:
-    """A function of one member, and a batch of its arguments."""
+    """A function of one member, and a batch of its arguments.
 
-    def __init__(self, seed, on_a_gpu):
+    A user's `own` goes through `compiled`, with `vmap` around its derivative or the other way.
+    """
+
+    def __init__(self, seed, on_a_gpu, own=False):
         rng, self.numbers = random.Random(seed), np.random.default_rng(seed)
         self.seed, self.n = rng.random(), rng.choice([1, 2, 2, 3, 3, 5, 7, 9])
         self.dtype, self.reverse = rng.choice(list(TOLERANCES)), rng.random() < 0.7
@@ -227,6 +234,7 @@ class Case:
         if on_a_gpu and self.count == 11:
             self.count = rng.choice([11, 37, 70])  # None fills its last block.
         self.ranks = rng.choice([(1, 1, 1), (1, 0, 1), (0, 0, 1), (1, 0, 0), (0, 1, 0)])
+        self.own, self.derivative_inside = own, own and rng.random() < 0.5
         shapes = (self.n,), (self.n, self.n), (3, self.n)
         self.args = [
             self.numbers.uniform(-1, 1, (self.count,) * rank + shape).astype(self.dtype)
@@ -242,24 +250,38 @@ class Case:
         }
 
     def member(self, x, A, rows):
-        @ieee_arithmetic()
         def step(x, row):
-            scope = Scope(random.Random(self.seed), [row, x], A, self.closure, self.reverse, 3)
+            scope = Scope(
+                random.Random(self.seed), [row, x], A, self.closure, self.reverse, 3, self.own
+            )
             return scope.block(scope.rng.randint(1, 3)), scope.vector()
 
+        step = step if self.own else ieee_arithmetic()(step)
         return lax.scan(step, x, rows) if self.over_time else step(x, rows[0])
 
-    def by_jax(self, *args):
-        def member(k):
-            return self.member(*(x[k] if rank else x for x, rank in zip(args, self.ranks)))
+    def by_jax(self, function):
+        def member(args, k):
+            return function(*(x[k] if rank else x for x, rank in zip(args, self.ranks)))
 
-        return lax.map(member, jnp.arange(self.count))
+        return lambda *args: lax.map(lambda k: member(args, k), jnp.arange(self.count))
 
-    def by_vmap(self, *args):
-        return jax.vmap(self.member, [0 if rank else None for rank in self.ranks])(*args)
+    def by_vmap(self, function):
+        return jax.vmap(function, [0 if rank else None for rank in self.ranks])
 
-    def by_kfjax(self, *args):
-        return map_members(self.member, args, self.ranks, self.n)
+    def by_members(self, function):
+        return lambda *args: map_members(function, args, self.ranks, self.n)
+
+    def work(self, batched, function=None):
+        """The values and derivatives for the batch."""
+        function = function or self.member
+        if self.derivative_inside:
+            return batched(self.with_derivatives(function))
+        return self.with_derivatives(batched(function))
+
+    def by_kfjax(self):
+        if self.own:
+            return self.work(self.by_vmap, compiled(self.member, fallback="raise"))
+        return self.work(self.by_members)
 
     def with_derivatives(self, function):
         def both(*args):
@@ -288,9 +310,10 @@ def kernels(case, way):
 
 def run(case, way):
     """The results, and whether a kernel is missing: a loop that does nothing gets none."""
-    work = case.with_derivatives(case.by_kfjax)
+    work = case.by_kfjax()
     with contextlib.ExitStack() as stack:
         stack.enter_context(back_end("gpu" if way == "gpu layout" else "native"))
+        stack.enter_context(mock.patch.dict(os.environ, KFJAX_DEBUG="verify"))
         if way in ON_A_GPU:
             stack.enter_context(kernels(case, way))
         if way == "second call":
@@ -307,16 +330,16 @@ def run(case, way):
         return lowered.compile()(*case.args), missing
 
 
-def check(seed, way):
+def check(seed, way, own=False):
     """Raise unless that seed's program, run in that way, gives what plain JAX does.
 
     Returns "equal", or why JAX gives no one answer. Its loop over the members and its `vmap` differ
     for a few programs, and kfjax must then give one of the two results.
     """
-    case = Case(seed, on_a_gpu=way in ON_A_GPU)  # There it has a loop, and so gets a kernel.
+    case = Case(seed, way in ON_A_GPU, own)  # There it has a loop, and so gets a kernel.
 
     def compare(function):
-        expected = jax.jit(case.with_derivatives(function))(*case.args)
+        expected = jax.jit(case.work(function))(*case.args)
         for a, b in zip(*map(jax.tree.leaves, jax.device_get((found, expected))), strict=True):
             assert np.isfinite(b).all(), "the program itself isn't finite"
             bound = TOLERANCES[case.dtype] * max(abs(b).max(), 1)
@@ -340,7 +363,7 @@ def check(seed, way):
 def is_refused(case, error):
     """JAX can't differentiate some custom derivatives once a `vmap` of them has been traced."""
     try:
-        jax.eval_shape(case.with_derivatives(case.by_jax), *case.args)
+        jax.eval_shape(case.work(case.by_jax), *case.args)
     except Exception as own:
         return type(own) in (type(error), type(error.__cause__))
     return False
@@ -351,6 +374,7 @@ def main():
     parser.add_argument("count", type=int)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--way", choices=WAYS + FURTHER, help="by default the first four in turn")
+    parser.add_argument("--compiled", action="store_true", help="as a user's own code")
     options = parser.parse_args()
     jax.config.update("jax_disable_most_optimizations", True)  # Compiling is most of the time.
     gc.set_threshold(50_000)
@@ -358,7 +382,7 @@ def main():
     for done, seed in enumerate(range(options.first, options.first + options.count), 1):
         way = options.way or WAYS[seed % len(WAYS)]
         try:
-            outcome = check(seed, way)
+            outcome = check(seed, way, options.compiled)
             passed[way if outcome == "equal" else outcome] += 1
         except Exception as error:
             failed.append(seed)

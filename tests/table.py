@@ -163,6 +163,13 @@ TABLE = {
     "poisson_logpmf": Case(kfjax.poisson_logpmf, (3, 2)),
     "Diagonal": Case(independent, (X, [3, 2])),
     "truncate": Case(lambda x, P, low: kfjax.truncate((x, P), low), (X, P, [2, 0])),
+    "resample_particles": Case(
+        lambda x, logs: kfjax.resample_particles(KEY, x, logs, threshold=1),
+        ([1, 2, 4], [1, 2, 4]),
+        random=True,
+        smooth=False,
+    ),
+    "compiled": Case(lambda x: kfjax.compiled(kfjax.gaussian_logpdf)(x, P), (X,)),
     "resample": Case(lambda w: kfjax.resample(KEY, w), ([1, 2, 4],), random=True, smooth=False),
     "effective_sample_size": Case(kfjax.effective_sample_size, (X,)),
     "assign": Case(lambda A, x: kfjax.assign(A, unassigned_cost=x), (A, X), smooth=False),
@@ -212,6 +219,7 @@ UNBATCHED = {"stack_tracks", "fit", "fit_em", "standard_errors", "Rewind"}
 # Not functions of arrays: the data types, which the cases build or return, and two that have tests
 # of their own.
 OTHERS = {
+    "Resampled",
     *("Discretized", "EllipseAxes", "FilterResult", "FitResult", "Gaussian", "Innovation", "UDU"),
     *("LinearModel", "Linearized", "NonlinearModel", "Simulation", "SmootherResult", "Tracks"),
     *(

@@ -55,6 +55,7 @@ def _choose(
     is_long = program.size == sizes.LONG
     fits = not is_long or (program.whole and program.whole.suits_native_code and not on_gpu)
     wanted, failed = here and backend != "portable" and fits, False
+    _ = program.jaxpr  # An error in tracing a derivative is the function's, and not the compiler's.
     try:
         if wanted and kernels and on_gpu:
             return context, _prepare_kernels(kernels, context, program, rank, totals)

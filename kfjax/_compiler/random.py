@@ -47,9 +47,9 @@ def _drawn(theirs: Any, ours: Any, key: Array, shape: Any, dtype: DTypeLike, oft
 
 def _uniform(words: Array, start: Array) -> Array:
     counters = start + lax.iota(np.uint32, _TOGETHER)
-    bits = jnp.bitwise_xor(
-        *threefry2x32_p.bind(*jnp.broadcast_arrays(*words, np.uint32(0), counters))
-    )
+    # JAX's `vmap` of the hash fails unless all of its operands have the batch axis.
+    first, second, upper = (0 * counters + word for word in (*words, np.uint32(0)))
+    bits = jnp.bitwise_xor(*threefry2x32_p.bind(first, second, upper, counters))
     return lax.bitcast_convert_type((bits >> 9) | np.float32(1).view(np.uint32), np.float32) - 1
 
 

@@ -308,7 +308,7 @@ def test_the_trial_passes_under_strict_promotion_and_calls_libdevice(monkeypatch
         jax.config.update("jax_numpy_rank_promotion", "allow")
         jax.config.update("jax_numpy_dtype_promotion", "standard")
     assert [x.name for x in kernels] == ["kfjax_shared", "kfjax_members", "kfjax_totals"]
-    assert ("erff" in "".join(kernels[1].functions)) == bool(libdevice.find())
+    assert ("erff" in "".join(x.text for x in kernels[1].functions)) == bool(libdevice.find())
 
 
 @pytest.mark.slow

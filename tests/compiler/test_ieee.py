@@ -135,7 +135,7 @@ def test_the_random_programs_use_every_rule():
     ruled = {*entries.ELEMENTWISE, *entries.REDUCTIONS, *entries.REARRANGEMENTS, *entries._RULES}
     # Only derivatives, or only some versions of JAX, make these.
     rare = {"add_any", "fma", "fmuladd", "le_to", "log2", "lt_to", "one_minus_square"}
-    assert {name for name in ruled if f"= {name}" not in text} <= rare
+    assert {name for name in ruled if f"= {name}" not in text} <= rare | {"kfjax_threefry"}
 
 
 def agrees(a, b):

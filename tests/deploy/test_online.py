@@ -189,12 +189,12 @@ def test_a_step_outlives_its_filter_and_all_caches():
 
 
 @pytest.mark.slow
-def test_particles_run_by_jit_and_the_logger_says_why(caplog):
-    method = kfjax.Particle(50)
+def test_particles_run_as_native_code(caplog):
+    method = kfjax.Particle(100)
     state, step = method.init(START, key=jax.random.key(0)), deployed.stepping(method)
     with caplog.at_level(logging.INFO, "kfjax"):
         live = deploy.online(state, step=(step, Z[0]))
-    assert "A live step runs by jit, since it holds values of type key" in caplog.text
+    assert "by jit" not in caplog.text
     first = live.step(Z[0])
     live.state = live.state
     expected = by_jit(state, {"step": (step, None)}, [("step", z) for z in Z[:2]])

@@ -173,7 +173,7 @@ def test_bad_names_are_refused(name, step, message):
     ("name", "function"),
     [
         ("eigh", jnp.linalg.eigvalsh),
-        ("random_", lambda P: jax.random.bits(jax.random.key(0))),
+        ("random_", lambda P: jax.random.bits(jax.random.key(0, impl="rbg"))),
         ("debug_", jax.jit(lambda P: jax.debug.print("{}", P))),
     ],
 )

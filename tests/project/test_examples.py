@@ -1,3 +1,5 @@
+import itertools
+
 import bouncing_ball
 import inertial_navigation
 import jax
@@ -11,6 +13,7 @@ import numpy as np
 import own_filter
 import ptx_to_c
 import pytest
+import rao_blackwellized
 import seasonal_forecast
 import storm_tracks
 import volatility
@@ -124,10 +127,28 @@ def test_the_nowcast_is_that_of_statsmodels(tmp_path):
 
 
 @pytest.mark.slow
-def test_filters_by_hand_agree_and_tune_to_the_truth():
-    results, density = own_filter.main(tracks=30)
-    assert abs(results["extended"][1].mean() - results["particle"][1].mean()) < 0.5
-    assert abs(density / own_filter.DENSITY - 1) < 0.2
+def test_a_filter_by_hand_reaches_the_demos_fit():
+    params, value = own_filter.main()
+    found = [params["beta"], *params["q"], params["r"]]
+    np.testing.assert_allclose(found, [0.09741, 4.022, 2.732, 0.05761], rtol=0.01)
+    np.testing.assert_allclose(value, -11862.39, atol=0.1)
+
+
+@pytest.mark.slow
+def test_the_rao_blackwellized_filter_sums_over_all_bursts():
+    example, z = rao_blackwellized, np.float32([[0.5], [9], [-12], [1], [2.5]])
+    bursts = np.array(list(itertools.product([0, 1], repeat=len(z))))
+    chances = np.array(example.CHANCE_OF_GLINT)[np.pad(bursts, ((0, 0), (1, 0)))[:, :-1]]
+    each = kfjax.log_likelihood(
+        lambda R: kfjax.LinearModel(example.MOTION.F, example.MOTION.Q, example.H, R),
+        example.INITIAL,
+        np.tile(z, (len(bursts), 1, 1)),
+        example.VARIANCES[bursts],
+    )
+    exact = np.log(np.where(bursts, chances, 1 - chances).prod(1) @ np.exp(each))
+    assert abs(example.particle_filter(jax.random.key(0), z, 20_000)[1] - exact) < 0.1
+    own, kalman = example.main(tracks=30)
+    assert own < kalman / 2
 
 
 @pytest.mark.slow

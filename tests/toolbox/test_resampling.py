@@ -95,3 +95,50 @@ def test_float64_weights_keep_their_digits(shift):
     np.testing.assert_allclose(counts, 1000 * shares, atol=1)
     size = kfjax.effective_sample_size(weights, log=log)
     np.testing.assert_allclose(size, 1 / (shares @ shares), rtol=1e-4)
+
+
+def test_particles_are_resampled_only_under_the_threshold():
+    logs = np.log([[1, 1, 1, 2], [1e-9, 1e-9, 3, 1]]) + 50
+    values = np.arange(8.0).reshape(2, 4)
+    particles = {"x": kfjax.Gaussian(values[..., None], -values[..., None, None]), "k": values > 5}
+    found = kfjax.resample_particles(jax.random.key(0), particles, logs)
+    assert found.ancestors.tolist() == [[0, 1, 2, 3], [2, 2, 2, 3]]
+    assert found.particles["x"].cov[1].ravel().tolist() == [-6, -6, -6, -7]
+    assert found.particles["k"].dtype == bool
+    np.testing.assert_allclose(np.exp(found.log_weights), [[0.2, 0.2, 0.2, 0.4], [0.25] * 4], 1e-6)
+    np.testing.assert_allclose(found.effective_size, [25 / 7, 1.6], 1e-6)
+
+
+def test_bad_particles_or_weights_are_named_or_give_nan():
+    key, logs = jax.random.key(0), np.array([[0, np.nan], [0, 0]])
+    with pytest.raises(ValueError, match=r"particles\[1\] must begin with the axes \(2, 2\)"):
+        kfjax.resample_particles(key, (logs, logs[0]), logs)
+    with pytest.raises(ValueError, match="NaN.*batch index 0"):
+        kfjax.resample_particles(key, logs, logs)
+    found = jax.jit(kfjax.resample_particles)(key, logs, logs).log_weights
+    assert np.isnan(found).tolist() == [[True, True], [False, False]]
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_likelihood_through_resampled_particles_is_unbiased():
+    z, num = np.float32([2.0, -1.0, 1.5]), 50
+
+    @kfjax.compiled
+    def likelihood(R, key):
+        def step(carry, given):
+            (move, choose), z = given
+            x = carry[0] + jax.random.normal(move, (num,))
+            logs = carry[1] + jax.scipy.stats.norm.logpdf(z, x, R**0.5)
+            drawn = kfjax.resample_particles(choose, x, logs, threshold=1)
+            return (drawn.particles, drawn.log_weights), jax.nn.logsumexp(logs)
+
+        start = np.zeros(num, "f4"), np.full(num, -np.log(num), "f4")
+        return jax.numpy.exp(jax.lax.scan(step, start, (jax.random.split(key, (3, 2)), z))[1].sum())
+
+    def exact(R):
+        return stats.multivariate_normal(cov=np.tri(3) @ np.tri(3).T + R * np.eye(3)).pdf(z)
+
+    keys = jax.random.split(jax.random.key(0), 20_000)
+    slopes = jax.jit(jax.vmap(jax.grad(likelihood), (None, 0)))(1.0, keys)
+    expected = (exact(1.001) - exact(0.999)) / 0.002
+    assert abs(slopes.mean() - expected) < 3 * slopes.std() / len(keys) ** 0.5 < 0.02 * expected
