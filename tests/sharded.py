@@ -33,7 +33,8 @@ def particles_and_model_functions(z):
         return kfjax.NonlinearModel(jnp.sin, Q, jnp.sin, 1)
 
     options = {"method": kfjax.Particle(8), "key": jax.random.key(0)}
-    return [kfjax.run_filter(model, (0, 1), z, np.ones((1, 1)), **options).filtered.mean]
+    own = jax.vmap(kfjax.compiled(lambda z: jax.lax.scan(lambda x, z: (x + z, x), z[0], z)[1]))(z)
+    return [kfjax.run_filter(model, (0, 1), z, np.ones((1, 1)), **options).filtered.mean, own]
 
 
 def plain_calls(z):

@@ -16,7 +16,12 @@ from kfjax._compiler.broadcasting import broadcasting_vmap
 from kfjax._compiler.collector import collector_paused
 from kfjax._compiler.fallback import located, report_fallback
 from kfjax._compiler.fingerprint import is_small_constant
-from kfjax._compiler.front.inspection import count_equations, equations, measure
+from kfjax._compiler.front.inspection import (
+    count_equations,
+    equations,
+    is_better_left_to_xla,
+    measure,
+)
 from kfjax._compiler.program import Mask, Options, Program, Spec, Whole, invert, keep, merge, spec
 
 MEASURED = 0  # in place of a size, which is then found from the trace
@@ -61,12 +66,14 @@ def map_members(
 def call_as_program(function: Callable[..., Any], args: Sequence[Any], fallback: str) -> Any:
     """Return `function(*args)` for a user's function, computed by one program."""
     leaves = jax.tree.leaves(args)
+    if any(any(jax.typeof(x).sharding.spec) for x in leaves):  # Only XLA can split one member.
+        return function(*args)
     specs = [Spec(x.shape, x.dtype, weak_type=jax.typeof(x).weak_type) for x in leaves]
     traced, structure = _trace(function, args, specs, True)
     if why := _obstacle(traced):
         report_fallback(fallback, why)
         return jax.tree.unflatten(structure, jaxpr_as_fun(traced)(*leaves))
-    whole = _measured(traced, fallback)
+    whole = _measured(traced, fallback, users=True)
     results = _apply(traced, leaves, [0] * len(leaves), Options(whole.size, True, whole))
     return jax.tree.unflatten(structure, list(map(_as_weak_as, results, traced.out_avals)))
 
@@ -85,11 +92,12 @@ def _trace(
     return traced, jax.tree.structure(shapes)
 
 
-def _measured(traced: ClosedJaxpr, fallback: str) -> Whole:
-    try:
-        return Whole(*measure(traced.jaxpr), fallback)
-    except jax.errors.InconclusiveDimensionOperation:  # The sizes of `jax.export` are symbols.
-        return Whole(sizes.LONG, sizes.LONG, fallback)
+def _measured(traced: ClosedJaxpr, fallback: str, users: bool = False) -> Whole:
+    # The sizes of `jax.export` are symbols, which can't be compared.
+    with contextlib.suppress(jax.errors.InconclusiveDimensionOperation):
+        if not (users and is_better_left_to_xla(traced.jaxpr)):
+            return Whole(*measure(traced.jaxpr), fallback)
+    return Whole(sizes.LONG, sizes.LONG, fallback)
 
 
 def _obstacle(traced: ClosedJaxpr) -> str:

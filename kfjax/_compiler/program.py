@@ -60,7 +60,8 @@ class Whole(NamedTuple):
     @property
     def suits_native_code(self) -> bool:
         """Whether one core's own code beats XLA's libraries and threads."""
-        return self.rows <= sizes.MOST_ROWS and self.length <= sizes.CACHED
+        fits = self.length <= sizes.CACHED and self.length * self.rows**2 <= sizes.CACHED_NUMBERS
+        return fits and self.rows <= sizes.MOST_ROWS
 
     @property
     def size(self) -> int:

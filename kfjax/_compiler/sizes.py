@@ -17,6 +17,9 @@ LONG = 2**62
 # The most rows of long arrays that gain from being worked on in one program, and so by one thread.
 CACHED = 2**15
 
+# The most numbers that such arrays may have, if each of their rows is a matrix.
+CACHED_NUMBERS = 2**21
+
 # An axis of this length is worth the lanes of a vector, even where a shorter one follows it.
 LONG_AXIS = 64
 

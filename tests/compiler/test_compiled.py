@@ -289,6 +289,15 @@ def test_large_products_go_to_xla_in_silence():
     assert native_calls(compiled(lambda A: A[:, :4] @ A[:4, :4]), A) == 1
 
 
+def test_a_batch_of_ready_filters_inside_it_stays_a_program_of_its_own():
+    def ready(z):
+        return kfjax.log_likelihood(kfjax.LinearModel(1, 1, 1, 1), (0, 1), z, method=plain).sum()
+
+    plain, z = kfjax.Kalman(form="covariance"), np.zeros((20, 30, 1), np.float32)
+    assert "stablehlo.reduce" in jax.jit(compiled(ready)).lower(z).as_text()
+    assert "stablehlo.reduce" not in jax.jit(compiled(lambda z: 2 * ready(z))).lower(z[0]).as_text()
+
+
 def test_checked_sees_into_it():
     with pytest.raises(ValueError, match="R is indefinite"):
         kfjax.checked(compiled(own_filter))(jnp.array([1.0, -1.0]), Z[0])

@@ -80,11 +80,11 @@ OWN = {
 # For each module: what falls back, and what does so only in its gradient.
 FALLING_BACK = {
     jnp: (
-        """argpartition bitwise_count convolve correlate i0 kaiser minmax nextafter partition poly
-        polyfit polymul roots sort_complex spacing top_k""",
+        """bitwise_count convolve correlate i0 kaiser minmax poly polyfit polymul roots
+        sort_complex""",
         "",
     ),
-    jnp.linalg: ("cond eig eigh eigvals eigvalsh lstsq pinv qr svd svdvals", ""),
+    jnp.linalg: ("cond eig eigh eigvals eigvalsh lstsq pinv svd svdvals", ""),
     jnp.fft: (
         "fft fft2 fftn hfft ifft ifft2 ifftn ihfft irfft irfft2 irfftn rfft rfft2 rfftn",
         "",

@@ -190,6 +190,21 @@ def test_a_run_is_one_launch_and_a_shared_gradient_two(assemblies, tracks):
     assert launches(gradient, given) == (["members", "totals"] if tracks > 1 else ["members"], 0)
 
 
+def test_a_users_monte_carlo_study_is_one_launch(assemblies):
+    @kfjax.compiled
+    def study(key):
+        def step(carry, key):
+            x = carry[0] + jax.random.normal(key, (2,))
+            estimate = kfjax.kalman_predict(carry[1], np.eye(2), np.eye(2))
+            estimate = kfjax.kalman_update(estimate, x[0], [[1, 0]], 1).estimate
+            return (x, estimate), x - estimate.mean
+
+        start = jnp.zeros(2), kfjax.Gaussian(jnp.zeros(2), jnp.eye(2))
+        return jax.lax.scan(step, start, jax.random.split(key, 50))[1]
+
+    assert launches(jax.vmap(study), jax.random.split(jax.random.key(0), 100)) == (["members"], 0)
+
+
 @pytest.mark.parametrize("search", [fit, em])
 @pytest.mark.slow
 def test_a_search_has_no_loop_but_its_own(assemblies, search):

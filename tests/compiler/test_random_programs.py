@@ -16,3 +16,9 @@ def test_a_random_program_equals_plain_jax(seed):
 @pytest.mark.slow
 def test_the_ptx_of_a_random_program_equals_plain_jax(seed):
     assert check(seed, "ptx") == "equal"
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
+def test_a_users_random_program_equals_plain_jax(seed):
+    assert check(seed, WAYS[seed % len(WAYS)], own=True).startswith("equal")

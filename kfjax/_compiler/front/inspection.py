@@ -1,6 +1,7 @@
 """Questions about a jaxpr that are answered without reading it into a graph."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,11 +9,14 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal, jaxprs_in_params
 
-from kfjax._compiler import keys, ops
+from kfjax._compiler import keys, ops, sizes
+from kfjax._compiler.broadcasting import batch_shape
 from kfjax._compiler.front.control import scan_operands
 from kfjax._compiler.front.reader import called
 from kfjax._compiler.program import Mask
 
+_FEW_EQUATIONS, _LONG_BRANCH = 8, 100  # equations
+_LARGE_ARRAY = 2**18  # elements
 _LOOPS = lax.scan_p, lax.while_p
 _ON_MATRICES = {"cholesky", "lu", "qr", "triangular_solve"}
 _OWN_DERIVATIVES = {"call_hi_primitive", "custom_jvp_call", "custom_vjp_call"}
@@ -114,8 +118,47 @@ def measure(jaxpr: Any) -> tuple[int, int]:
     return visit(jaxpr, not any(map(is_long_loop, equations(jaxpr))))
 
 
-def _second(sizes: Sequence[int]) -> int:
-    return sorted([1, 1, *sizes])[-2]
+def is_better_left_to_xla(jaxpr: Any) -> bool:
+    """Whether a user's function would gain nothing as one program, whatever its matrices' size.
+
+    Without a loop, XLA fuses a few elementwise operations well, and has threads for large arrays.
+    """
+    eqns = list(equations(jaxpr))
+    if not any(eqn.primitive in _LOOPS for eqn in eqns):
+        fuses = len(eqns) < _FEW_EQUATIONS and all(
+            x.primitive.name in ops.ELEMENTWISE for x in eqns
+        )
+        avals = (var.aval for eqn in eqns for var in (*eqn.invars, *eqn.outvars))
+        if fuses or any(math.prod(getattr(x, "shape", ())) > _LARGE_ARRAY for x in avals):
+            return True
+    in_loops = (x for eqn in eqns if eqn.primitive in _LOOPS for x in _bodies(eqn))
+    return any(_is_batch_with(_steps_through_time, eqn) for eqn in eqns) or any(
+        _is_batch_with(_is_long_branch, eqn) for body in in_loops for eqn in equations(body)
+    )
+
+
+def _is_batch_with(test: Callable[[Any], bool], eqn: Any) -> bool:
+    """Whether an equation runs a program for a batch, and one of the program's passes the test.
+
+    On its own such a batch has the lanes and threads, and skips the branches that it doesn't take.
+    Inlined in another program, it would take them all.
+    """
+    if (program := _program(eqn)) is None:
+        return False
+    batch = math.prod(batch_shape([var.aval for var in eqn.invars], eqn.params["rank"]))
+    return batch > 1 and any(map(test, equations(program.jaxpr)))
+
+
+def _steps_through_time(eqn: Any) -> bool:
+    return eqn.primitive is lax.scan_p and eqn.params["length"] > sizes.MEASURED_ROWS
+
+
+def _is_long_branch(eqn: Any) -> bool:
+    return eqn.primitive is lax.cond_p and sum(map(count_equations, _bodies(eqn))) > _LONG_BRANCH
+
+
+def _second(lengths: Sequence[int]) -> int:
+    return sorted([1, 1, *lengths])[-2]
 
 
 def _product_sizes(eqn: Any) -> list[int]:
