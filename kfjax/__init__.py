@@ -15,14 +15,7 @@ from kfjax.covariance import (
     process_noise,
 )
 from kfjax.diagnostics import chi2_interval, interval, nees, nis
-from kfjax.discretization import (
-    Discretized,
-    Linearized,
-    coordinated_turn,
-    discretize,
-    linearize,
-    rk4_step,
-)
+from kfjax.discretization import Discretized, Linearized, coordinated_turn, discretize, linearize
 from kfjax.draws import draw_gaussian, random_covariance
 from kfjax.ellipses import EllipseAxes, ellipse, ellipse_axes, ellipsoid
 from kfjax.em import fit_em
@@ -53,6 +46,7 @@ from kfjax.filters.run import FilterResult, SmootherResult, log_likelihood, run_
 from kfjax.filters.simulation import Simulation, simulate
 from kfjax.filters.steps import KalmanUpdate, SmootherStep, kalman_predict, kalman_update, rts_step
 from kfjax.filters.tracks import Tracks, stack_tracks
+from kfjax.integration import Propagated, discretize_nonlinear, rk4_step
 from kfjax.likelihood import (
     gaussian_logpdf,
     gaussian_pdf,
@@ -66,6 +60,7 @@ from kfjax.resampling import Resampled, effective_sample_size, resample, resampl
 from kfjax.rewinding import Rewind
 from kfjax.truncation import truncate
 from kfjax.tuning import FitResult, fit, standard_errors
+from kfjax.whiteness import LjungBox, ljung_box, standardized
 
 _pickles.install()
 
@@ -89,8 +84,10 @@ __all__ = [
     "LaplaceResult",
     "LinearModel",
     "Linearized",
+    "LjungBox",
     "NonlinearModel",
     "Particle",
+    "Propagated",
     "Resampled",
     "Rewind",
     "Simulation",
@@ -106,8 +103,8 @@ __all__ = [
     "association_probabilities",
     "block_covariance",
     "checked",
-    "compiled",
     "chi2_interval",
+    "compiled",
     "coordinated_turn",
     "cov_from_params",
     "cov_sqrt",
@@ -115,6 +112,7 @@ __all__ = [
     "diagonal_covariance",
     "diffuse",
     "discretize",
+    "discretize_nonlinear",
     "draw_gaussian",
     "draw_smoothed",
     "effective_sample_size",
@@ -136,6 +134,7 @@ __all__ = [
     "kinematic",
     "laplace",
     "linearize",
+    "ljung_box",
     "log_likelihood",
     "mahalanobis_squared",
     "merge_gaussians",
@@ -159,6 +158,7 @@ __all__ = [
     "spaces",
     "stack_tracks",
     "standard_errors",
+    "standardized",
     "stationary",
     "steady_state",
     "student_t_logpdf",

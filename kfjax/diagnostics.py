@@ -69,21 +69,34 @@ def nis(innovation: Innovation) -> Float[Array, "*batch"]:
         >>> nis(run_filter(unit, Gaussian(0.0, 1.0), [2.0, np.nan]).innovation).tolist()
         [1.0, 0.0]
     """
-    if not isinstance(innovation, Innovation):
+    if as_innovation(innovation).distance is not None:
+        return innovation.distance  # type: ignore[return-value]
+    operands = innovation_operands(innovation)
+    return evaluate(_nis, operands["error"].value.shape[-1], operands)
+
+
+def as_innovation(value: Any) -> Innovation:
+    if not isinstance(value, Innovation):
         raise ValueError(
             "innovation must be the .innovation of a result or an update, "
-            f"but is {type(innovation).__name__}."
+            f"but is {type(value).__name__}."
         )
-    if innovation.distance is not None:
-        return innovation.distance
-    cov = checks.covariance("innovation.cov", innovation.cov)
-    error = checks.vector("innovation.error", innovation.error, cov.shape[-1], "its cov")
-    operands = {
-        "error": (error, 1),
-        "cov": (cov, 2),
-        "observed": (jnp.asarray(innovation.observed), 1),
+    return value
+
+
+def innovation_operands(innovation: Innovation) -> dict[str, Operand]:
+    """Return the checked error, its covariance or else its variances, and the observed entries."""
+    cov: Any = innovation.cov
+    if cov is None:
+        cov = checks.noise("innovation.diagonal", Diagonal(innovation.variances))
+    else:
+        cov = checks.covariance("innovation.cov", cov)
+    error = checks.vector("innovation.error", innovation.error, checks.width(cov), "its cov")
+    return {
+        "error": Operand(error, 1),
+        "cov": Operand(cov, checks.own_axes(cov)),
+        "observed": Operand(jnp.asarray(innovation.observed), 1),
     }
-    return evaluate(_nis, cov.shape[-1], operands)
 
 
 def _nis(faults: Faults, error: Array, cov: Array, observed: Array) -> Array:

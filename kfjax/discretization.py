@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._calls import checks
@@ -16,7 +15,6 @@ from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.shortcut import shortcut
 from kfjax._calls.types import ArrayLike
-from kfjax._compiler import ieee_arithmetic
 from kfjax._linalg import Factor, gram, identity, matmul, matvec, semidefinite, solve
 from kfjax._linalg.jacobians import value_and_jacobians
 from kfjax._linalg.rotations import sinc_and_cosine
@@ -160,42 +158,6 @@ def _linearize(faults: Faults, *points: Array | None, f: Callable[..., ArrayLike
     value, jacobians = value_and_jacobians(checks.vector_valued("f", f), *given)
     rest = iter(jacobians)
     return Linearized(value, *(None if v is None else next(rest) for v in points))  # type: ignore[arg-type]
-
-
-def rk4_step(
-    f: Callable[[Array], ArrayLike],
-    x: Float[ArrayLike, "*batch n"],
-    dt: Float[ArrayLike, "*batch"],
-    *,
-    substeps: int = 1,
-) -> Float[Array, "*batch n"]:
-    """Advance x (..., n) by dt (...) along ẋ = f(x), in `substeps` classical Runge-Kutta steps.
-
-    Example:
-        >>> round(float(rk4_step(lambda x: x, [1.0], 1.0, substeps=10)[0]), 4)
-        2.7183
-    """
-    x = checks.vector("x", x)
-    slope = checks.vector_valued("f", checks.function("f", f), x.shape[-1], "x")
-    member = partial(_rk4, f=slope, substeps=checks.count("substeps", substeps))
-    return evaluate(
-        member, x.shape[-1], {"x": (x, 1), "dt": (as_array("dt", dt), 0)}, functions=True
-    )
-
-
-def _rk4(faults: Faults, x: Array, dt: Array, f: Callable[[Array], Array], substeps: int) -> Array:
-    h = faults.finite("dt", dt) / substeps
-
-    @ieee_arithmetic()  # The slopes aren't validated, so any NaN must be carried through.
-    def advance(x: Array) -> Array:
-        k1 = f(x)
-        k2 = f(x + h / 2 * k1)
-        k3 = f(x + h / 2 * k2)
-        k4 = f(x + h * k3)
-        return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-
-    faults.finite("x", x)
-    return advance(x) if substeps == 1 else lax.fori_loop(0, substeps, lambda _, x: advance(x), x)
 
 
 @shortcut()

@@ -125,6 +125,11 @@ def late(x):
     return rewind.amend(rewind.advance(memory, x)[0], 1, jnp.sin)[1]
 
 
+def whiteness(variances):
+    errors = np.array(SERIES)
+    return kfjax.ljung_box(kfjax.Innovation(errors, variances, errors > 0, 0), 1)
+
+
 def curvature(scale):
     return kfjax.standard_errors(lambda p: -jnp.cosh(p * jnp.asarray(scale)), 0.0)
 
@@ -148,6 +153,10 @@ TABLE = {
     "discretize": Case(lambda A, dt, W: kfjax.discretize(A, dt, density=W), (A, 2, P)),
     "linearize": Case(lambda x, u: kfjax.linearize(lambda x, u: jnp.sin(x * u), x, u), (X, [3])),
     "rk4_step": Case(lambda x, dt: kfjax.rk4_step(jnp.cos, x, dt, substeps=2), (X, 1)),
+    "discretize_nonlinear": Case(
+        lambda x, dt, W: kfjax.discretize_nonlinear(jnp.cos, x, dt, density=W, max_step=0.7),
+        ([1], 1, SCALAR),
+    ),
     "coordinated_turn": Case(kfjax.coordinated_turn, ([1, 2, 3, -1, 1], 2)),
     "diagonal_covariance": Case(kfjax.diagonal_covariance, (X,)),
     "block_covariance": Case(kfjax.block_covariance, (P, SCALAR)),
@@ -206,6 +215,10 @@ TABLE = {
     "fit_em": Case(learning, (SCALAR,), smooth=False),
     "nees": Case(lambda x, P: kfjax.nees(x, ([0, 0], P)), (X, P)),
     "nis": Case(lambda x, P: kfjax.nis(kfjax.Innovation(x, P, np.ones(2, bool), 0)), (X, P)),
+    "standardized": Case(
+        lambda x, P: kfjax.standardized(kfjax.Innovation(x, P, np.ones(2, bool), 0)), (X, P)
+    ),
+    "ljung_box": Case(whiteness, ([[[1]], [[3]], [[2]]],)),
     "chi2_interval": Case(kfjax.chi2_interval, (3,)),
     "stack_tracks": Case(lambda z: kfjax.stack_tracks([z, z[:1]]).z, (SERIES,)),
     "Rewind": Case(late, (2,)),
@@ -219,7 +232,7 @@ UNBATCHED = {"stack_tracks", "fit", "fit_em", "standard_errors", "Rewind"}
 # Not functions of arrays: the data types, which the cases build or return, and two that have tests
 # of their own.
 OTHERS = {
-    "Resampled",
+    *("LjungBox", "Propagated", "Resampled"),
     *("Discretized", "EllipseAxes", "FilterResult", "FitResult", "Gaussian", "Innovation", "UDU"),
     *("LinearModel", "Linearized", "NonlinearModel", "Simulation", "SmootherResult", "Tracks"),
     *(

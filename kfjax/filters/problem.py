@@ -204,8 +204,8 @@ def evaluate_schedule(
         return run()
     except BadValueError as error:
         if isinstance(model, Varying):
-            own = str(error).split()[0] == model.advice.split()[0]
-            raise BadValueError(f"{error} {model.advice}" if own else str(error)) from None
+            hints = [x for x in model.advice.splitlines() if x.split()[0] == str(error).split()[0]]
+            raise BadValueError(" ".join([str(error), *hints])) from None
         # A kfjax call inside the user's functions can only return NaN. Rerun to get its message.
         try:
             checked(run)()

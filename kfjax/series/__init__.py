@@ -7,6 +7,7 @@ those of statsmodels.
 from kfjax.series.autoregression import ar_from_params, arima, arma, params_from_ar
 from kfjax.series.combining import combine, contributions
 from kfjax.series.component import Component
+from kfjax.series.continuous import matern
 from kfjax.series.structural import regression, seasonal, trend
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "arma",
     "combine",
     "contributions",
+    "matern",
     "params_from_ar",
     "regression",
     "seasonal",

@@ -20,10 +20,12 @@ from kfjax.filters.kalman.diffuse import Diffuse
 from kfjax.filters.methods.state import gaussian_operand
 from kfjax.filters.models import LinearModel
 from kfjax.filters.runs.schedule import Varying
-from kfjax.series.component import MOST_STATES, Component, Variance, as_pattern, variances
+from kfjax.series.component import MOST_STATES, Component, Flow, Variance, as_pattern, variances
+from kfjax.series.continuous import Matern
 from kfjax.series.waves import hidden_directions
 
 _IN_H = "H holds the regressors, which may be NaN only at steps where y is missing."
+_IN_Q = "Q follows from the inputs: the times since the last step, none negative or NaN."
 
 
 @standard_promotion
@@ -34,6 +36,9 @@ def combine(*components: Component, noise: Variance = 0.0) -> tuple[Any, Any]:
     states are in the order of the components. The zeros of F are part of the model's structure: the
     filter skips them, and they have no gradient. With a `regression` the model is a function, whose
     `inputs` are the regressors, with columns in the order of the components.
+
+    With a `matern` the model is a function in continuous time, whose `inputs` (..., T) are the
+    times since the last step. With a `regression` too, they are the pair (times, regressors).
 
     Example:
         >>> parts = kfjax.series.trend(1.0), kfjax.series.seasonal(4, 0.1)
@@ -57,7 +62,11 @@ def combine(*components: Component, noise: Variance = 0.0) -> tuple[Any, Any]:
     F, Q, H, R, cov = (x.astype(R.dtype) for x in (F, Q, H, R[..., None, None], cov))
     start = Gaussian(jnp.zeros(starts[-1], R.dtype), cov)
     model: Any = LinearModel(F, Q, H, R)._with_pattern(as_pattern(used))
-    if places := _places(components):
+    places = _places(components)
+    if any(isinstance(x._flow, Matern) for x in components):
+        change = partial(_in_continuous_time, _flows(components), places)
+        model = Varying(model, change, f"{_IN_Q}\n{_IN_H}")
+    elif places:
         model = Varying(model, partial(_with_regressors, places), _IN_H)
     hidden = hidden_directions([x._waves for x in components], [len(x.unknown) for x in components])
     return model, Diffuse(*start, unknown, hidden) if unknown else start
@@ -119,7 +128,7 @@ def _checked(components: Any) -> tuple[Component, ...]:
     if not (given and all(isinstance(each, Component) for each in given)):
         got = ", ".join(type(each).__name__ for each in given) or "none"
         raise ValueError(
-            "components must be results of trend, seasonal, arma, arima or regression, "
+            "components must be results of trend, seasonal, arma, arima, matern or regression, "
             f"but got {got}."
         )
     return tuple(given)
@@ -167,6 +176,40 @@ def _with_regressors(places: tuple[int, ...], model: Any, row: Any) -> LinearMod
         )
     H = _placed(model.H, places, row.astype(model.H.dtype))
     return LinearModel(model.F, model.Q, H, model.R)._with_pattern(model._pattern)
+
+
+def _flows(components: Sequence[Component]) -> tuple[tuple[Flow, slice], ...]:
+    """Return how each component moves in continuous time, with the place of its states."""
+    starts, flows = _starts(components).tolist(), []
+    for k, each in enumerate(components):
+        if each._flow is None:
+            raise ValueError(
+                f"A matern runs in continuous time, but components[{k}] has only whole steps. "
+                "Combine it with trend, regression, or a seasonal with harmonics below period / 2."
+            )
+        flows.append((each._flow, slice(starts[k], starts[k + 1])))
+    return tuple(flows)
+
+
+def _in_continuous_time(
+    flows: tuple[tuple[Flow, slice], ...], places: tuple[int, ...], model: Any, given: Any
+) -> LinearModel:
+    """Return the model of one step, given its length and any regressors."""
+    if places:
+        if not (isinstance(given, tuple | list) and len(given) == 2):
+            raise ValueError("inputs must be the pair (times since the last step, regressors).")
+        given, model = given[0], _with_regressors(places, model, given[1])
+    if (dt := as_array("inputs", given)).size != 1:
+        raise ValueError(
+            "inputs must be the times since the last step, with the axes (..., T) of y, but one "
+            f"step's have shape {dt.shape}."
+        )
+    dt = dt.reshape(()).astype(model.F.dtype)
+    valid = jnp.isfinite(dt) & (dt >= 0)
+    dt = jnp.where(valid, dt, 0)
+    F, Q = zip(*(flow.over(model.F[own, own], model.Q[own, own], dt) for flow, own in flows))
+    step = LinearModel(block_diag(*F), jnp.where(valid, block_diag(*Q), jnp.nan), model.H, model.R)
+    return step._with_pattern(model._pattern)
 
 
 def _blocks(blocks: list[Array]) -> Array:

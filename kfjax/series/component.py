@@ -1,7 +1,7 @@
 """The type of a time series component, and the validation of its variances."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +19,19 @@ Variance = Float[ArrayLike, "*batch"] | float
 MOST_STATES = 2**14  # F then takes a gigabyte in float32
 
 
+class Flow(Protocol):
+    """How a component moves in continuous time. It is static, so it compares by value."""
+
+    def over(self, F: Array, Q: Array, dt: Array) -> tuple[Array, Array]:
+        """Return the matrices for a step of length dt, given the component's own."""
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Component:
     """A block of k states with the dynamics x ← F x + N(0, Q), which adds H x to the series.
+
+    A `matern` has no step of its own. Its F is that of ẋ = F x + noise, and its Q equals `cov`.
 
     Attributes:
         cov: The initial covariance of the states. Their initial mean is zero.
@@ -42,6 +51,7 @@ class Component:
     _pattern: Pattern = field(metadata={"static": True}, repr=False)
     regressors: int = field(default=0, kw_only=True, metadata={"static": True})
     _waves: Waves | None = field(default=None, kw_only=True, metadata={"static": True}, repr=False)
+    _flow: Flow | None = field(default=None, kw_only=True, metadata={"static": True}, repr=False)
 
 
 def variances(*peers: Array, **given: Any) -> list[Array]:

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from kfjax._calls import checks
 from kfjax._compiler import standard_promotion
 from kfjax.series.component import MOST_STATES, Component, Variance, as_pattern, variances
+from kfjax.series.continuous import LevelAndSlope, Rotations, Walks
 from kfjax.series.waves import Waves, harmonics_of
 
 
@@ -19,6 +20,7 @@ def trend(level: Variance, slope: Variance | None = None) -> Component:
     """Return a local level, or with `slope` a local linear trend.
 
     The level and the slope are random walks, and the arguments are the variances of their shocks.
+    Beside a `matern` they run in continuous time, and the variances are for one unit of it.
 
     Example:
         >>> kfjax.series.trend(2.0).Q.tolist()
@@ -27,7 +29,8 @@ def trend(level: Variance, slope: Variance | None = None) -> Component:
     given = {"level": level} if slope is None else {"level": level, "slope": slope}
     n = len(given)
     each = jnp.stack(jnp.broadcast_arrays(*variances(**given)), -1)
-    return _fixed(np.tri(n).T, each, np.eye(1, n), n, [0] * n)
+    part = _fixed(np.tri(n).T, each, np.eye(1, n), n, [0] * n)
+    return replace(part, _flow=Walks() if slope is None else LevelAndSlope())
 
 
 @standard_promotion
@@ -68,7 +71,8 @@ def seasonal(period: float, variance: Variance, *, harmonics: int | None = None)
     F = np.where(abs(F) < 1e-15, 0, F)
     # The second state of a harmonic of period 2 is unobservable, so it must not start diffuse.
     unknown, shocks = 2 * count - (2 * count == period), checked[..., None] * np.ones(len(F), bool)
-    return _fixed(F, shocks, np.tile([[1, 0]], count), unknown, harmonics_of(period, count))
+    part = _fixed(F, shocks, np.tile([[1, 0]], count), unknown, harmonics_of(period, count))
+    return replace(part, _flow=Rotations(period) if 2 * count < period else None)
 
 
 @standard_promotion
@@ -89,7 +93,7 @@ def regression(count: int, variance: Variance = 0.0) -> Component:
     """
     n, (checked,) = checks.count("count", count, most=MOST_STATES), variances(variance=variance)
     part = _fixed(np.eye(n), checked[..., None] * np.ones(n, bool), np.zeros((1, n)), n, [])
-    return replace(part, regressors=n, _waves=None)
+    return replace(part, regressors=n, _waves=None, _flow=Walks())
 
 
 def _fixed(

@@ -12,10 +12,10 @@ MODULES = {
     for path in ROOT.rglob("*.py")
 }
 TOOLBOX = """draws ellipses discretization covariance likelihood resampling factors exponential
-    spaces quaternion mixtures association truncation rewinding"""
+    spaces quaternion mixtures association truncation rewinding integration"""
 LAYERS = [
     "__init__ _pickles",
-    "deploy plot tuning em non_gaussian diagnostics series",
+    "deploy plot tuning em non_gaussian diagnostics whiteness series",
     "filters",
     "filters.smoothers",
     "filters.runs",

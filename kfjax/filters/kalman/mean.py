@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from kfjax._compiler import fast_path
 from kfjax._linalg import diagonal, epsilon, matmul, matvec
@@ -42,6 +43,13 @@ class Mean(NamedTuple):
         change += self.remainder
         value = self.value + change
         return Mean(value, lax.stop_gradient(change - (value - self.value)))
+
+    def clipped(self, lower: ArrayLike, upper: ArrayLike) -> "Mean":
+        """Return the mean with each entry that lies outside its bounds put exactly on them."""
+        assert self.remainder is not None
+        low, high = self.value < lower, self.value > upper
+        value = jnp.where(low, lower, jnp.where(high, upper, self.value))
+        return Mean(value, jnp.where(low | high, 0, self.remainder))
 
     def predict(self, F: Array, offset: Array | int, variances: Array) -> "Mean":
         """Return F x + offset, where the result has these `variances`.

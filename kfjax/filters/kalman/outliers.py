@@ -13,9 +13,11 @@ import numpy as np
 from jax import Array
 
 from kfjax._calls import checks
+from kfjax._calls.types import Diagonal
 from kfjax._compiler import rarely_changing
-from kfjax._linalg import chi_square, inverse, is_positive
+from kfjax._linalg import chi_square, diagonal, inverse, is_positive, with_diagonal
 from kfjax.filters.kalman.belief import Belief
+from kfjax.filters.kalman.groups import Groups, as_groups, group_of_each, marginal_scores
 from kfjax.filters.kalman.records import Measurement, Score, Update
 from kfjax.filters.kalman.update import update
 from kfjax.likelihood import t_tail
@@ -25,8 +27,8 @@ class Verdict(NamedTuple):
     """An update, and what any rule made of its measurement.
 
     Attributes:
-        used: The measurement as the update took it: reweighted, or with all entries missing.
-        weight: From 0 to 1, or None without a rule.
+        used: The measurement as the update took it: reweighted, or with entries missing.
+        weight: From 0 to 1, or None without a rule. With groups, there is one for each entry.
     """
 
     update: Update[Belief]
@@ -52,6 +54,9 @@ class Gate(Rule):
 
     Args:
         probability: The share of valid measurements that pass.
+        groups: With "each", every entry of z passes or not by its own innovation, as satellites'
+            ranges should. With an integer for each entry, those that share a number are judged
+            together. `innovation.weight` then has the shape (..., m).
 
     Example:
         >>> unit, method = LinearModel(1.0, 1.0, 1.0, 1.0), Kalman(outliers=Gate())
@@ -61,24 +66,31 @@ class Gate(Rule):
     """
 
     probability: float = 0.999
+    groups: Groups = None
 
     def __post_init__(self) -> None:
+        vars(self)["groups"] = as_groups(self.groups)
         vars(self)["probability"] = p = checks.number("probability", self.probability)
         if not 0 < p < 1:
             raise ValueError(f"probability must be above 0 and below 1, but is {p}.")
 
     def _update(self, belief: Belief, measurement: Measurement) -> Verdict:
         shift, updated, score, _ = update(belief, measurement)
+        if self.groups is None:
+            used = _only(measurement, passes := self._passes(measurement, score))
+            shift, updated = jax.tree.map(partial(jnp.where, passes), (shift, updated), (0, belief))
+        else:
+            group = group_of_each(self.groups, len(measurement.error))
+            passes = self._passes(measurement, marginal_scores(belief, measurement, group))[group]
+            shift, updated, _, _ = update(belief, used := _only(measurement, passes))
+        weight = passes.astype(shift.dtype)
+        return Verdict(Update(shift, updated, score), used, score.log_likelihood, weight)
+
+    def _passes(self, measurement: Measurement, score: Score) -> Array:
         limit = _by_count(
             measurement, score, lambda k: chi_square.fixed_quantile(k, self.probability)
         )
-        passes = rarely_changing((score.distance <= limit) & (score.log_normalizer > -jnp.inf))
-        shift, updated = jax.tree.map(partial(jnp.where, passes), (shift, updated), (0, belief))
-        used = measurement._replace(
-            error=jnp.where(passes, measurement.error, 0), observed=measurement.observed & passes
-        )
-        weight = passes.astype(limit.dtype)
-        return Verdict(Update(shift, updated, score), used, score.log_likelihood, weight)
+        return rarely_changing((score.distance <= limit) & (score.log_normalizer > -jnp.inf))
 
 
 @jax.tree_util.register_static
@@ -91,6 +103,9 @@ class StudentT(Rule):
 
     Args:
         dof: The degrees of freedom. The fewer, the more it forgives.
+        groups: As for `Gate`. Each group then gets its own weight and its own t distribution. The
+            log-likelihood adds to these what the correlations between the groups add to the
+            Gaussian one under the weighted R.
 
     Example:
         >>> unit, method = LinearModel(1.0, 1.0, 1.0, 2.0), Kalman(outliers=StudentT())
@@ -99,20 +114,34 @@ class StudentT(Rule):
     """
 
     dof: float = 4.0
+    groups: Groups = None
 
     def __post_init__(self) -> None:
+        vars(self)["groups"] = as_groups(self.groups)
         vars(self)["dof"] = checks.number("dof", self.dof)
         if self.dof <= 0:
             raise ValueError(f"dof must be positive, but is {self.dof}.")
 
     def _update(self, belief: Belief, measurement: Measurement) -> Verdict:
         score = update(belief, measurement).score
+        if self.groups is None:
+            weight, log_likelihood = self._weigh(measurement, score)
+            result = update(belief, used := _weighted(measurement, weight))
+            return Verdict(result._replace(score=score), used, log_likelihood, weight)
+
+        group = group_of_each(self.groups, len(measurement.error))
+        weights, logs = self._weigh(measurement, marginal_scores(belief, measurement, group))
+        result = update(belief, used := _weighted(measurement, weights[group]))
+        apart = marginal_scores(belief, used, group).log_likelihood.sum()
+        dependence = jnp.where(apart > -jnp.inf, result.score.log_likelihood - apart, 0)
+        return Verdict(result._replace(score=score), used, logs.sum() + dependence, weights[group])
+
+    def _weigh(self, measurement: Measurement, score: Score) -> tuple[Array, Array]:
+        """Return the weight for a Gaussian score, and the log-density of the t distribution."""
         k = score.used.astype(score.distance.dtype)
         weight = jnp.minimum(1, (self.dof + k) * inverse(self.dof + score.distance))
         normalizer = score.log_normalizer + _by_count(measurement, score, self._normalizer_gain)
-        log_likelihood = normalizer - t_tail(score.distance, self.dof, k) / 2
-        used = _weighted(measurement, weight)
-        return Verdict(update(belief, used)._replace(score=score), used, log_likelihood, weight)
+        return weight, normalizer - t_tail(score.distance, self.dof, k) / 2
 
     def _normalizer_gain(self, k: int) -> float:
         """Return how much higher the log-density of k entries is at zero than a Gaussian's."""
@@ -122,20 +151,34 @@ class StudentT(Rule):
         return math.lgamma(a + h) - math.lgamma(a) - h * math.log(a)
 
 
-def _weighted(measurement: Measurement, weight: Array) -> Measurement:
-    """The measurement with its sensor's noise divided by the weight. Too much removes it."""
-    (own,), restore = jax.tree.flatten(measurement.noise.own)
-    wider = own * inverse(jnp.where(is_positive(weight), weight, 1))
-    kept = is_positive(weight) & jnp.isfinite(wider).all()
-    noise = measurement.noise._replace(
-        own=jax.tree.unflatten(restore, [jnp.where(kept, wider, own)])
-    )
+def _only(measurement: Measurement, kept: Array) -> Measurement:
+    """Return the measurement with the entries that aren't `kept` missing."""
     error, observed = jnp.where(kept, measurement.error, 0), measurement.observed & kept
-    return measurement._replace(noise=noise, error=error, observed=observed)
+    return measurement._replace(error=error, observed=observed)
+
+
+def _weighted(measurement: Measurement, weight: Array) -> Measurement:
+    """Divide the sensor's variances by a weight, or by one for each entry, and keep correlations.
+
+    An entry whose variance would overflow becomes missing.
+    """
+    own = measurement.noise.own
+    variances = jnp.asarray(own.variances) if isinstance(own, Diagonal) else diagonal(own)
+    fits = jnp.isfinite(variances * inverse(jnp.where(is_positive(weight), weight, 1)))
+    kept = is_positive(weight) & (fits if weight.ndim else fits.all())
+    factor = inverse(jnp.where(kept, weight, 1))
+    if isinstance(own, Diagonal):
+        own = Diagonal(variances * factor)
+    elif weight.ndim:
+        roots = jnp.sqrt(factor)
+        own = with_diagonal(own * jnp.outer(roots, roots), variances * factor)
+    else:
+        own *= factor
+    return _only(measurement._replace(noise=measurement.noise._replace(own=own)), kept)
 
 
 def _by_count(measurement: Measurement, score: Score, function: Callable[[int], float]) -> Array:
-    """A function of the number of entries that were used, or 0 if none was."""
+    """Return a function of the number of entries that a score has used, or 0 if it used none."""
     counts = np.arange(1, len(measurement.error) + 1)
     values = np.array(list(map(function, counts.tolist())), score.distance.dtype)
-    return jnp.where(score.used == counts, values, 0).sum()
+    return jnp.where(score.used[..., None] == counts, values, 0).sum(-1)

@@ -6,14 +6,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from kfjax._calls import checks
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
+from kfjax._compiler import fast_path
 from kfjax._linalg import Matrix, matmul
 from kfjax._linalg.sparse import Sparse
 from kfjax.filters.kalman.belief import Belief
+from kfjax.filters.kalman.bounds import UNSETTLED, Box, project
+from kfjax.filters.kalman.consider import considered, put_back
 from kfjax.filters.kalman.forms import FORMS, Adaptive, Full
 from kfjax.filters.kalman.mean import (
     MOST_BLUR,
@@ -117,6 +121,8 @@ class GaussianMethod(Method):
 
     form: str = Adaptive.name
     outliers: Rule | None = None
+    consider: Sequence[int] = ()
+    bounds: Any = None
 
     _TAKES_REMAINDER = True
 
@@ -126,6 +132,15 @@ class GaussianMethod(Method):
             raise ValueError(
                 f"outliers must be Gate(), StudentT() or None, but is {self.outliers!r}."
             )
+        vars(self)["consider"] = checks.shape("consider", self.consider)
+        if self.bounds is not None:
+            vars(self)["bounds"] = Box.of(self.bounds)
+
+    def _refuse_constraints(self, feature: str) -> None:
+        """Raise if the method has an option that makes its update differ from Kalman's."""
+        for name in ("consider", "bounds"):
+            if getattr(self, name):
+                raise ValueError(f"{feature} doesn't work with the option {name}.")
 
     def _start(self, faults: Faults, initial: Any, key: Any) -> GaussianState:
         if isinstance(initial, GaussianState):
@@ -163,21 +178,53 @@ class GaussianMethod(Method):
         entry_checks = equations.entry_checks(faults, model, z, remainder)
         measurement = self._observe(entry_checks, state, model, z)
         _refuse_blurred(faults, state.belief, measurement, model, z, remainder is not None)
-        verdict = self._judge(state.belief, measurement)
+        verdict = self._judge(faults, state, measurement)
         if self.outliers is None:
             faults.require(
                 (verdict.update.score.distance != jnp.inf) | (faults.bits != 0), _OVERFLOW
             )
         mean, belief = self._moved(state._mean, verdict.update.shift, verdict.update.posterior)
+        if self.bounds is not None:
+            mean = mean.clipped(*self.bounds.sides(mean.value))
         innovation = innovation_of(state.belief, measurement, verdict)._voided(entry_checks)
         return GaussianState(*mean, belief), innovation, verdict.used
 
-    def _judge(self, belief: Belief, measurement: Measurement) -> Verdict:
-        """Take the Kalman update, through any rule for outliers."""
-        if self.outliers is not None:
-            return self.outliers._update(belief, measurement)
-        result = update(belief, measurement)
-        return Verdict(result, measurement, result.score.log_likelihood)
+    def _judge(self, faults: Faults, state: GaussianState, measurement: Measurement) -> Verdict:
+        """Take the Kalman update, through the options `outliers`, `consider` and `bounds`."""
+        if state.belief.diffuse is not None:
+            self._refuse_constraints("A diffuse start")
+        if self.outliers is None:
+            result = update(state.belief, measurement)
+            verdict = Verdict(result, measurement, result.score.log_likelihood)
+        else:
+            result = (verdict := self.outliers._update(state.belief, measurement)).update
+        fixed = considered(self.consider, len(result.shift))
+        if self.consider:
+            result = put_back(state.belief, result, fixed)
+        if self.bounds is not None:
+            shift = self._into_bounds(
+                faults, state._mean.plus(result.shift), result.posterior, fixed
+            )
+            result = result._replace(shift=result.shift + shift)
+        return verdict._replace(update=result)
+
+    def _into_bounds(self, faults: Faults, mean: Mean, belief: Belief, fixed: np.ndarray) -> Array:
+        """Return the shift that takes the mean into the box, and leaves the `fixed` states."""
+        lower, upper = self.bounds.sides(mean.value)
+        bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+        none = jnp.zeros_like(mean.value)
+        if fixed[bounded].any():
+            raise ValueError("A state can't have bounds and be in consider, which never moves it.")
+        if not len(bounded):
+            return none
+        least, most = ((side - mean.value - mean.remainder)[bounded] for side in (lower, upper))
+        shift, found = fast_path(
+            ~((least > 0) | (most < 0)).any(),
+            (none, jnp.bool_(True)),
+            lambda: project(belief.covariance.matrix(), least, most, bounded),
+        )
+        faults.require(found | (faults.bits != 0), UNSETTLED)
+        return jnp.where(fixed, 0, shift)
 
     def _moved(self, mean: Mean, shift: Array, belief: Belief) -> tuple[Mean, Belief]:
         """Add `shift` to the mean. In a curved space, also transport the belief to the new mean."""

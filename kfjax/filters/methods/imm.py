@@ -15,6 +15,7 @@ from kfjax._calls.evaluation import Operand
 from kfjax._calls.faults import Faults
 from kfjax._calls.tracing import is_traced
 from kfjax._calls.types import ArrayLike, Gaussian
+from kfjax._compiler import fast_path
 from kfjax._linalg import Factor, matmul
 from kfjax.filters.kalman.diffuse import Diffuse
 from kfjax.filters.kalman.forms import Full, full
@@ -220,8 +221,8 @@ class IMM(Method):
         remainder: Array | None = None,
     ) -> tuple[IMMState, Innovation]:
         state, modes = _paired(state, model)
-        filters, each, _ = zip(
-            *(self._each._update(faults, *x, z, remainder) for x in zip(state.filters, modes))
+        filters, each = zip(
+            *(self._each._update(faults, *x, z, remainder)[:2] for x in zip(state.filters, modes))
         )
         errors, seen, logs, variances = (
             jnp.stack([getattr(x, name) for x in each])
@@ -230,10 +231,15 @@ class IMM(Method):
         faults.require(seen == (observed := seen[0]), "R is infinite for only some modes")
         log_modes, log_likelihood = reweigh(state.log_modes, logs)
         weight = None
-        if each[0].weight is not None:  # If all possible modes reject z, keep the probabilities.
+        if each[0].weight is not None:  # What all possible modes reject says nothing of the modes.
             weights = jnp.stack([x.weight for x in each])
-            heard = ((weights > 0) & (state.log_modes > -jnp.inf)).any()
-            log_modes = jnp.where(heard, log_modes, state.log_modes)
+            heard = ((weights.T > 0) & (state.log_modes > -jnp.inf)).any(-1)
+            if heard.size == len(z) > 1:
+                rest = jnp.where(heard, z, jnp.nan)
+                again = partial(self._log_modes, state, modes, rest, remainder)
+                log_modes = fast_path(heard.all(), log_modes, again)
+            else:
+                log_modes = jnp.where(heard.all(), log_modes, state.log_modes)
             weight = matmul(jnp.exp(log_modes), weights)
         scores = observed, jnp.where(observed.any(), log_likelihood, 0), weight
 
@@ -252,6 +258,15 @@ class IMM(Method):
         distance = S.distance(error, observed)
         innovation = Innovation(error, None, *scores, diagonal=diagonal, distance=distance)
         return IMMState(filters, log_modes), innovation
+
+    def _log_modes(
+        self, state: IMMState, modes: Sequence[Model], z: Array, remainder: Array | None
+    ) -> Array:
+        """Return the logarithms of the modes' probabilities, given z."""
+        updates = [
+            self._each._update(Faults(), *x, z, remainder) for x in zip(state.filters, modes)
+        ]
+        return reweigh(state.log_modes, jnp.stack([x[1].log_likelihood for x in updates]))[0]
 
     def _noise(self, state: GaussianState, model: Model, z: Array) -> Noise:
         """Return one mode's innovation covariance H P Hᵀ + R, as R plus a factor."""

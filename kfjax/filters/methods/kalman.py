@@ -32,6 +32,10 @@ class Kalman(GaussianMethod):
             digits, and factors otherwise. "ud" and "sqrt" always hold factors. "covariance" always
             holds P: it compiles soonest, but fails when a precise sensor meets a vague prior.
         outliers: `Gate()` or `StudentT()`, if z may hold wild values.
+        consider: The indices of states that updates leave as they are, though their uncertainty
+            counts. That is Schmidt's filter, for biases that the data can't be trusted to tell.
+        bounds: A pair (lower, upper) of vectors, with −inf and inf for no bound. After each update
+            the mean is projected into this box, in the metric of P, and P stays as it is.
 
     Example:
         >>> unit = LinearModel(1.0, 1.0, 1.0, 2.0)

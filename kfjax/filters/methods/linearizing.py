@@ -47,9 +47,11 @@ class Linearizing(GaussianMethod):
         vars(self)["iterations"] = checks.count("iterations", self.iterations)
         if self.space is not None:
             as_space(self.space)
+            if self.bounds is not None:
+                raise ValueError("bounds doesn't work with a space, whose points lie in no box.")
 
     def _forecaster(self) -> Method | None:
-        return replace(self, outliers=None, iterations=1)
+        return replace(self, outliers=None, iterations=1, consider=(), bounds=None)
 
     def _owns(self, state: Any) -> bool:
         if super()._owns(state) and state.belief.diffuse is not None:
@@ -106,7 +108,7 @@ class Linearizing(GaussianMethod):
 
         def iterate(faults: Any, last: tuple[Array, Belief], _: None) -> tuple[Any, None]:
             measurement = observe(equations.entry_checks(faults, model, z), *last)
-            result = self._judge(state.belief, measurement).update
+            result = self._judge(faults, state, measurement).update
             return (result.shift, result.posterior), None
 
         start = jnp.zeros(self._geometry(state).dim, z.dtype), state.belief

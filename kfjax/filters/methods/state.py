@@ -36,7 +36,8 @@ class Innovation:
             if R is a `Diagonal`.
         observed: Shape (..., m): where z is not missing.
         log_likelihood: Shape (...): the log-density of the observed entries.
-        weight: Shape (...): the weight from 0 to 1 that an `outliers` rule gave z, or None.
+        weight: Shape (...): the weight from 0 to 1 that an `outliers` rule gave z, or None. If
+            the rule has `groups`, the shape is (..., m).
         diagonal: Shape (..., m): the `variances`, if there is no `cov`.
         distance: Shape (...): the squared Mahalanobis distance (`nis`), if the update computed it.
 

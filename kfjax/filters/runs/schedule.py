@@ -21,7 +21,7 @@ class Varying:
 
     Attributes:
         change: change(base, one_input) returns the model for one step.
-        advice: A hint that is appended to error messages with the same first word, a matrix's name.
+        advice: Lines that each follow the error messages with the same first word, a matrix's name.
     """
 
     base: AnyModel

@@ -31,7 +31,7 @@ from kfjax.filters.kalman.forms import Adaptive, Full, ud
 from kfjax.filters.kalman.records import Entries, Update
 from kfjax.filters.kalman.smoothing import predict_jointly
 from kfjax.filters.kalman.update import collapse_if_many, is_large, update_covariance
-from kfjax.filters.methods.gaussian import GaussianState
+from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
 from kfjax.filters.runs.loop import Step, Track, filter_track
 from kfjax.spaces import Space
 
@@ -132,6 +132,8 @@ def forward(
     Args:
         pairs: Whether the links keep the frame before their step.
     """
+    assert isinstance(track.method, GaussianMethod)
+    track.method._refuse_constraints("Smoothing")
 
     def extend(
         memory: tuple[_Chain, Array], step: Step

@@ -16,6 +16,7 @@ from kfjax._compiler import scan
 from kfjax._linalg import matmul, ratio, sandwich
 from kfjax.filters.kalman.forms.full import mixture
 from kfjax.filters.kalman.smoothing import smoother_gain
+from kfjax.filters.methods.imm import IMM
 from kfjax.filters.runs.loop import Outputs, Smoothed, Step, Track, filter_track
 from kfjax.mixtures import scatter
 from kfjax.spaces import Space
@@ -56,6 +57,8 @@ def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smo
     """Filter a track and smooth it."""
     if lag_one:
         raise ValueError("lag_one=True doesn't work with the method IMM.")
+    assert isinstance(track.method, IMM)
+    track.method._each._refuse_constraints("Smoothing")
 
     def record(_: None, step: Step) -> tuple[None, Any]:
         own = outputs(track, step)

@@ -1,0 +1,69 @@
+"""Groups of the entries of z, which a rule for outliers judges each by its own innovation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from kfjax._calls.types import Diagonal
+from kfjax._linalg import Factor
+from kfjax.filters.kalman.belief import Belief
+from kfjax.filters.kalman.noise import Noise
+from kfjax.filters.kalman.records import Measurement, Score
+from kfjax.filters.kalman.update import update
+
+Groups = str | Sequence[int] | None
+
+
+def as_groups(groups: Any) -> Groups:
+    """Return the option in a form that can be hashed."""
+    if groups is None or (isinstance(groups, str) and groups == "each"):
+        return groups
+    labels = None if isinstance(groups, jax.core.Tracer) else np.asarray(groups)
+    if labels is None or labels.ndim != 1 or labels.dtype.kind not in "iu":
+        raise ValueError(
+            'groups must be None, "each", or an integer for each entry of z that isn\'t traced, '
+            f"but is {groups!r}."
+        )
+    return tuple(labels.tolist())
+
+
+def group_of_each(groups: Groups, m: int) -> np.ndarray:
+    """Return for each of m entries the number of its group, counted from 0."""
+    labels = range(m) if isinstance(groups, str) else groups or ()
+    if len(labels) != m:
+        raise ValueError(f"groups has {len(labels)} numbers, but the innovation has {m} entries.")
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def marginal_scores(belief: Belief, measurement: Measurement, group: np.ndarray) -> Score:
+    """Return the score that each group would have as the only measurement, stacked."""
+    members = [np.flatnonzero(group == number) for number in range(group.max() + 1)]
+    sizes = np.array([len(each) for each in members])
+    # Smaller groups are filled up with copies, which count as missing.
+    rows = np.stack([np.resize(each, sizes.max()) for each in members])
+    real = np.arange(sizes.max()) < sizes[:, None]
+
+    H, noise, error, observed, magnitudes = measurement
+    own = Noise(Diagonal(noise.variances()[rows])) if sizes.max() == 1 else _blocks(noise, rows)
+    copies = jnp.tile(magnitudes, (len(rows), 1))
+    parts = Measurement(
+        H[rows], own, jnp.where(real, error[rows], 0), observed[rows] & real, copies
+    )
+    return lax.map(lambda part: update(belief, part).score, parts)
+
+
+def _blocks(noise: Noise, rows: np.ndarray) -> Noise:
+    """Return the noise of each row of indices, stacked."""
+
+    def block(part: Any) -> Any:
+        if isinstance(part, Diagonal):
+            return Diagonal(jnp.asarray(part.variances)[rows])
+        if isinstance(part, Factor):
+            return Factor(part.columns[rows], jnp.tile(part.weights, (len(rows), 1)))
+        return None if part is None else part[rows[:, :, None], rows[:, None]]
+
+    return Noise(block(noise.own), block(noise.more))
