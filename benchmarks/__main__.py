@@ -17,6 +17,7 @@ from benchmarks import (
     fitting,
     linear,
     live,
+    long_series,
     navigation,
     non_gaussian,
     nonlinear,
@@ -71,6 +72,7 @@ ROWS = {
     "200 particle filters, volatility": (3, partial(non_gaussian.volatility, 200, 1000, 50)),
     **own_filters.ROWS,
     **peers_compiled.ROWS,
+    **long_series.ROWS,
     **shapes.ROWS,
 }
 REPORTS = {

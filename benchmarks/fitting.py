@@ -8,26 +8,32 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import ssfortran
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import kfjax
 from kfjax import series
 
-SERIES, MONTHS = 1000, 144
-TARGETS = {"statsmodels": (30, 5), "ssfortran": (1, 1)}  # once compiled, and with compiling
+SERIES, MONTHS = 300, 144
+TARGETS = {
+    "statsmodels": (30, 5),
+    "ssfortran": (4, 1),
+    "optax.lbfgs": (1, 1),
+}  # once compiled, and with compiling
 SAME = 0.01  # Two optima are the same if their log-likelihoods differ by less.
 
 
 def problem():
-    """Each series has its own deviations of noise, level, slope and season."""
+    """Each series has its own deviations of noise, level, slope and season, and its own unit."""
     rng = np.random.default_rng(0)
     deviations = np.array([1, 0.5, 0.05, 0.2]) * rng.lognormal(0, 0.5, (SERIES, 4))
     noise, level, slope, shocks = deviations.T[..., None] * rng.normal(size=(4, SERIES, MONTHS))
     season = rng.normal(0, 3, (SERIES, MONTHS))
     for t in range(11, MONTHS):
         season[:, t] = shocks[:, t] - season[:, t - 11 : t].sum(1)
-    return (level + slope.cumsum(1)).cumsum(1) + season + noise
+    units = 10 ** rng.uniform(-2, 3, (SERIES, 1))
+    return units * ((level + slope.cumsum(1)).cumsum(1) + season + noise)
 
 
 def log_likelihood(deviations, y):
@@ -36,8 +42,8 @@ def log_likelihood(deviations, y):
     return kfjax.log_likelihood(*series.combine(*parts, noise=noise), y, predict_first=False)
 
 
-def ours(y):
-    return kfjax.fit(log_likelihood, jnp.ones(4), args=(y,)).value
+def ours(y, optimizer=None):
+    return kfjax.fit(log_likelihood, jnp.ones(4), args=(y,), optimizer=optimizer).value
 
 
 def with_statsmodels(y):
@@ -71,11 +77,15 @@ def main():
         f"| kfjax's optimum is the same to {SAME}; higher; lower | by at most |"
     )
     print("|---|---|---|---|---|---|")
-    peers = {"ssfortran": with_ssfortran, "statsmodels": lambda y: list(map(with_statsmodels, y))}
+    peers = {
+        "ssfortran": with_ssfortran,
+        "statsmodels": lambda y: list(map(with_statsmodels, y)),
+        "optax.lbfgs": jax.jit(jax.vmap(lambda y: ours(y, optax.lbfgs()))).lower(y).compile(),
+    }
     for name, peer in peers.items():
         expected, seconds = timed(peer, y)
         ratios = [verdict(seconds / s, target) for s, target in zip((again, first), TARGETS[name])]
-        print(f"| {name} | {seconds:.0f} | {' | '.join(ratios)} | {optima(found - expected)} |")
+        print(f"| {name} | {seconds:.1f} | {' | '.join(ratios)} | {optima(found - expected)} |")
     print()
 
 

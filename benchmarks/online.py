@@ -1,5 +1,6 @@
 """Eager calls: a `predict` and `update` of one track beside FilterPy's, and a run beside `jit`."""
 
+import time
 from functools import partial
 
 import filterpy.kalman
@@ -14,6 +15,7 @@ FRAMES, TARGET = 200, 4
 
 def report():
     frames()
+    changing_tracks()
     args, jitted = jax.device_put(linear.problem((2000,), 200)), jax.jit(linear.our_likelihood)
     calls = {"plain": partial(linear.our_likelihood, *args), "jit": partial(jitted, *args)}
     plain, jit = timing.best_seconds(calls).values()
@@ -45,4 +47,21 @@ def frames():
     print(
         f"An eager predict and update takes {ours:.0f} µs, and FilterPy's {theirs:.0f}. "
         f"Their ratio is {timing.at_most(ours / theirs, TARGET)}.\n"
+    )
+
+
+def changing_tracks(frames=300):
+    """Count the frames that wait for the compiler, while tracks come and go."""
+    (F, Q, H, R, mean, cov), _ = linear.problem((), 1)
+    rng, kalman, model = np.random.default_rng(0), kfjax.Kalman(), kfjax.LinearModel(F, Q, H, R)
+    state, count, seconds = kalman.init(kfjax.Gaussian(mean, cov), batch_shape=20), 20, []
+    for _ in range(frames):
+        kept = np.arange(max(count + rng.integers(-2, 3), 2)) % count
+        state, count = jax.tree.map(lambda x, kept=kept: np.asarray(x)[kept], state), len(kept)
+        z, start = rng.normal(size=(count, 2)), time.perf_counter()
+        state, _ = kalman.update(kalman.predict(state, model), model, z)
+        seconds.append(time.perf_counter() - start)
+    print(
+        f"With a changing number of tracks, {sum(x > 0.02 for x in seconds)} of {frames} frames "
+        f"stall for over 20 ms. The median frame takes {1e3 * np.median(seconds):.1f} ms.\n"
     )

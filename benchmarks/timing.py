@@ -31,6 +31,7 @@ class Race:
     contenders: dict[str, Callable]
     agree: Callable = assert_close
     plain: dict[str, Callable] = field(default_factory=dict)
+    x64: bool = False
 
 
 def compiled(function, args):
@@ -51,6 +52,11 @@ def best_seconds(calls, rounds=ROUNDS):
 
 def run(race):
     """For each contender, the nanoseconds per item."""
+    with jax.enable_x64(race.x64):
+        return _run(race)
+
+
+def _run(race):
     args = jax.device_put(race.args)
     calls = {}
     for name, function in race.contenders.items():

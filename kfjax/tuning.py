@@ -19,11 +19,12 @@ from kfjax._calls.checking import checked
 from kfjax._calls.convert import as_array, as_key, split_arrays
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import BadValueError, Faults
+from kfjax._calls.notes import noting
 from kfjax._calls.progress import run_search
 from kfjax._calls.tables import yielding
 from kfjax._calls.tracing import is_plain, is_traced
 from kfjax._calls.types import Gaussian
-from kfjax._compiler import as_configured, holds_name, standard_promotion
+from kfjax._compiler import as_configured, holds_name, queued_while_loop, standard_promotion
 from kfjax._linalg import definite_ldl, identity, solve_unit_lower
 from kfjax._search.averaging import minimize_mean
 from kfjax._search.loop import minimize
@@ -104,11 +105,13 @@ def fit(
     params, (arrays, loss) = _as_params(params), _as_loss(objective, args)
 
     key = None if key is None else as_key(key)
+    # Only a traced search can come under `vmap`, and a live step must see the faults within it.
+    loop = jax.lax.while_loop if is_plain() or noting.value else queued_while_loop
 
     def search(show: Any, params: Any, arrays: Any, key: Any) -> FitResult:
         keys = () if key is None else (key,)
         value = _traced_once(partial(loss, arrays), params, *keys)
-        run: Any = minimize if key is None else minimize_mean
+        run: Any = partial(minimize, while_loop=loop) if key is None else minimize_mean
         best, lowest, *rest = run(value, params, *keys, optimizer, max_steps, tol, show)
         return FitResult(best, -lowest, *rest)
 

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from kfjax._calls import checks
+from kfjax._calls import checks, padding
 from kfjax._calls.cache import call_compiled
 from kfjax._calls.deferral import collector
 from kfjax._calls.faults import Faults
@@ -78,7 +79,7 @@ def evaluate(
     static = member, size, layouts, tuple(options.items())
     values, plain = [operand.value for operand in named], is_plain()
     if not functions:
-        result, faults = _run_cached(static, values)
+        result, faults = _run_eagerly(static, named) if plain else _run_cached(static, values)
     elif plain:
         result, faults = call_compiled(partial(_run, static), values)
     else:
@@ -124,6 +125,27 @@ def _run(static: Any, values: list[Any]) -> tuple[Any, Faults]:
 
 
 _run_cached = jax.jit(_run, static_argnums=0)
+_sizes = padding.Sizes()
+
+
+def _run_eagerly(static: Any, operands: list[Operand]) -> tuple[Any, Faults]:
+    """Run the cached code, for a padded batch if this call's batch keeps changing."""
+    leaves, structure = jax.tree.flatten(values := [operand.value for operand in operands])
+    ranks = [rank for operand in operands for rank in operand.ranks()]
+    batches = tuple(x.shape[:rank] for x, rank in zip(leaves, ranks))
+    kind = static, tuple((rank, x.shape[rank:], x.dtype) for x, rank in zip(leaves, ranks))
+    if not _sizes.pads(kind, batches, leaves):
+        return _run_cached(static, values)
+    batch = checks.broadcast({name: x.batch(name) for (name, *_), x in zip(static[2], operands)})
+    dtype = precision_of(operands)
+    casts = [operand.cast for operand in operands for _ in operand.counts()]
+    leaves = [padding.padded(x, rank) for x, rank in zip(leaves, ranks)]
+    # NumPy's arrays are never weakly typed, so the cast must come first.
+    leaves = [
+        x.astype(dtype) if cast and isinstance(x, np.ndarray) and _is_float(x) else x
+        for x, cast in zip(leaves, casts)
+    ]
+    return padding.cut_back(_run_cached(static, jax.tree.unflatten(structure, leaves)), batch)
 
 
 def _run_anew(static: Any, values: list[Any]) -> tuple[Any, Faults]:

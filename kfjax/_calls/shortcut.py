@@ -17,19 +17,21 @@ from jax import Array
 from kfjax._calls.convert import FLOATS
 from kfjax._calls.deferral import collecting
 from kfjax._calls.faults import Faults
+from kfjax._calls.padding import Sizes
 from kfjax._calls.tracing import is_plain
 from kfjax._compiler import standard_promotion
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def shortcut(*static: str) -> Callable[[Function], Function]:
+def shortcut(*static: str, pads: bool = True) -> Callable[[Function], Function]:
     """Return a decorator that compiles a public function as a whole for eager calls.
 
     The function must be traceable in all arguments but the keyword arguments named in `static`. It
     runs as ordinary Python if `jit` would alter or refuse an argument (lists, integers, pandas
     objects, users' functions). It also does so if tracing raises a ValueError, so that the message
-    describes the arguments as they were given.
+    describes the arguments as they were given. And if it `pads`, it does so once its batch keeps
+    changing, since only `evaluate` knows which axes to pad.
     """
 
     def decorate(function: Any) -> Any:
@@ -37,7 +39,7 @@ def shortcut(*static: str) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def wrapper(*args: Any, **kwargs: Any) -> Any:
-            if is_plain() and (found := _try(function, static, args, kwargs)) is not None:
+            if is_plain() and (found := _try(function, static, pads, args, kwargs)) is not None:
                 result, faults = found
                 for each in faults:
                     each.report(traced=False)
@@ -49,7 +51,9 @@ def shortcut(*static: str) -> Callable[[Function], Function]:
     return cast(Callable[[Function], Function], decorate)
 
 
-def _try(function: Any, static: tuple[str, ...], args: Any, kwargs: dict[str, Any]) -> Any:
+def _try(
+    function: Any, static: tuple[str, ...], pads: bool, args: Any, kwargs: dict[str, Any]
+) -> Any:
     """Return the compiled call's result and faults, or None if the fast path doesn't apply."""
     options: tuple[tuple[str, Any], ...] = ()
     if static:
@@ -63,14 +67,21 @@ def _try(function: Any, static: tuple[str, ...], args: Any, kwargs: dict[str, An
         if not (leaf.dtype in FLOATS if kind is np.ndarray else _passes(kind)):
             return None
     try:
-        return _compiled(function, structure, tuple(kwargs), options)(*leaves)
+        call, sizes = _compiled(function, structure, tuple(kwargs), options)
+        shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
+        if pads and sizes.pads(tuple([shape[1:][-1:] for shape in shapes]), shapes, leaves):
+            return None
+        return call(*leaves)
     except ValueError:
         return None
 
 
 @functools.lru_cache(512)
 def _compiled(function: Any, structure: Any, names: tuple[str, ...], options: Any) -> Any:
-    """Return the jitted function from the arguments' leaves to the result and its faults."""
+    """Return the jitted function from the arguments' leaves to the result and its faults.
+
+    Also return the record of the shapes that it has been compiled for.
+    """
     if not all(map(_is_own, structure.children())):
         raise ValueError  # Returning None would keep the user's objects alive as a cache key.
 
@@ -82,7 +93,7 @@ def _compiled(function: Any, structure: Any, names: tuple[str, ...], options: An
             return function(*values[:count], **named), faults
 
     call.__name__ = function.__name__
-    return jax.jit(call)
+    return jax.jit(call), Sizes()
 
 
 @functools.lru_cache(256)

@@ -18,6 +18,7 @@ from kfjax._compiler.members import (
 )
 from kfjax._compiler.primitive import holds_name
 from kfjax._compiler.promotion import as_configured, standard_promotion
+from kfjax._compiler.queueing import queued_while_loop
 from kfjax._compiler.random import normal, uniform
 from kfjax._compiler.repetition import repeat
 
@@ -34,6 +35,7 @@ __all__ = [
     "map_members",
     "override",
     "normal",
+    "queued_while_loop",
     "repeat",
     "scan",
     "rarely_changing",

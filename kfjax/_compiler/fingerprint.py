@@ -21,9 +21,10 @@ from kfjax._compiler import sizes
 from kfjax._compiler.program import Program
 
 _FIXED = "kfjax_fixed_"
-_DERIVATIVE_RULES = {
+_TRANSFORMATION_RULES = {
     "custom_jvp_call": {"jvp_jaxpr_fun"},
     "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
+    "custom_vmap_call": {"rule", "in_tree", "out_tree"},
     "remat2": {"policy"},
 }
 _VALUES = (type(None), int, str, bytes, np.dtype, enum.Enum, jax.core.ShapedArray)
@@ -116,7 +117,7 @@ class Fingerprints:
         name, found = eqn.primitive.name, list[Constant]()
         if name == "jit" and eqn.params["name"].startswith(_FIXED):
             return eqn.params["name"], found
-        names = sorted(eqn.params.keys() - _DERIVATIVE_RULES.get(name, set()))
+        names = sorted(eqn.params.keys() - _TRANSFORMATION_RULES.get(name, set()))
         return tuple((key, self._describe(eqn.params[key], found)) for key in names), found
 
     def _take(self, jaxpr: Any, consts: Any) -> Fingerprint:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from kfjax._linalg.matrices import diagonal, with_diagonal
 
@@ -40,6 +41,28 @@ def with_derivative_of(value: Array, other: Array) -> Array:
 
 
 with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals), tangents[1]))
+
+
+@jax.custom_jvp
+def replayed(stored: Array, recomputed: Array) -> Array:
+    """Return a `stored` value with the derivative of its `recomputed` twin, whose value is dead."""
+    return stored
+
+
+replayed.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
+
+
+def perturbed_jvp(function: Callable[[Any], Array], primal: Any, tangent: Any) -> Array:
+    """Return a function's derivative along a pytree, some of whose leaves are symbolic zeros."""
+    (leaves, structure), tangents = jax.tree.flatten(primal), jax.tree.leaves(tangent)
+    moving = {k: x for k, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
+
+    def of_moving(own: dict[int, Array]) -> Array:
+        return function(
+            jax.tree.unflatten(structure, [own.get(k, x) for k, x in enumerate(leaves)])
+        )
+
+    return jax.jvp(of_moving, ({k: leaves[k] for k in moving},), (moving,))[1]
 
 
 def without_derivative(function: Callable[[], Tree]) -> Tree:

@@ -25,6 +25,10 @@ class Sparse:
     def dtype(self) -> np.dtype:
         return self.values.dtype
 
+    @property
+    def T(self) -> "Sparse":
+        return Sparse(self.values.T, tuple(zip(*self.pattern)))
+
     def __len__(self) -> int:
         return len(self.pattern)
 

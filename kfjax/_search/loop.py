@@ -32,7 +32,13 @@ class _OptaxSearch(NamedTuple):
 
 
 def minimize(
-    loss: Callable[[Any], Array], params: Any, optimizer: Any, max_steps: int, tol: Any, show: Any
+    loss: Callable[[Any], Array],
+    params: Any,
+    optimizer: Any,
+    max_steps: int,
+    tol: Any,
+    show: Any,
+    while_loop: Callable[..., Any] = lax.while_loop,
 ) -> tuple[Any, Array, Array, Array]:
     """Return the best params, their loss, whether the search converged, and its number of steps."""
     x, unflatten = ravel_pytree(params)
@@ -53,7 +59,7 @@ def minimize(
             descent = search.descent
             return (descent.probe < 0) | (~search.ended & (descent.ended | (descent.steps < steps)))
 
-        return lax.while_loop(goes_on, advance, Search.at(x)).descent
+        return while_loop(goes_on, advance, Search.at(x)).descent
 
     if optimizer is None:
         found = descend(x, max_steps, show)

@@ -104,7 +104,7 @@ def _single_precision(x: Any) -> Any:
     return x if is_other else as_array("z and initial", x).astype(np.float32)
 
 
-@shortcut("task", "predict_first", "parallel", "paths")
+@shortcut("task", "predict_first", "parallel", "paths", pads=False)
 def _solve(
     model: Any,
     initial: Any,

@@ -17,7 +17,7 @@ from kfjax.filters.methods.particle import Particle
 from kfjax.filters.methods.state import Innovation
 from kfjax.filters.models import AnyModel
 from kfjax.filters.problem import solve
-from kfjax.filters.runs import loop
+from kfjax.filters.runs import likelihood, loop
 from kfjax.filters.runs import parallel as associative
 from kfjax.filters.runs.loop import Step, Track
 from kfjax.filters.smoothers import kim, particles, rts
@@ -175,23 +175,20 @@ def _outputs(track: Track, step: Step) -> dict[str, Any]:
     }
 
 
-def _run(
-    faults: Faults, track: Track, parallel: bool, record: Callable[[Step], Any]
-) -> tuple[Any, Array, Any]:
-    """Return the last state, the log-likelihood, and the record of each step."""
-    if parallel:
-        return associative.filter_track(faults, track, record)
-    state, total, records, _ = loop.filter_track(faults, track, lambda _, x: (None, record(x)))
-    state._check(faults)
-    return state, total, records
-
-
 def _likelihood(faults: Faults, track: Track, parallel: bool) -> Array:
-    return _run(faults, track, parallel, lambda _: None)[1]
+    if parallel:
+        return associative.filter_track(faults, track, lambda _: None)[1]
+    return likelihood.of_track(faults, track)
 
 
 def _filter(faults: Faults, track: Track, parallel: bool) -> FilterResult:
-    state, total, outputs = _run(faults, track, parallel, partial(_outputs, track))
+    if parallel:
+        state, total, outputs = associative.filter_track(faults, track, partial(_outputs, track))
+    else:
+        state, total, outputs, _ = loop.filter_track(
+            faults, track, lambda _, step: (None, _outputs(track, step))
+        )
+        state._check(faults)
     return FilterResult(**outputs, log_likelihood=total, state=state)
 
 

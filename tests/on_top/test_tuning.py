@@ -234,3 +234,18 @@ def test_an_optimizer_that_gathers_several_gradients(every):
     optimizer = optax.MultiSteps(optax.sgd(0.4), every)
     result = kfjax.fit(lambda p: -((p - 3) ** 2), 0.0, optimizer=optimizer)
     assert result.converged and abs(result.params - 3) < 1e-3
+
+
+@pytest.mark.slow
+def test_fits_that_wait_for_a_place_each_find_their_own_maximum():
+    """More fits than places, of which some take far longer than others."""
+
+    def best(shift, stiffness):
+        return kfjax.fit(
+            lambda p: -stiffness * (p[1] - p[0] ** 2) ** 2 - (shift - p[0]) ** 2, jnp.zeros(2)
+        )
+
+    shifts, stiffness = np.linspace(-2, 2, 2100), np.array([1.0, 30.0])
+    found = jax.jit(jax.vmap(jax.vmap(best, (0, None)), (None, 0)))(shifts, stiffness)
+    assert found.converged.all() and found.steps.max() > 3 * found.steps.min()
+    np.testing.assert_allclose(found.params, [np.c_[shifts, shifts**2]] * 2, atol=2e-3)

@@ -1,5 +1,6 @@
 """What a Gaussian filter holds about the state's deviation from its mean."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -7,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax._calls.types import Gaussian
+from kfjax._compiler import fast_path
 from kfjax._linalg import Matrix
 from kfjax.filters.kalman.diffuse import DiffusePart
 from kfjax.filters.kalman.forms import Form
+from kfjax.filters.kalman.forms.adaptive import could_be_matrix
 
 
 class Belief(NamedTuple):
@@ -22,6 +25,27 @@ class Belief(NamedTuple):
         """Return the belief about F x + N(0, Q)."""
         diffuse = None if self.diffuse is None else self.diffuse.predict(F)
         return Belief(self.covariance.predict(F, Q), diffuse)
+
+    def absorbing(self) -> tuple[Array, "Belief"]:
+        """Move a diffuse part into the covariance, if z has fixed it and no digits are lost.
+
+        Return the shift of the mean, which is zero otherwise, and the belief.
+        """
+        diffuse = self.diffuse
+        assert diffuse is not None and diffuse.absorbed is not None
+
+        def attempt() -> tuple[Array, Form, Array]:
+            shift, more = diffuse.fixed_moments()
+            P = self.covariance.matrix() + more
+            safe = diffuse.is_rank_certain() & could_be_matrix(self.covariance, P)
+            return jax.tree.map(
+                partial(jnp.where, safe), (shift, self.covariance.replaced_by(P), safe), unchanged
+            )
+
+        unchanged = jnp.zeros_like(diffuse.wear), self.covariance, diffuse.absorbed
+        idle = diffuse.absorbed | ~diffuse.is_fixed()
+        shift, covariance, absorbed = fast_path(idle, unchanged, attempt)
+        return shift, Belief(covariance, diffuse._replace(absorbed=absorbed))
 
     def transform_block(self, start: int, J: Array) -> "Belief":
         """Return the belief after the states from `start` on are multiplied by the square J."""

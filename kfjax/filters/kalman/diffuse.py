@@ -9,8 +9,9 @@ Which of the two it is must be judged against rounding. That decides which varia
 but drops nothing: the estimates and the likelihood don't depend on when a coordinate is fixed.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +59,7 @@ _DOUBTFUL = (
 _REAL = 16
 
 Vectors = tuple[tuple[float, ...], ...]
+Tree = TypeVar("Tree")
 
 
 @jax.tree_util.register_dataclass
@@ -113,6 +115,8 @@ class DiffusePart(NamedTuple):
         wear: For each state, how often F has mixed it with others, which rounds it.
         hidden: 1 for a coordinate that the model is known to hide. Those come last.
         noise: The information that rounding alone could have given of each coordinate.
+        absorbed: Whether the mean and the covariance have taken δ over, which ends this part's
+            work. It is None where δ is needed to the end, as it is for all but a log-likelihood.
     """
 
     free: Array
@@ -123,6 +127,7 @@ class DiffusePart(NamedTuple):
     wear: Array
     hidden: Array
     noise: Array
+    absorbed: Array | None = None
 
     @classmethod
     def of(cls, start: Diffuse, dtype: np.dtype) -> "DiffusePart":
@@ -143,9 +148,16 @@ class DiffusePart(NamedTuple):
 
     def predict(self, F: Matrix) -> "DiffusePart":
         """Move the columns by F, as the mean moves."""
-        free = fast_path(self._is_fixed(), self.free, product, F, self.free)
+        free = fast_path(self.is_fixed(), self.free, product, F, self.free)
         mixes = lax.stop_gradient(abs(dense(F) - identity(self.wear)).sum(1)) > 0
-        return self._replace(free=free, fixed=matmul(F, self.fixed), wear=self.wear + mixes)
+        fixed = self.unless_absorbed(self.fixed, matmul, F, self.fixed)
+        return self._replace(free=free, fixed=fixed, wear=self.wear + mixes)
+
+    def unless_absorbed(self, unchanged: Tree, work: Callable[..., Tree], *args: Any) -> Tree:
+        """Return `work(*args)`, or `unchanged` once this part has been absorbed."""
+        if self.absorbed is None:
+            return work(*args)
+        return fast_path(self.absorbed, unchanged, work, *args)
 
     def update(
         self, entries: Entries, each: Innovations, shift: Array
@@ -169,7 +181,7 @@ class DiffusePart(NamedTuple):
         self, given: Array, h: Array, innovation: Innovations
     ) -> tuple["DiffusePart", Score]:
         """Take one entry, whose row of H is `given`, and h once it is independent of the others."""
-        idle, free, zeros = self._is_fixed(), self.left > 0, jnp.zeros_like(self.left)
+        idle, free, zeros = self.is_fixed(), self.left > 0, jnp.zeros_like(self.left)
         part, new, f, terms = fast_path(idle, (self, zeros > 0, zeros, zeros), self._turn, given, h)
         f += precise_product(h, part.fixed)
         terms += matmul(abs(h) * (2 + part.wear), abs(part.fixed))
@@ -224,10 +236,18 @@ class DiffusePart(NamedTuple):
         return self._estimate(self.basis)
 
     def check_rank(self, faults: Faults) -> None:
-        """Require that z says nothing real of a free coordinate, and did so of each fixed one."""
+        faults.require(self.is_rank_certain() | (faults.bits != 0), _DOUBTFUL)
+
+    def is_rank_certain(self) -> Array:
+        """Whether z says nothing real of a free coordinate, and did so of each fixed one."""
         by_rounding = _REAL * self.noise * self.triangle.variances > 1
         overlooked = (self.left > 0) & (self.triangle.information() > _REAL**2 * self.noise)
-        faults.require(~(by_rounding | overlooked) | (faults.bits != 0), _DOUBTFUL)
+        return ~(by_rounding | overlooked).any()
+
+    def fixed_moments(self) -> Gaussian:
+        """Return what the fixed coordinates add to the mean and covariance of x."""
+        shift, spread = self._estimate(self.fixed)
+        return Gaussian(shift, gram(spread))
 
     def _estimate(self, loads: Array) -> tuple[Array, Factor]:
         return self.triangle.of(loads, self.left > 0)
@@ -253,7 +273,8 @@ class DiffusePart(NamedTuple):
         shares = jnp.where(self.wear > 0, jnp.maximum(most, eps * self.wear), reflected)
         return shares[:, None] * abs(self.free)
 
-    def _is_fixed(self) -> Array:
+    def is_fixed(self) -> Array:
+        """Whether z has fixed all of δ."""
         return (self.left == 0).all()
 
     def _turn(self, given: Array, h: Array) -> tuple["DiffusePart", Array, Array, Array]:

@@ -84,7 +84,7 @@ def update(P: Array, measurement: Measurement, states: Array | None) -> Correcti
     )
     assert each is not None
     # The covariances of all states with the independent innovations of the single entries.
-    whitening = sequential.whitening(entries.rows, each)
+    whitening = sequential.whitening(entries.rows, each.gain)
     cross = matmul(whitening, entries.rows, rows).T
     gains = cross * each.precision
     columns = cross * root(each.precision)

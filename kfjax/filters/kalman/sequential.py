@@ -75,7 +75,7 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
 
 def gain_matrix(rows: Array, each: Innovations) -> Array:
     """Return the Kalman gain (n, m) for all decorrelated entries together."""
-    return matmul(each.gain.T, whitening(rows, each))
+    return matmul(each.gain.T, whitening(rows, each.gain))
 
 
 def _score(entries: Entries, each: Innovations, used: Array, residues: Array) -> Score:
@@ -95,9 +95,9 @@ def _score(entries: Entries, each: Innovations, used: Array, residues: Array) ->
     return Score(distances.sum(), normalizers.sum(), scored.sum())
 
 
-def whitening(rows: Array, each: Innovations) -> Array:
+def whitening(rows: Array, gains: Array) -> Array:
     """Return the matrix that takes the entries' errors to their sequential innovations."""
-    return solve_unit_lower(matmul(rows, each.gain.T), identity(each.error))
+    return solve_unit_lower(matmul(rows, gains.T), identity(gains))
 
 
 def _with_derivative_by_exact_correlations(
@@ -120,7 +120,7 @@ def _effects(entries: Entries, each: Innovations) -> tuple[Array, Array, Array, 
     _, R = observed_block(measurement.error, measurement.noise.cov(), measurement.observed)
     decorrelated = solve_unit_lower(L, solve_unit_lower(L, R).T)
     below = jnp.where(r == 0, jnp.tril(zeroed(decorrelated, jnp.bool_(True)), -1), 0)
-    dR, W = below + below.T, whitening(rows, each)
+    dR, W = below + below.T, whitening(rows, each.gain)
     K, weighted = matmul(each.gain.T, W), matmul(each.error * each.precision, W)
     S_inverse = gram(Factor(W.T, each.precision))
     return (

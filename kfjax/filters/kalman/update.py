@@ -44,14 +44,16 @@ def _update_belief(belief: Belief, entries: Entries, careful: bool) -> Update[Be
         jointly = P.by_products and is_large(entries) and not careful
         shift, covariance, score, each = update_covariance(P, entries, jointly)
     if belief.diffuse is None:
-        return Update(shift, Belief(covariance), score)
+        return Update(shift, Belief(covariance), score, each)
     assert each is not None
-    diffuse, score = belief.diffuse.update(entries, each, shift)
+    diffuse, score = belief.diffuse.unless_absorbed(
+        (belief.diffuse, score), belief.diffuse.update, entries, each, shift
+    )
     if len(entries.rows) == 1:
         zeros = shift, jnp.outer(shift, shift)
         by_shift, by_P = derivative_only(zeros, _through_diffuse_gain, belief, entries, each)
         shift, covariance = shift + by_shift, covariance.perturb(by_P)
-    return Update(shift, Belief(covariance, diffuse), score)
+    return Update(shift, Belief(covariance, diffuse), score, each)
 
 
 def _through_diffuse_gain(
@@ -75,6 +77,8 @@ def _through_diffuse_gain(
         return c * e * score.distance, -(jnp.outer(g, c) + jnp.outer(c, g))
 
     skipped = entries.measurement.observed[0] & (each.precision[0] == 0)
+    if belief.diffuse is not None and belief.diffuse.absorbed is not None:
+        skipped &= ~belief.diffuse.absorbed
     return fast_path(~skipped, (zeros, jnp.outer(zeros, zeros)), changes)
 
 
@@ -114,6 +118,11 @@ def is_large(entries: Entries) -> bool:
     return m > 1 and max(m, n) > sizes.ELEMENTWISE
 
 
+def is_collapsed(m: int, n: int) -> bool:
+    """Whether m entries of z are so many that they are collapsed for n states."""
+    return m > sizes.ELEMENTWISE and 2 * m > 3 * n
+
+
 def collapse_if_many(
     apply: Callable[[Prior, Entries, bool], Update[Prior]],
     prior: Prior,
@@ -126,7 +135,7 @@ def collapse_if_many(
     are the prior's.
     """
     (m, n), entries = measurement.H.shape, measurement.decorrelated()
-    if m <= sizes.ELEMENTWISE or 2 * m <= 3 * n:
+    if not is_collapsed(m, n):
         return apply(prior, entries, False)
 
     def apply_collapsed(prior: Prior, measurement: Measurement) -> Update[Prior]:
@@ -134,5 +143,8 @@ def collapse_if_many(
 
     short, residual_score, accurate = collapsed.collapse(entries, variances)
     result = subprogram(apply_collapsed, (prior, short), n)
-    result = result._replace(score=Score(*map(jnp.add, result.score, residual_score)))
-    return fast_path(accurate, result, lambda: apply(prior, entries, True))
+    score = Score(*map(jnp.add, result.score, residual_score))
+    quick = Update(result.shift, result.posterior, score)
+    return fast_path(
+        accurate, quick, lambda: apply(prior, entries, True)._replace(innovations=None)
+    )

@@ -18,7 +18,7 @@ from kfjax._linalg.sparse import Sparse
 from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.bounds import UNSETTLED, Box, project
 from kfjax.filters.kalman.consider import considered, put_back
-from kfjax.filters.kalman.forms import FORMS, Adaptive, Full
+from kfjax.filters.kalman.forms import FORMS, Adaptive, Form, Full
 from kfjax.filters.kalman.mean import (
     MOST_BLUR,
     MOST_BLUR_WITHOUT_REMAINDER,
@@ -28,7 +28,7 @@ from kfjax.filters.kalman.mean import (
 )
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.kalman.outliers import Rule, Verdict
-from kfjax.filters.kalman.records import Measurement
+from kfjax.filters.kalman.records import Measurement, Update
 from kfjax.filters.kalman.update import update
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.origin import Origin
@@ -85,8 +85,17 @@ class GaussianState(State):
     def _in_form(self, name: str) -> "GaussianState":
         if name == self.form:
             return self
-        covariance = FORMS[name].of(self.belief.covariance.matrix())
+        return self._with_covariance(FORMS[name].of(self.belief.covariance.matrix()))
+
+    def _with_covariance(self, covariance: Form) -> "GaussianState":
         return replace(self, belief=self.belief._replace(covariance=covariance))
+
+    def _absorbing(self) -> "GaussianState":
+        """Return the state with any diffuse part absorbed, if that is allowed and safe."""
+        if self.belief.diffuse is None or self.belief.diffuse.absorbed is None:
+            return self
+        shift, belief = self.belief.absorbing()
+        return GaussianState(*self._mean.plus(shift), belief)
 
     def _admit(self, new: "GaussianState") -> "GaussianState":
         new, own = new._in_form(self.form), self.belief.diffuse
@@ -170,8 +179,8 @@ class GaussianMethod(Method):
         model: Model,
         z: Array,
         remainder: Array | None = None,
-    ) -> tuple[GaussianState, Innovation, Measurement]:
-        """Return the updated state, the innovation, and the measurement as the update used it.
+    ) -> tuple[GaussianState, Innovation, Measurement, Update[Belief]]:
+        """Return the updated state, the innovation, the measurement as used, and the update.
 
         `remainder` is what rounding has taken from z, if that is known.
         """
@@ -187,7 +196,7 @@ class GaussianMethod(Method):
         if self.bounds is not None:
             mean = mean.clipped(*self.bounds.sides(mean.value))
         innovation = innovation_of(state.belief, measurement, verdict)._voided(entry_checks)
-        return GaussianState(*mean, belief), innovation, verdict.used
+        return GaussianState(*mean, belief), innovation, verdict.used, verdict.update
 
     def _judge(self, faults: Faults, state: GaussianState, measurement: Measurement) -> Verdict:
         """Take the Kalman update, through the options `outliers`, `consider` and `bounds`."""

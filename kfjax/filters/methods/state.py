@@ -130,6 +130,10 @@ class State(abc.ABC):
         """Return this prediction in a form whose updates by several detections can be blended."""
         return self
 
+    def _absorbing(self) -> Self:
+        """Return the state as a run carries it on after an update."""
+        return self
+
     def _with_remainder(self, remainder: Array) -> Self:
         """Return the state with what rounding took from its initial mean, if it can hold that."""
         return self
@@ -150,8 +154,8 @@ class State(abc.ABC):
 
 
 def with_record(result: Any, length: int = 2) -> tuple[Any, ...]:
-    """Return a step's result as a tuple of `length`, with None for an omitted smoother record."""
-    return (result, None) if isinstance(result, State) else (*result, None)[:length]
+    """Return a step's result as a tuple of `length`, with None for omitted records."""
+    return (result, None) if isinstance(result, State) else (*result, None, None)[:length]
 
 
 def gaussian_operand(name: str, value: Any, space: Space | None = None) -> Operand:

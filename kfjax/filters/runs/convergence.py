@@ -5,7 +5,6 @@ stayed within k rounding errors of one value for 2 k steps. k grows with the tim
 of missing entries last changed, so a covariance that fluctuates more is frozen later.
 """
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +15,6 @@ from jax import Array, lax
 from kfjax._compiler import can_skip, rarely_changing
 from kfjax._linalg import epsilon, is_differentiated
 from kfjax.filters.kalman.forms import Form
-from kfjax.filters.methods.gaussian import GaussianState
 
 _FEWEST, _MOST = 4, 128  # the limits of k
 
@@ -37,43 +35,30 @@ class Convergence(NamedTuple):
     observed: Array
 
     @classmethod
-    def start(cls, state: GaussianState, z: Array) -> "Convergence":
-        summary = jnp.zeros_like(state.belief.covariance.summary()[0])
-        return cls(summary, jnp.int32(0), jnp.int32(0), jnp.zeros(z.shape[1], bool))
+    def start(cls, covariance: Form, m: int) -> "Convergence":
+        summary = jnp.zeros_like(covariance.summary()[0])
+        return cls(summary, jnp.int32(0), jnp.int32(0), jnp.zeros(m, bool))
 
-    def marked(
-        self, state: GaussianState, first: Array
-    ) -> tuple["Convergence", GaussianState, Array]:
-        """Return self, the state and `first`, with the covariance's inputs marked rarely changing.
-
-        The only other input of a covariance's step is the pattern of missing entries.
-        """
-        own, covariance, first = _marked((self, state.belief.covariance, first))
-        return own, _with_covariance(state, covariance), first
-
-    def after(
-        self, before: GaussianState, state: GaussianState, observed: Array
-    ) -> tuple["Convergence", GaussianState]:
-        """Return the test and the state after a step. A converged state keeps its old covariance.
+    def after(self, old: Form, new: Form, observed: Array) -> tuple["Convergence", Form]:
+        """Return the test and the covariance after a step, which is the `old` one once converged.
 
         Nothing is frozen under differentiation, since the derivative may not have converged.
         """
-        new, same = state.belief.covariance, (observed == self.observed).all()
+        same, (summary, scales) = (
+            (observed == self.observed).all(),
+            lax.stop_gradient(new).summary(),
+        )
         roundings = jnp.clip(self.age >> 3, _FEWEST, _MOST)
-        tolerance = roundings.astype(state.mean.dtype) * epsilon(state.mean)
-        summary, scales = lax.stop_gradient(new).summary()
+        tolerance = roundings.astype(summary.dtype) * epsilon(summary)
         near = same & (abs(summary - self.reference) <= tolerance * scales).all()
         held = near & (self.calm >= 2 * roundings) & can_skip() & ~is_differentiated(new)
         reference = jnp.where(near, self.reference, summary)
         calm, age = (jnp.where(ok, x + ~held, 0) for ok, x in [(near, self.calm), (same, self.age)])
-        covariance = jax.tree.map(partial(jnp.where, held), before.belief.covariance, new)
-        return Convergence(reference, calm, age, observed), _with_covariance(state, covariance)
+        covariance = jax.tree.map(partial(jnp.where, held), old, new)
+        return Convergence(reference, calm, age, observed), covariance
 
 
-def _with_covariance(state: GaussianState, covariance: Form) -> GaussianState:
-    return replace(state, belief=state.belief._replace(covariance=covariance))
-
-
-# Under a derivative nothing is frozen, so the mark is left out there.
-_marked = jax.custom_jvp(rarely_changing)
-_marked.defjvp(lambda primals, tangents: (*primals, *tangents))
+# This marks the inputs of a covariance's step as rarely changing. Under a derivative nothing is
+# frozen, so the mark is left out there.
+marked = jax.custom_jvp(rarely_changing)
+marked.defjvp(lambda primals, tangents: (*primals, *tangents))

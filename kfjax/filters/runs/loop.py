@@ -15,7 +15,7 @@ from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.state import Innovation, with_record
 from kfjax.filters.models import AnyModel, is_linear
 from kfjax.filters.runs import gaps
-from kfjax.filters.runs.convergence import Convergence
+from kfjax.filters.runs.convergence import Convergence, marked
 from kfjax.filters.runs.schedule import Row, Schedule
 from kfjax.spaces import Space
 
@@ -29,6 +29,7 @@ class Step(NamedTuple):
         before: The method's state before the prediction.
         motion: The method's record of its prediction, for a smoother.
         measurement: The method's record of its update, for a smoother.
+        update: A Gaussian method's `Update`, for the gradient.
     """
 
     first: Array
@@ -39,6 +40,7 @@ class Step(NamedTuple):
     innovation: Innovation
     motion: Any
     measurement: Any
+    update: Any
 
 
 class Given(NamedTuple):
@@ -73,6 +75,7 @@ class Track(NamedTuple):
         converges: Whether the covariance recursion is time-invariant, apart from missing entries.
         noise: For a task that draws paths: standard normal numbers, or keys for particles.
         remainder: What rounding has taken from z, if that is known.
+        for_gradient: Whether the run's steps are recorded for a gradient.
     """
 
     method: Method
@@ -85,6 +88,7 @@ class Track(NamedTuple):
     converges: bool = False
     noise: Any = None
     remainder: Array | None = None
+    for_gradient: bool = False
 
     @property
     def space(self) -> Space:
@@ -139,9 +143,13 @@ class Track(NamedTuple):
         sensor, z, all_checks = self.sensor(row, predicted._point, z)
         parts = (z,) if remainder is None else (z, remainder)
         updated = self.method._update(faults, predicted, sensor, *parts)
-        filtered, innovation, measurement = with_record(updated, 3)
+        filtered, innovation, *records = with_record(updated, 4)
         innovation = innovation._voided(*all_checks)
-        return Step(first, model, state, predicted, filtered, innovation, motion, measurement)
+        return Step(first, model, state, predicted, filtered, innovation, motion, *records)
+
+    def carried(self, state: Any) -> Any:
+        """Return a state as the loop carries it."""
+        return _map_forms(lambda form: form.within_run(self.for_gradient), state)
 
 
 # record(memory, step) returns (new memory, what to keep of the step).
@@ -157,29 +165,33 @@ def filter_track(
 
     def advance(faults: Faults, carry: Any, given: Given) -> tuple[Any, Any]:
         (state, convergence, first), total, memory = carry
-        if convergence is not None:
-            convergence, state, first = convergence.marked(state, first)
-        state = _map_forms("within_run", state)
-        step = track.step(faults, state, given._replace(first=first))
+        if convergence is not None:  # P's step depends only on these and the missing entries.
+            convergence, covariance, first = marked((convergence, state.belief.covariance, first))
+            state = state._with_covariance(covariance)
+        step = track.step(faults, track.carried(state), given._replace(first=first))
         state, (memory, recorded) = step.filtered, record(memory, step)
         if convergence is not None:
-            convergence, state = convergence.after(step.before, state, step.innovation.observed)
+            old, new = step.before.belief.covariance, state.belief.covariance
+            convergence, covariance = convergence.after(old, new, step.innovation.observed)
+            state = state._with_covariance(covariance)
         total = total.add(step.innovation.log_likelihood)
-        return ((state, convergence, jnp.bool_(False)), total, memory), recorded
+        return ((state._absorbing(), convergence, jnp.bool_(False)), total, memory), recorded
 
-    convergence = Convergence.start(track.start, track.z) if track.converges else None
-    state = _map_forms("within_run", track.start)
+    convergence = None
+    if track.converges:
+        convergence = Convergence.start(track.start.belief.covariance, track.z.shape[1])
+    state = track.carried(track.start)
     start = (state, convergence, jnp.bool_(True)), Sum.of((), track.z.dtype), memory
     ((state, *_), log_likelihood, memory), records = faults.over_time(
         advance, start, track.sequences()
     )
-    return _map_forms("after_run", state), log_likelihood.total, records, memory
+    return _map_forms(lambda form: form.after_run(), state), log_likelihood.total, records, memory
 
 
-def _map_forms(name: str, state: Any) -> Any:
-    """Replace each covariance of a state by the result of its method of that name."""
+def _map_forms(function: Callable[[Form], Form], state: Any) -> Any:
+    """Apply a function to each covariance of a state."""
 
     def is_form(node: Any) -> bool:
         return isinstance(node, Form)
 
-    return jax.tree.map(lambda x: getattr(x, name)() if is_form(x) else x, state, is_leaf=is_form)
+    return jax.tree.map(lambda x: function(x) if is_form(x) else x, state, is_leaf=is_form)

@@ -211,14 +211,19 @@ class Adaptive(Form):
         numbers, scales = fast_path(self.is_full, of_P, self._ud().summary)
         return jnp.append(numbers, self.unadded), jnp.append(scales, zeros)
 
-    def within_run(self) -> "Adaptive":
+    def replaced_by(self, P: Array) -> "Adaptive":
+        if len(P) <= sizes.SCALAR:
+            return self.holding(UD.of(P))
+        return replace(self._tested(P), d=jnp.zeros_like(self.d))
+
+    def within_run(self, for_gradient: bool) -> "Adaptive":
         """Return the form for a step of a run.
 
-        It takes P under a derivative, unless the back end would pay for both branches.
+        It takes P for a derivative, unless the back end would pay for both branches.
         """
         if len(self.P) > sizes.SCALAR:
             return self
-        return replace(self, differentiated=is_differentiated(self) & can_skip())
+        return replace(self, differentiated=(for_gradient | is_differentiated(self)) & can_skip())
 
     def after_run(self) -> "Adaptive":
         """Return the form as it is stored whether or not the run was differentiated.
@@ -297,6 +302,19 @@ def is_well_conditioned(P: Array, sizes: Array, floor: Array) -> Array:
     variances = diagonal(P) + floor - sizes / most_condition(P)
     counted = jnp.where(sizes < underflow_limit(P), 1, variances)
     return semidefinite.has_positive_pivots(with_diagonal(P, counted))
+
+
+def could_be_matrix(form: Form, P: Array) -> Array:
+    """Whether a covariance P that follows from `form` keeps its digits as a plain matrix."""
+    floor = form.floor if isinstance(form, Adaptive) else jnp.zeros_like(P[0])
+    return is_well_conditioned(*lax.stop_gradient((P, diagonal(P), floor)))
+
+
+def needs_factors(form: Form) -> Array:
+    """Whether a covariance is held as factors, and would lose digits as a plain matrix."""
+    if isinstance(form, Adaptive):
+        return ~form.is_full
+    return jnp.bool_(False) if isinstance(form, Full) else ~could_be_matrix(form, form.matrix())
 
 
 def _stays_well_conditioned(P: Array, terms: Array, floor: Array, Q: Array) -> Array:

@@ -59,7 +59,11 @@ class Form(abc.ABC):
         eye = identity(self.variances())
         return self.predict(transform_rows(eye, start, J), jnp.zeros_like(eye))
 
-    def within_run(self) -> Self:
+    def replaced_by(self, P: Array) -> Self:
+        """Return another, well conditioned covariance, with all else that the form remembers."""
+        return self.of(P)
+
+    def within_run(self, for_gradient: bool) -> Self:
         """Return the form as a run's loop carries it, which may be another way to store P."""
         return self
 

@@ -137,7 +137,7 @@ def _update_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tupl
     return updated, mirror(joseph(dP, h, dr, k)[0] - jnp.outer(k, by_h) - jnp.outer(by_h, k))
 
 
-def _joseph_jointly(P: Array, H: Array, R: Array, K: Array) -> Array:
+def joseph_jointly(P: Array, H: Array, R: Array, K: Array) -> Array:
     """Return (I − K H) P (I − K H)ᵀ + K R Kᵀ, without a product of two n×n matrices."""
     right_product = P - matmul(matmul(H, P).T, K.T)
     return mirror(right_product - matmul(K, matmul(H, right_product) - matmul(R, K.T)))
@@ -152,7 +152,7 @@ def _update_jointly(P: Array, H: Array, R: Array, K: Array) -> Array:
     errors = _relative_error(P) * abs((K.T * matmul(H, P)).sum(0))
     through_gain = (matmul(gram(Factor(H, errors)), K.T) * K.T).sum(0)
     margin = abs(errors * (1 - 2 * (K.T * H).sum(0)) + through_gain)
-    return _joseph_jointly(P, H, R, K) + jnp.diag(margin)
+    return joseph_jointly(P, H, R, K) + jnp.diag(margin)
 
 
 @_update_jointly.defjvp
@@ -161,7 +161,7 @@ def _update_jointly_jvp(
 ) -> tuple[Array, Array]:
     (_, H, _, K), (dP, dH, dR, _), updated = primals, tangents, _update_jointly(*primals)
     by_H = matmul(K, matmul(dH, updated))
-    return updated, _joseph_jointly(dP, H, dR, K) - by_H - by_H.T
+    return updated, joseph_jointly(dP, H, dR, K) - by_H - by_H.T
 
 
 def _relative_error(P: Array) -> float:

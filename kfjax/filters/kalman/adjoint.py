@@ -1,0 +1,100 @@
+"""The gradient of the log-likelihood, by the backward recursions of the disturbance smoother.
+
+Let ℓ be the log-likelihood of all measurements that follow an estimate (x, P). Its derivatives by
+that estimate are held in a vector r and a matrix N:
+
+    ∂ℓ/∂x = r,   ∂ℓ/∂P = (r rᵀ − N) / 2
+
+Both go back through a step with the gains that the filter has stored, and give the step's share of
+the gradient by the model. N doesn't depend on the values of z, so it converges as P does.
+
+Like P itself, N keeps its digits only while P is well conditioned.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._calls.types import Gaussian
+from kfjax._linalg import Matrix, divide_by_unit_lower, matmul, mirror, sandwich
+from kfjax._linalg.sparse import dense
+from kfjax.filters.kalman.forms.full import joseph_jointly
+from kfjax.filters.kalman.noise import Noise
+from kfjax.filters.kalman.sequential import whitening
+
+
+class Parameters(NamedTuple):
+    """The arrays of a linear model, or a gradient by them."""
+
+    F: Array
+    Q: Array
+    state_offset: Array
+    H: Array
+    R: Array
+    measurement_offset: Array
+
+
+class Adjoint(NamedTuple):
+    """The derivatives of the later log-likelihood by an estimate."""
+
+    r: Array
+    N: Array
+
+    def by_estimate(self) -> Gaussian:
+        """Return the gradient by the estimate's mean and covariance."""
+        return Gaussian(self.r, mirror(jnp.outer(self.r, self.r) - self.N) / 2)
+
+
+class Gains(NamedTuple):
+    """What an update has stored of each entry of z, given the entries before it.
+
+    Attributes:
+        gain: Shape (m, n): the Kalman gain for each entry's innovation.
+        precision: 1 over each innovation's variance, or 0 for a missing entry.
+    """
+
+    gain: Array
+    precision: Array
+    observed: Array
+
+
+def step_back(
+    after: Adjoint,
+    F: Matrix,
+    model: Parameters,
+    noise: Noise,
+    before: Gaussian,
+    gains: Gains,
+    errors: Array,
+) -> tuple[Adjoint, Parameters]:
+    """Return the adjoint of the estimate `before` a step, and the step's gradient by the model.
+
+    `errors` are the entries' innovations. The gradient by z is minus that by `measurement_offset`.
+    """
+    (r, N), (K, precision, observed), (x, P) = after, gains, before
+    # W takes errors of z to those independent innovations, and G = W H takes errors of the state.
+    decorrelate, _, L = noise.whitening(observed)
+    rows = decorrelate(model.H)
+    W = whitening(rows, K)
+    W, G = W if L is None else divide_by_unit_lower(W, L), matmul(W, rows)
+
+    # The update. u and D are to the measurement's noise what r and N are to the state.
+    u = precision * errors - matmul(K, r)
+    D = jnp.diag(precision) + sandwich(K, N)
+    predicted = Adjoint(r + matmul(u, G), joseph_jointly(N, K, jnp.diag(precision), G.T))
+    by_offset = matmul(u, W)
+    by_R = mirror(jnp.outer(by_offset, by_offset) - sandwich(W.T, D)) / 2
+
+    # The prediction. The smoothed means before and after it follow from r.
+    earlier = Adjoint(matmul(F.T, predicted.r), sandwich(F.T, predicted.N))
+    smoothed_before = x + matmul(P, earlier.r)
+    smoothed = matmul(F, smoothed_before) + model.state_offset + matmul(model.Q, predicted.r)
+    by_F = jnp.outer(predicted.r, smoothed_before) - matmul(matmul(F.T, predicted.N).T, P)
+
+    B = matmul(D, G) - matmul(K, N)
+    times_predicted_P = matmul(B, dense(F), P, dense(F).T) + matmul(B, model.Q)
+    by_H = jnp.outer(by_offset, smoothed) - matmul(W.T, times_predicted_P)
+    return earlier, Parameters(
+        by_F, predicted.by_estimate().cov, predicted.r, by_H, by_R, by_offset
+    )
