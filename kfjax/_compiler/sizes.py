@@ -42,7 +42,7 @@ ENTRIES = 4 * SCALAR**2
 FOLDED = 4096
 
 # The most nodes that reading a program by entries may make. Larger ones compile faster as arrays.
-OPERATIONS = 45_000
+OPERATIONS = 56_000
 
 # A branch of at least this many operations is skipped if no member takes it.
 BRANCH = 64

@@ -44,12 +44,12 @@ with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals
 
 
 @jax.custom_jvp
-def replayed(stored: Array, recomputed: Array) -> Array:
-    """Return a `stored` value with the derivative of its `recomputed` twin, whose value is dead."""
+def replayed(stored: Tree, recomputed: Tree) -> Tree:
+    """Return `stored` values with the derivatives of their `recomputed` twins, which are dead."""
     return stored
 
 
-replayed.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
+replayed.defjvp(lambda primals, tangents: (primals[0], tangents[1]), symbolic_zeros=True)
 
 
 def perturbed_jvp(function: Callable[[Any], Array], primal: Any, tangent: Any) -> Array:

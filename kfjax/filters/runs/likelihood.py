@@ -18,10 +18,11 @@ from jax import Array, lax
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
 from kfjax._compiler import can_skip, fast_path, rarely_changing, scan
+from kfjax._linalg import sandwich
 from kfjax._linalg.derivatives import perturbed_jvp, replayed
 from kfjax._linalg.sparse import Sparse
 from kfjax.filters.kalman.adjoint import Adjoint, Gains, Parameters, step_back
-from kfjax.filters.kalman.forms import Full
+from kfjax.filters.kalman.forms import Adaptive, Full
 from kfjax.filters.kalman.forms.adaptive import needs_factors
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.kalman.update import is_collapsed
@@ -56,6 +57,7 @@ def of_track(faults: Faults, track: Track) -> Array:
     track = track._replace(start=_free_to_absorb(track.start))
     if not _has_recursions(track):
         return _value(faults, track)
+    track = track._replace(start=_with_floor(track))
     # The rule is traced later, so it must close over no array.
     blank, method, predict_first = faults.nested(), track.method, track.predict_first
 
@@ -95,6 +97,17 @@ def _free_to_absorb(state: Any) -> Any:
         return state
     diffuse = state.belief.diffuse._replace(absorbed=jnp.bool_(False))
     return replace(state, belief=state.belief._replace(diffuse=diffuse))
+
+
+def _with_floor(track: Track) -> GaussianState:
+    """Return the start, in a form that keeps only the digits that the log-likelihood needs."""
+    if not isinstance(covariance := track.start.belief.covariance, Adaptive):
+        return track.start
+    (F, Q, _, H, R, _), P = lax.stop_gradient((_parameters(track)[0], covariance.matrix()))
+    least = [sandwich(H, Q) + R]
+    if len(H) > 1 and not track.predict_first:  # A single entry never meets an updated P.
+        least.append(sandwich(H, P) + R)
+    return track.start._with_covariance(covariance.for_likelihood(F, Q, H, least))
 
 
 def _has_recursions(track: Track) -> bool:
@@ -175,7 +188,7 @@ def _head(track: Track, stored: _Stored, head: Array, handed: Gaussian) -> Array
         index, before, given = row
 
         def take() -> tuple[GaussianState, Array]:
-            state = track.carried(jax.tree.map(replayed, before, carried))
+            state = track.carried(replayed(before, carried))
             step = track.step(Faults(), state, given._replace(first=index == 0))
             after = step.filtered._absorbing()
             last = jnp.where(_in_tail(index + 1, head), handover(after), 0)

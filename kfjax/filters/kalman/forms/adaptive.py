@@ -15,7 +15,8 @@ within a differentiated run, which is several times as fast through P. A predict
 factors forms P and factors it again, and takes Thornton's slower step only if that loses digits.
 
 An exact sensor makes P singular, and nothing is relative to zero. After one, a variance need only
-be right relative to the process noise that reaches its state.
+be right relative to the process noise that reaches its state. The same holds for any sensor where
+only the log-likelihood is wanted, as far as that noise shows in the innovations.
 """
 
 from collections.abc import Callable, Sequence
@@ -39,6 +40,7 @@ from kfjax._linalg import (
     is_positive,
     ldl,
     matmul,
+    ratio,
     sandwich,
     semidefinite,
     underflow_limit,
@@ -80,7 +82,7 @@ class Adaptive(Form):
         condition: What updates have added to κ since it was last tested, or `_ON_FACTORS`.
         exact: Whether there has been an exact measurement.
         floor: After an exact measurement, the variance that process noise gives each state when
-            it first gets there. Before one, zero.
+            it first gets there. Before one, zero, but for `for_likelihood`.
         unadded: Process noise that was too small to change its variance so far.
         differentiated: Within a run of up to 6 states, whether it is. Elsewhere None.
     """
@@ -151,7 +153,7 @@ class Adaptive(Form):
 
     def predict(self, F: Matrix, Q: Array) -> "Adaptive":
         def on_factors() -> Adaptive:
-            floor = jnp.where(self.exact, _noise_reaching(*lax.stop_gradient((F, Q))), 0)
+            floor = jnp.where(self.exact, _noise_reaching(*lax.stop_gradient((F, Q))), self.floor)
             return replace(self, floor=floor).holding(self.as_factors().predict(F, Q))
 
         P = sandwich(F, self.P) + Q
@@ -210,6 +212,18 @@ class Adaptive(Form):
         of_P = tuple(jnp.append(x, zeros) for x in Full(self.P).summary())
         numbers, scales = fast_path(self.is_full, of_P, self._ud().summary)
         return jnp.append(numbers, self.unadded), jnp.append(scales, zeros)
+
+    def for_likelihood(self, F: Array, Q: Array, H: Array, least: Sequence[Array]) -> "Adaptive":
+        """Return the form with a floor that is too low to show in any innovation covariance.
+
+        Each of those is at least one of the `least` matrices. With the floor, a precise sensor
+        needs no factors, though its updated variances may lose their digits.
+        """
+        reaching = _noise_reaching(F, Q)
+        seen = matmul(H * H, reaching)
+        shares = [jnp.where(seen > 0, ratio(ldl(S).weights, seen), 1) for S in least]
+        share = jnp.clip(jnp.stack(shares).min() / len(H), 0, 1)
+        return replace(self, floor=jnp.maximum(self.floor, share * reaching))
 
     def replaced_by(self, P: Array) -> "Adaptive":
         if len(P) <= sizes.SCALAR:
