@@ -1,8 +1,8 @@
 """Determine a low orbit from 344 ranges with gaps of hours, and tune the noise of its dynamics.
 
-Three stations see the satellite for a few minutes at a time. The filter has one step for each range,
-and `discretize_nonlinear` takes as many Runge-Kutta steps as the gap before it needs. The data are
-simulated, with random accelerations that stand for drag and all else that the model leaves out.
+Three stations see the satellite for a few minutes at a time. The filter has one step for each
+range, and `discretize_nonlinear` takes as many Runge-Kutta steps as the gap before it needs. The
+data are simulated, with random accelerations that stand for all that the model leaves out.
 """
 
 import jax
@@ -28,7 +28,7 @@ def gravity(x):
 
 def propagate(x, dt, density):
     return kfjax.discretize_nonlinear(
-        gravity, x, dt, Fq=ACCELERATION, density=density * np.eye(3), max_step=INTERVAL
+        gravity, x, dt, Fq=ACCELERATION, density=density * np.eye(3), max_step=5.0
     )
 
 

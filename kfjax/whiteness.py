@@ -1,6 +1,7 @@
 """Whether a filter's innovations are white noise, as they are if its model is right."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Array, Float
 
 from kfjax._calls import checks
-from kfjax._calls.evaluation import evaluate
+from kfjax._calls.convert import as_array
+from kfjax._calls.evaluation import Operand, evaluate
 from kfjax._calls.faults import INDEFINITE, Faults
 from kfjax._calls.shortcut import shortcut
 from kfjax._calls.types import Diagonal
@@ -98,23 +100,32 @@ def ljung_box(innovation: Innovation, lags: int) -> LjungBox:
         >>> bool(ljung_box(result.innovation, 5).p_value[0] < 1e-6)
         True
     """
-    errors = standardized(innovation)
-    if errors.ndim < 2:
-        raise ValueError(
-            "innovation must be a run's, with errors of shape (..., T, m), "
-            f"but they have shape {errors.shape}."
+    each_step = innovation_operands(as_innovation(innovation))
+    each_step["log_likelihood"] = Operand(as_array("log_likelihood", innovation.log_likelihood), 0)
+    batch = checks.broadcast({name: x.batch(name) for name, x in each_step.items()})
+    if not batch:
+        raise ValueError("innovation must be a run's, with errors (..., T, m), but is one step's.")
+    if (lags := checks.count("lags", lags)) >= batch[-1]:
+        raise ValueError(f"lags must be below the {batch[-1]} steps, but is {lags}.")
+
+    def over_time(operand: Operand) -> Operand:
+        (axes,) = operand.counts()
+        whole = jax.tree.map(
+            lambda x: jnp.broadcast_to(x, batch + x.shape[x.ndim - axes :]), operand.value
         )
-    if (lags := checks.count("lags", lags)) >= errors.shape[-2]:
-        raise ValueError(f"lags must be below the {errors.shape[-2]} steps, but is {lags}.")
-    scores = jnp.broadcast_to(jnp.asarray(innovation.log_likelihood), errors.shape[:-1])
-    operands = {"errors": (errors, 2), "log_likelihood": (scores, 1)}
+        return Operand(whole, axes + 1)
+
+    operands = {name: over_time(x) for name, x in each_step.items()}
     return evaluate(_ljung_box, None, operands, lags=lags)
 
 
-def _ljung_box(faults: Faults, errors: Array, log_likelihoods: Array, lags: int) -> LjungBox:
+def _ljung_box(
+    faults: Faults, errors: Array, cov: Any, observed: Array, log_likelihoods: Array, lags: int
+) -> LjungBox:
     # A run with a bad value is all NaN, which must not pass for a track without measurements.
     faults.require(~jnp.isnan(log_likelihoods), "innovation is from a run with a bad value")
-    errors, present = jnp.nan_to_num(errors, nan=0), ~jnp.isnan(errors)
+    errors = faults.vmap(errors.shape[1], _standardized, errors, cov, observed, time=True)
+    errors, present = jnp.where(jnp.isnan(errors), 0, errors), ~jnp.isnan(errors)
     n = present.sum(0).astype(errors.dtype)
     centred = jnp.where(present, errors - ratio(errors.sum(0), n), 0)
 

@@ -125,9 +125,13 @@ def late(x):
     return rewind.amend(rewind.advance(memory, x)[0], 1, jnp.sin)[1]
 
 
-def whiteness(variances):
-    errors = np.array(SERIES)
-    return kfjax.ljung_box(kfjax.Innovation(errors, variances, errors > 0, 0), 1)
+def whiteness(errors):
+    return kfjax.ljung_box(kfjax.Innovation(errors, 1, np.ones(1, bool), 0), 1)
+
+
+def resampled(log_weights, x):
+    drawn = kfjax.resample_particles(KEY, x, log_weights, threshold=1)
+    return jax.lax.add(drawn.particles.astype(drawn.log_weights.dtype), drawn.log_weights)
 
 
 def curvature(scale):
@@ -173,7 +177,7 @@ TABLE = {
     "Diagonal": Case(independent, (X, [3, 2])),
     "truncate": Case(lambda x, P, low: kfjax.truncate((x, P), low), (X, P, [2, 0])),
     "resample_particles": Case(
-        lambda x, logs: kfjax.resample_particles(KEY, x, logs, threshold=1),
+        resampled,
         ([1, 2, 4], [1, 2, 4]),
         random=True,
         smooth=False,
@@ -218,7 +222,7 @@ TABLE = {
     "standardized": Case(
         lambda x, P: kfjax.standardized(kfjax.Innovation(x, P, np.ones(2, bool), 0)), (X, P)
     ),
-    "ljung_box": Case(whiteness, ([[[1]], [[3]], [[2]]],)),
+    "ljung_box": Case(whiteness, ([[1], [4], [2], [2]],)),
     "chi2_interval": Case(kfjax.chi2_interval, (3,)),
     "stack_tracks": Case(lambda z: kfjax.stack_tracks([z, z[:1]]).z, (SERIES,)),
     "Rewind": Case(late, (2,)),

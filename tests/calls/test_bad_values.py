@@ -63,7 +63,7 @@ def test_a_bad_member_is_nan_alone_in_value_and_gradient(name):
 @pytest.mark.parametrize("name", sorted(set(TABLE) - UNBATCHED - TOLERANT | {"resample"}))
 @pytest.mark.slow
 def test_checked_names_the_cause_under_vmap(name):
-    with pytest.raises(ValueError, match="finite|indefinite"):
+    with pytest.raises(ValueError, match=r"finite|indefinite|\+inf"):
         kfjax.checked(jax.vmap(TABLE[name].function))(*one_bad_member(name))
 
 

@@ -10,6 +10,7 @@ import many_targets
 import nile
 import nowcast
 import numpy as np
+import orbit
 import own_filter
 import ptx_to_c
 import pytest
@@ -18,7 +19,7 @@ import seasonal_forecast
 import storm_tracks
 import volatility
 from built_c import needs_compiler
-from scipy import stats
+from scipy import integrate, stats
 from statsmodels.tsa.api import DynamicFactorMQ, UnobservedComponents
 
 import kfjax
@@ -181,3 +182,29 @@ def test_a_fit_with_a_key_ends_near_the_volatilitys_maximum(tmp_path):
     returns = volatility.load_returns().to_numpy()
     assert len(returns) == 945 and abs(on_a_grid(0.9712, 0.1597, 0.6833) + 1000.506) < 1e-3
     assert on_a_grid(*volatility.main(tmp_path / "volatility.png")) > -1000.506 - 0.3
+
+
+@pytest.mark.slow
+def test_the_orbit_is_that_of_scipys_integration(x64):
+    density, (gaps, stations, ranges), estimates = orbit.main()
+    assert len(gaps) == 344 and gaps.max() > 5 * 3600 and 0.5 < density / orbit.TRUE_DENSITY < 2
+
+    def rates(_, y):
+        r, F, Q = y[:3], y[6:42].reshape(6, 6), y[42:].reshape(6, 6)
+        A, pull = np.eye(6, k=3), -orbit.MU / np.linalg.norm(r) ** 3
+        A[3:, :3] = pull * (np.eye(3) - 3 * np.outer(r, r) / (r @ r))
+        noise = A @ Q + Q @ A.T + density * np.diag([0, 0, 0, 1, 1, 1])
+        return np.concatenate([y[3:6], pull * r, (A @ F).ravel(), noise.ravel()])
+
+    x, P = orbit.INITIAL
+    for gap, station, measured, mean, cov in zip(gaps, stations, ranges, *estimates):
+        start = np.concatenate([x, np.eye(6).ravel(), np.zeros(36)])
+        y = integrate.solve_ivp(rates, (0, gap), start, "DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
+        x, F, Q = y[:6], y[6:42].reshape(6, 6), y[42:].reshape(6, 6)
+        P, distance = F @ P @ F.T + Q, np.linalg.norm(x[:3] - station)
+        h = np.append((x[:3] - station) / distance, np.zeros(3))
+        k = P @ h / (h @ P @ h + orbit.RANGE_SIGMA**2)
+        x, P = x + k * (float(measured) - distance), P - np.outer(k, h @ P)
+        sigmas = np.sqrt(np.diag(P))
+        assert (abs(mean - x) < 0.01 * sigmas).all()
+        assert (abs(cov - P) < 0.01 * np.outer(sigmas, sigmas)).all()

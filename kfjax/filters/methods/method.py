@@ -15,6 +15,7 @@ from kfjax._calls.convert import as_array, as_key, as_numbers
 from kfjax._calls.evaluation import Operand, evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.shortcut import shortcut
+from kfjax._calls.tracing import is_plain
 from kfjax._calls.types import ArrayLike, Gaussian
 from kfjax._linalg import ratio, zeroed
 from kfjax.filters.methods.origin import Origin, remembered
@@ -77,7 +78,7 @@ class Method(abc.ABC):
         operands = {
             "initial": operand,
             "key": (self._keys(operand.value, key, batch), 0),
-            "batch_shape": (jnp.zeros(batch, bool), 0),
+            "batch_shape": ((np if is_plain() else jnp).zeros(batch, bool), 0),
             "initial.mean": remainder_operand(remainder),
         }
         return self._evaluate(_init, n, operands)._from(self._origin(initial))

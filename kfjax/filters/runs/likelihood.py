@@ -52,6 +52,22 @@ class _Stored(NamedTuple):
     errors: Array
 
 
+class _Head(NamedTuple):
+    """The extent of the head.
+
+    Attributes:
+        possible: Whether it may have any steps, whatever the values of z. Tracks that share a model
+            share this too, and so skip the head together.
+    """
+
+    length: Array
+    possible: Array
+
+    def precedes(self, time: Array | int) -> Array:
+        """Whether a step is in the tail. A back end that can't skip a branch has none."""
+        return can_skip() & (time >= self.length)
+
+
 def of_track(faults: Faults, track: Track) -> Array:
     """Return the log-likelihood alone."""
     track = track._replace(start=_free_to_absorb(track.start))
@@ -63,6 +79,8 @@ def of_track(faults: Faults, track: Track) -> Array:
 
     def track_of(problem: _Problem, for_gradient: bool = True) -> Track:
         model, start, z, remainder = problem
+        if for_gradient and isinstance(start.belief.covariance, Adaptive):
+            start = start._with_covariance(start.belief.covariance.before_gradient())
         own = Track(method, Schedule(model, None, None), start, z, predict_first, converges=True)
         return own._replace(remainder=remainder, for_gradient=for_gradient)
 
@@ -123,31 +141,29 @@ def _value(faults: Faults, track: Track) -> Array:
     return total
 
 
-def _forward(faults: Faults, track: Track) -> tuple[Array, _Stored, Array]:
-    """Return the log-likelihood, what each step stores, and the number of steps in the head."""
+def _forward(faults: Faults, track: Track) -> tuple[Array, _Stored, _Head]:
+    """Return the log-likelihood, what each step stores, and the extent of the head."""
 
-    def record(memory: tuple[Array, Array], step: Step) -> tuple[tuple[Array, Array], _Stored]:
-        (index, head), each, observed = memory, step.update.innovations, step.innovation.observed
-        careful = step.update.score.used != observed.sum()  # An entry has no variance.
-        careful |= step.first & (not track.predict_first)
+    def record(memory: tuple[Array, _Head], step: Step) -> tuple[tuple[Array, _Head], _Stored]:
+        (time, head), each, observed = memory, step.update.innovations, step.innovation.observed
+        careful = step.first & (not track.predict_first)
         for state in step.before, step.predicted, step.filtered:
             careful |= needs_factors(state.belief.covariance)
         if step.before.belief.diffuse is not None:
             careful |= ~step.before.belief.diffuse.absorbed
-        stored = _Stored(index, step.before, Gains(each.gain, each.precision, observed), each.error)
-        return (index + 1, jnp.where(careful, index + 1, head)), stored
+        possible = head.possible | careful | ~step.measurement.noise.is_definite(observed)
+        careful |= step.update.score.used != observed.sum()  # An exact entry had no density.
+        head = _Head(jnp.where(careful, time + 1, head.length), possible)
+        gains = Gains(each.gain, each.precision, observed)
+        return (time + 1, head), _Stored(time, step.before, gains, each.error)
 
-    state, total, stored, (_, head) = filter_track(faults, track, record, (jnp.int32(0),) * 2)
+    start = jnp.int32(0), _Head(jnp.int32(0), jnp.bool_(False))
+    state, total, stored, (_, head) = filter_track(faults, track, record, start)
     state._check(faults)
     return total, stored, head
 
 
-def _in_tail(index: Array | int, head: Array) -> Array:
-    """A back end that can't skip a branch would pay for both parts, so it has no tail."""
-    return can_skip() & (index >= head)
-
-
-def _tail(track: Track, stored: _Stored, head: Array) -> tuple[Gaussian, tuple[Parameters, Array]]:
+def _tail(track: Track, stored: _Stored, head: _Head) -> tuple[Gaussian, tuple[Parameters, Array]]:
     """Return the tail's gradient by the estimate that it starts from, and by the model and z."""
     model, noise = _parameters(track)
     pattern = track.schedule.fixed._pattern  # type: ignore[union-attr]
@@ -161,7 +177,7 @@ def _tail(track: Track, stored: _Stored, head: Array) -> tuple[Gaussian, tuple[P
         earlier, share = step_back(Adjoint(r, N), F, model, noise, before, gains, step.errors)
         convergence, held = convergence.after(Full(N), Full(earlier.N), gains.observed)
 
-        in_tail = _in_tail(step.time, head)
+        in_tail = head.precedes(step.time)
         handed = jax.tree.map(partial(jnp.where, in_tail), earlier, handed)
         gradient = jax.tree.map(lambda total, x: total + jnp.where(in_tail, x, 0), gradient, share)
         carry = Adjoint(earlier.r, held.matrix()), convergence, handed, gradient
@@ -174,7 +190,7 @@ def _tail(track: Track, stored: _Stored, head: Array) -> tuple[Gaussian, tuple[P
     return handed.by_estimate(), (gradient, by_z)
 
 
-def _head(track: Track, stored: _Stored, head: Array, handed: Gaussian) -> Array:
+def _head(track: Track, stored: _Stored, head: _Head, handed: Gaussian) -> Array:
     """Return a number with the derivative of the head's log-likelihood and of its last estimate.
 
     `handed` is the gradient by that estimate. The steps start from their stored states, so only
@@ -185,23 +201,24 @@ def _head(track: Track, stored: _Stored, head: Array, handed: Gaussian) -> Array
         return _dot(handed, (state.mean, state.belief.covariance.matrix()))
 
     def advance(carried: GaussianState, row: tuple[Array, GaussianState, Given]) -> Any:
-        index, before, given = row
+        time, before, given = row
 
         def take() -> tuple[GaussianState, Array]:
             state = track.carried(replayed(before, carried))
-            step = track.step(Faults(), state, given._replace(first=index == 0))
+            step = track.step(Faults(), state, given._replace(first=time == 0))
             after = step.filtered._absorbing()
-            last = jnp.where(_in_tail(index + 1, head), handover(after), 0)
+            last = jnp.where(head.precedes(time + 1), handover(after), 0)
             return after, step.innovation.log_likelihood + last
 
         skipped = jax.tree.map(jnp.zeros_like, before), jnp.zeros((), track.z.dtype)
-        return fast_path(_in_tail(index, head), skipped, take)
+        return fast_path(head.precedes(time), skipped, take)
 
     def all_steps() -> Array:
         rows = stored.time, stored.before, track.sequences()
         return scan(advance, track.carried(track.start), rows)[1].sum()
 
-    return fast_path(_in_tail(0, head), handover(track.start), all_steps)
+    by_steps = fast_path(can_skip() & ~head.possible, jnp.zeros((), track.z.dtype), all_steps)
+    return by_steps + jnp.where(head.precedes(0), handover(track.start), 0)
 
 
 def _parameters(track: Track) -> tuple[Parameters, Noise]:

@@ -19,7 +19,7 @@ def test_a_precise_sensors_likelihood_varies_far_less_and_stays_unbiased():
     exact, runs = with_statsmodels(given._replace(R=R, z=z))[-1], np.tile(z, (400, 1, 1))
     blind, guided = (
         kfjax.log_likelihood(model, given[4:6], runs, method=method, key=KEY) - exact
-        for method in (kfjax.Particle(500), kfjax.Particle(500, proposal=kfjax.Kalman()))
+        for method in (kfjax.Particle(500, proposal=x) for x in (None, kfjax.Kalman()))
     )
     assert guided.var() < min(blind.var() / 100, 0.1)
     assert abs(np.exp(guided).mean() - 1) < 3 * np.exp(guided).std() / 20

@@ -239,6 +239,12 @@ class Adaptive(Form):
             return self
         return replace(self, differentiated=(for_gradient | is_differentiated(self)) & can_skip())
 
+    def before_gradient(self) -> "Adaptive":
+        """Return the start of a run for a gradient, which is P already if that is safe."""
+        if len(self.P) > sizes.SCALAR:
+            return self
+        return self.within_run(True).holding(self._ud())
+
     def after_run(self) -> "Adaptive":
         """Return the form as it is stored whether or not the run was differentiated.
 
