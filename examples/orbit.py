@@ -28,7 +28,7 @@ def gravity(x):
 
 def propagate(x, dt, density):
     return kfjax.discretize_nonlinear(
-        gravity, x, dt, Fq=ACCELERATION, density=density * np.eye(3), max_step=5.0
+        gravity, x, dt, Fq=ACCELERATION, density=density * np.eye(3), max_step=10.0
     )
 
 

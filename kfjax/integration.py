@@ -162,7 +162,8 @@ def _propagate(
 
     if max_step is not None:
         count = _count_steps(faults, *lax.stop_gradient((dt, max_step)), substeps)
-        end = repeat(partial(_step, f, dt / count.astype(dt.dtype), Fq, density), count, start)
+        step = partial(_step, f, dt / count.astype(dt.dtype), Fq, density)
+        end = repeat(step, count, start, checkpoints=MOST_STEPS.bit_length())
     else:
         step = partial(_step, f, dt / substeps, Fq, density)
         end = (

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from kfjax._compiler import primitive
@@ -16,11 +17,14 @@ Carry = TypeVar("Carry")
 Step = Callable[[list[Array], list[Array]], list[Array]]
 
 
-def repeat(step: Callable[[Carry], Carry], count: Array, start: Carry) -> Carry:
+def repeat(
+    step: Callable[[Carry], Carry], count: Array, start: Carry, checkpoints: int = 0
+) -> Carry:
     """Apply `step` `count` times to a pytree of float arrays.
 
     A batch loops only as long as its largest count. Unlike a `while_loop`, this has derivatives
-    of every order in both modes. Reverse mode takes about count^1.5 steps, and no memory.
+    of every order in both modes. Reverse mode recomputes the steps: count² / 2 of them without
+    `checkpoints`, and count · log₂(count) / 2 with one for each binary digit of the count.
     """
     leaves, structure = jax.tree.flatten(start)
     traced = jax.make_jaxpr(lambda x: step(jax.tree.unflatten(structure, x)))(leaves)
@@ -34,7 +38,8 @@ def repeat(step: Callable[[Carry], Carry], count: Array, start: Carry) -> Carry:
         consts = merge(captured, merge(floats, values[own:], fixed), constants)
         return jax.core.eval_jaxpr(jaxpr, [], *consts, *values[:own]) + values[own:]
 
-    last = _repeat(flat_step, count, keep(closure, invert(floats)), leaves + keep(closure, floats))
+    fixed, values = keep(closure, invert(floats)), leaves + keep(closure, floats)
+    last = _repeat(flat_step, checkpoints, count, fixed, values)
     return jax.tree.unflatten(structure, last[:own])
 
 
@@ -45,8 +50,10 @@ def _bind(function: Any, args: list[Array], outputs: Any, adjoint: Any = None) -
     return primitive.bind(*args, program=program, rank=0)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _repeat(step: Step, count: Array, fixed: list[Array], values: list[Array]) -> list[Array]:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _repeat(
+    step: Step, checkpoints: int, count: Array, fixed: list[Array], values: list[Array]
+) -> list[Array]:
     k = len(fixed)
 
     def loop(count: Array, *rest: Array) -> list[Array]:
@@ -57,7 +64,9 @@ def _repeat(step: Step, count: Array, fixed: list[Array], values: list[Array]) -
 
 
 @_repeat.defjvp
-def _repeat_jvp(step: Step, primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+def _repeat_jvp(
+    step: Step, checkpoints: int, primals: Any, tangents: Any
+) -> tuple[list[Array], list[Array]]:
     count, fixed, values = primals
     k, n = len(fixed), len(values)
 
@@ -66,47 +75,49 @@ def _repeat_jvp(step: Step, primals: Any, tangents: Any) -> tuple[list[Array], l
         return moved + pushed
 
     def push(count: Array, *rest: Array) -> list[Array]:
-        return _repeat(paired, count, list(rest[:k]), list(rest[k:]))[n:]
+        return _repeat(paired, checkpoints, count, list(rest[:k]), list(rest[k:]))[n:]
 
     def pull(inputs: Sequence[Array], cotangents: Sequence[Array | None]) -> list[Array]:
         fixed, first = list(inputs[1 : k + 1]), list(inputs[k + 1 :][:n])
         last = [jnp.zeros_like(x) if c is None else c for x, c in zip(first, cotangents)]
-        return _pull_back(partial(step, fixed), inputs[0], first, last)
+        return _pull_back(partial(step, fixed), checkpoints, inputs[0], first, last)
 
     pushed = _bind(push, [count, *fixed, *values, *tangents[2]], values, pull)
-    return _repeat(step, count, fixed, values), pushed
+    return _repeat(step, checkpoints, count, fixed, values), pushed
 
 
 def _pull_back(
-    step: Callable[[list[Array]], list[Array]], count: Array, first: list[Array], last: list[Array]
+    step: Callable[[list[Array]], list[Array]],
+    checkpoints: int,
+    count: Array,
+    first: list[Array],
+    last: list[Array],
 ) -> list[Array]:
     """Return the cotangent of the first values, given that of the `last`.
 
-    The values before each step are recomputed from a checkpoint at the latest multiple of √count.
-    The next checkpoint is picked up on a way from the first values. The counters are floats, as all
-    carries are.
+    Checkpoint k holds the values at the latest index whose lowest set bit is bit k. So on the way
+    back from an index, the one with that bit cleared is still there to recompute from. The counters
+    are floats, as all carries are.
     """
-    total = count.astype(jnp.float32)
-    stride = jnp.maximum(jnp.ceil(jnp.sqrt(total)), 4)
+    total, bits = count.astype(jnp.float32), 1 << np.arange(checkpoints, dtype=np.int32)
+
+    def slot(index: Array) -> Array:
+        return ((index & -index) > bits[:-1]).sum()
+
+    def forward(state: Any) -> Any:
+        index, values, kept = state
+        values, place = step(values), slot(index.astype(jnp.int32) + 1)
+        return index + 1, values, [stack.at[place].set(x) for stack, x in zip(kept, values)]
 
     def back(state: Any) -> Any:
-        left, place, checkpoint, pulled = state
-        wanted, passed = jnp.floor((left - 0.5) / stride) * stride, place >= left
-        place, checkpoint = jax.tree.map(
-            partial(jnp.where, passed), (jnp.zeros_like(place), first), (place, checkpoint)
-        )
+        left, kept, pulled = state
+        index, base, values = left.astype(jnp.int32), jnp.int32(0), first
+        if checkpoints:
+            base = jnp.where(left < total, index & (index - 1), 0)
+            values = [jnp.where(base > 0, stack[slot(base)], x) for stack, x in zip(kept, first)]
+        start = base.astype(left.dtype), values, kept
+        _, reached, kept = repeat(forward, index - 1 - base, start)
+        return left - 1, kept, jax.vjp(step, reached)[1](pulled)[0]
 
-        def forward(state: Any) -> Any:
-            index, values, checkpoint = state
-            values, is_wanted = step(values), index + 1 == wanted
-            return (
-                index + 1,
-                values,
-                jax.tree.map(partial(jnp.where, is_wanted), values, checkpoint),
-            )
-
-        steps = (left - 1 - place).astype(jnp.int32)
-        _, reached, checkpoint = repeat(forward, steps, (place, checkpoint, checkpoint))
-        return left - 1, wanted, checkpoint, jax.vjp(step, reached)[1](pulled)[0]
-
-    return repeat(back, count, (total, total, first, last))[-1]
+    empty = [jnp.zeros((checkpoints, *x.shape), x.dtype) for x in first] if checkpoints else []
+    return repeat(back, count, (total, empty, last))[-1]
