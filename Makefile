@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test test-slow test-gpu lint bench cortex-m4 gpu-report gpu-check
+.PHONY: demo test test-slow test-gpu lint docs bench cortex-m4 gpu-report gpu-check
 .PRECIOUS: $(VENV)/%/installed
 
 demo: $(VENV)/examples/installed
@@ -23,6 +23,9 @@ lint: $(VENV)/dev/installed
 	$(VENV)/dev/bin/ruff check .
 	$(VENV)/dev/bin/ruff format --check .
 	$(VENV)/dev/bin/mypy
+
+docs: $(VENV)/docs/installed
+	$(VENV)/docs/bin/sphinx-build --fail-on-warning --quiet --conf-dir docs . build/site
 
 # With an NVIDIA driver, this installs JAX's CUDA plugin, and JAX then runs on the GPU.
 bench: $(VENV)/bench/installed

@@ -89,7 +89,7 @@ def fit(
             By default the machine epsilon.
         progress: Show a progress bar, through a host callback.
         key: For a random objective, such as a particle filter's. The call is then
-            objective(params, key, *args), with a fresh key each time. The search takes all
+            `objective(params, key, *args)`, with a fresh key each time. The search takes all
             `max_steps` steps, and averages the last half of the iterates.
 
     Example:

@@ -69,7 +69,10 @@ class Descent(NamedTuple):
     def converged(self) -> Array:
         # So far out, a gradient may merely underflow.
         near = abs(self.point.x) < jnp.finfo(self.gain.dtype).max ** 0.9
-        return self.ended & self.level & near.all()
+        # Where one rounding of a parameter changes the whole loss, a search stalls anywhere.
+        jumps = abs(self.point.gradient * self.point.x) * epsilon(self.gain)
+        smooth = jumps <= jnp.maximum(abs(self.point.loss), 1)
+        return self.ended & self.level & (near & smooth).all()
 
     def told(self, tried: Point, tol: Any) -> "Descent":
         """Return the state after an evaluation at `line.wanted`.

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from references import assert_close, problem
+from references import assert_close, problem, with_statsmodels
+from table import TABLE, batch
 
 import kfjax
 from kfjax._compiler.ir import machine
@@ -155,3 +156,28 @@ def test_the_likelihood_needs_no_memory_per_step(use_backend, name):
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert working_memory(10_000) <= working_memory(1000) + 1024
+
+
+FILTERS = """Kalman Extended Unscented IMM StudentT run_smoother diffuse series steady_state
+    kalman_update rts_step discretize discretize_nonlinear truncate assign cov_sqrt Particle"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FILTERS.split())
+def test_a_gpus_default_layout_gives_the_results_of_native_code(use_backend, name):
+    function, args = TABLE[name].function, batch(TABLE[name])
+    expected = jax.jit(lambda: function(*args))()
+    use_backend("gpu")
+    assert_close(jax.jit(lambda: function(*args))(), expected, 1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "m"), [(3, 2), (9, 3), (14, 2)])
+def test_a_gpus_default_layout_filters_tracks_with_gaps_as_statsmodels_does(use_backend, n, m):
+    use_backend("gpu")
+    given = problem(n, m, batch=(3,))
+    found = jax.jit(lambda x: x.run(kfjax.run_filter))(given)
+    for k in range(3):
+        filtered, *_, total = with_statsmodels(given.member(k))
+        own = found.filtered.mean[k], found.filtered.cov[k], found.log_likelihood[k]
+        assert_close(own, (filtered, total), 2e-5)

@@ -249,3 +249,10 @@ def test_fits_that_wait_for_a_place_each_find_their_own_maximum():
     found = jax.jit(jax.vmap(jax.vmap(best, (0, None)), (None, 0)))(shifts, stiffness)
     assert found.converged.all() and found.steps.max() > 3 * found.steps.min()
     np.testing.assert_allclose(found.params, [np.c_[shifts, shifts**2]] * 2, atol=2e-3)
+
+
+def test_a_chaotic_objective_does_not_converge():
+    def logistic_map(x):
+        return jax.lax.fori_loop(0, 60, lambda _, x: 4 * x * (1 - x), jax.nn.sigmoid(x))
+
+    assert not kfjax.fit(logistic_map, 0.3).converged

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {page.name: page for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
 
 
 def code_of(page):
@@ -15,7 +15,8 @@ def code_of(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, page in PAGES.items() if code_of(page)])
-def test_examples_run(name):
+def test_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # for the pictures
     exec(compile(code_of(PAGES[name]), name, "exec"), {})
 
 
@@ -30,4 +31,11 @@ def test_links_lead_to_files_and_headings(name):
 
 def test_the_readme_lists_every_page():
     readme = PAGES["README.md"].read_text()
-    assert [name for name in PAGES if f"docs/{name}" not in readme] == ["README.md"]
+    assert [name for name in PAGES if f"{name})" not in readme] == ["README.md"]
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"`([\w.]+)`", PAGES["reference.md"].read_text())
+    recorded = re.findall(r"^[\w.]+", (ROOT / "tests/interface.txt").read_text(), re.M)
+    inherited = r"(Extended|Unscented|Particle|IMM|Ensemble)\."
+    assert sorted(listed) == sorted(x for x in recorded if not re.match(inherited, x))
