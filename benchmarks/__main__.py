@@ -25,6 +25,7 @@ from benchmarks import (
     online,
     own_filters,
     peers_compiled,
+    picture,
     scaling,
     seasonal_arima,
     shapes,
@@ -107,10 +108,13 @@ def main(words):
         f"{device}, {os.cpu_count()} cores\n"
     )
     print("| work | times as fast | target | ns per item |\n|---|---|---|---|")
+    ratios = {}
     for name in filter(wanted, ROWS):
         target, race = ROWS[name]
         times = timing.run(race())
-        ratio = min(t for peer, t in times.items() if peer != "kfjax") / times["kfjax"]
+        ratio = ratios[name] = (
+            min(t for peer, t in times.items() if peer != "kfjax") / times["kfjax"]
+        )
         details = ", ".join(f"{who} {t:.1f}" for who, t in times.items())
         verdict = "" if ratio >= target else ", missed"
         print(
@@ -118,6 +122,8 @@ def main(words):
             flush=True,
         )
     print()
+    if ratios.keys() >= picture.HEADLINES.keys() and jax.default_backend() == "cpu":
+        picture.draw(ratios)
     for name in filter(wanted, REPORTS):
         REPORTS[name]()
 

@@ -10,7 +10,7 @@ from jax.experimental import checkify
 
 from kfjax._calls.cache import call_compiled
 from kfjax._calls.convert import split_arrays
-from kfjax._calls.tracing import is_plain
+from kfjax._calls.tracing import is_plain, is_traced
 
 Args = ParamSpec("Args")
 Result = TypeVar("Result")
@@ -44,6 +44,8 @@ def checked(f: Callable[Args, Result]) -> Callable[Args, Result]:
         run = functools.partial(call_compiled, call, numbered=True) if is_plain() else jax.jit(call)
         with checking(True):
             error, result = run(arrays)
+        if is_traced(error):
+            raise ValueError("checked must be the outermost wrapper, as in checked(jax.jit(f)).")
         if (message := error.get()) is not None:
             raise ValueError(message.replace(" (`check` failed)", ""))
         return result

@@ -139,3 +139,8 @@ def test_a_batch_of_scalar_series_gets_its_hint_with_a_model_function_too():
     z = np.ones((20, 50))
     with pytest.raises(ValueError, match=r"use z\[\.\.\., None\]"):
         kfjax.run_filter(lambda q: kfjax.LinearModel(1, q, 1, 1), (0, 1), z, z)
+
+
+def test_checked_inside_jit_says_where_it_belongs():
+    with pytest.raises(ValueError, match="outermost"):
+        jax.jit(kfjax.checked(kfjax.cov_sqrt))(1.0)
