@@ -64,6 +64,7 @@ def test_the_gradient_of_a_shared_model_is_the_sum_over_its_tracks(use_backend, 
         assert_close(list(found), [x.sum(0) for x in expected] + [by_z], 1e-11)
 
 
+@pytest.mark.slow
 def test_an_exported_program_holds_no_native_code():
     given = jax.tree.map(np.float32, problem(2, 1, batch=(3,)))
     run = jax.jit(lambda *args: type(given)(*args).run(kfjax.log_likelihood))
@@ -147,6 +148,7 @@ def test_the_code_stays_bounded_at_any_size(use_backend, name, n):
 
 
 @pytest.mark.parametrize("name", ["native", "portable"])
+@pytest.mark.slow
 def test_the_likelihood_needs_no_memory_per_step(use_backend, name):
     use_backend(name)
 

@@ -126,6 +126,7 @@ def test_branches_equal_plain_jax(use_backend, backend, layout, is_fine):
         pytest.param("gpu", "arrays in lanes", by_data, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_gradients_of_branches_equal_plain_jax(use_backend, backend, layout, is_fine):
     use_backend(backend)
     compare(checked(is_fine), *inputs(*LAYOUTS[layout]), gradient=True)
@@ -143,6 +144,7 @@ def test_a_block_does_the_shared_work_of_a_branch_that_only_it_takes(n):
     compare(once, *inputs(n, (), (70,)))
 
 
+@pytest.mark.slow
 def test_kernels_take_branches(use_backend, monkeypatch):
     use_backend("")
     monkeypatch.setenv("KFJAX_GPU_KERNELS", "emulate")

@@ -72,6 +72,7 @@ def test_it_composes_with_jaxs_transformations(name):
     assert_same(level, PARAMS, Z, transform=TRANSFORMS[name])
 
 
+@pytest.mark.slow
 def test_a_filter_from_the_toolbox_is_one_call_and_the_ready_filter():
     model = kfjax.LinearModel([[1, 1], [0, 1]], 0.3 * np.eye(2), [[1, 0]], 0.8)
     lowered = jax.jit(tracks(compiled(own_filter))).lower(PARAMS, Z)
@@ -80,6 +81,7 @@ def test_a_filter_from_the_toolbox_is_one_call_and_the_ready_filter():
     assert_close(lowered.compile()(PARAMS, Z), expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_without_jit_it_compiles_once(caplog):
     def run(params):
         return compiled(level)(params, Z[0]), tracks(jax.grad(compiled(level)))(params, Z)
@@ -190,6 +192,7 @@ def stepped(x):
 
 @pytest.mark.parametrize("function", [mirrored, chained, filled, ordered, stepped])
 @pytest.mark.parametrize("batch", [(), (3,)])
+@pytest.mark.slow
 def test_unusual_code_is_native_and_right(function, batch):
     x = np.float32(RNG.uniform(0.5, 1.5, (*batch, 100 if function is ordered else 40)))
     assert_same(function, x, transform=jax.vmap if batch else lambda f: f)
@@ -233,6 +236,7 @@ def draws(key, p):
     ("make", "wide"),
     [(jax.random.key, False), pytest.param(jax.random.PRNGKey, True, marks=pytest.mark.slow)],
 )
+@pytest.mark.slow
 def test_random_bits_are_those_of_jax(make, wide):
     with jax.enable_x64(wide):
         keys, p = jax.random.split(make(3), 3), jnp.asarray(RNG.uniform(size=(3, 4)))

@@ -124,6 +124,7 @@ def whitened(A, B):
 
 
 @pytest.mark.parametrize("batches", [[(), ()], [(5,), (5,)], [(), (5,)]])
+@pytest.mark.slow
 def test_gradients_equal_plain_jax(batches):
     def slopes(function):
         return jax.jit(jax.grad(lambda *args: function(*args).sum(), (0, 1)))(A, B)
@@ -136,6 +137,7 @@ def test_gradients_equal_plain_jax(batches):
     assert_close(slopes(lambda A, B: run(whitened, A, B)), slopes(plain), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_gpu_kernel_factors_and_solves(monkeypatch):
     monkeypatch.setenv("KFJAX_GPU_KERNELS", "emulate")
 

@@ -184,6 +184,7 @@ def launches(work, *args):
 
 
 @pytest.mark.parametrize("tracks", [1, 100])
+@pytest.mark.slow
 def test_a_run_is_one_launch_and_a_shared_gradient_two(assemblies, tracks):
     given = with_one_model(2, 1, tracks)
     assert launches(likelihood, given) == launches(smoother, given) == (["members"], 0)
@@ -226,6 +227,7 @@ def test_a_new_batch_size_or_length_has_the_same_ptx(assemblies):
 
 
 @pytest.mark.parametrize("work", [smoother, gradient])
+@pytest.mark.slow
 def test_working_memory_is_bounded_for_any_batch(assemblies, work):
     shapes = jax.eval_shape(lambda: with_one_model(2, 1, 1))._replace(
         z=Spec((10**7, 1000, 1), "f4")

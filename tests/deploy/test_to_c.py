@@ -21,6 +21,7 @@ def echo(state, x):
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_c_gives_the_results_of_jax_and_survives_a_bad_value(dtype):
     state, steps, calls = deployed.plain(kfjax.Kalman())
     found = built_c.run(state, steps, [calls[0], ("step", np.array([np.inf, 0])), *calls[1:]])

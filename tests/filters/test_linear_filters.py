@@ -31,6 +31,7 @@ def as_linear(matrices):
 @pytest.mark.parametrize(
     "kind", [kfjax.Kalman, kfjax.Extended, pytest.param(kfjax.Unscented, marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_all_nine_equal_statsmodels_with_gaps_and_a_changing_model(kind, form):
     given = problem(3, 2, varying=True)
     model = as_linear if kind is kfjax.Kalman else as_nonlinear

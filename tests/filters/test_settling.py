@@ -68,6 +68,7 @@ def test_nor_one_that_grows_unseen_beside_a_large_one():
     np.testing.assert_allclose(result.filtered.cov[-1, 1, 1] - 1e-3, 2e-5, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_derivative_goes_on_after_its_variance_has_settled(x64):
     """It starts at the fixed point, which moves with the model."""
     given = problem(2, 1, steps=200, gaps=False)

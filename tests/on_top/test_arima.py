@@ -21,6 +21,7 @@ AT_ONCE = {"predict_first": False}
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))]
 )
+@pytest.mark.slow
 def test_random_orders_equal_sarimax(seed, x64):
     rng = np.random.default_rng(seed)
     (p, d, q, D), (P, Q), s = rng.integers(3, size=4), rng.integers(2, size=2), rng.integers(2, 5)

@@ -37,6 +37,7 @@ def test_many_fits_at_once():
     np.testing.assert_allclose(result.params["mean"], DATA.mean(1), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_step_of_many_fits_filters_once_for_both_value_and_gradient():
     def objective(p, z):
         return kfjax.log_likelihood(kfjax.LinearModel(0, 0, 1, jnp.exp(p)), (0, 0), z)
@@ -122,6 +123,7 @@ def test_any_name_serves_for_a_parameter(optimizer):
     np.testing.assert_allclose(jax.tree.leaves(result.params), [-1, 2, 3], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_value_is_that_of_the_parameters():
     optimizer = optax.chain(optax.lbfgs(), optax.keep_params_nonnegative())
     result = kfjax.fit(hill, np.ones(2), optimizer=optimizer)
@@ -219,6 +221,7 @@ def test_a_regression_with_any_unit_for_each_coefficient(count):
     np.testing.assert_allclose(found.params * units, np.linalg.lstsq(X, y)[0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_start_without_a_value_or_a_gradient_is_explained():
     with pytest.raises(ValueError, match=r"gradient by params\['b'\] is not finite at the"):
         kfjax.fit(lambda p: -jnp.linalg.norm(p["b"]) - p["a"] ** 2, {"a": 1.0, "b": np.zeros(2)})

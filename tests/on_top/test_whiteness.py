@@ -37,6 +37,7 @@ def test_a_diagonal_noise_standardizes_each_entry_alone():
     np.testing.assert_allclose(kfjax.standardized(innovation), [[1, 2]], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_statistic_is_statsmodels_after_a_diffuse_start_and_before_padding():
     y = np.random.default_rng(0).normal(size=60).cumsum()
     result = kfjax.run_filter(UNIT, kfjax.diffuse(1), np.append(y, [np.nan] * 9))

@@ -76,6 +76,7 @@ def test_the_gradient_is_a_diagonal_too():
     assert_close(gradient.variances, (X**2 / v - 1) / (2 * v), 1e-6)
 
 
+@pytest.mark.slow
 def test_missing_entries_add_nothing_to_the_density():
     faults, observed = Faults(), jnp.array([True, False, True])
     error, R = jnp.array([1, np.nan, 3]), Diagonal(jnp.array([4, np.inf, 1]))

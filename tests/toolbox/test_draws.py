@@ -50,6 +50,7 @@ def test_many_draws_are_those_of_jax(impl):
     np.testing.assert_allclose(kfjax.draw_gaussian(key, 1.0, 50_001), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_random_covariances_have_uniform_eigenvalues_and_orientation():
     P = np.float64(kfjax.random_covariance(KEY, 3, 20_000, min_eig=1.0, max_eig=5.0))
     values, vectors = np.linalg.eigh(P)

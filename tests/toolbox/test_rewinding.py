@@ -17,6 +17,7 @@ def after(digits):
     return memory
 
 
+@pytest.mark.slow
 def test_late_measurements_end_where_punctual_ones_do():
     given, method, delay = problem(2, 2), kfjax.Kalman(), 3
     model, nothing = kfjax.LinearModel(*given[:4]), np.full(2, np.nan)

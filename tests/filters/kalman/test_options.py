@@ -36,6 +36,7 @@ def by_hand(given, consider=(), bounds=None):
 @pytest.mark.parametrize(
     ("n", "form"), [(4, "auto"), slow(4, "covariance"), slow(4, "sqrt"), slow(14, "auto")]
 )
+@pytest.mark.slow
 def test_considered_states_get_no_gain(n, form):
     given = problem(n, 2)
     found = given.run(kfjax.run_filter, method=Kalman(form=form, consider=(1, 3)))
@@ -43,6 +44,7 @@ def test_considered_states_get_no_gain(n, form):
 
 
 @pytest.mark.parametrize("n", [4, slow(9)])
+@pytest.mark.slow
 def test_the_mean_is_the_most_probable_point_of_the_box(n):
     given = problem(n, 2, steps=40)
     bounds = np.resize([-0.1, 0, -np.inf, 0.2], n), np.resize([0.1, np.inf, np.inf, 0.5], n)

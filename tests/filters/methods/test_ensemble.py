@@ -14,6 +14,7 @@ from kfjax import Ensemble
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_it_tends_to_the_kalman_filter_with_gaps():
     given = problem(2, 2)
     result = given.run(kfjax.run_filter, method=Ensemble(30_000), key=KEY)
@@ -23,6 +24,7 @@ def test_it_tends_to_the_kalman_filter_with_gaps():
     assert abs(result.log_likelihood - total) < 0.1
 
 
+@pytest.mark.slow
 def test_one_update_follows_the_equations():
     """Without noise nothing is random. The last sensor is missing, and so is its row of H."""
     rng = np.random.default_rng(0)
@@ -156,6 +158,7 @@ def test_a_slip_is_named(message):
         SLIPS[message]()
 
 
+@pytest.mark.slow
 def test_each_state_may_have_its_own_inflation():
     samples = np.array([[1.0, 1], [1, -1], [-1, 1], [-1, -1]])
     blind = kfjax.LinearModel(H=[[0, 0]], R=1)

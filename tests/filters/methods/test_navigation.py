@@ -271,6 +271,7 @@ BAD = {
 
 
 @pytest.mark.parametrize("message", BAD)
+@pytest.mark.slow
 def test_errors_name_their_cause(message):
     with pytest.raises(ValueError, match=message):
         attitudes(**BAD[message])

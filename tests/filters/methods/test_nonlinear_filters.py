@@ -118,6 +118,7 @@ def test_functions_are_traced_anew_and_not_kept():
     assert reference() is None
 
 
+@pytest.mark.slow
 def test_functions_that_close_over_tracers_leak_none():
     def total(gain):
         model = kfjax.NonlinearModel(lambda x: gain * x, 0.0, lambda x: x, 1.0)

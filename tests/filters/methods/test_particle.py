@@ -11,6 +11,7 @@ KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize("resampling", ["systematic", "multinomial"])
+@pytest.mark.slow
 def test_estimates_converge_to_the_exact_ones(resampling):
     given, method = problem(2, 2), kfjax.Particle(100_000, resampling=resampling)
     result = given.run(kfjax.run_filter, method=method, key=KEY)

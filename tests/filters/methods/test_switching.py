@@ -84,6 +84,7 @@ def test_a_sure_sequence_of_modes_is_a_model_that_changes(x64, predict_first):
     assert_close(result.smoothed_modes, np.eye(2)[order], 1e-12)
 
 
+@pytest.mark.slow
 def test_gradients_hold_at_chances_of_zero(x64):
     given = problem(1, 1, batch=(2,))
 

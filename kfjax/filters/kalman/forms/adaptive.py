@@ -223,7 +223,8 @@ class Adaptive(Form):
         seen = matmul(H * H, reaching)
         shares = [jnp.where(seen > 0, ratio(ldl(S).weights, seen), 1) for S in least]
         share = jnp.clip(jnp.stack(shares).min() / len(H), 0, 1)
-        return replace(self, floor=jnp.maximum(self.floor, share * reaching))
+        floor = jnp.maximum(self.floor, share * reaching)
+        return replace(self, floor=jnp.where(can_skip(), floor, self.floor))
 
     def replaced_by(self, P: Array) -> "Adaptive":
         if len(P) <= sizes.SCALAR:
