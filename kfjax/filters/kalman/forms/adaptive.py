@@ -60,6 +60,9 @@ _LEEWAY_OF_UPDATES = 8
 # Factors become P only if each pivot is this far inside the limit, since the smallest pivot can
 # overstate the smallest eigenvalue.
 _PIVOT_MARGIN = 8
+# A log-likelihood's floor lies this far below what the next innovation can bear, since later
+# steps may magnify an error. Without it, precise sensors after a wide prior missed 1% at times.
+_FLOOR_MARGIN = 16
 # A sum rounds a term of this many units in its last place by under 1%.
 _FEWEST_UNITS = 64
 # Process noise whose correlation matrix has no eigenvalue under this can vouch for P by itself.
@@ -222,7 +225,7 @@ class Adaptive(Form):
         reaching = _noise_reaching(F, Q)
         seen = matmul(H * H, reaching)
         shares = [jnp.where(seen > 0, ratio(ldl(S).weights, seen), 1) for S in least]
-        share = jnp.clip(jnp.stack(shares).min() / len(H), 0, 1)
+        share = jnp.clip(jnp.stack(shares).min() / len(H), 0, 1) / _FLOOR_MARGIN
         floor = jnp.maximum(self.floor, share * reaching)
         return replace(self, floor=jnp.where(can_skip(), floor, self.floor))
 
