@@ -1,5 +1,6 @@
 """Checking the arguments of a run, and turning them into one `Track` for each batch element."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -34,6 +35,7 @@ from kfjax.filters.models import (
     is_linear,
 )
 from kfjax.filters.models.equations import measurement_size
+from kfjax.filters.runs import chunks, likelihood
 from kfjax.filters.runs.loop import Track
 from kfjax.filters.runs.schedule import (
     Schedule,
@@ -168,6 +170,9 @@ def _solve(
 
     parallel = parallel and series.shape[-2] > 0
     size = None if parallel else method._program_size(max(n, series.shape[-1]))
+    is_alone = task is likelihood.of_track and callable(model) and math.prod(batch) == 1
+    if is_alone and size and chunks.suits(method, series.shape[-2], size):
+        task, size = chunks.of_track, None
     options = {"task": task, "method": method, "predict_first": predict_first, "parallel": parallel}
     options |= {"plain": is_plain() and callable(model)}
     return evaluate_schedule(_run_track, model, size, operands, method._holds_functions(), options)

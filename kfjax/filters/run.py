@@ -121,14 +121,16 @@ def log_likelihood(
     predict_first: bool = True,
     parallel: bool = False,
 ) -> Float[Array, "*batch"]:
-    """Return only the log-likelihood (...) of `run_filter`, in memory that doesn't grow with T.
+    """Return only the log-likelihood (...) of `run_filter`, without storing the steps.
 
     Example:
         >>> level = LinearModel(F=1.0, Q=0.25, H=1.0, R=0.25)
         >>> round(float(log_likelihood(level, Gaussian(0.0, 0.5), [0.0])), 4)
         -0.9189
     """
-    return solve(_likelihood, model, initial, z, inputs, method, key, predict_first, parallel)
+    return solve(
+        likelihood.of_track, model, initial, z, inputs, method, key, predict_first, parallel
+    )
 
 
 def run_smoother(
@@ -173,12 +175,6 @@ def _outputs(track: Track, step: Step) -> dict[str, Any]:
         "modes": getattr(step.filtered, "modes", None),
         "effective_size": getattr(step.filtered, "_effective_size", None),
     }
-
-
-def _likelihood(faults: Faults, track: Track, parallel: bool) -> Array:
-    if parallel:
-        return associative.filter_track(faults, track, lambda _: None)[1]
-    return likelihood.of_track(faults, track)
 
 
 def _filter(faults: Faults, track: Track, parallel: bool) -> FilterResult:

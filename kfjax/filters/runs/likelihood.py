@@ -29,6 +29,7 @@ from kfjax.filters.kalman.update import is_collapsed
 from kfjax.filters.methods.gaussian import GaussianState
 from kfjax.filters.methods.kalman import Kalman
 from kfjax.filters.models import equations
+from kfjax.filters.runs import parallel as associative
 from kfjax.filters.runs.convergence import Convergence, marked
 from kfjax.filters.runs.loop import Given, Step, Track, filter_track
 from kfjax.filters.runs.schedule import Schedule
@@ -68,9 +69,11 @@ class _Head(NamedTuple):
         return can_skip() & (time >= self.length)
 
 
-def of_track(faults: Faults, track: Track) -> Array:
+def of_track(faults: Faults, track: Track, parallel: bool = False) -> Array:
     """Return the log-likelihood alone."""
-    track = track._replace(start=_free_to_absorb(track.start))
+    if parallel:
+        return associative.filter_track(faults, track, lambda _: None)[1]
+    track = track._replace(start=free_to_absorb(track.start))
     if not _has_recursions(track):
         return _value(faults, track)
     track = track._replace(start=_with_floor(track))
@@ -109,7 +112,7 @@ def of_track(faults: Faults, track: Track) -> Array:
     return total
 
 
-def _free_to_absorb(state: Any) -> Any:
+def free_to_absorb(state: Any) -> Any:
     """Allow a diffuse part to end, since no result needs δ."""
     if not isinstance(state, GaussianState) or state.belief.diffuse is None:
         return state

@@ -103,6 +103,12 @@ class Schedule(NamedTuple):
         """Return the inputs to scan over: the leaves that change with time."""
         return Row(x if x.shape[0] != 1 else None for x in jax.tree.leaves(self.inputs))
 
+    def with_sequences(self, sequences: Row) -> "Schedule":
+        """Return the schedule for other steps, whose inputs are these."""
+        leaves, structure = jax.tree.flatten(self.inputs)
+        inputs = [x if own is None else own for x, own in zip(leaves, sequences)]
+        return self._replace(inputs=jax.tree.unflatten(structure, inputs))
+
     def row(self, step: int) -> Row:
         return Row(None if x is None else x[step] for x in self.sequences())
 
