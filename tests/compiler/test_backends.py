@@ -183,3 +183,10 @@ def test_a_gpus_default_layout_filters_tracks_with_gaps_as_statsmodels_does(use_
         filtered, *_, total = with_statsmodels(given.member(k))
         own = found.filtered.mean[k], found.filtered.cov[k], found.log_likelihood[k]
         assert_close(own, (filtered, total), 2e-5)
+
+
+def test_a_small_filter_has_no_branch_on_a_gpu(use_backend):
+    """At each one the host waits for the device, and XLA fuses nothing across it."""
+    use_backend("gpu")
+    lowered = jax.jit(lambda x: x.run(kfjax.log_likelihood)).lower(problem(2, 1, batch=(3,)))
+    assert "stablehlo.case" not in lowered.as_text()

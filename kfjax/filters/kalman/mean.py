@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kfjax._compiler import fast_path
+from kfjax._compiler import can_skip, fast_path, sizes
 from kfjax._linalg import diagonal, epsilon, matmul, matvec
 from kfjax._linalg.double_word import DoubleWord, rounding_error
 
@@ -92,6 +92,8 @@ def _rounding(A: Array, x: Mean, offset: Array | int, rounded: Array, near: Arra
     """Return the exact A x + offset minus `rounded`, or 0 if x is `near` the origin."""
     assert x.remainder is not None
     given = lax.stop_gradient((A, DoubleWord(x.value, x.remainder), offset, rounded))
+    if len(x.value) <= sizes.SCALAR:  # On XLA, a branch would cost more than this little work.
+        near &= can_skip()
     return fast_path(near, jnp.zeros_like(rounded), rounding_error, *given)
 
 
