@@ -143,6 +143,22 @@ class Faults:
         self.adopt(bits, step)
         return result
 
+    def or_rerun(
+        self, usable: Array, result: Result, size: int, function: Callable[..., Result]
+    ) -> Result:
+        """Return the `result` of a trial if it is `usable`, or else run `function(faults)`.
+
+        That is a `subprogram` over time, whose faults are recorded.
+        """
+
+        def rerun() -> tuple[Result, Array, Array]:
+            inner = self.nested()
+            return inner.subprogram(size, function), inner.bits, inner.step
+
+        result, bits, step = jax.lax.cond(usable, lambda: (result, _NONE, _NO_STEP), rerun)
+        self.adopt(bits, step)
+        return result
+
     def adopt(self, bits: Array, step: Array) -> None:
         """Take over the bits and the step of a nested run, unless a check has already failed."""
         before = self.bits

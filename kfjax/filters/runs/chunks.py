@@ -70,21 +70,8 @@ def of_track(faults: Faults, track: Track, parallel: bool) -> Array:
     rest = jax.tree.map(partial(cut, mode="edge"), (track.remainder, track.schedule.sequences()))
     chunks = (trial := faults.nested()).vmap(size, run, np.arange(_CHUNKS) == 0, z, *rest)
     fits = _fit_together(*lax.stop_gradient((chunks.last, chunks.warm))) & (trial.bits == 0)
-
-    def in_sequence() -> tuple[Array, Array, Array]:
-        inner = faults.nested()
-        return (
-            inner.subprogram(size, partial(likelihood.of_track, track=track)),
-            inner.bits,
-            inner.step,
-        )
-
-    no_fault = jnp.int32(0), jnp.int32(-1)
-    total, bits, step = lax.cond(
-        fits, lambda: (chunks.log_likelihood.sum(), *no_fault), in_sequence
-    )
-    faults.adopt(bits, step)
-    return total
+    in_sequence = partial(likelihood.of_track, track=track)
+    return faults.or_rerun(fits, chunks.log_likelihood.sum(), size, in_sequence)
 
 
 def _displaced(state: GaussianState) -> GaussianState:

@@ -44,10 +44,8 @@ class Convergence(NamedTuple):
 
         Nothing is frozen under differentiation, since the derivative may not have converged.
         """
-        same, (summary, scales) = (
-            (observed == self.observed).all(),
-            lax.stop_gradient(new).summary(),
-        )
+        same = (observed == self.observed).all()
+        summary, scales = lax.stop_gradient(new).summary()
         roundings = jnp.clip(self.age >> 3, _FEWEST, _MOST)
         tolerance = roundings.astype(summary.dtype) * epsilon(summary)
         near = same & (abs(summary - self.reference) <= tolerance * scales).all()

@@ -175,7 +175,8 @@ def _tail(track: Track, stored: _Stored, head: _Head) -> tuple[Gaussian, tuple[P
     def retreat(carry: Any, step: _Stored) -> tuple[Any, Array]:
         (r, N), convergence, handed, gradient = carry
         convergence, N = marked((convergence, N))
-        gains, covariance = rarely_changing(step.gains), rarely_changing(step.before.belief[0])
+        gains = rarely_changing(step.gains)
+        covariance = rarely_changing(step.before.belief.covariance)
         before = Gaussian(step.before.mean, covariance.matrix())
         earlier, share = step_back(Adjoint(r, N), F, model, noise, before, gains, step.errors)
         convergence, held = convergence.after(Full(N), Full(earlier.N), gains.observed)

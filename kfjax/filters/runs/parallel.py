@@ -92,16 +92,9 @@ def or_in_sequence(
         return in_parallel(faults)[0]
     result, accurate = in_parallel(trial := faults.nested())
     size = max(len(track.start.mean), track.z.shape[1])
-
-    def again() -> tuple[Result, Array, Array]:
-        inner = faults.nested()
-        return inner.subprogram(size, in_sequence), inner.bits, inner.step
-
     P = lax.stop_gradient(covariance.matrix())
     accurate &= is_well_conditioned(P, diagonal(P), jnp.zeros_like(P[0])) & (trial.bits == 0)
-    result, bits, step = lax.cond(accurate, lambda: (result, trial.bits, trial.step), again)
-    faults.adopt(bits, step)
-    return result
+    return faults.or_rerun(accurate, result, size, in_sequence)
 
 
 def each_step(faults: Faults, track: Track, function: Callable[..., Result], *more: Any) -> Result:
