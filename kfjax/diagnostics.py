@@ -13,7 +13,7 @@ from kfjax._calls.convert import as_array
 from kfjax._calls.evaluation import Operand, evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.shortcut import shortcut
-from kfjax._calls.types import ArrayLike, Diagonal, Gaussian
+from kfjax._calls.types import ArrayLike, Diagonal, Gaussian, variances_of
 from kfjax._linalg import chi_square, diagonal, epsilon, root
 from kfjax.filters.methods.state import Innovation, gaussian_operand
 from kfjax.likelihood import distance_and_log_det, observed_block
@@ -160,7 +160,7 @@ def interval(
 
 
 def _bounds(faults: Faults, mean: Array, cov: Any, p: Array) -> tuple[Array, Array]:
-    variances = cov.variances if isinstance(cov, Diagonal) else diagonal(cov)
+    variances = variances_of(cov)
     finite = jnp.where(variances < jnp.inf, variances, 0)
     # A filter can leave a variance that should be zero a little below it.
     least = -(epsilon(mean) ** 0.5) * finite.max()

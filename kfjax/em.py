@@ -18,7 +18,7 @@ from kfjax._calls.evaluation import Operand, evaluate, precision_of
 from kfjax._calls.faults import Faults
 from kfjax._calls.progress import run_search
 from kfjax._calls.tracing import is_plain
-from kfjax._calls.types import ArrayLike, Diagonal, Gaussian
+from kfjax._calls.types import ArrayLike, Diagonal, Gaussian, variances_of
 from kfjax._compiler import standard_promotion, subprogram
 from kfjax._linalg import (
     diagonal,
@@ -84,7 +84,8 @@ def fit_em(
     diagonal. `.value` is the sum of the log-likelihoods over the batch.
 
     EM can't move an equation that has no noise. Learning its matrix or its offset is therefore a
-    bad value, unless the equation only copies a state, as that of a lag does.
+    bad value. An equation that only copies a state, as that of a lag does, counts as the model's
+    structure and stays as it is, but for an offset that z would show.
 
     Args:
         model: The model to start from.
@@ -119,7 +120,7 @@ def fit_em(
     given = model, start.value, measured, remainders, tol
     best, last = run_search("fit_em", max_steps, progress, climb, *given, functions=False)
     for faults in best.faults:
-        faults.report(traced=False)
+        faults.report()
     return FitResult(best.params, last.highest, last.converged, last.steps, best.smoothed)
 
 
@@ -135,23 +136,30 @@ def _checked_for_noise(model: LinearModel, learn: Sequence[str]) -> LinearModel:
     fields = model._fields()
     for names in model._DYNAMICS, model._MEASUREMENT:
         A, noise, _ = map(fields.get, names)
-        if (
-            (learnt := [x for x in names[::2] if x in learn])
-            and A is not None
-            and noise is not None
-        ):
-            operands = {names[0]: (A, 2), names[1]: (noise, checks.own_axes(noise))}
-            zeros = evaluate(_require_noise, max(A.shape[-2:]), operands, names=(names[1], *learnt))
+        learnt = [x for x in names[::2] if x in learn]
+        if learnt and A is not None and noise is not None and model.H is not None:
+            operands = {
+                names[0]: (A, 2),
+                names[1]: (noise, checks.own_axes(noise)),
+                "model.H": (model.H, 2),
+            }
+            size = max(*A.shape[-2:], model.H.shape[-2])
+            zeros = evaluate(_require_noise, size, operands, names=(names[1], *learnt))
             fields[names[0]] = A + zeros.sum().astype(A.dtype)
     return LinearModel(**fields)._with_pattern(model._pattern)
 
 
-def _require_noise(faults: Faults, A: Array, noise: Any, names: tuple[str, ...]) -> Array:
+def _require_noise(
+    faults: Faults, A: Array, noise: Array | Diagonal, H: Array, names: tuple[str, ...]
+) -> Array:
     """Return 0, which a fault turns into NaN. `names` are the noise's and the learnt fields'."""
-    variances = noise.variances if isinstance(noise, Diagonal) else diagonal(noise)
+    variances = variances_of(noise)
     copies = ((A != 0).sum(1) == 1) & (A.sum(1) == 1)
     if names[0] == "Q":
         copies &= diagonal(A) == 0
+    if "state_offset" in names:  # The other offsets can make up for that of an unmeasured lag.
+        copies &= (H == 0).all(0)
+    copies &= "measurement_offset" not in names
     # Bad values and missing entries are for the filter to judge.
     counted = jnp.isfinite(variances) & (variances >= 0) & ~(copies & (variances == 0))
     noisy = (variances > 0) | ~counted

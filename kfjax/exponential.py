@@ -130,8 +130,9 @@ def _double(half: Flow) -> Flow:
     excess = excess * (2 + excess) + returns.sum(0)
     # What goes to another state and back is rounded, and squaring doubles any error that lasts.
     exchanged, own = lax.stop_gradient((abs(returns).sum(0), diagonal(F) ** 2))
-    lasts = (exchanged + own > _FADED) | (errors > _MOST_ERROR)
-    errors = jnp.where(lasts, 2 * errors + epsilon(F) * ratio(exchanged, exchanged + own), 0)
+    doubled = 2 * errors + epsilon(F) * ratio(exchanged, exchanged + own)
+    # An error past the limit stays there, even if F then fades or overflows.
+    errors = jnp.select([errors > _MOST_ERROR, exchanged + own > _FADED], [errors, doubled])
     slow = abs(excess) < 0.5
     return Flow(
         with_diagonal(square, jnp.where(slow, 1 + excess, diagonal(square))),

@@ -9,7 +9,9 @@ from kfjax._calls import checks
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike
-from kfjax._linalg import diagonal, ratio, semidefinite, spectral, with_diagonal
+from kfjax._linalg import diagonal, ratio, root, semidefinite, spectral, with_diagonal
+
+_GUESSED = 32  # A variance that repair has raised weighs this many times less in the clipping.
 
 
 class UDU(NamedTuple):
@@ -131,6 +133,11 @@ def repair_covariance(matrix: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*
 def _repair(faults: Faults, matrix: Array) -> Array:
     P = semidefinite.symmetrize(faults.finite("matrix", matrix))
     variances = diagonal(P)
-    needed = jnp.minimum(ratio(P, variances) * P, variances).max(1)
-    raised = with_diagonal(P, jnp.where((variances > 0) & (needed > variances), needed, variances))
-    return jnp.where(semidefinite.is_semidefinite(P), P, spectral.clip_eigenvalues(raised))
+    pairs = ratio(P, variances) * P
+    needed = jnp.minimum(pairs, variances).max(1)
+    impossible = (variances > 0) & (needed > variances)
+    raised = with_diagonal(P, jnp.where(impossible, needed, variances))
+    # A raised variance is a guess, so larger units let it take most of the remaining change.
+    partners = jnp.where(pairs > variances[:, None], variances, 0).max(1)
+    units = jnp.where(impossible, root(jnp.clip(ratio(partners, needed), 1, _GUESSED)), 1)
+    return jnp.where(semidefinite.is_semidefinite(P), P, spectral.clip_eigenvalues(raised, units))

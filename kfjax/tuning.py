@@ -105,7 +105,10 @@ def fit(
     params, (arrays, loss) = _as_params(params), _as_loss(objective, args)
 
     key = None if key is None else as_key(key)
-    # Only a traced search can come under `vmap`, and a live step must see the faults within it.
+    keys = () if key is None else (key,)
+    if noting.value:  # A bad start is a fault, but a bad trial point only turns the search back.
+        loss(arrays, params, *keys)
+    # Only a traced search outside a live step can come under `vmap`.
     loop = jax.lax.while_loop if is_plain() or noting.value else queued_while_loop
 
     def search(show: Any, params: Any, arrays: Any, key: Any) -> FitResult:
@@ -115,7 +118,8 @@ def fit(
         best, lowest, *rest = run(value, params, *keys, optimizer, max_steps, tol, show)
         return FitResult(best, -lowest, *rest)
 
-    result = run_search("fit", max_steps, progress, search, params, arrays, key)
+    with noting(False):
+        result = run_search("fit", max_steps, progress, search, params, arrays, key)
     if is_plain() and key is None and not result.converged and result.steps <= 1:
         _explain_bad_start(partial(loss, arrays), params)
     return result

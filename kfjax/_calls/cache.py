@@ -55,14 +55,10 @@ class _Variant(NamedTuple):
         return not ((data != self.written) & self.kept).any()
 
 
-def call_compiled(function: Callable[..., Any], *args: Any, numbered: bool = False) -> Any:
+def call_compiled(function: Callable[..., Any], *args: Any) -> Any:
     """Return `jax.jit(function)(*args)` in an eager call, compiling only if the trace is new.
 
     The function is traced at every call.
-
-    Args:
-        numbered: Whether integer constants differ from trace to trace, as `checkify`'s error codes
-            do.
     """
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return function(*args)
@@ -73,12 +69,12 @@ def call_compiled(function: Callable[..., Any], *args: Any, numbered: bool = Fal
             lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), return_shape=True
         )(*leaves)
         live, _ = partial_eval.dce_jaxpr(traced.jaxpr, True, instantiate=True)
-        run = _prepare(ClosedJaxpr(live, traced.consts), leaves, numbered)
+        run = _prepare(ClosedJaxpr(live, traced.consts), leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), run())
 
 
 @standard_promotion
-def _prepare(closed: ClosedJaxpr, args: list[Any], numbered: bool) -> Callable[[], list[Array]]:
+def _prepare(closed: ClosedJaxpr, args: list[Any]) -> Callable[[], list[Array]]:
     """Find or compile the executable for a jaxpr, and return it bound to its arguments."""
     prints = Fingerprints()
     try:
@@ -104,7 +100,7 @@ def _prepare(closed: ClosedJaxpr, args: list[Any], numbered: bool) -> Callable[[
         if known:
             masks = _kept_entries(small, known[-1])
         else:
-            masks = {i: np.full(x.shape, _stays(constants[i], numbered)) for i, x in small.items()}
+            masks = {i: np.full(x.shape, _stays(constants[i])) for i, x in small.items()}
         lifted = [i for i, mask in masks.items() if not mask.all()]
         chosen = dict.fromkeys(large, np.zeros((), bool)) | {i: masks[i] for i in lifted}
         code = lift(prints, closed, [chosen.get(i) for i in range(len(constants))])
@@ -136,15 +132,13 @@ def _variants(_: Hashable) -> list[_Variant]:
 register_backend_cache(_variants, "kfjax's compiled calls")
 
 
-def _stays(constant: Constant, numbered: bool) -> bool:
+def _stays(constant: Constant) -> bool:
     """Return whether the first compilation writes a small constant into the code.
 
     All constants inside a batch element's program are written. Outside, only scalars are, since a
-    program can't exploit the values of its operands. `numbered` excludes integer scalars.
+    program can't exploit the values of its operands.
     """
-    if any(eqn.primitive is members_p for eqn in constant.inside):
-        return True
-    return not (constant.aval.shape or (numbered and constant.aval.dtype.kind == "i"))
+    return not constant.aval.shape or any(eqn.primitive is members_p for eqn in constant.inside)
 
 
 def _kept_entries(small: dict[int, np.ndarray], last: _Variant) -> dict[int, np.ndarray]:

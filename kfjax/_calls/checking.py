@@ -6,25 +6,21 @@ from typing import ParamSpec, TypeVar
 
 import jax
 from jax import Array
-from jax.experimental import checkify
 
 from kfjax._calls.cache import call_compiled
 from kfjax._calls.convert import split_arrays
+from kfjax._calls.notes import Cause, Failure, gather, noting
 from kfjax._calls.tracing import is_plain, is_traced
 
 Args = ParamSpec("Args")
 Result = TypeVar("Result")
-
-# Part of the key of jit's cache, so that code traced without checks is never reused with them.
-checking = jax.make_user_context(False)
 
 
 def checked(f: Callable[Args, Result]) -> Callable[Args, Result]:
     """Compile `f` so that bad values raise inside transformations too.
 
     Make it the outermost wrapper while you look for the cause of a NaN. It traces at every call
-    and runs slower. It can't see into `fit`, nor into a scan of your own that is differentiated:
-    check the objective itself there.
+    and runs slower. Of a `fit`, it checks the objective at the start.
 
     Example:
         >>> checked(jax.vmap(cov_sqrt))(jnp.array([[[1.0]], [[-1.0]]]))
@@ -34,20 +30,25 @@ def checked(f: Callable[Args, Result]) -> Callable[Args, Result]:
 
     @functools.wraps(f)
     def wrapper(*args: Args.args, **kwargs: Args.kwargs) -> Result:
-        arrays, restore = split_arrays((args, kwargs))
+        (arrays, restore), causes = split_arrays((args, kwargs)), list[Cause]()
 
-        @checkify.checkify
         def call(arrays: dict[int, Array]) -> Result:
             args, kwargs = restore(arrays)
             return f(*args, **kwargs)
 
-        run = functools.partial(call_compiled, call, numbered=True) if is_plain() else jax.jit(call)
-        with checking(True):
-            error, result = run(arrays)
-        if is_traced(error):
+        def with_failure(arrays: dict[int, Array]) -> tuple[Result, Failure]:
+            with noting(True):
+                jaxpr, shapes = jax.make_jaxpr(call, return_shape=True)(arrays)
+            results, failure = gather(causes, jaxpr, jax.tree.leaves(arrays), in_models=True)
+            return jax.tree.unflatten(jax.tree.structure(shapes), results), failure
+
+        run = functools.partial(call_compiled, with_failure) if is_plain() else with_failure
+        result, failure = run(arrays)
+        if is_traced(failure):
             raise ValueError("checked must be the outermost wrapper, as in checked(jax.jit(f)).")
-        if (message := error.get()) is not None:
-            raise ValueError(message.replace(" (`check` failed)", ""))
+        code, member, step = map(int, failure)
+        if code:
+            raise ValueError(causes[code - 1].message(member, step))
         return result
 
     return wrapper

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from kfjax._calls.convert import as_array
-from kfjax._calls.types import Diagonal
+from kfjax._calls.types import Diagonal, matrix_of
 from kfjax._compiler import ieee_arithmetic, standard_promotion
 from kfjax._compiler.broadcasting import broadcast_shapes
 
@@ -72,11 +72,7 @@ def square(name: str, value: Any, size: int | None = None, match: str = "") -> A
 @standard_promotion
 def covariance(name: str, value: Any, size: int | None = None, match: str = "") -> Array:
     """Return a covariance as an array (..., size, size), expanding a `Diagonal`."""
-    cov = noise(name, value, size, match)
-    if not isinstance(cov, Diagonal):
-        return cov
-    # A product with the identity would turn an infinite variance's row into NaN.
-    return jnp.where(jnp.eye(width(cov), dtype=bool), cov.variances[..., None], 0)
+    return matrix_of(noise(name, value, size, match))
 
 
 def noise(name: str, value: Any, size: int | None = None, match: str = "") -> Array | Diagonal:

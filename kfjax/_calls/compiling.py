@@ -9,7 +9,6 @@ from jax import Array
 
 from kfjax._calls import checks
 from kfjax._calls.cache import call_compiled
-from kfjax._calls.checking import checking
 from kfjax._calls.convert import split_arrays
 from kfjax._calls.notes import noting
 from kfjax._calls.tracing import is_plain
@@ -46,7 +45,7 @@ def compiled(function: Callable[Args, Result], *, fallback: str = "warn") -> Cal
     @functools.wraps(function, updated=())
     def wrapper(*args: Args.args, **kwargs: Args.kwargs) -> Result:
         # `checked` and `deploy` must see each call of kfjax's, and compile all of it themselves.
-        if checking.value or noting.value:
+        if noting.value:
             return function(*args, **kwargs)
         arrays, restore = split_arrays((args, kwargs))
 

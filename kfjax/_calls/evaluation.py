@@ -88,8 +88,8 @@ def evaluate(
         deferred.append(faults)
     elif not plain and noting.value:
         return note(faults, result)
-    else:
-        faults.report(not plain and is_traced((values, result, faults)))
+    elif plain or not is_traced((values, result, faults)):
+        faults.report()
     return result
 
 

@@ -14,12 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.experimental import checkify
 
-from kfjax._calls.checking import checking
-from kfjax._calls.types import Diagonal
+from kfjax._calls.types import Diagonal, variances_of
 from kfjax._compiler import map_members, scan, subprogram
-from kfjax._linalg import diagonal, is_positive, semidefinite
+from kfjax._linalg import diagonal, is_huge, is_positive, semidefinite
 
 Result = TypeVar("Result")
 
@@ -32,6 +30,7 @@ NOT_SYMMETRIC = "{} is not symmetric"
 INDEFINITE = "{} is indefinite, not positive semidefinite (see kfjax.repair_covariance)"
 NEGATIVE_VARIANCE = "{} has a negative variance"
 NEGATIVE_DIAGONAL = "{} is indefinite, not positive semidefinite: it has a negative variance"
+HUGE_VARIANCE = "{} has a variance too large to divide by"
 ZERO_VARIANCE = "{} is not positive definite: it has a variance of zero"
 
 
@@ -195,6 +194,8 @@ class Faults:
 
     def covariance(self, name: str, P: Any, *, definite: bool = False) -> Any:
         """Check that P is a covariance, `definite` if asked, and return it exactly symmetric."""
+        if definite:
+            self.require(~is_huge(variances_of(P)), HUGE_VARIANCE.format(name))
         if isinstance(P, Diagonal):
             self.require(self.finite(name, P.variances) >= 0, NEGATIVE_VARIANCE.format(name))
             if definite:
@@ -222,40 +223,19 @@ class Faults:
         spoiled = iter(_spoil(ok, _floats(leaves), _floats(jax.tree.leaves(inputs))))
         return jax.tree.unflatten(structure, [next(spoiled) if _floats([x]) else x for x in leaves])
 
-    def report(self, traced: bool) -> None:
-        """Raise for the first bad batch element, unless the call is `traced`.
-
-        Inside `checked`, emit `checkify` checks instead.
-        """
-        if not self.messages:
-            return
-        if checking.value and self.bits.size:
-            self._check()
-        elif not traced and _any(self.bits):
+    def report(self) -> None:
+        """Raise for the first bad batch element, if there is one."""
+        if self.messages and _any(self.bits):
             bits, index = _first(self.bits)
-            step = [] if self.step is None or self.step[index] < 0 else [self.step[index]]
-            message = self._message(_lowest(bits), bool(step))
-            raise BadValueError(message.format(*map(int, [*index, *step])))
-
-    def _check(self) -> None:
-        """Emit a `checkify` check for each cause."""
-        bits, index = _first(self.bits)
-        for bit in range(len(self.causes)):
-            passed = bits & (1 << bit) == 0
-            if self.step is not None:
-                step = self.step[index]
-                checkify.check(passed | (step < 0), self._message(bit, True), *index, step)
-            checkify.check(passed, self._message(bit, False), *index)
-
-    def _message(self, bit: int, step: bool) -> str:
-        return located(self.causes[bit], self.bits.ndim, step)
+            step = -1 if self.step is None else int(self.step[index])
+            raise BadValueError(located(self.causes[_lowest(bits)], index, step))
 
 
-def located(cause: str, rank: int, step: bool) -> str:
-    """Return `cause` as a format string with fields for `rank` batch indices and maybe a step."""
-    index = ", ".join(["{}"] * rank)
-    index = f"({index})" if rank > 1 else index
-    places = [f"batch index {index}"] * bool(index) + ["step {}"] * step
+def located(cause: str, index: Sequence[Any], step: int) -> str:
+    """Return the message for a cause, a batch index that may be empty, and a step or −1."""
+    numbers = tuple(map(int, index))
+    places = [f"batch index {numbers if len(numbers) > 1 else numbers[0]}"] if numbers else []
+    places += [f"step {step}"] if step >= 0 else []
     return f"{cause}, first at {', '.join(places)}." if places else f"{cause}."
 
 

@@ -1,7 +1,7 @@
 """Faults that are left in a trace as marker equations (notes), and gathered into one output.
 
-Unlike a deferred fault, a note may lie within any loop, branch or transformation. Notes inside the
-program of a batch element aren't gathered, so that the message is the same as in an eager call.
+Unlike a deferred fault, a note may lie within any loop, branch or transformation. That serves
+`checked` and live steps.
 """
 
 from collections.abc import Sequence
@@ -19,6 +19,7 @@ from kfjax._compiler.fingerprint import opened
 from kfjax._compiler.front.control import scan_operands
 from kfjax._compiler.front.reader import called
 from kfjax._compiler.markers import note_p
+from kfjax._compiler.primitive import members_p, run_plainly
 
 # Part of the key of jit's cache, so that code traced without notes is never reused with them.
 noting = jax.make_user_context(False)
@@ -32,8 +33,7 @@ class Cause(NamedTuple):
 
     def message(self, member: int, step: int) -> str:
         """Return the error message for a flat batch index and a time step, which may be −1."""
-        places = [*np.unravel_index(member, self.batch), *[step] * (step >= 0)]
-        return located(self.text, len(self.batch), step >= 0).format(*places)
+        return located(self.text, np.unravel_index(member, self.batch), step)
 
 
 class Failure(NamedTuple):
@@ -64,18 +64,24 @@ def note(faults: Faults, result: Any) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def gather(causes: list[Cause], code: Any, args: Sequence[Any]) -> tuple[list[Array], Failure]:
+def gather(
+    causes: list[Cause], code: Any, args: Sequence[Any], *, in_models: bool = False
+) -> tuple[list[Array], Failure]:
     """Evaluate a jaxpr, and return its results and the first failure in its notes.
 
-    The causes that the notes name are appended to `causes`.
+    Args:
+        causes: The list to which the causes that the notes name are appended.
+        in_models: Whether the notes of calls inside a model's functions count too. A batch with
+            such notes then runs as plain JAX.
     """
-    return _Gatherer(causes).run(code, args, Failure())
+    return _Gatherer(causes, in_models).run(code, args, Failure())
 
 
 class _Gatherer(NamedTuple):
     """A jaxpr interpreter that threads the first `Failure` through calls, loops and branches."""
 
     causes: list[Cause]
+    in_models: bool
 
     def run(self, code: Any, args: Sequence[Any], failure: Failure) -> tuple[list[Array], Failure]:
         jaxpr, consts = opened(code)
@@ -93,7 +99,11 @@ class _Gatherer(NamedTuple):
         op, params = eqn.primitive, eqn.params
         if op is note_p:
             return args, self._after(failure, args[0], args[1], params["about"])
-        if _holds_notes(eqn):
+        if self._holds_notes(eqn):
+            if op is members_p:
+                return self.run(
+                    jax.make_jaxpr(partial(run_plainly, **params))(*args), args, failure
+                )
             if op is lax.scan_p:
                 return self._scan(eqn, args, failure)
             if op is lax.while_p:
@@ -149,8 +159,10 @@ class _Gatherer(NamedTuple):
 
         return lax.while_loop(lambda x: x[0].any(), step, tested(args[second:], failure))[1:]
 
-
-def _holds_notes(eqn: Any) -> bool:
-    bodies = jaxprs_in_params(eqn.params) if (body := called(eqn)) is None else [body]
-    inner = (each for jaxpr in bodies for each in jaxpr.eqns)
-    return eqn.primitive is note_p or any(map(_holds_notes, inner))
+    def _holds_notes(self, eqn: Any) -> bool:
+        if eqn.primitive is members_p:
+            bodies = [opened(eqn.params["program"].jaxpr)[0]] if self.in_models else []
+        else:
+            bodies = [*jaxprs_in_params(eqn.params)] if (body := called(eqn)) is None else [body]
+        inner = (each for jaxpr in bodies for each in jaxpr.eqns)
+        return eqn.primitive is note_p or any(map(self._holds_notes, inner))

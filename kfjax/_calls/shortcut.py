@@ -42,7 +42,7 @@ def shortcut(*static: str, pads: bool = True) -> Callable[[Function], Function]:
             if is_plain() and (found := _try(function, static, pads, args, kwargs)) is not None:
                 result, faults = found
                 for each in faults:
-                    each.report(traced=False)
+                    each.report()
                 return result
             return function(*args, **kwargs)
 

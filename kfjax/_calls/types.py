@@ -4,7 +4,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+from kfjax._linalg import diagonal
 
 # In an annotation, `ArrayLike` is anything that `convert.as_array` accepts: JAX and NumPy arrays,
 # nested lists, pandas objects and masked arrays.
@@ -37,3 +40,18 @@ class Diagonal:
     """
 
     variances: Float[ArrayLike, "*batch m"]
+
+
+def variances_of(cov: Array | Diagonal) -> Array:
+    """Return the diagonal (..., m) of a covariance of either kind."""
+    if isinstance(cov, Diagonal):
+        return cov.variances
+    return jnp.vectorize(diagonal, signature="(m,m)->(m)")(cov)
+
+
+def matrix_of(cov: Array | Diagonal) -> Array:
+    """Return a covariance of either kind as a matrix (..., m, m)."""
+    if not isinstance(cov, Diagonal):
+        return cov
+    # A product with the identity would turn an infinite variance's row into NaN.
+    return jnp.where(jnp.eye(cov.variances.shape[-1], dtype=bool), cov.variances[..., None], 0)

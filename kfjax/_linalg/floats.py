@@ -18,6 +18,11 @@ def is_positive(x: Array) -> Array:
     return x >= jnp.finfo(x.dtype).tiny
 
 
+def is_huge(x: Array) -> Array:
+    """Return whether x is finite, but so large that its reciprocal is denormal."""
+    return (x > 1 / jnp.finfo(x.dtype).tiny) & (x < jnp.inf)
+
+
 @jax.custom_jvp
 def inverse(x: Array) -> Array:
     """Return 1 / x, with a derivative that is accurate even where x² would underflow."""

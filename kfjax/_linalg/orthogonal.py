@@ -4,14 +4,12 @@ For large factors a fast path does form the matrix, and falls back on Gram-Schmi
 many digits.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from kfjax._compiler import fast_path, sizes, sweep
 from kfjax._linalg.blocks import MOST_LOSS, solve_lower, try_cholesky
-from kfjax._linalg.floats import cancel, flush, inverse, ratio, underflow_limit
+from kfjax._linalg.floats import epsilon, flush, inverse, ratio, underflow_limit
 from kfjax._linalg.matrices import (
     Factor,
     diagonal,
@@ -29,18 +27,25 @@ def orthogonalize(factor: Factor, count: int) -> tuple[Factor, Factor]:
     Return two factors whose matrices add up to the matrix of `factor`: a unit lower triangular
     factor with `count` columns, and a remainder whose first `count` rows are zero. A row whose
     variance is under the `underflow_limit` is not projected out of the others.
+
+    An entry that is within rounding of the largest of its `terms` counts as zero. In a column of a
+    vague prior, with a weight of 10¹², its square would otherwise swamp the small variances.
     """
-    index = jnp.arange(len(factor.columns))
+    index, rounding = jnp.arange(len(factor.columns)), 2 * epsilon(factor.columns)
 
-    def project(W: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
-        products = matmul(W, W[j] * factor.weights)
-        pivot = flush(products[j], underflow_limit(W))
-        along = jnp.where(index > j, ratio(products, pivot), 0)
-        rest = jnp.where((index > j)[:, None], cancel(W, jnp.outer(along, W[j])), 0)
-        return rest, (jnp.where(index == j, 1, along), products[j])
+    def project(rows: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Factor]:
+        W, terms = rows
+        row = flush(W[j], rounding * terms[j])
+        products = matmul(jnp.where((index == j)[:, None], row, W), row * factor.weights)
+        along = jnp.where(index > j, ratio(products, flush(products[j], underflow_limit(W))), 0)
+        rest = jnp.where((index > j)[:, None], W - jnp.outer(along, row), 0)
+        taken = jnp.outer(abs(along), jnp.where(row != 0, terms[j], 0))
+        terms = jnp.maximum(terms, lax.stop_gradient(taken))
+        return (rest, terms), Factor(jnp.where(index == j, 1, along), products[j])
 
-    rest, (columns, pivots) = sweep(project, factor.columns, count)
-    return Factor(columns.T, pivots), Factor(rest, factor.weights)
+    start = factor.columns, lax.stop_gradient(abs(factor.columns))
+    (rest, terms), (columns, pivots) = sweep(project, start, count)
+    return Factor(columns.T, pivots), Factor(flush(rest, rounding * terms), factor.weights)
 
 
 def triangularize(factor: Factor, refined: bool = True) -> Factor:

@@ -24,6 +24,8 @@ from kfjax._linalg import (
     zeroed,
 )
 
+_Pair = tuple[Array, Array]
+
 
 def rounding(P: Array) -> float:
     """Return the relative change of the variances that covers a covariance's rounding errors."""
@@ -140,18 +142,21 @@ def _factor_around_null_columns(P: Array) -> Factor:
     index, fixed = jnp.arange(len(P)), lax.stop_gradient(P)
     sigmas = jnp.sqrt(abs(diagonal(fixed)) + underflow(P))
 
-    def judge(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
-        column, errors = rest[:, j], rounding(P) * sigmas * sigmas[j]
+    def judge(carry: _Pair, j: Array) -> tuple[_Pair, _Pair]:
+        rest, terms = carry
+        column, errors = rest[:, j], rounding(P) * terms * terms[j]
         null, regular = ((index < j) | (abs(column) <= errors)).all(), column[j] > errors[j]
         below = jnp.where((index > j) & regular, ratio(column, column[j]), 0)
-        return rest - jnp.outer(below, column), (null, null | regular)
+        # A small pivot magnifies the rounding errors of the rows that it is taken from.
+        terms = jnp.maximum(terms, abs(below) * terms[j])
+        return (rest - jnp.outer(below, column), terms), (null, null | regular)
 
-    null, stable = sweep(judge, fixed, len(P))[1]
+    null, stable = sweep(judge, (fixed, sigmas), len(P))[1]
     null &= stable.all()
     # A null column's pivot is barely positive, so that the factor still has P's derivatives.
     barely = jnp.where(null & (diagonal(P) > 0), (epsilon(P) ** 1.5 * sigmas) ** 2, 0)
 
-    def eliminate(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+    def eliminate(rest: Array, j: Array) -> tuple[Array, _Pair]:
         column = zeroed(rest[:, j], null[j])
         pivot = column[j] + barely[j]
         below = jnp.where(index > j, ratio(column, pivot), 0)

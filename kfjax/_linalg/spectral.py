@@ -74,12 +74,14 @@ def eigen_root(P: Array, *, symmetric: bool) -> Array:
     return sigmas[:, None] * matmul(U, middle, U.T if symmetric else _turn(values, change))
 
 
-def clip_eigenvalues(P: Array) -> Array:
-    """Return P with the negative eigenvalues of its correlation matrix A set to zero.
+def clip_eigenvalues(P: Array, units: Array) -> Array:
+    """Return P with the negative eigenvalues of a scaled matrix A set to zero.
 
+    A is the correlation matrix, with each row and column divided by its entry of `units`.
     Derivatives come from writing the clipped matrix as (A + √(A²)) / 2.
     """
-    sigmas, A = _standardize(P)
+    sigmas, correlation = _standardize(P)
+    sigmas, A = sigmas * units, correlation / jnp.outer(units, units)
     values, U = eigh(A)
     change = (_change(A, U) + _root_change(abs(values), _change(matmul(A, A), U))) / 2
     scaled = sigmas[:, None] * U

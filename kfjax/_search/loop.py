@@ -72,11 +72,9 @@ def minimize(
         # The gain is predicted from the gradient, since differences of the loss drown in rounding.
         gain, size = abs((old.gradient * step).sum()), magnitude(new, start)
         quiet = jnp.where(gain <= fraction * size, search.quiet + 1, 0)
-        stuck = search.stuck + 1
-        if isinstance(state, optax.MultiStepsState):  # It moves only once in several steps.
-            quiet, stuck = choose(
-                state.mini_step == 0, (quiet, stuck), (search.quiet, search.stuck)
-            )
+        # An optimizer that gathers several gradients stands still in between, and that is no stall.
+        waits = (step == 0).all() & (old.gradient != 0).any() & (_line_search(state) is None)
+        quiet, stuck = choose(waits, (search.quiet, search.stuck), (quiet, search.stuck + 1))
         slope = (abs(new.gradient) * jnp.maximum(abs(new.x), 1)).max()
         level = slope <= small * jnp.maximum(size, 1)
         level &= jnp.isfinite(new.x**2).all()  # So far out, a gradient may merely underflow.

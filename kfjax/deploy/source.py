@@ -73,7 +73,7 @@ def to_c(
 @standard_promotion
 def _write(name: str, traced: Filter) -> dict[str, str]:
     steps = {title: _with_code_alone(step) for title, step in traced.steps.items()}
-    messages = [located(cause.text, 0, False) for cause in traced.causes]
+    messages = [located(cause.text, (), -1) for cause in traced.causes]
     notes = _notes(traced.state.structure.unflatten(traced.start))
     return files.write_files(name, _paths(traced.state), notes, traced.start, steps, messages)
 

@@ -12,7 +12,7 @@ from jax import Array
 from kfjax._calls.convert import as_numbers
 
 _FLOATS = float, np.float32
-_STAMPS, _LATEST = 1e9, 1e19  # Unix and GPS times lie between these, in seconds to nanoseconds.
+_STAMPS, _LATEST = 1e8, 1e19  # Unix, GPS and J2000 times lie between, in seconds to nanoseconds.
 _TAKES = {"b": "b", "i": "biu", "u": "biu", "f": "biuf"}  # the dtype kinds that each accepts
 
 

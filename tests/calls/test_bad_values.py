@@ -86,7 +86,37 @@ def test_checked_sees_into_a_scan():
         kfjax.checked(total)(jnp.array([1.0, -1.0]))
 
 
+def test_checked_sees_into_a_scan_that_is_differentiated():
+    def total(variances):
+        return jax.lax.scan(lambda x, P: (x + kfjax.gaussian_logpdf(x, P), None), 0.0, variances)[0]
+
+    with pytest.raises(ValueError, match="cov is not positive definite"):
+        kfjax.checked(jax.grad(total))(jnp.array([1.0, -1.0]))
+
+
 @pytest.mark.slow
+def test_checked_minds_the_start_of_a_fit_and_not_its_trial_points():
+    def best(start):
+        return kfjax.fit(lambda P: kfjax.gaussian_logpdf(0.1, P), start).params
+
+    np.testing.assert_allclose(kfjax.checked(jax.jit(best))(0.5), 0.01, rtol=1e-2)
+    with pytest.raises(ValueError, match="cov is not positive definite"):
+        kfjax.checked(jax.jit(best))(-1.0)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: kfjax.gaussian_logpdf(3e19, 9e37),
+        lambda: kfjax.run_filter(UNIT, (0, 1e38), [5.0]),
+        lambda: kfjax.run_filter(kfjax.LinearModel(1e10, 1, 1, 1), (0, 1e30), [5.0]),
+    ],
+)
+def test_a_variance_whose_reciprocal_underflows_is_refused(call):
+    with pytest.raises(ValueError, match="too large to divide by|variance overflows"):
+        call()
+
+
 @pytest.mark.slow
 def test_checked_sees_into_the_gradient_of_a_model_function():
     def total(density):

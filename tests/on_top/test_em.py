@@ -235,6 +235,13 @@ def test_a_row_without_noise_is_refused_unless_it_is_a_lag():
             kfjax.fit_em(LinearModel(F, noise, [[1, 1]], 1), ([0, 0], Q), z, learn="state_offset")
 
 
+@pytest.mark.parametrize("offset", ["state_offset", "measurement_offset"])
+def test_an_offset_that_z_shows_needs_noise_even_in_a_copy(offset):
+    lag = LinearModel([[0.5, 0], [1, 0]], np.diag([1.0, 0]), np.eye(2), np.diag([1.0, 0]))
+    with pytest.raises(ValueError, match=f"variance of zero .* move {offset}"):
+        kfjax.fit_em(lag, ([0, 0], np.eye(2)), np.ones((9, 2)), learn=offset)
+
+
 @pytest.mark.slow
 def test_lags_stay_while_their_coefficients_are_learnt():
     z = lfilter([1], [1, -0.5, 0.3], np.random.default_rng(0).normal(size=202))

@@ -231,10 +231,16 @@ def test_a_start_without_a_value_or_a_gradient_is_explained():
         kfjax.fit(jnp.cos, 1.0, max_steps=10**12)
 
 
-@pytest.mark.parametrize("every", [3, 20])
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.MultiSteps(optax.sgd(0.4), 3),
+        optax.MultiSteps(optax.sgd(0.4), 20),
+        optax.chain(optax.sgd(0.4 / 15), optax.apply_every(15)),
+    ],
+)
 @pytest.mark.slow
-def test_an_optimizer_that_gathers_several_gradients(every):
-    optimizer = optax.MultiSteps(optax.sgd(0.4), every)
+def test_an_optimizer_that_gathers_several_gradients(optimizer):
     result = kfjax.fit(lambda p: -((p - 3) ** 2), 0.0, optimizer=optimizer)
     assert result.converged and abs(result.params - 3) < 1e-3
 

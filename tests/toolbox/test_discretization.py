@@ -141,5 +141,6 @@ def test_an_exponential_is_accurate_or_refused_as_decided_by_rounding():
                 continue
             expected = mpmath.expm(mpmath.matrix(given.tolist())).tolist()
             np.testing.assert_allclose(found, np.array(expected, float), atol=0.01)
+    assert np.isnan(jax.jit(kfjax.expm)(np.multiply.outer([1e11, 1e20], chain))).all()
     with pytest.raises(ValueError, match="decided by rounding"):
         kfjax.discretize(chain, 1e7)

@@ -89,3 +89,13 @@ def test_repair_raises_the_small_variance_of_an_impossible_pair():
     given = [[[1, 1e-3], [1e-3, 1e-12]], [[1e-9, -40], [-40, 1e4]], [[1, 2], [2, 1e-12]]]
     expected = [[[1, 1e-3], [1e-3, 1e-6]], [[0.16, -40], [-40, 1e4]], np.full((2, 2), 1.5)]
     np.testing.assert_allclose(kfjax.repair_covariance(given), expected, rtol=1e-5)
+
+
+def test_repair_spares_the_large_variances_when_several_pairs_are_impossible():
+    given = [
+        [[1, 1e-3, 1e-4], [1e-3, 1e-12, 0], [1e-4, 0, 1e-14]],
+        [[1, 1e-3, 0.5], [1e-3, 1e-12, 0], [0.5, 0, 1]],
+    ]
+    repaired = kfjax.repair_covariance(given)
+    np.testing.assert_allclose(repaired, given, atol=3e-3)
+    np.testing.assert_array_equal(kfjax.repair_covariance(repaired), repaired)

@@ -45,7 +45,7 @@ from kfjax._linalg.floats import without_rounding, worn
 from kfjax._linalg.least_squares import Row, Triangle
 from kfjax._linalg.sparse import dense
 from kfjax.filters.kalman.records import Entries, Innovations, Score
-from kfjax.filters.kalman.sequential import ROUNDINGS_OF_SLACK
+from kfjax.filters.kalman.sequential import slack_of
 from kfjax.likelihood import LOG_TWO_PI
 
 _DUST = 1e-14  # Such a share of a direction is what float64 leaves of a zero, as of cos(π / 2).
@@ -170,7 +170,7 @@ class DiffusePart(NamedTuple):
             given, h = jnp.where(
                 measurement.observed[j], jnp.stack([measurement.H[j], entries.rows[j]]), 0
             )
-            slack = own.slack + ROUNDINGS_OF_SLACK * epsilon(h) * matmul(abs(h), abs(shift))
+            slack = own.slack + slack_of(matmul(abs(h), abs(shift)))
             error = jnp.where(measurement.observed[j], own.error, 0)
             return part._take_entry(given, h, own._replace(error=error, slack=slack))
 

@@ -8,10 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from kfjax._calls.types import Diagonal
-from kfjax._linalg import Factor
 from kfjax.filters.kalman.belief import Belief
-from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.kalman.records import Measurement, Score
 from kfjax.filters.kalman.update import update
 
@@ -48,22 +45,9 @@ def marginal_scores(belief: Belief, measurement: Measurement, group: np.ndarray)
     real = np.arange(sizes.max()) < sizes[:, None]
 
     H, noise, error, observed, magnitudes = measurement
-    own = Noise(Diagonal(noise.variances()[rows])) if sizes.max() == 1 else _blocks(noise, rows)
+    own = noise.blocks(rows)
     copies = jnp.tile(magnitudes, (len(rows), 1))
     parts = Measurement(
         H[rows], own, jnp.where(real, error[rows], 0), observed[rows] & real, copies
     )
     return lax.map(lambda part: update(belief, part).score, parts)
-
-
-def _blocks(noise: Noise, rows: np.ndarray) -> Noise:
-    """Return the noise of each row of indices, stacked."""
-
-    def block(part: Any) -> Any:
-        if isinstance(part, Diagonal):
-            return Diagonal(jnp.asarray(part.variances)[rows])
-        if isinstance(part, Factor):
-            return Factor(part.columns[rows], jnp.tile(part.weights, (len(rows), 1)))
-        return None if part is None else part[rows[:, :, None], rows[:, None]]
-
-    return Noise(block(noise.own), block(noise.more))

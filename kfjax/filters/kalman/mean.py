@@ -98,9 +98,8 @@ def _rounding(A: Array, x: Mean, offset: Array | int, rounded: Array, near: Arra
 
 
 def _is_near(x: Array, variances: Array) -> Array:
-    """Whether rounding x costs a negligible part of each deviation that isn't zero."""
-    limits = jnp.where(variances > 0, (_TOLERATED / epsilon(x)) ** 2 * variances, jnp.inf)
-    return (x * x <= limits).all()
+    """Whether rounding x costs a negligible part of each deviation."""
+    return (x * x <= (_TOLERATED / epsilon(x)) ** 2 * variances).all()
 
 
 def is_sharp(z: Array, error: Array, variances: Array, most_blur: float) -> Array:

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from kfjax._calls.types import Diagonal
+from kfjax._calls.types import Diagonal, matrix_of, variances_of
 from kfjax._compiler import subprogram, sweep
 from kfjax._linalg import (
     Factor,
@@ -59,23 +60,48 @@ class Noise(NamedTuple):
         return isinstance(self.own, Diagonal)
 
     def plus(self, factor: Factor) -> "Noise":
+        """Return the noise with the factor's covariance added to `more`."""
         if isinstance(self.more, Factor | None):
             return self._replace(more=joined(self.more, factor) if self.more else factor)
         return self._replace(more=self.more + gram(factor))
 
+    def scaled(self, factor: Array) -> "Noise":
+        """Multiply the sensor's variances by a factor, or by one each, and keep correlations."""
+        variances = variances_of(self.own) * factor
+        if isinstance(self.own, Diagonal):
+            return self._replace(own=Diagonal(variances))
+        if not factor.ndim:
+            return self._replace(own=self.own * factor)
+        roots = jnp.sqrt(factor)
+        return self._replace(own=with_diagonal(self.own * jnp.outer(roots, roots), variances))
+
+    def blocks(self, rows: np.ndarray) -> "Noise":
+        """Return the noise of each row of indices, stacked."""
+
+        def block(part: Any) -> Any:
+            if isinstance(part, Diagonal):
+                return Diagonal(jnp.asarray(part.variances)[rows])
+            if isinstance(part, Factor):
+                return Factor(part.columns[rows], jnp.tile(part.weights, (len(rows), 1)))
+            return None if part is None else part[rows[:, :, None], rows[:, None]]
+
+        if rows.shape[1] == 1:
+            return Noise(Diagonal(self.variances()[rows]))
+        return Noise(block(self.own), block(self.more))
+
     def cov(self) -> Array:
-        own = self.own
-        if isinstance(own, Diagonal):
-            own = with_diagonal(0 * identity(own.variances), own.variances)
+        """Return the whole covariance as a matrix."""
+        own = matrix_of(self.own)
         if self.more is None:
             return own
         return own + (gram(self.more) if isinstance(self.more, Factor) else self.more)
 
     def variances(self) -> Array:
-        if not self._is_thin():
-            return diagonal(self.cov())
-        own, more = self.own.variances, self.more  # type: ignore[union-attr]
-        return own if more is None else own + matmul(more[0] ** 2, more[1])
+        """Return the diagonal of the whole covariance."""
+        own, more = variances_of(self.own), self.more
+        if more is None:
+            return own
+        return own + (ud.variances(more) if isinstance(more, Factor) else diagonal(more))
 
     def from_inside(self) -> "Noise":
         """Return the same noise, whose derivatives at a variance of zero are the one-sided ones.
@@ -88,12 +114,12 @@ class Noise(NamedTuple):
         return Noise(from_inside(_uncorrelated(self.cov())))
 
     def whitening(self, observed: Array) -> Whitening:
-        """For the observed entries. The others are left uncorrelated with the rest."""
+        """Return the map that makes the observed entries independent. It leaves the others."""
         if self._is_thin() and self.more is None:
             return Whitening(jnp.asarray, self.variances())
         if self._is_thin():
             columns, weights = self.more  # type: ignore[misc]
-            rows, own = jnp.where(observed[:, None], columns, 0), self.own.variances  # type: ignore[union-attr]
+            rows, own = jnp.where(observed[:, None], columns, 0), variances_of(self.own)
             m = len(rows)
             gains, variances = subprogram(
                 _eliminate, (rows, weights, jnp.where(observed, own, 1)), m
@@ -106,13 +132,13 @@ class Noise(NamedTuple):
         return Whitening(partial(solve_unit_lower, L), zeroed(r, r <= floors), L)
 
     def distance(self, error: Array, observed: Array) -> Array:
-        """The squared length of the observed part of an error, in standard deviations."""
+        """Return the squared length of the observed part of an error, in standard deviations."""
         apply, variances, _ = self.whitening(observed)
         independent = apply(jnp.where(observed, error, 0))
         return matmul(independent * reciprocal(variances), independent)
 
     def is_definite(self, observed: Array) -> Array:
-        """Whether the observed entries surely are, by a test that fixed noise needs only once."""
+        """Whether the observed entries' noise is surely definite. Fixed noise is tested once."""
         noisy = self.variances() > 0
         return (noisy | ~observed).all() & (~noisy | (self.whitening(noisy).variances > 0)).all()
 
@@ -122,7 +148,7 @@ class Noise(NamedTuple):
 
 
 def mixture(noises: Sequence[Any], chances: Array) -> Noise:
-    """The weighted sum of some whose own parts are diagonal."""
+    """Return the weighted sum of noises whose own parts are each a `Diagonal`."""
     own = Diagonal(sum(p * x.own.variances for p, x in zip(chances, noises)))
     if not all(isinstance(x.more, Factor) for x in noises):
         return Noise(own, jnp.asarray(sum(p * x.more for p, x in zip(chances, noises))))
@@ -141,7 +167,10 @@ def _uncorrelated_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _eliminate(rows: Array, weights: Array, own: Array) -> tuple[Array, Array]:
-    """The factor's sources are states, which each entry measures. Returns gains and variances."""
+    """Return each entry's gain and innovation variance, for the noise rows · u + N(0, own).
+
+    This is a Kalman update of the independent sources u, whose variances are the `weights`.
+    """
     residues = ud.resolution(weights) * matmul(rows**2, weights)
 
     def take(spread: Factor, j: Any) -> tuple[Factor, tuple[Array, Array]]:
@@ -153,6 +182,8 @@ def _eliminate(rows: Array, weights: Array, own: Array) -> tuple[Array, Array]:
 
 
 def _unexplained(rows: Array, gains: Array, errors: Array) -> Array:
+    """Return the innovations of the `errors`, for the gains from `_eliminate`."""
+
     def take(sources: Array, j: Any) -> tuple[Array, Array]:
         left = errors[j] - matmul(rows[j], sources)
         return sources + jnp.outer(gains[j], left).reshape(sources.shape), left

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from kfjax._calls import checks
-from kfjax._calls.types import Diagonal
+from kfjax._calls.types import variances_of
 from kfjax._compiler import rarely_changing
-from kfjax._linalg import chi_square, diagonal, inverse, is_positive, with_diagonal
+from kfjax._linalg import chi_square, inverse, is_positive
 from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.groups import Groups, as_groups, group_of_each, marginal_scores
 from kfjax.filters.kalman.records import Measurement, Score, Update
@@ -162,19 +162,11 @@ def _weighted(measurement: Measurement, weight: Array) -> Measurement:
 
     An entry whose variance would overflow becomes missing.
     """
-    own = measurement.noise.own
-    variances = jnp.asarray(own.variances) if isinstance(own, Diagonal) else diagonal(own)
+    variances = variances_of(measurement.noise.own)
     fits = jnp.isfinite(variances * inverse(jnp.where(is_positive(weight), weight, 1)))
     kept = is_positive(weight) & (fits if weight.ndim else fits.all())
-    factor = inverse(jnp.where(kept, weight, 1))
-    if isinstance(own, Diagonal):
-        own = Diagonal(variances * factor)
-    elif weight.ndim:
-        roots = jnp.sqrt(factor)
-        own = with_diagonal(own * jnp.outer(roots, roots), variances * factor)
-    else:
-        own *= factor
-    return _only(measurement._replace(noise=measurement.noise._replace(own=own)), kept)
+    noise = measurement.noise.scaled(inverse(jnp.where(kept, weight, 1)))
+    return _only(measurement._replace(noise=noise), kept)
 
 
 def _by_count(measurement: Measurement, score: Score, function: Callable[[int], float]) -> Array:

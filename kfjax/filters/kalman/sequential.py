@@ -26,6 +26,7 @@ from kfjax._linalg import (
     inverse,
     is_positive,
     matmul,
+    root,
     sandwich,
     solve_unit_lower,
     zeroed,
@@ -36,20 +37,19 @@ from kfjax.likelihood import LOG_TWO_PI, observed_block
 
 Covariance = TypeVar("Covariance", bound=Updatable)
 
-# An exact entry may differ from an exact prediction by this many of their rounding errors.
-ROUNDINGS_OF_SLACK = 16
+# An entry that rounding alone has given a variance may lie this many deviations off.
+_DEVIATIONS_OF_SLACK = 4
 
 
 def update(P: Covariance, entries: Entries) -> Update[Covariance]:
     """Update the covariance P with each of the entries in turn."""
-    H, noise, _, observed, magnitudes = entries.measurement
+    H, noise, errors, observed, magnitudes = entries.measurement
     prior, noises = P, noise.variances()
-    # What rounding can leave of an innovation that should be zero.
-    slack = ROUNDINGS_OF_SLACK * epsilon(H) * matmul(abs(H), abs(magnitudes))
+    sizes = matmul(jnp.maximum(abs(H), abs(entries.rows)), abs(magnitudes))
 
     def take_entry(
         carry: tuple[Array, Covariance], j: Array
-    ) -> tuple[tuple[Array, Covariance], tuple[Innovations, Array, Array]]:
+    ) -> tuple[tuple[Array, Covariance], tuple[Innovations, Array]]:
         shift, P = carry
         h, r = entries.rows[j], entries.variances[j]
         error = entries.errors[j] - matmul(h, shift)
@@ -62,12 +62,14 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
         gain = Ph * precision
 
         variance = jnp.where(observed[j], zeroed(s, ~used), 0)
-        record = Innovations(gain, error, variance, precision, slack[j])
-        return (shift + gain * error, P.update(h, r, precision)), (record, used, residue)
+        terms = sizes[j] + abs(errors[j]) + abs(entries.errors[j])
+        slack = slack_of(terms) + _DEVIATIONS_OF_SLACK * root(residue)
+        record = Innovations(gain, error, variance, precision, slack)
+        return (shift + gain * error, P.update(h, r, precision)), (record, used)
 
     start = jnp.zeros_like(magnitudes), P
-    (shift, P), (each, used, residues) = sweep(take_entry, start, len(H))
-    result = Update(shift, P, _score(entries, each, used, residues), each)
+    (shift, P), (each, used) = sweep(take_entry, start, len(H))
+    result = Update(shift, P, _score(entries, each, used, epsilon(H) * sizes), each)
     if entries.L is None or len(H) == 1:
         return result
     return _with_derivative_by_exact_correlations(result, entries, each)
@@ -78,15 +80,23 @@ def gain_matrix(rows: Array, each: Innovations) -> Array:
     return matmul(each.gain.T, whitening(rows, each.gain))
 
 
-def _score(entries: Entries, each: Innovations, used: Array, residues: Array) -> Score:
+def slack_of(terms: Array) -> Array:
+    """Return how far an exact entry may miss an exact prediction that is a sum of such `terms`.
+
+    That is half of the digits, since a mean without variance keeps all its past rounding errors.
+    """
+    return epsilon(terms) ** 0.5 * terms
+
+
+def _score(entries: Entries, each: Innovations, used: Array, spacings: Array) -> Score:
     """Sum the entries' log-densities. One without variance adds 0, or −inf if it is impossible.
 
-    `residues` are the variances that rounding alone could have left.
+    `spacings` are the rounding errors of the entries' predictions.
     """
     _, error, s, precision, slack = each
-    explained = error**2 <= ROUNDINGS_OF_SLACK * residues + slack**2
+    explained = abs(error) <= slack
     # The density of an exact entry means nothing if it is narrower than the mean's rounding.
-    resolved = is_positive(entries.variances) | (s > (slack / ROUNDINGS_OF_SLACK) ** 2)
+    resolved = is_positive(entries.variances) | (s > spacings**2)
     scored, impossible = used & (resolved | ~explained), entries.measurement.observed & ~explained
 
     normalizers = -(jnp.log(jnp.where(used, s, 1)) + LOG_TWO_PI) / 2

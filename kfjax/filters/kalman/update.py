@@ -108,7 +108,8 @@ def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[A
     else:
         result = sequential.update(Full(P.P), entries)
     shift, full, score, each = result
-    accurate &= P.is_full
+    assert each is not None
+    accurate &= P.is_full & P.resolves(entries.rows, each.variance, entries.measurement.observed)
     return fast_path(accurate, Update(shift, replace(counted, P=full.P), score, each), on_factors)
 
 

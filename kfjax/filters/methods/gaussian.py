@@ -40,6 +40,7 @@ from kfjax.mixtures import scatter
 
 # These forms both hold P itself while they can, so each takes the other's states.
 _MATRIX_FORMS = {Adaptive.name, Full.name}
+_HUGE_VARIANCE = "A predicted variance overflows. For states that are unknown, use kfjax.diffuse"
 _OVERFLOW = (
     "z is so far from its prediction that the update overflows (NaN marks a missing measurement)"
 )
@@ -186,7 +187,10 @@ class GaussianMethod(Method):
         """
         entry_checks = equations.entry_checks(faults, model, z, remainder)
         measurement = self._observe(entry_checks, state, model, z)
-        _refuse_blurred(faults, state.belief, measurement, model, z, remainder is not None)
+        seen = matmul(measurement.H**2, state.belief.covariance.variances())
+        fits = (seen <= 1 / jnp.finfo(seen.dtype).tiny) | ~measurement.observed
+        faults.require(fits.all() | (faults.bits != 0), _HUGE_VARIANCE)
+        _refuse_blurred(faults, seen, measurement, model, z, remainder is not None)
         verdict = self._judge(faults, state, measurement)
         if self.outliers is None:
             faults.require(
@@ -326,19 +330,20 @@ def _missed(state: GaussianState, equation: Equation, affine: Affine) -> Array:
 
 
 def _refuse_blurred(
-    faults: Faults, belief: Belief, measurement: Measurement, model: Model, z: Array, split: bool
+    faults: Faults, seen: Array, measurement: Measurement, model: Model, z: Array, split: bool
 ) -> None:
     """Note a bad value if the spacing of floats near z is too coarse for the sensor's noise.
 
-    `split` says that z came with its rounding remainder. An entry of a linear model that measures
-    one state directly, without an offset, then has an accurate innovation and is exempt.
+    Args:
+        seen: What the states' variances add to those of z, without their correlations.
+        split: Whether z came with its rounding remainder. An entry of a linear model that measures
+            one state directly, without an offset, then has an accurate innovation and is exempt.
     """
     H, linear = measurement.H, isinstance(model, LinearModel)
     if len(H) != len(z):  # z lies in a space of its own, whose entries are of size 1.
         return
     most = MOST_BLUR if linear else MOST_BLUR_WITHOUT_REMAINDER
-    variances = measurement.rough_variances(belief.covariance.variances())
-    fine = is_sharp(z, measurement.error, variances, most)
+    fine = is_sharp(z, measurement.error, seen + measurement.noise.variances(), most)
     if split and isinstance(model, LinearModel) and model.measurement_offset is None:
         fine |= (abs(H).sum(1) == 1) & (abs(H).max(1) == 1)
     faults.require(fine, ROUNDED_AWAY)

@@ -16,7 +16,7 @@ from kfjax._calls.faults import (
     NOT_SYMMETRIC,
     Faults,
 )
-from kfjax._calls.types import Diagonal, Gaussian
+from kfjax._calls.types import Diagonal, Gaussian, matrix_of, variances_of
 from kfjax._compiler import rarely_changing
 from kfjax._linalg import diagonal, semidefinite
 
@@ -45,7 +45,7 @@ class EntryChecks:
         self._observed, self._remainder = self.present[:size], remainder
         self._rows, self._pairs = jnp.zeros(size, "int32"), cast(Any, None)
         self._voids: list[Array] = []  # NaN for each entry whose row and column of S are invalid
-        self._noise_void: Any = 0
+        self._noise_void: Array | Diagonal | None = None
         self._filled = jnp.ones(size, bool)  # False for an entry whose model isn't finite
 
     def finite(self, name: str, x: Array) -> Array:
@@ -122,12 +122,9 @@ class EntryChecks:
 
     def voided(self, S: Array) -> Array:
         """Return the innovation covariance or variances S with the model's NaN and inf put back."""
-        own = self._noise_void
-        if isinstance(own, Diagonal):
-            own = own.variances if S.ndim == 1 else jnp.diag(own.variances)
-        elif np.ndim(own) > S.ndim:
-            own = diagonal(own)
-        return sum((x if S.ndim == 1 else x + x[:, None] for x in self._voids), S + own)
+        if self._noise_void is not None:
+            S += (variances_of if S.ndim == 1 else matrix_of)(self._noise_void)
+        return sum((x if S.ndim == 1 else x + x[:, None] for x in self._voids), S)
 
     def error(
         self, residual: Callable[[Array, Array], Array], z: Array, expected: Array, bias: Any = None

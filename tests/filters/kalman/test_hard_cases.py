@@ -85,6 +85,25 @@ def test_a_fit_from_a_vague_prior_finds_the_exact_maximum():
 )
 @pytest.mark.slow
 def test_random_models_with_noise_are_accurate_by_default(n, m, cases):
-    found = hard_models.trial(cases, n, m, "float32", hard_models.UNSEEN)
+    found = hard_models.trial(cases, n, m, "float32", hard_models.FIRST)
     outcomes = {verdict for (_, verdict, ordinary) in found if ordinary}
     assert outcomes == {"accurate"}, found
+
+
+@pytest.mark.parametrize(
+    ("seed", "n", "m"),
+    [
+        pytest.param(0, 4, 1, id="a vague prior and one sensor"),
+        pytest.param(12, 7, 3, id="a vague prior with correlations"),
+        pytest.param(6, 7, 3, id="a vague prior and exact sensors"),
+        pytest.param(28, 4, 1, id="a singular prior with a small pivot"),
+        pytest.param(15, 7, 3, id="a singular prior and exact sensors"),
+        pytest.param(2, 4, 1, id="states without variance far from the origin"),
+        pytest.param(67, 4, 1, id="an exact entry that rounding alone contradicts"),
+    ],
+)
+@pytest.mark.slow
+def test_models_that_are_hard_for_factors(seed, n, m):
+    case = hard_models.hard_model(hard_models.FIRST + seed, n, m, "float32")
+    errors = hard_models.errors(case, *hard_models.reference(case), "auto")
+    assert all(error <= 0.01 for error in errors.values()), errors

@@ -154,6 +154,16 @@ class Adaptive(Form):
         limit = _LEEWAY_OF_UPDATES * most_condition(r)
         return replace(self, condition=condition, exact=exact), condition <= limit
 
+    def resolves(self, H: Array, variances: Array, observed: Array) -> Array:
+        """Whether an update of P has kept the digits of the entries' innovation `variances`.
+
+        The `floor` can't vouch for that if exact entries share their process noise.
+        """
+        if len(H) == 1:
+            return jnp.bool_(True)
+        terms = matmul(H * H, diagonal(self.P))
+        return (~observed | (terms <= _LEEWAY_OF_UPDATES * most_condition(H) * variances)).all()
+
     def predict(self, F: Matrix, Q: Array) -> "Adaptive":
         def on_factors() -> Adaptive:
             floor = jnp.where(self.exact, _noise_reaching(*lax.stop_gradient((F, Q))), self.floor)
