@@ -5,6 +5,7 @@ primitive, `graph` reads it, and a back end writes it out.
 """
 
 from kfjax._compiler.branches import can_skip, fast_path, rarely_changing
+from kfjax._compiler.closures import closure_free
 from kfjax._compiler.derivatives import divide, override
 from kfjax._compiler.ieee import ieee_arithmetic
 from kfjax._compiler.iteration import scan, sweep
@@ -29,6 +30,7 @@ __all__ = [
     "call_as_program",
     "MEASURED",
     "can_skip",
+    "closure_free",
     "divide",
     "holds_name",
     "standard_promotion",

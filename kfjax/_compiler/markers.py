@@ -1,4 +1,4 @@
-"""Primitives that only kfjax gives a meaning. JAX sees identities and a constant."""
+"""Primitives that only kfjax gives a meaning. JAX sees identities and constants."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -68,3 +68,12 @@ can_skip_p = Primitive("kfjax_can_skip")
 can_skip_p.def_impl(lambda: jnp.asarray(False))
 can_skip_p.def_abstract_eval(lambda: jax.core.ShapedArray((), jnp.dtype(bool)))
 mlir.register_lowering(can_skip_p, mlir.lower_fun(lambda: False, multiple_results=False))
+
+# It is 0, but 1 once a derivative passes through an operand. A `custom_jvp` could do the same, but
+# jax 0.10 drops those from the gradient of a scan, and so from its Hessian.
+moves_p = Primitive("kfjax_moves")
+moves_p.def_impl(lambda *_: jnp.float32(0))
+moves_p.def_abstract_eval(lambda *_: jax.core.ShapedArray((), jnp.dtype("float32")))
+ad.primitive_jvps[moves_p] = lambda *_: (jnp.float32(1), jnp.float32(0))
+batching.primitive_batchers[moves_p] = lambda args, _: (moves_p.bind(*args), None)
+mlir.register_lowering(moves_p, mlir.lower_fun(lambda *_: jnp.float32(0), multiple_results=False))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from kfjax._compiler import primitive
+from kfjax._compiler.closures import closure_free
 from kfjax._compiler.program import Program, invert, is_float, keep, merge, spec
 
 Carry = TypeVar("Carry")
@@ -27,16 +28,13 @@ def repeat(
     `checkpoints`, and count · log₂(count) / 2 with one for each binary digit of the count.
     """
     leaves, structure = jax.tree.flatten(start)
-    traced = jax.make_jaxpr(lambda x: step(jax.tree.unflatten(structure, x)))(leaves)
+    pure, closure = closure_free(step, start)
     # The floats that the step closes over travel with the carry, and so get their derivatives.
-    captured = tuple(isinstance(x, jax.core.Tracer) for x in traced.consts)
-    closure, constants = keep(traced.consts, captured), keep(traced.consts, invert(captured))
     floats, own = tuple(map(is_float, closure)), len(leaves)
-    jaxpr = traced.jaxpr.replace(constvars=[], invars=traced.jaxpr.constvars + traced.jaxpr.invars)
 
     def flat_step(fixed: list[Array], values: list[Array]) -> list[Array]:
-        consts = merge(captured, merge(floats, values[own:], fixed), constants)
-        return jax.core.eval_jaxpr(jaxpr, [], *consts, *values[:own]) + values[own:]
+        following = pure(merge(floats, values[own:], fixed), values[:own])
+        return jax.tree.leaves(following) + values[own:]
 
     fixed, values = keep(closure, invert(floats)), leaves + keep(closure, floats)
     last = _repeat(flat_step, checkpoints, count, fixed, values)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from kfjax._compiler.markers import moves_p
 from kfjax._linalg.matrices import diagonal, with_diagonal
 
 Tree = TypeVar("Tree")
@@ -43,15 +44,6 @@ def with_derivative_of(value: Array, other: Array) -> Array:
 with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals), tangents[1]))
 
 
-@jax.custom_jvp
-def replayed(stored: Tree, recomputed: Tree) -> Tree:
-    """Return `stored` values with the derivatives of their `recomputed` twins, which are dead."""
-    return stored
-
-
-replayed.defjvp(lambda primals, tangents: (primals[0], tangents[1]), symbolic_zeros=True)
-
-
 def perturbed_jvp(function: Callable[[Any], Array], primal: Any, tangent: Any) -> Array:
     """Return a function's derivative along a pytree, some of whose leaves are symbolic zeros."""
     (leaves, structure), tangents = jax.tree.flatten(primal), jax.tree.leaves(tangent)
@@ -74,15 +66,7 @@ def without_derivative(function: Callable[[], Tree]) -> Tree:
 
 def is_differentiated(tree: Any) -> Array:
     """Return whether a derivative passes through any of the arrays, as a compile-time constant."""
-    return _moves(tree) > 0
-
-
-@jax.custom_jvp
-def _moves(tree: Any) -> Array:
-    return jnp.float32(0)
-
-
-_moves.defjvp(lambda *_: (jnp.float32(1), jnp.float32(0)))
+    return moves_p.bind(*jax.tree.leaves(tree)) > 0
 
 
 @jax.custom_jvp

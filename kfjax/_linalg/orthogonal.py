@@ -59,7 +59,7 @@ def triangularize(factor: Factor, refined: bool = True) -> Factor:
     def carefully(factor: Factor) -> Factor:
         return orthogonalize(factor, len(factor.columns))[0]
 
-    if len(factor.columns) <= sizes.ELEMENTWISE:
+    if len(factor.columns) <= sizes.SCALAR:
         return carefully(factor)
     triangle, accurate = quick_ldl(gram(factor))
     if refined:
@@ -83,7 +83,7 @@ def jointly(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
         triangle, rest = orthogonalize(both._replace(columns=jnp.vstack([both.columns, own])), n)
         return triangle, rest.columns[n:]
 
-    if n <= sizes.ELEMENTWISE:
+    if n <= sizes.SCALAR:
         triangle, rest = carefully(both)
     else:
         (L, d), accurate = quick_ldl(gram(moved) + gram(noise))

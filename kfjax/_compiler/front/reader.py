@@ -20,7 +20,7 @@ from kfjax._compiler.graph.nodes import Kind, Node, folded, operation
 from kfjax._compiler.graph.plan import TargetInfo
 from kfjax._compiler.ieee import is_ieee
 from kfjax._compiler.ir.operations import UnsupportedError
-from kfjax._compiler.markers import can_skip_p, note_p, rarely_changing_p
+from kfjax._compiler.markers import can_skip_p, moves_p, note_p, rarely_changing_p
 from kfjax._compiler.ops import Role
 from kfjax._compiler.program import spec
 from kfjax._compiler.sharding import without_mesh
@@ -115,6 +115,8 @@ class Reader(control.ControlReader):
             return list
         if eqn.primitive is rarely_changing_p:
             return self._mark
+        if eqn.primitive is moves_p:
+            return lambda _: [values.graph.constant(0, np.float32)]
         if eqn.primitive is can_skip_p:
             return lambda _: [values.graph.constant(self.skips, bool)]
         if ops.role(eqn) is Role.UNDEFINED:

@@ -18,21 +18,17 @@ from jax import Array
 
 from kfjax._calls.types import Gaussian
 from kfjax._linalg import Matrix, divide_by_unit_lower, matmul, mirror, sandwich
-from kfjax._linalg.sparse import dense
 from kfjax.filters.kalman.forms.full import joseph_jointly
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.kalman.sequential import whitening
 
 
 class Parameters(NamedTuple):
-    """The arrays of a linear model, or a gradient by them."""
+    """The arrays of an equation y = matrix · x + offset + N(0, noise), or a gradient by them."""
 
-    F: Array
-    Q: Array
-    state_offset: Array
-    H: Array
-    R: Array
-    measurement_offset: Array
+    matrix: Array
+    noise: Array
+    offset: Array
 
 
 class Adjoint(NamedTuple):
@@ -59,42 +55,35 @@ class Gains(NamedTuple):
     observed: Array
 
 
-def step_back(
-    after: Adjoint,
-    F: Matrix,
-    model: Parameters,
-    noise: Noise,
-    before: Gaussian,
-    gains: Gains,
-    errors: Array,
+def through_update(
+    after: Adjoint, filtered: Gaussian, H: Array, noise: Noise, gains: Gains, errors: Array
 ) -> tuple[Adjoint, Parameters]:
-    """Return the adjoint of the estimate `before` a step, and the step's gradient by the model.
+    """Return the adjoint of the predicted estimate, and the update's gradient by H, R and offset.
 
-    `errors` are the entries' innovations. The gradient by z is minus that by `measurement_offset`.
+    `errors` are the entries' innovations. The gradient by z is minus that by the offset.
     """
-    (r, N), (K, precision, observed), (x, P) = after, gains, before
+    (r, N), (K, precision, observed), (x, P) = after, gains, filtered
     # W takes errors of z to those independent innovations, and G = W H takes errors of the state.
     decorrelate, _, L = noise.whitening(observed)
-    rows = decorrelate(model.H)
+    rows = decorrelate(H)
     W = whitening(rows, K)
     W, G = W if L is None else divide_by_unit_lower(W, L), matmul(W, rows)
 
-    # The update. u and D are to the measurement's noise what r and N are to the state.
+    # u and D are to the measurement's noise what r and N are to the state.
     u = precision * errors - matmul(K, r)
     D = jnp.diag(precision) + sandwich(K, N)
     predicted = Adjoint(r + matmul(u, G), joseph_jointly(N, K, jnp.diag(precision), G.T))
-    by_offset = matmul(u, W)
+
+    by_offset, smoothed = matmul(u, W), x + matmul(P, r)
+    by_H = jnp.outer(by_offset, smoothed) - matmul(W.T, K - matmul(K, N, P))
     by_R = mirror(jnp.outer(by_offset, by_offset) - sandwich(W.T, D)) / 2
+    return predicted, Parameters(by_H, by_R, by_offset)
 
-    # The prediction. The smoothed means before and after it follow from r.
-    earlier = Adjoint(matmul(F.T, predicted.r), sandwich(F.T, predicted.N))
-    smoothed_before = x + matmul(P, earlier.r)
-    smoothed = matmul(F, smoothed_before) + model.state_offset + matmul(model.Q, predicted.r)
-    by_F = jnp.outer(predicted.r, smoothed_before) - matmul(matmul(F.T, predicted.N).T, P)
 
-    B = matmul(D, G) - matmul(K, N)
-    times_predicted_P = matmul(B, dense(F), P, dense(F).T) + matmul(B, model.Q)
-    by_H = jnp.outer(by_offset, smoothed) - matmul(W.T, times_predicted_P)
-    return earlier, Parameters(
-        by_F, predicted.by_estimate().cov, predicted.r, by_H, by_R, by_offset
-    )
+def through_prediction(after: Adjoint, before: Gaussian, F: Matrix) -> tuple[Adjoint, Parameters]:
+    """Return the adjoint of the estimate `before`, and the gradient by F, Q and the offset."""
+    (r, N), (x, P) = after, before
+    earlier = Adjoint(matmul(F.T, r), sandwich(F.T, N))
+    smoothed = x + matmul(P, earlier.r)
+    by_F = jnp.outer(r, smoothed) - matmul(matmul(F.T, N).T, P)
+    return earlier, Parameters(by_F, after.by_estimate().cov, r)

@@ -75,7 +75,6 @@ class Track(NamedTuple):
         converges: Whether the covariance recursion is time-invariant, apart from missing entries.
         noise: For a task that draws paths: standard normal numbers, or keys for particles.
         remainder: What rounding has taken from z, if that is known.
-        for_gradient: Whether the run's steps are recorded for a gradient.
     """
 
     method: Method
@@ -88,7 +87,6 @@ class Track(NamedTuple):
     converges: bool = False
     noise: Any = None
     remainder: Array | None = None
-    for_gradient: bool = False
 
     @property
     def space(self) -> Space:
@@ -149,7 +147,7 @@ class Track(NamedTuple):
 
     def carried(self, state: Any) -> Any:
         """Return a state as the loop carries it."""
-        return _map_forms(lambda form: form.within_run(self.for_gradient), state)
+        return _map_forms(lambda form: form.within_run(), state)
 
 
 # record(memory, step) returns (new memory, what to keep of the step).

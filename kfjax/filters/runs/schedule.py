@@ -10,7 +10,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from kfjax._calls.convert import convert_inputs
 from kfjax._calls.evaluation import Operand
-from kfjax._compiler import ieee_arithmetic
+from kfjax._compiler import closure_free, ieee_arithmetic
 from kfjax.filters.models import AnyModel, as_model, model_operand
 
 
@@ -108,6 +108,13 @@ class Schedule(NamedTuple):
         leaves, structure = jax.tree.flatten(self.inputs)
         inputs = [x if own is None else own for x, own in zip(leaves, sequences)]
         return self._replace(inputs=jax.tree.unflatten(structure, inputs))
+
+    def closure_free(self) -> "Schedule":
+        """Return the schedule with all traced values in `fixed`, and none within its function."""
+        if self.function is None:
+            return self
+        change, closure = closure_free(self.call, self.input(self.row(0)))
+        return Schedule(closure, Varying(None, change, ""), self.inputs)  # type: ignore[arg-type]
 
     def row(self, step: int) -> Row:
         return Row(None if x is None else x[step] for x in self.sequences())

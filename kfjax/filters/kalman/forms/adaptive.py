@@ -129,10 +129,7 @@ class Adaptive(Form):
 
     def holding(self, factors: UD) -> "Adaptive":
         """Return the result of a step on factors, as P if that is well conditioned."""
-        variances = factors.variances()
-        needed = variances * (_PIVOT_MARGIN / most_condition(variances))
-        full = ((factors.d + self.floor >= needed) | (variances < underflow_limit(needed))).all()
-        full &= self._prefers_matrix
+        full = self._has_large_pivots(factors) & self._prefers_matrix
         return replace(
             self,
             P=jnp.where(full, factors.matrix(), factors.unseen),
@@ -244,20 +241,14 @@ class Adaptive(Form):
             return self.holding(UD.of(P))
         return replace(self._tested(P), d=jnp.zeros_like(self.d))
 
-    def within_run(self, for_gradient: bool) -> "Adaptive":
+    def within_run(self) -> "Adaptive":
         """Return the form for a step of a run.
 
         It takes P for a derivative, unless the back end would pay for both branches.
         """
         if len(self.P) > sizes.SCALAR:
             return self
-        return replace(self, differentiated=(for_gradient | is_differentiated(self)) & can_skip())
-
-    def before_gradient(self) -> "Adaptive":
-        """Return the start of a run for a gradient, which is P already if that is safe."""
-        if len(self.P) > sizes.SCALAR:
-            return self
-        return self.within_run(True).holding(self._ud())
+        return replace(self, differentiated=is_differentiated(self) & can_skip())
 
     def after_run(self) -> "Adaptive":
         """Return the form as it is stored whether or not the run was differentiated.
@@ -271,6 +262,12 @@ class Adaptive(Form):
     @property
     def _prefers_matrix(self) -> Array | bool:
         return len(self.P) > sizes.SCALAR if self.differentiated is None else self.differentiated
+
+    def _has_large_pivots(self, factors: UD) -> Array:
+        """Whether the factors stand for a well conditioned P."""
+        variances = factors.variances()
+        needed = variances * (_PIVOT_MARGIN / most_condition(variances))
+        return ((factors.d + self.floor >= needed) | (variances < underflow_limit(needed))).all()
 
     def _tested(self, P: Array) -> "Adaptive":
         """Return the form with a new P that has been found well conditioned."""
@@ -331,7 +328,7 @@ def _most_information(H: Array, variances: Array, precisions: Array) -> Array:
     return jnp.sqrt((gram(Factor(H * jnp.sqrt(precisions)[:, None], variances)) ** 2).sum())
 
 
-def is_well_conditioned(P: Array, sizes: Array, floor: Array) -> Array:
+def is_well_conditioned(P: Array, sizes: Array, floor: Array | float) -> Array:
     """Whether P + diag(floor) ⪰ diag(sizes) / κ. States of negligible size don't count."""
     variances = diagonal(P) + floor - sizes / most_condition(P)
     counted = jnp.where(sizes < underflow_limit(P), 1, variances)
@@ -340,15 +337,31 @@ def is_well_conditioned(P: Array, sizes: Array, floor: Array) -> Array:
 
 def could_be_matrix(form: Form, P: Array) -> Array:
     """Whether a covariance P that follows from `form` keeps its digits as a plain matrix."""
-    floor = form.floor if isinstance(form, Adaptive) else jnp.zeros_like(P[0])
-    return is_well_conditioned(*lax.stop_gradient((P, diagonal(P), floor)))
+    return is_well_conditioned(*lax.stop_gradient((P, diagonal(P), _floor_of(form))))
 
 
-def needs_factors(form: Form) -> Array:
-    """Whether a covariance is held as factors, and would lose digits as a plain matrix."""
-    if isinstance(form, Adaptive):
-        return ~form.is_full
-    return jnp.bool_(False) if isinstance(form, Full) else ~could_be_matrix(form, form.matrix())
+def needs_factors(before: Form, predicted: Form, filtered: Form) -> Array:
+    """Whether a step with these covariances would lose digits on plain matrices.
+
+    It would if it starts from or predicts an ill conditioned P, or shrinks a variance by over κ.
+    """
+    if isinstance(before, Full):
+        return jnp.bool_(False)
+    least = filtered.variances() + _floor_of(filtered)
+    shrinks = (predicted.variances() > most_condition(least) * least).any()
+    return shrinks | ~(_suits_matrix(before) & _suits_matrix(predicted))
+
+
+def _suits_matrix(form: Form) -> Array:
+    if not isinstance(form, Adaptive):
+        return could_be_matrix(form, form.matrix())
+    if len(form.P) > sizes.SCALAR:
+        return form.is_full
+    return form.is_full | form._has_large_pivots(form._ud())
+
+
+def _floor_of(form: Form) -> Array | float:
+    return form.floor if isinstance(form, Adaptive) else 0.0
 
 
 def _stays_well_conditioned(P: Array, terms: Array, floor: Array, Q: Array) -> Array:

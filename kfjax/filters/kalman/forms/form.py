@@ -63,7 +63,7 @@ class Form(abc.ABC):
         """Return another, well conditioned covariance, with all else that the form remembers."""
         return self.of(P)
 
-    def within_run(self, for_gradient: bool) -> Self:
+    def within_run(self) -> Self:
         """Return the form as a run's loop carries it, which may be another way to store P."""
         return self
 

@@ -1,0 +1,254 @@
+"""The gradient of a linear model's log-likelihood over one track.
+
+It has two parts. The *tail* is all steps after the last one that needed factors or had a diffuse
+part. It takes the recursions of `kalman/adjoint.py`, which skip the work on matrices that have
+converged. The *head* is the steps before, usually few or none. JAX differentiates those on factors,
+which keep the digits that the recursions would lose.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from kfjax._calls.faults import Faults
+from kfjax._calls.types import Gaussian
+from kfjax._compiler import can_skip, fast_path, rarely_changing, scan, sizes
+from kfjax._linalg.sparse import Sparse
+from kfjax.filters.kalman.adjoint import (
+    Adjoint,
+    Gains,
+    Parameters,
+    through_prediction,
+    through_update,
+)
+from kfjax.filters.kalman.belief import Belief
+from kfjax.filters.kalman.forms import Adaptive, Full
+from kfjax.filters.kalman.forms.adaptive import needs_factors
+from kfjax.filters.kalman.noise import Noise
+from kfjax.filters.methods.gaussian import GaussianState
+from kfjax.filters.models import equations
+from kfjax.filters.runs.convergence import Convergence, marked
+from kfjax.filters.runs.loop import Given, Step, Track, filter_track
+
+Shares = tuple[Parameters, Parameters]  # a gradient by the dynamics, and by the sensor
+
+
+class _Stored(NamedTuple):
+    """What the way back needs of a step."""
+
+    time: Array
+    before: Gaussian
+    gains: Gains
+    errors: Array
+
+
+class _Head(NamedTuple):
+    """The first `length` steps of a filter with n states."""
+
+    length: Array
+    n: int
+
+    def precedes(self, time: Array | int) -> Array:
+        """Whether a step is in the tail.
+
+        For few states, a back end that can't skip a branch computes the head at every step anyway,
+        and so has no tail.
+        """
+        return (can_skip() | (self.n > sizes.SCALAR)) & (time >= self.length)
+
+
+class Linear(NamedTuple):
+    """The model of one step, as the filter uses it."""
+
+    dynamics: Parameters
+    sensor: Parameters
+    sensor_noise: Noise
+    pattern: Any
+
+    @classmethod
+    def at(cls, track: Track, given: Given) -> "Linear":
+        """Return the model at a step. A fixed model is the same whatever is `given`."""
+        x, model = jnp.zeros_like(track.start.mean), track.dynamics(given.first, given.row)
+        sensor: Any = track.sensor(given.row, x, given.z)[0]
+        z = jnp.zeros_like(given.z) if track.schedule.function is None else given.z
+        entry_checks = equations.entry_checks(Faults(), sensor, z)
+        f = equations.dynamics(Faults(), model, x)  # type: ignore[arg-type]
+        h = equations.measurement(entry_checks, sensor, x, len(z))
+        assert f.matrix is not None and h.matrix is not None
+        Q, R = Noise(f.noise(Faults(), x)), Noise(h.noise(entry_checks, x))
+        dynamics = Parameters(f.matrix, Q.cov(), x + f.offset)
+        sensor = Parameters(h.matrix, R.cov(), jnp.zeros_like(z) + h.offset)
+        return cls(dynamics, sensor, R, model._pattern)  # type: ignore[union-attr]
+
+    @classmethod
+    def first(cls, track: Track) -> "Linear":
+        """Return the model at the first step."""
+        return cls.at(track, jax.tree.map(lambda x: x[0], track.sequences())._replace(first=True))
+
+
+def linearize(faults: Faults, track: Track) -> tuple[Array, Callable[[Track], Array]]:
+    """Return the log-likelihood, and a function of the track that has the same derivative here."""
+    total, stored, last, length = _forward(faults, track)
+    head = _Head(length, len(last.mean))
+    handed, shares, by_z = _tail(track, stored, last, head)
+
+    def linearized(track: Track) -> Array:
+        by_model = _dot_with_models(track, stored.time, shares)
+        return _head(track, stored.time, head, handed) + by_model + _dot(by_z, track.z)
+
+    return total, linearized
+
+
+def _forward(faults: Faults, track: Track) -> tuple[Array, _Stored, Gaussian, Array]:
+    """Return the log-likelihood, what each step stores, the last estimate and the head's length."""
+
+    def record(memory: tuple[Array, Array], step: Step) -> tuple[tuple[Array, Array], _Stored]:
+        (time, head), each = memory, step.update.innovations
+        states = step.before, step.predicted, step.filtered
+        careful = needs_factors(*(state.belief.covariance for state in states))
+        if step.before.belief.diffuse is not None:
+            careful |= ~step.before.belief.diffuse.absorbed
+        gains = Gains(each.gain, each.precision, step.innovation.observed)
+        stored = _Stored(time, _estimate(step.before), gains, each.error)
+        return (time + 1, jnp.where(careful, time + 1, head)), stored
+
+    state, total, stored, (_, head) = filter_track(faults, track, record, (jnp.int32(0),) * 2)
+    state._check(faults)
+    return total, stored, _estimate(state), head
+
+
+def _tail(
+    track: Track, stored: _Stored, last: Gaussian, head: _Head
+) -> tuple[Gaussian, Shares, Array]:
+    """Return the tail's gradient by the estimate that it starts from, by the model, and by z.
+
+    That by the model is a sum if the model is fixed, and otherwise has a time axis.
+    """
+    none = Adjoint(*map(jnp.zeros_like, last))
+
+    def with_own_model(carry: Any, row: tuple[_Stored, Given]) -> tuple[Any, Shares]:
+        (adjoint, filtered), (step, given) = carry, row
+        model = Linear.at(track, given._replace(first=step.time == 0))
+        adjoint, shares = _step_back(model, adjoint, filtered, step, *parts_of(step))
+        return (adjoint, step.before), shares
+
+    def with_fixed_model(carry: Any, step: _Stored) -> tuple[Any, Array]:
+        """N depends only on the gains, so the work on it stops once both have converged."""
+        (r, N), (x, P), convergence, total = carry
+        convergence, N = marked((convergence, N))
+        before = step.before._replace(cov=rarely_changing(step.before.cov))
+        step = step._replace(before=before, gains=rarely_changing(step.gains))
+        filtered, parts = Gaussian(x, rarely_changing(P)), rarely_changing(parts_of(step))
+        earlier, shares = _step_back(model, Adjoint(r, N), filtered, step, *parts)
+        convergence, held = convergence.after(Full(N), Full(earlier.N), step.gains.observed)
+        total = jax.tree.map(jnp.add, total, shares)
+        return (Adjoint(earlier.r, held.matrix()), before, convergence, total), -shares[1].offset
+
+    def parts_of(step: _Stored) -> tuple[Array, Array]:
+        """Whether the tail holds the step's prediction, and whether it holds its update."""
+        in_tail = head.precedes(step.time)
+        return in_tail & ((step.time > 0) | track.predict_first), in_tail
+
+    if track.schedule.function is not None:
+        rows = stored, track.sequences()
+        (handed, _), shares = lax.scan(with_own_model, (none, last), rows, reverse=True)
+        return handed.by_estimate(), shares, -shares[1].offset
+    model, convergence = Linear.first(track), Convergence.start(Full(none.N), track.z.shape[1])
+    start = none, last, convergence, jax.tree.map(jnp.zeros_like, (model.dynamics, model.sensor))
+    (handed, *_, total), by_z = lax.scan(with_fixed_model, start, stored, reverse=True)
+    return handed.by_estimate(), total, by_z
+
+
+def _step_back(
+    model: Linear,
+    after: Adjoint,
+    filtered: Gaussian,
+    step: _Stored,
+    predicts: Array,
+    updates: Array,
+) -> tuple[Adjoint, Shares]:
+    """Take the adjoint back through a step's update and its prediction, as far as those count."""
+    F, H = model.dynamics.matrix, model.sensor.matrix
+    predicted, by_sensor = through_update(
+        after, filtered, H, model.sensor_noise, step.gains, step.errors
+    )
+    earlier, by_dynamics = through_prediction(
+        predicted, step.before, F if model.pattern is None else Sparse(F, model.pattern)
+    )
+    earlier = _choose(predicts, earlier, _choose(updates, predicted, after))
+    return earlier, (_only(predicts, by_dynamics), _only(updates, by_sensor))
+
+
+def _dot_with_models(track: Track, times: Array, shares: Shares) -> Array:
+    """Return the sum of the products of the model's arrays with their gradients."""
+    if track.schedule.function is None:
+        return _dot(shares, Linear.first(track)[:2])
+
+    def add(total: Array, row: tuple[Array, Given, Shares]) -> tuple[Array, None]:
+        time, given, own = row
+        return total + _dot(own, Linear.at(track, given._replace(first=time == 0))[:2]), None
+
+    return scan(add, jnp.zeros((), track.z.dtype), (times, track.sequences(), shares))[0]
+
+
+def _head(track: Track, times: Array, head: _Head, handed: Gaussian) -> Array:
+    """Return a number with the derivative of the head's log-likelihood and of its last estimate.
+
+    `handed` is the tail's gradient by that estimate.
+    """
+    none, start = jnp.zeros((), track.z.dtype), track.start
+
+    def advance(state: GaussianState, row: tuple[Array, Given]) -> tuple[GaussianState, Array]:
+        time, given = row
+
+        def take() -> tuple[GaussianState, Array]:
+            step = track.step(Faults(), track.carried(state), given._replace(first=time == 0))
+            return step.filtered, step.innovation.log_likelihood
+
+        return fast_path(head.precedes(time), (state, none), take)
+
+    def all_steps() -> Array:
+        last, each = scan(advance, track.carried(_start_of_head(start)), (times, track.sequences()))
+        estimate = _estimate(last)
+        if last.belief.diffuse is not None:
+            estimate = Gaussian(*map(jnp.add, estimate, last.belief.diffuse.fixed_moments()))
+        return each.sum() + _dot(handed, estimate)
+
+    return fast_path(head.precedes(0), _dot(handed, _estimate(start)), all_steps)
+
+
+def _start_of_head(state: GaussianState) -> GaussianState:
+    """Return the state with a diffuse part that lasts, or else with factors alone.
+
+    Only the steps of a diffuse part can do without factors. Elsewhere, leaving out the default
+    form's other branch halves the code.
+    """
+    covariance, diffuse = state.belief
+    if diffuse is not None:
+        return replace(state, belief=Belief(covariance, diffuse._replace(absorbed=None)))
+    if isinstance(covariance, Adaptive):
+        return state._with_covariance(covariance.as_factors())
+    return state
+
+
+def _estimate(state: GaussianState) -> Gaussian:
+    return Gaussian(state.mean, state.belief.covariance.matrix())
+
+
+def _choose(condition: Array, a: Adjoint, b: Adjoint) -> Adjoint:
+    return jax.tree.map(partial(jnp.where, condition), a, b)
+
+
+def _only(condition: Array, share: Parameters) -> Parameters:
+    return jax.tree.map(lambda x: jnp.where(condition, x, 0), share)
+
+
+def _dot(a: Any, b: Any) -> Array:
+    """Return the sum of the products of all entries of two pytrees."""
+    products = map(jnp.multiply, jax.tree.leaves(a), jax.tree.leaves(b))
+    return jnp.asarray(sum(x.sum() for x in products))
