@@ -9,14 +9,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from kfjax._linalg.double_word import DoubleWord
 from kfjax._linalg.floats import epsilon
-from kfjax._linalg.matrices import matmul
-from kfjax._linalg.semidefinite import inflate, needed_inflation, symmetrize
+from kfjax._linalg.matrices import diagonal, matmul
+from kfjax._linalg.semidefinite import exact_factor, inflate, needed_inflation, rounding, symmetrize
 
 Steps = TypeVar("Steps")
 
@@ -58,7 +59,27 @@ def settled_cov(F: Array, Q: Array) -> Array:
 
 def precise_settled_cov(F: DoubleWord, Q: Array) -> Array:
     """Return `settled_cov` for an F in double-word precision, without support for derivatives."""
-    return symmetrize(_sum_powers(_spread, F, Q))
+    return symmetrize(_sum_powers(_spread, F, DoubleWord.of(Q)))
+
+
+@jax.custom_jvp
+def stationary_cov(F: Array, Q: Array) -> Array:
+    """Return `settled_cov` for a covariance Q, whose rank it keeps.
+
+    The rounding errors of a singular Q would add up, over many steps, to a wrong or indefinite
+    result. So Q is formed anew from its factors, with twice the digits.
+    """
+    L, d = map(DoubleWord.of, exact_factor(Q))
+    # This keeps the sum semidefinite despite its own rounding, and is far below that of Q.
+    margin = jnp.diag(diagonal(Q)) * (rounding(Q) * epsilon(Q) ** 0.5)
+    return symmetrize(_sum_powers(_spread, DoubleWord.of(F), (L * d) @ L.T + margin))
+
+
+@stationary_cov.defjvp
+def _stationary_cov_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (F, _), (dF, dQ), P = primals, tangents, stationary_cov(*primals)
+    by_F = matmul(dF, matmul(P, F.T))
+    return P, settled_cov(F, dQ + by_F + by_F.T)
 
 
 def cushioned(Q: Array) -> Array:
@@ -84,12 +105,15 @@ def _solve(
 
     Derivatives solve the same equation or its transpose, and never go through the loop.
     """
-    forward, backward = (partial(_sum_powers, move, DoubleWord.of(A)) for A in (F, F.T))
-    return lax.custom_linear_solve(left_side, b, lambda _, x: forward(x), lambda _, x: backward(x))
+
+    def solve_with(A: Array, _: Any, b: Array) -> Array:
+        return _sum_powers(move, DoubleWord.of(A), DoubleWord.of(b))
+
+    return lax.custom_linear_solve(left_side, b, partial(solve_with, F), partial(solve_with, F.T))
 
 
 def _sum_powers(
-    move: Callable[[DoubleWord, DoubleWord], DoubleWord], F: DoubleWord, b: Array
+    move: Callable[[DoubleWord, DoubleWord], DoubleWord], F: DoubleWord, b: DoubleWord
 ) -> Array:
     """Return Σ move(Fᵏ, b) over all k ≥ 0, or NaN if F isn't stable."""
 
@@ -97,5 +121,5 @@ def _sum_powers(
         power, total = steps
         return power @ power, total + move(power, total)
 
-    (_, total), stable = forget(double, (F, DoubleWord.of(b)), lambda steps: steps[0].high)
+    (_, total), stable = forget(double, (F, b), lambda steps: steps[0].high)
     return jnp.where(stable, total.high, jnp.nan)

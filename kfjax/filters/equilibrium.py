@@ -48,7 +48,7 @@ def _stationary(faults: Faults, F: Array, Q: Array, offset: Array | None) -> Gau
     mean = jnp.zeros_like(F[0])
     if offset is not None:
         mean = lyapunov.settled_mean(F, faults.finite("state_offset", offset))
-    cov = lyapunov.settled_cov(F, lyapunov.cushioned(Q))
+    cov = lyapunov.stationary_cov(F, Q)
     faults.require(jnp.isfinite(mean) & jnp.isfinite(cov), _UNSTABLE)
     return Gaussian(mean, cov)
 

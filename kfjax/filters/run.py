@@ -17,7 +17,7 @@ from kfjax.filters.methods.particle import Particle
 from kfjax.filters.methods.state import Innovation
 from kfjax.filters.models import AnyModel
 from kfjax.filters.problem import solve
-from kfjax.filters.runs import likelihood, loop
+from kfjax.filters.runs import chandrasekhar, loop
 from kfjax.filters.runs import parallel as associative
 from kfjax.filters.runs.loop import Step, Track
 from kfjax.filters.smoothers import kim, particles, rts
@@ -128,9 +128,8 @@ def log_likelihood(
         >>> round(float(log_likelihood(level, Gaussian(0.0, 0.5), [0.0])), 4)
         -0.9189
     """
-    return solve(
-        likelihood.of_track, model, initial, z, inputs, method, key, predict_first, parallel
-    )
+    task = chandrasekhar.task_for(model, initial, method, parallel)
+    return solve(task, model, initial, z, inputs, method, key, predict_first, parallel)
 
 
 def run_smoother(

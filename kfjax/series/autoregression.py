@@ -100,7 +100,9 @@ def arima(
     F, shocks, cov = (jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(k, 0)] * 2) for x in (F, shocks, cov))
     F, H = F + sums.astype(F.dtype), jnp.asarray(row, F.dtype)
     waves = Waves.of(sums, row, k, [0] * (d + D) + harmonics_of(s, s // 2) * D)
-    return Component(F, shocks, H, cov, tuple(range(k)), as_pattern(used), _waves=waves)
+    component = Component(F, shocks, H, cov, tuple(range(k)), as_pattern(used), _waves=waves)
+    vars(component)["lags"] = (1,) * d + (s,) * D
+    return component
 
 
 def _resolved(faults: Faults, cov: Array, variance: Array) -> Array:

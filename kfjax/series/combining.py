@@ -69,7 +69,11 @@ def combine(*components: Component, noise: Variance = 0.0) -> tuple[Any, Any]:
     elif places:
         model = Varying(model, partial(_with_regressors, places), _IN_H)
     hidden = hidden_directions([x._waves for x in components], [len(x.unknown) for x in components])
-    return model, Diffuse(*start, unknown, hidden) if unknown else start
+    initial = Diffuse(*start, unknown, hidden) if unknown else start
+    lags = components[0]._lags
+    if lags is not None and all(x._lags == lags == () for x in components[1:]):
+        vars(model)["_stationary"] = initial, lags
+    return model, initial
 
 
 @standard_promotion

@@ -53,6 +53,14 @@ class Component:
     _waves: Waves | None = field(default=None, kw_only=True, metadata={"static": True}, repr=False)
     _flow: Flow | None = field(default=None, kw_only=True, metadata={"static": True}, repr=False)
 
+    @property
+    def _lags(self) -> tuple[int, ...] | None:
+        """The lags of the differences that make an `arima` stationary, or None for any other part.
+
+        They are no field, so that a component with a replaced F, Q or `cov` has none.
+        """
+        return vars(self).get("lags")
+
 
 def variances(*peers: Array, **given: Any) -> list[Array]:
     """Validate the `given` variances, and return them in the dtype they promote to with `peers`."""

@@ -172,3 +172,10 @@ def test_the_gain_for_a_large_noise_of_rank_one_and_precise_sensors():
         kept = np.eye(3) - K @ H
         P = F @ (kept @ P @ kept.mT + K @ R @ K.mT) @ F.mT + Q
     assert_close(list(gains), list(K), 1e-3)
+
+
+def test_the_rounding_of_a_singular_Q_does_not_add_up_in_a_slow_mode():
+    """The autoregression and the moving average cancel, which leaves white noise."""
+    root = np.float32(0.9999)
+    model = kfjax.LinearModel([[root, 1], [0, 0]], np.outer([1, -root], [1, -root]))
+    np.testing.assert_allclose(kfjax.stationary(model).cov, model.Q, rtol=1e-5)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import many_digits
 import numpy as np
 import pytest
 from references import assert_close, direction_like, dot, problem, slope, with_statsmodels
@@ -34,6 +35,51 @@ def test_the_steps_after_a_vague_prior_keep_their_digits_in_float32():
         own = jax.tree.map(np.zeros_like, given)._replace(**{name: direction})
         expected = slope(lambda x: with_statsmodels(x)[-1], given, own, 1e-4)
         assert dot(gradient, own) == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_vague_state_that_one_update_fixes_keeps_the_digits_of_the_gradient():
+    """Before and after that update the covariance is diagonal, and so well conditioned."""
+    given = problem(2, 1, steps=20, gaps=False)
+    given = given._replace(F=np.diag([0.9, 0.7]), H=np.array([[0.3, 0.7]]), cov=np.diag([1e9, 1]))
+    gradient = jax.jit(jax.grad(lambda x: x.run(kfjax.log_likelihood)))(given)
+    own = jax.tree.map(np.zeros_like, given)._replace(F=direction_like(given).F)
+    expected = slope(lambda x: many_digits.answer(x).log_likelihoods.sum(), given, own, 1e-7)
+    assert dot(gradient, own) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("predict_first", [True, False])
+def test_a_model_function_with_a_long_gap_in_the_middle(predict_first):
+    """The steps up to the gap need factors, and those after it take the recursions."""
+    dts = np.r_[np.ones(10), 1000, np.ones(19)]
+    z = np.random.default_rng(0).normal(size=30).cumsum()
+
+    def ours(p, dts):
+        def model(dt):
+            motion = kfjax.kinematic(dt, density=p[0])
+            return kfjax.LinearModel(motion.F, motion.Q, p[1] * jnp.eye(1, 2), p[2])
+
+        return kfjax.log_likelihood(
+            model, (np.zeros(2), np.eye(2)), z, dts, predict_first=predict_first
+        )
+
+    def textbook(given):
+        (q, h, r), x, P, total = given[0], np.zeros(2), np.eye(2), 0
+        for k, (dt, y) in enumerate(zip(given[1], z)):
+            if k or predict_first:
+                F, Q = np.array([[1, dt], [0, 1]]), np.array([[dt**2 / 3, dt / 2], [dt / 2, 1]])
+                x, P = F @ x, F @ P @ F.T + q * dt * Q
+            s, error = h * P[0, 0] * h + r, y - h * x[0]
+            gain = P[0] * h / s
+            kept = np.eye(2) - np.outer(gain, [h, 0])
+            x, P = x + gain * error, kept @ P @ kept.T + r * np.outer(gain, gain)
+            total -= (np.log(2 * np.pi * s) + error**2 / s) / 2
+        return total
+
+    given = np.array([0.3, 0.8, 0.5]), dts
+    gradient = jax.jit(jax.grad(ours, (0, 1)))(*given)
+    for direction in [(axis, 0 * dts) for axis in np.eye(3)] + [(np.zeros(3), dts)]:
+        expected = slope(textbook, given, direction, 1e-4)
+        assert dot(gradient, direction) == pytest.approx(expected, rel=2e-3, abs=2e-3)
 
 
 def test_offsets_and_the_hessian_equal_those_of_a_model_function(x64):

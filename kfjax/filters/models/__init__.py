@@ -23,6 +23,9 @@ class _Model:
     _MEASUREMENT: ClassVar[tuple[str, ...]]
     _FLAGS: ClassVar[tuple[str, ...]] = ()
     _pattern: Pattern | None = None  # Where F may be nonzero, if its zeros are structural.
+    # An `initial`, and lags whose differences of z it makes stationary. This is no part of the
+    # pytree, so it is gone from any model that is made from this one, and may no longer fit.
+    _stationary: tuple[Any, tuple[int, ...]] | None = None
 
     def _with_pattern(self, pattern: Pattern | None) -> Self:
         """Record in place where F may be nonzero, and return the model."""

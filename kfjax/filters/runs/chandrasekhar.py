@@ -1,0 +1,141 @@
+"""The log-likelihood of an ARIMA series without gaps, in time proportional to its n states.
+
+From a stationary start, the predicted covariance P changes in each step by a matrix of rank one,
+−y yᵀ / s. Chandrasekhar's recursions (Morf, Sidhu and Kailath, 1974) carry y in place of P, with
+the innovation variance s = hᵀ P h + r and the cross-covariance g = F P h:
+
+    x ← F x + g (z − hᵀx) / s
+    ρ = hᵀy / s,   s ← s (1 − ρ²),   (g, y) ← (g − ρ F y, F y − ρ g)
+
+They start from y = g. An integrated series is differenced first. A series with gaps, or one whose
+recursions would lose their digits, is left to the Kalman filter.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, export, lax
+
+from kfjax._calls.faults import Faults
+from kfjax._compiler import fast_path, scan, sizes
+from kfjax._linalg import epsilon, is_differentiated, matmul
+from kfjax._linalg.derivatives import without_derivative
+from kfjax._linalg.sparse import Sparse
+from kfjax._linalg.sums import Sum
+from kfjax.filters.kalman.mean import MOST_BLUR
+from kfjax.filters.methods.kalman import Kalman
+from kfjax.filters.runs import likelihood
+from kfjax.filters.runs.loop import Track
+from kfjax.likelihood import LOG_TWO_PI
+
+# The most by which one rounding of the series' variance may change the sum of all log s.
+_MOST_ERROR = 0.01
+
+
+class _Recursion(NamedTuple):
+    """The innovation variance s, the cross-covariance g, and the direction y in which P shrinks."""
+
+    s: Array
+    g: Array
+    y: Array
+
+
+class _Stationary(NamedTuple):
+    """A stationary series with the measurement row h, and its first `_Recursion`."""
+
+    times_F: Callable[[Array], Array]
+    h: Array
+    start: _Recursion
+
+    @classmethod
+    def of(cls, F: Sparse, h: Array, r: Array, P: Array) -> "_Stationary":
+        """Return the series with the noise variance r, whose states have the covariance P."""
+        Ph = matmul(P, h)
+        # Linearizing takes F's diagonals out of the matrix here, and not in every step.
+        g, times_F = jax.linearize(F.times, Ph)
+        return cls(times_F, h, _Recursion(matmul(h, Ph) + r, g, g))
+
+    def follow(self, now: _Recursion) -> _Recursion:
+        """Return the recursion one step later."""
+        s, g, y = now
+        rho, Fy = matmul(self.h, y) / s, self.times_F(y)
+        return _Recursion(s * (1 - rho) * (1 + rho), g - rho * Fy, Fy - rho * g)
+
+    def log_likelihood(self, z: Array) -> Array:
+        """Return the log-likelihood of a series (T,) without gaps."""
+
+        def advance(carry: tuple[Array, _Recursion, Sum], z: Array) -> tuple[Any, None]:
+            x, now, total = carry
+            error = z - matmul(self.h, x)
+            total = total.add(-(jnp.log(now.s) + LOG_TWO_PI + error * error / now.s) / 2)
+            return (self.times_F(x) + now.g * (error / now.s), self.follow(now), total), None
+
+        start = jnp.zeros_like(self.h), self.start, Sum.of((), z.dtype)
+        return scan(advance, start, z)[0][2].total
+
+    def last_variance(self, steps: int) -> Array:
+        """Return the s after so many steps, or 0 if rounding the first s changes all too much."""
+
+        def log_determinant(s: Array) -> tuple[Array, Array]:
+            def advance(carry: tuple[_Recursion, Array], _: None) -> tuple[Any, None]:
+                now, total = carry
+                return (self.follow(now), total + jnp.log(now.s)), None
+
+            start = self.start._replace(s=s), jnp.zeros_like(s)
+            last, total = lax.scan(advance, start, length=steps)[0]
+            return total, last.s
+
+        s = self.start.s
+        total, error, last = jax.jvp(log_determinant, (s,), (epsilon(s) * s,), has_aux=True)
+        return jnp.where(jnp.isfinite(total) & (abs(error) <= _MOST_ERROR), last, 0)
+
+
+def task_for(model: Any, initial: Any, method: Any, parallel: bool) -> Any:
+    """Return the task for a log-likelihood: `Arima` if `combine` made both model and start."""
+    start, lags = getattr(model, "_stationary", None) or (None, ())
+    is_plain = method in (None, Kalman()) and not parallel
+    if start is initial and start is not None and is_plain and len(model._pattern) > sizes.SCALAR:
+        return Arima(lags)
+    return likelihood.of_track
+
+
+@dataclass(frozen=True)
+class Arima:
+    """The task for a series that is stationary once it has been differenced at each of the `lags`.
+
+    The model's first states, as many as the lags add up to, are the sums that undo that.
+    """
+
+    lags: tuple[int, ...]
+
+    def __call__(self, faults: Faults, track: Track, parallel: bool) -> Array:
+        by_filter, k = partial(likelihood.of_track, track=track), sum(self.lags)
+        if export.is_symbolic_dim(steps := track.z.shape[0]) or steps <= k:
+            return by_filter(faults)
+        model: Any = track.schedule.fixed
+        F = Sparse(model.F[k:, k:], tuple(row[k:] for row in model._pattern[k:]))
+        P, r, z = track.start.belief.covariance.matrix(), model.R[0, 0], track.z[:, 0]
+        series = _Stationary.of(F, model.H[0, k:], r, P[k:, k:])
+
+        def by_recursions() -> Array:
+            differences = self._differenced(z)
+            if track.remainder is not None:
+                differences += self._differenced(track.remainder[:, 0])
+            # Each of the first k steps fixes one diffuse state, with a determinant of 1.
+            return series.log_likelihood(differences) - k * LOG_TWO_PI / 2
+
+        s = without_derivative(partial(series.last_variance, steps - k))
+        usable = ((epsilon(z) * z) ** 2 < MOST_BLUR * s).all()  # A gap's NaN fails this too.
+        if self.lags:  # Differences would give noise on the series a memory.
+            usable &= (r == 0) & ~is_differentiated(r)
+        total = fast_path(~usable, jnp.zeros_like(r), by_recursions)
+        return faults.or_rerun(usable, total, len(P), by_filter)
+
+    def _differenced(self, z: Array) -> Array:
+        for lag in self.lags:
+            z = z[lag:] - z[:-lag]
+        return z
