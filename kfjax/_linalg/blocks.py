@@ -1,7 +1,5 @@
 """Fast blocked factorizations and solves, and a test of whether they were accurate."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -28,7 +26,9 @@ def try_cholesky(A: Array) -> Array:
 
 
 @try_cholesky.defjvp
-def _try_cholesky_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _try_cholesky_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     C, (dA,) = try_cholesky(*primals), tangents
     eye, lower = jnp.eye(len(C), dtype=C.dtype), jnp.tri(len(C), dtype=bool)
     definite = C[-1, -1] > 0

@@ -1,7 +1,5 @@
 """Elementwise arithmetic that stays exact, or finite, where the obvious formula doesn't."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -30,7 +28,7 @@ def inverse(x: Array) -> Array:
 
 
 @inverse.defjvp
-def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _inverse_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     r = divide(jnp.ones_like(*primals), *primals)
     return r, -(tangents[0] * r) * r
 
@@ -47,7 +45,7 @@ def ratio(a: Array, b: Array) -> Array:
 
 
 @ratio.defjvp
-def _ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _ratio_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     a, b = primals[0], jnp.where(is_positive(primals[1]), primals[1], jnp.inf)
     r = divide(jnp.ones_like(b), b)
     q = a * r if a.size > b.size else divide(a, b)
@@ -67,7 +65,7 @@ def zeroed(x: Array, where: Array) -> Array:
     return override(where, x, 0)
 
 
-def flush(x: Array, noise: Any) -> Array:
+def flush(x: Array, noise: Array | float) -> Array:
     """Return x with 0 where |x| ≤ noise, but with the derivative of x everywhere."""
     return zeroed(x, abs(x) <= noise)
 

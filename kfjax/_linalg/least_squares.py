@@ -42,7 +42,7 @@ class Triangle(NamedTuple):
         """Rotate a row into the triangle. Also return what is left of it: the free unknowns."""
         index = jnp.arange(len(row.entries))
 
-        def rotate(row: Row, own: Any) -> tuple[Row, tuple[Array, Array]]:
+        def rotate(row: Row, own: tuple[Array, ...]) -> tuple[Row, tuple[Array, Array]]:
             (entries, s), (j, pivot, v, is_free) = row, own
             f = jnp.where(is_free, 0, entries[j])
             total = s + f * v * f

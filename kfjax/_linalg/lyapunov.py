@@ -76,7 +76,9 @@ def stationary_cov(F: Array, Q: Array) -> Array:
 
 
 @stationary_cov.defjvp
-def _stationary_cov_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _stationary_cov_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     (F, _), (dF, dQ), P = primals, tangents, stationary_cov(*primals)
     by_F = matmul(dF, matmul(P, F.T))
     return P, settled_cov(F, dQ + by_F + by_F.T)

@@ -112,7 +112,7 @@ def _eliminated(A: Array, floors: Array | None) -> Factor:
     """Return `ldl` by Gaussian elimination, one column at a time."""
     index = jnp.arange(len(A))
 
-    def eliminate(rest: Array, j: Any) -> tuple[Array, tuple[Array, Array]]:
+    def eliminate(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
         column = rest[:, j]
         pivot = column[j] if floors is None else jnp.where(column[j] > floors[j], column[j], 0)
         below = jnp.where(index > j, ratio(column, pivot), 0)
@@ -137,7 +137,7 @@ def solve_unit_lower(L: Array, B: Array) -> Array:
         return solve_lower(L, B, unit_diagonal=True)
     index = jnp.arange(len(L))
 
-    def substitute(X: Array, j: Any) -> tuple[Array, None]:
+    def substitute(X: Array, j: Array) -> tuple[Array, None]:
         below = jnp.where(index > j, L[:, j], 0)
         return X - jnp.outer(below, X[j]).reshape(X.shape), None
 
@@ -159,7 +159,7 @@ def solve(A: Array, B: Array) -> Array:
         return jnp.linalg.solve(A, B)
     index = jnp.arange(n)
 
-    def eliminate(M: Array, j: Any) -> tuple[Array, None]:
+    def eliminate(M: Array, j: Array) -> tuple[Array, None]:
         candidates = jnp.where(index >= j, abs(M[:, j]), -1)
         best = jnp.where(candidates == candidates.max(), index, j).max()
         is_best, is_j = (index == best)[:, None], (index == j)[:, None]

@@ -46,7 +46,7 @@ class Gains(NamedTuple):
     """What an update has stored of each entry of z, given the entries before it.
 
     Attributes:
-        gain: Shape (m, n): the Kalman gain for each entry's innovation.
+        gain: Shape (m, n): in each row, the Kalman gain for one entry's innovation.
         precision: 1 over each innovation's variance, or 0 for a missing entry.
     """
 
@@ -67,11 +67,14 @@ def through_update(
     decorrelate, _, L = noise.whitening(observed)
     rows = decorrelate(H)
     W = whitening(rows, K)
-    W, G = W if L is None else divide_by_unit_lower(W, L), matmul(W, rows)
+    G = matmul(W, rows)
+    if L is not None:
+        W = divide_by_unit_lower(W, L)
 
     # u and D are to the measurement's noise what r and N are to the state.
     u = precision * errors - matmul(K, r)
     D = jnp.diag(precision) + sandwich(K, N)
+    # N ← (I − Gᵀ K) N (I − Gᵀ K)ᵀ + Gᵀ diag(precision) G has the shape of Joseph's formula.
     predicted = Adjoint(r + matmul(u, G), joseph_jointly(N, K, jnp.diag(precision), G.T))
 
     by_offset, smoothed = matmul(u, W), x + matmul(P, r)

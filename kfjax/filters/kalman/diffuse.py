@@ -78,7 +78,7 @@ class Diffuse:
 
 
 def diffuse(n: int, rest: Gaussian | None = None) -> Diffuse:
-    """An `initial` for `Kalman` with n unknown states: the exact limit of a vague prior.
+    """Return an `initial` for `Kalman` with n unknown states: the limit of a vague prior.
 
     While a state is unknown, its variance is `inf`. An entry of z that fixes a direction adds
     −log(2π F∞) / 2 to the log-likelihood, where F∞ is its variance under a prior variance of 1.
@@ -324,5 +324,5 @@ class DiffusePart(NamedTuple):
 
 
 def product(a: Array, b: Array) -> Array:
-    """A product whose entries are exactly zero where their terms cancel: a decision of rank."""
+    """Return a @ b, with exact zeros where an entry's terms cancel to rounding."""
     return without_rounding(matmul(a, b), matmul(abs(a), abs(b)))

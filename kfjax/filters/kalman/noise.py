@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,16 +78,19 @@ class Noise(NamedTuple):
     def blocks(self, rows: np.ndarray) -> "Noise":
         """Return the noise of each row of indices, stacked."""
 
-        def block(part: Any) -> Any:
-            if isinstance(part, Diagonal):
-                return Diagonal(jnp.asarray(part.variances)[rows])
-            if isinstance(part, Factor):
-                return Factor(part.columns[rows], jnp.tile(part.weights, (len(rows), 1)))
-            return None if part is None else part[rows[:, :, None], rows[:, None]]
+        def block(cov: Array) -> Array:
+            return cov[rows[:, :, None], rows[:, None]]
 
         if rows.shape[1] == 1:
             return Noise(Diagonal(self.variances()[rows]))
-        return Noise(block(self.own), block(self.more))
+        own = (
+            Diagonal(variances_of(self.own)[rows])
+            if self.is_diagonal
+            else block(matrix_of(self.own))
+        )
+        if isinstance(more := self.more, Factor):
+            return Noise(own, Factor(more.columns[rows], jnp.tile(more.weights, (len(rows), 1))))
+        return Noise(own, None if more is None else block(more))
 
     def cov(self) -> Array:
         """Return the whole covariance as a matrix."""
@@ -147,12 +150,13 @@ class Noise(NamedTuple):
         return isinstance(self.own, Diagonal) and (self.more is None or narrow)
 
 
-def mixture(noises: Sequence[Any], chances: Array) -> Noise:
+def mixture(noises: Sequence[Noise], chances: Array) -> Noise:
     """Return the weighted sum of noises whose own parts are each a `Diagonal`."""
-    own = Diagonal(sum(p * x.own.variances for p, x in zip(chances, noises)))
-    if not all(isinstance(x.more, Factor) for x in noises):
+    own = Diagonal(matmul(chances, jnp.stack([variances_of(x.own) for x in noises])))
+    factors = [x.more for x in noises if isinstance(x.more, Factor)]
+    if len(factors) < len(noises):
         return Noise(own, jnp.asarray(sum(p * x.more for p, x in zip(chances, noises))))
-    return Noise(own, joined(*(Factor(x.more[0], p * x.more[1]) for p, x in zip(chances, noises))))
+    return Noise(own, joined(*(Factor(L, p * d) for p, (L, d) in zip(chances, factors))))
 
 
 @jax.custom_jvp
@@ -161,7 +165,7 @@ def _uncorrelated(R: Array) -> Array:
 
 
 @_uncorrelated.defjvp
-def _uncorrelated_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _uncorrelated_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (R,), (dR,) = primals, tangents
     return R, mirror(jnp.where(diagonal(R) == 0, jnp.diag(diagonal(dR)), dR))
 
@@ -173,7 +177,7 @@ def _eliminate(rows: Array, weights: Array, own: Array) -> tuple[Array, Array]:
     """
     residues = ud.resolution(weights) * matmul(rows**2, weights)
 
-    def take(spread: Factor, j: Any) -> tuple[Factor, tuple[Array, Array]]:
+    def take(spread: Factor, j: Array) -> tuple[Factor, tuple[Array, Array]]:
         g, s = ud.along(spread, rows[j])
         weight = reciprocal(variance := flush(s + own[j], residues[j]))
         return ud.update(spread, rows[j], own[j], weight), (g * weight, variance)
@@ -184,7 +188,7 @@ def _eliminate(rows: Array, weights: Array, own: Array) -> tuple[Array, Array]:
 def _unexplained(rows: Array, gains: Array, errors: Array) -> Array:
     """Return the innovations of the `errors`, for the gains from `_eliminate`."""
 
-    def take(sources: Array, j: Any) -> tuple[Array, Array]:
+    def take(sources: Array, j: Array) -> tuple[Array, Array]:
         left = errors[j] - matmul(rows[j], sources)
         return sources + jnp.outer(gains[j], left).reshape(sources.shape), left
 

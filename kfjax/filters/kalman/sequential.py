@@ -14,9 +14,9 @@ entry gets 1 / s = 0, so its gain is zero and it adds nothing to the log-likelih
 from typing import TypeVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from kfjax._compiler import sweep
+from kfjax._compiler import can_skip, fast_path, sweep
 from kfjax._linalg import (
     Factor,
     derivative_only,
@@ -46,6 +46,7 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
     H, noise, errors, observed, magnitudes = entries.measurement
     prior, noises = P, noise.variances()
     sizes = matmul(jnp.maximum(abs(H), abs(entries.rows)), abs(magnitudes))
+    spacings = epsilon(H) * sizes  # the rounding errors of the entries' predictions
 
     def take_entry(
         carry: tuple[Array, Covariance], j: Array
@@ -65,11 +66,13 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
         terms = sizes[j] + abs(errors[j]) + abs(entries.errors[j])
         slack = slack_of(terms) + _DEVIATIONS_OF_SLACK * root(residue)
         record = Innovations(gain, error, variance, precision, slack)
+        # Beside so small a variance the error is mere rounding, and mustn't magnify a derivative.
+        gain = jnp.where(is_positive(r) | (s > spacings[j] ** 2), gain, lax.stop_gradient(gain))
         return (shift + gain * error, P.update(h, r, precision)), (record, used)
 
     start = jnp.zeros_like(magnitudes), P
     (shift, P), (each, used) = sweep(take_entry, start, len(H))
-    result = Update(shift, P, _score(entries, each, used, epsilon(H) * sizes), each)
+    result = Update(shift, P, _score(entries, each, used, spacings), each)
     if entries.L is None or len(H) == 1:
         return result
     return _with_derivative_by_exact_correlations(result, entries, each)
@@ -94,11 +97,16 @@ def _score(entries: Entries, each: Innovations, used: Array, spacings: Array) ->
     `spacings` are the rounding errors of the entries' predictions.
     """
     _, error, s, precision, slack = each
-    explained = abs(error) <= slack
-    # The density of an exact entry means nothing if it is narrower than the mean's rounding.
-    resolved = is_positive(entries.variances) | (s > spacings**2)
-    scored, impossible = used & (resolved | ~explained), entries.measurement.observed & ~explained
+    noisy = is_positive(entries.variances)
 
+    def judge_exact_entries() -> tuple[Array, Array]:
+        explained = abs(error) <= slack
+        # The density of an exact entry means nothing if it is narrower than the mean's rounding.
+        resolved = noisy | (s > spacings**2)
+        return used & (resolved | ~explained), entries.measurement.observed & ~explained
+
+    ordinary = used, jnp.zeros_like(used)
+    scored, impossible = fast_path(noisy.all() & can_skip(), ordinary, judge_exact_entries)
     normalizers = -(jnp.log(jnp.where(used, s, 1)) + LOG_TWO_PI) / 2
     normalizers = jnp.where(scored | impossible, jnp.where(scored, normalizers, -jnp.inf), 0)
     distances = jnp.where(scored, error * precision * error, 0)

@@ -41,7 +41,7 @@ class IMMState(State):
 
     @property
     def modes(self) -> Array:
-        """The probabilities (..., K)."""
+        """The probability (..., K) of each mode."""
         return jnp.exp(self.log_modes)
 
     @property

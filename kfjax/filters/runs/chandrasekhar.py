@@ -21,8 +21,8 @@ import jax.numpy as jnp
 from jax import Array, export, lax
 
 from kfjax._calls.faults import Faults
-from kfjax._compiler import fast_path, scan, sizes
-from kfjax._linalg import epsilon, is_differentiated, matmul
+from kfjax._compiler import scan, sizes
+from kfjax._linalg import epsilon, inverse, is_differentiated, matmul
 from kfjax._linalg.derivatives import without_derivative
 from kfjax._linalg.sparse import Sparse
 from kfjax._linalg.sums import Sum
@@ -62,7 +62,7 @@ class _Stationary(NamedTuple):
     def follow(self, now: _Recursion) -> _Recursion:
         """Return the recursion one step later."""
         s, g, y = now
-        rho, Fy = matmul(self.h, y) / s, self.times_F(y)
+        rho, Fy = matmul(self.h, y) * inverse(s), self.times_F(y)
         return _Recursion(s * (1 - rho) * (1 + rho), g - rho * Fy, Fy - rho * g)
 
     def log_likelihood(self, z: Array) -> Array:
@@ -71,14 +71,18 @@ class _Stationary(NamedTuple):
         def advance(carry: tuple[Array, _Recursion, Sum], z: Array) -> tuple[Any, None]:
             x, now, total = carry
             error = z - matmul(self.h, x)
-            total = total.add(-(jnp.log(now.s) + LOG_TWO_PI + error * error / now.s) / 2)
-            return (self.times_F(x) + now.g * (error / now.s), self.follow(now), total), None
+            weighted = error * inverse(now.s)
+            total = total.add(-(jnp.log(now.s) + LOG_TWO_PI + error * weighted) / 2)
+            return (self.times_F(x) + now.g * weighted, self.follow(now), total), None
 
         start = jnp.zeros_like(self.h), self.start, Sum.of((), z.dtype)
         return scan(advance, start, z)[0][2].total
 
-    def last_variance(self, steps: int) -> Array:
-        """Return the s after so many steps, or 0 if rounding the first s changes all too much."""
+    def accuracy(self, steps: int) -> tuple[Array, Array]:
+        """Return whether the recursions keep their digits for so many steps, and the last s.
+
+        They do if one rounding of the first s hardly changes the sum of all log s.
+        """
 
         def log_determinant(s: Array) -> tuple[Array, Array]:
             def advance(carry: tuple[_Recursion, Array], _: None) -> tuple[Any, None]:
@@ -91,11 +95,15 @@ class _Stationary(NamedTuple):
 
         s = self.start.s
         total, error, last = jax.jvp(log_determinant, (s,), (epsilon(s) * s,), has_aux=True)
-        return jnp.where(jnp.isfinite(total) & (abs(error) <= _MOST_ERROR), last, 0)
+        return jnp.isfinite(total) & (abs(error) <= _MOST_ERROR), last
 
 
 def task_for(model: Any, initial: Any, method: Any, parallel: bool) -> Any:
-    """Return the task for a log-likelihood: `Arima` if `combine` made both model and start."""
+    """Return the function that computes a track's log-likelihood: `Arima`, or the Kalman filter.
+
+    `Arima` needs the very model and start that `series.combine` made of one ARIMA or of stationary
+    ARMAs, enough states to gain by it, and the default method without `parallel`.
+    """
     start, lags = getattr(model, "_stationary", None) or (None, ())
     is_plain = method in (None, Kalman()) and not parallel
     if start is initial and start is not None and is_plain and len(model._pattern) > sizes.SCALAR:
@@ -128,11 +136,11 @@ class Arima:
             # Each of the first k steps fixes one diffuse state, with a determinant of 1.
             return series.log_likelihood(differences) - k * LOG_TWO_PI / 2
 
-        s = without_derivative(partial(series.last_variance, steps - k))
-        usable = ((epsilon(z) * z) ** 2 < MOST_BLUR * s).all()  # A gap's NaN fails this too.
+        usable, s = without_derivative(partial(series.accuracy, steps - k))
+        usable &= ((epsilon(z) * z) ** 2 < MOST_BLUR * s).all()  # A gap's NaN fails this too.
         if self.lags:  # Differences would give noise on the series a memory.
             usable &= (r == 0) & ~is_differentiated(r)
-        total = fast_path(~usable, jnp.zeros_like(r), by_recursions)
+        total = lax.cond(usable, by_recursions, lambda: jnp.zeros_like(r))
         return faults.or_rerun(usable, total, len(P), by_filter)
 
     def _differenced(self, z: Array) -> Array:

@@ -41,7 +41,9 @@ class _Chunk(NamedTuple):
 
 
 def suits(method: Method, steps: Any, size: int) -> bool:
-    """Whether one track of a model function, with matrices of that size, gains by chunks."""
+    """Whether a series is long enough, and its Kalman filter small and plain enough, to be
+    filtered faster as a batch of overlapping stretches. `size` is the rows of its largest matrix.
+    """
     is_plain = isinstance(method, Kalman) and method == Kalman(form=method.form)
     is_long = not export.is_symbolic_dim(steps) and steps >= _SHORTEST
     return is_plain and is_long and size <= sizes.ELEMENTWISE

@@ -28,7 +28,7 @@ from kfjax.filters.kalman.adjoint import (
 )
 from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.forms import Adaptive, Full
-from kfjax.filters.kalman.forms.adaptive import needs_factors
+from kfjax.filters.kalman.forms.adaptive import floor_of, most_condition, needs_factors
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.methods.gaussian import GaussianState
 from kfjax.filters.models import equations
@@ -53,8 +53,8 @@ class _Head(NamedTuple):
     length: Array
     n: int
 
-    def precedes(self, time: Array | int) -> Array:
-        """Whether a step is in the tail.
+    def is_over(self, time: Array | int) -> Array:
+        """Whether the head has ended before a step, which is then in the tail.
 
         For few states, a back end that can't skip a branch computes the head at every step anyway,
         and so has no tail.
@@ -92,7 +92,10 @@ class Linear(NamedTuple):
 
 
 def linearize(faults: Faults, track: Track) -> tuple[Array, Callable[[Track], Array]]:
-    """Return the log-likelihood, and a function of the track that has the same derivative here."""
+    """Return the log-likelihood, and a function of the track that has the same derivative here.
+
+    Only that function's derivative means anything. Its value doesn't, and may be NaN.
+    """
     total, stored, last, length = _forward(faults, track)
     head = _Head(length, len(last.mean))
     handed, shares, by_z = _tail(track, stored, last, head)
@@ -111,6 +114,7 @@ def _forward(faults: Faults, track: Track) -> tuple[Array, _Stored, Gaussian, Ar
         (time, head), each = memory, step.update.innovations
         states = step.before, step.predicted, step.filtered
         careful = needs_factors(*(state.belief.covariance for state in states))
+        careful |= _is_redundant(step).any()
         if step.before.belief.diffuse is not None:
             careful |= ~step.before.belief.diffuse.absorbed
         gains = Gains(each.gain, each.precision, step.innovation.observed)
@@ -122,12 +126,20 @@ def _forward(faults: Faults, track: Track) -> tuple[Array, _Stored, Gaussian, Ar
     return total, stored, _estimate(state), head
 
 
+def _is_redundant(step: Step) -> Array:
+    """Whether the entries before it all but determine each entry of z, as exact sensors may."""
+    P = step.predicted.belief.covariance
+    terms = step.measurement.rough_variances(P.variances() + floor_of(P))
+    return terms * step.update.innovations.precision > most_condition(terms)
+
+
 def _tail(
     track: Track, stored: _Stored, last: Gaussian, head: _Head
 ) -> tuple[Gaussian, Shares, Array]:
-    """Return the tail's gradient by the estimate that it starts from, by the model, and by z.
+    """Run the backward recursions over the steps after the last ill conditioned or diffuse one.
 
-    That by the model is a sum if the model is fixed, and otherwise has a time axis.
+    Return the gradients of their log-likelihood with respect to the estimate that they start from,
+    the model and z. The model's is summed over time if it is fixed, and otherwise has a time axis.
     """
     none = Adjoint(*map(jnp.zeros_like, last))
 
@@ -138,7 +150,10 @@ def _tail(
         return (adjoint, step.before), shares
 
     def with_fixed_model(carry: Any, step: _Stored) -> tuple[Any, Array]:
-        """N depends only on the gains, so the work on it stops once both have converged."""
+        """Take a step back, but skip the work on matrices while P, the gains and N stand still.
+
+        N converges as a covariance does, so the test for a covariance freezes it too.
+        """
         (r, N), (x, P), convergence, total = carry
         convergence, N = marked((convergence, N))
         before = step.before._replace(cov=rarely_changing(step.before.cov))
@@ -151,7 +166,7 @@ def _tail(
 
     def parts_of(step: _Stored) -> tuple[Array, Array]:
         """Whether the tail holds the step's prediction, and whether it holds its update."""
-        in_tail = head.precedes(step.time)
+        in_tail = head.is_over(step.time)
         return in_tail & ((step.time > 0) | track.predict_first), in_tail
 
     if track.schedule.function is not None:
@@ -210,7 +225,7 @@ def _head(track: Track, times: Array, head: _Head, handed: Gaussian) -> Array:
             step = track.step(Faults(), track.carried(state), given._replace(first=time == 0))
             return step.filtered, step.innovation.log_likelihood
 
-        return fast_path(head.precedes(time), (state, none), take)
+        return fast_path(head.is_over(time), (state, none), take)
 
     def all_steps() -> Array:
         last, each = scan(advance, track.carried(_start_of_head(start)), (times, track.sequences()))
@@ -219,14 +234,14 @@ def _head(track: Track, times: Array, head: _Head, handed: Gaussian) -> Array:
             estimate = Gaussian(*map(jnp.add, estimate, last.belief.diffuse.fixed_moments()))
         return each.sum() + _dot(handed, estimate)
 
-    return fast_path(head.precedes(0), _dot(handed, _estimate(start)), all_steps)
+    return fast_path(head.is_over(0), _dot(handed, _estimate(start)), all_steps)
 
 
 def _start_of_head(state: GaussianState) -> GaussianState:
-    """Return the state with a diffuse part that lasts, or else with factors alone.
+    """Return the state from which the head is run again.
 
-    Only the steps of a diffuse part can do without factors. Elsewhere, leaving out the default
-    form's other branch halves the code.
+    A diffuse part is kept to the head's end. Without one, the head exists only since it needs
+    factors. So the default form becomes "ud", which halves the code to be differentiated.
     """
     covariance, diffuse = state.belief
     if diffuse is not None:

@@ -66,7 +66,10 @@ def of_track(faults: Faults, track: Track, parallel: bool = False) -> Array:
 
 
 def free_to_absorb(state: Any) -> Any:
-    """Allow a diffuse part to end, since no result needs δ."""
+    """Return the state with leave to move a diffuse part into P, once z has fixed it.
+
+    A log-likelihood allows that, since it never asks for the unknown first states.
+    """
     if not isinstance(state, GaussianState) or state.belief.diffuse is None:
         return state
     diffuse = state.belief.diffuse._replace(absorbed=jnp.bool_(False))
@@ -74,7 +77,10 @@ def free_to_absorb(state: Any) -> Any:
 
 
 def _with_floor(track: Track) -> GaussianState:
-    """Return the start, in a form that keeps only the digits that the log-likelihood needs."""
+    """Return the start, with variances below which a fixed model's P need not keep its digits.
+
+    They are too small to show in any innovation covariance, each of which is at least H Q Hᵀ + R.
+    """
     covariance = track.start.belief.covariance
     if not (isinstance(covariance, Adaptive) and track.converges):
         return track.start
@@ -87,10 +93,11 @@ def _with_floor(track: Track) -> GaussianState:
 
 def _has_recursions(track: Track) -> bool:
     """Whether each step is a plain Kalman step, which has a gain for each entry of z."""
-    method = track.method
-    is_plain = isinstance(method, Kalman) and method == Kalman(form=method.form) and not track.plain
-    steps, m = track.z.shape
-    return is_plain and steps != 0 and not is_collapsed(m, len(track.start.mean))
+    method, (steps, m) = track.method, track.z.shape
+    if track.plain or steps == 0:  # Then there is nothing to differentiate.
+        return False
+    has_no_options = isinstance(method, Kalman) and method == Kalman(form=method.form)
+    return has_no_options and not is_collapsed(m, len(track.start.mean))
 
 
 def _value(faults: Faults, track: Track) -> Array:

@@ -337,7 +337,7 @@ def is_well_conditioned(P: Array, sizes: Array, floor: Array | float) -> Array:
 
 def could_be_matrix(form: Form, P: Array) -> Array:
     """Whether a covariance P that follows from `form` keeps its digits as a plain matrix."""
-    return is_well_conditioned(*lax.stop_gradient((P, diagonal(P), _floor_of(form))))
+    return is_well_conditioned(*lax.stop_gradient((P, diagonal(P), floor_of(form))))
 
 
 def needs_factors(before: Form, predicted: Form, filtered: Form) -> Array:
@@ -347,7 +347,7 @@ def needs_factors(before: Form, predicted: Form, filtered: Form) -> Array:
     """
     if isinstance(before, Full):
         return jnp.bool_(False)
-    least = filtered.variances() + _floor_of(filtered)
+    least = filtered.variances() + floor_of(filtered)
     shrinks = (predicted.variances() > most_condition(least) * least).any()
     return shrinks | ~(_suits_matrix(before) & _suits_matrix(predicted))
 
@@ -360,7 +360,8 @@ def _suits_matrix(form: Form) -> Array:
     return form.is_full | form._has_large_pivots(form._ud())
 
 
-def _floor_of(form: Form) -> Array | float:
+def floor_of(form: Form) -> Array | float:
+    """Return the variances below which a form need not keep its digits."""
     return form.floor if isinstance(form, Adaptive) else 0.0
 
 
