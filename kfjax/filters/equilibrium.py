@@ -80,7 +80,11 @@ def _steady_state(faults: Faults, F: Array, Q: Array, H: Array, R: Array) -> Ste
 
 
 def _matrices(caller: str, model: Any, names: str) -> tuple[LinearModel, dict[str, Any]]:
-    """Return the checked model, and an operand for each matrix whose letter is in `names`."""
+    """Check that `model` is a `LinearModel` with each matrix whose letter is in `names`.
+
+    Return the checked model, and by letter each of those matrices, dense, with its 2 non-batch
+    axes. `caller` is the function's name for error messages.
+    """
     if not isinstance(model, LinearModel):
         raise ValueError(
             f"{caller} needs a LinearModel, but model is a {type(model).__name__}. "

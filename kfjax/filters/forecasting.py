@@ -86,7 +86,11 @@ def forecast(
 
 
 def _owner(state: Any) -> Method | None:
-    """Return a method that can continue from `state`, or None if that is no filter's state."""
+    """Return the method to forecast from `state` with, or None if that is no filter's state.
+
+    Raise if `state` is a run's whole result, or if its method held a space or a `log_density` of
+    the user's own, which a state doesn't store.
+    """
     if isinstance(state, State) and state.origin and (own := state.origin.method):
         if isinstance(own, Method):
             return own

@@ -91,7 +91,11 @@ def solve(
 
 
 def _checked_origin(method: Method, initial: Any, z: Any, inputs: Any) -> Origin:
-    """Return the origin of the run's last state, and check that no tables are paired wrongly."""
+    """Return the forecasting method and the table columns that the run's last state remembers.
+
+    Raise if z and the inputs are tables whose rows don't match, or if their columns differ from
+    those of the run that `initial` continues.
+    """
     origin = method._origin(initial)
     tables.check_rows(z=z, inputs=inputs)
     of_z, of_inputs = tables.columns(z), tables.columns(inputs)

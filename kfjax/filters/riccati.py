@@ -79,7 +79,10 @@ def solve(faults: Faults, F: Array, Q: Array, H: Array, R: Array) -> SteadyState
 
 
 def _search(faults: Faults, F: Array, Q: Array, H: Array, R: Array) -> SteadyState:
-    """Iterate from a stabilizing gain until no variance falls, and note a fault on failure."""
+    """Return the steady state by Newton's method, without derivatives. Note a fault on failure.
+
+    It iterates from a stabilizing gain until no variance falls.
+    """
     noise = semidefinite.factor(R)
 
     def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -105,7 +108,7 @@ def _search(faults: Faults, F: Array, Q: Array, H: Array, R: Array) -> SteadySta
 
 
 def _polished(steady: SteadyState, F: Array, Q: Array, H: Array, noise: Factor) -> SteadyState:
-    """Take steps of the filter itself, on factors, until the variances stay as they are.
+    """Refine a steady state by steps of the filter itself, on factors, until it stays as it is.
 
     Newton's method holds the predicted P as a matrix, in which a large singular Q drowns what a
     precise sensor sees. These steps forget that error as fast as the filter forgets its start.
@@ -131,7 +134,7 @@ def _update(P: Array, H: Array, noise: Factor) -> tuple[SteadyState, Array]:
 
 
 def _update_factor(P: Factor, H: Array, noise: Factor) -> tuple[SteadyState, Factor, Array]:
-    """Do `_update` on a factor of P, and return the updated factor too.
+    """Return an update's gain and covariances, the new factor, and if H P Hᵀ + R is definite.
 
     `noise` is a factor of R. The update orthogonalizes the joint factor of z and x.
     """
@@ -145,7 +148,7 @@ def _update_factor(P: Factor, H: Array, noise: Factor) -> tuple[SteadyState, Fac
 
 
 def _stabilizing(F: Array, Q: Array, H: Array, R: Array) -> tuple[Array, Array, Factor]:
-    """Return the arguments of an `_update` whose gain makes the filter stable, if any gain does.
+    """Return a P, H and a factor of an R whose Kalman gain makes the filter stable, if any does.
 
     The steady gain for any positive definite Q and R is stabilizing, so this solves a substitute
     problem by doubling. That problem is well conditioned in any units: the process noise of each

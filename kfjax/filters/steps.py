@@ -175,7 +175,11 @@ def rts_step(
 
 
 def _estimate_operands(estimate: Any, states: Any) -> tuple[dict[str, Operand], int, str]:
-    """Return the operands, the number k of states that a step concerns, and what fixes k."""
+    """Return the shape-checked `estimate` and `states` as operands, a number k, and a description.
+
+    k is the number of states that the step acts on. The description tells error messages which
+    argument k came from.
+    """
     operands = {"estimate": gaussian_operand("estimate", estimate), "states": Operand(None, 1)}
     P = operands["estimate"].value.cov
     if states is None:

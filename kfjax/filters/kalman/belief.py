@@ -16,7 +16,12 @@ from kfjax.filters.kalman.forms.adaptive import could_be_matrix
 
 
 class Belief(NamedTuple):
-    """A covariance, and after a diffuse start what the measurements say of the unknown states."""
+    """A Gaussian filter's uncertainty about the state's deviation from its mean.
+
+    Attributes:
+        covariance: The covariance P, without what any diffuse states add to it.
+        diffuse: After a start with states of infinite variance, what z has said of those so far.
+    """
 
     covariance: Form
     diffuse: DiffusePart | None = None
@@ -27,9 +32,11 @@ class Belief(NamedTuple):
         return Belief(self.covariance.predict(F, Q), diffuse)
 
     def absorbing(self) -> tuple[Array, "Belief"]:
-        """Move a diffuse part into the covariance, if z has fixed it and no digits are lost.
+        """Fold the estimate of the diffuse initial states into the mean and covariance, if safe.
 
-        Return the shift of the mean, which is zero otherwise, and the belief.
+        That happens once: when z has determined all of them beyond doubt from rounding, and the
+        summed covariance is well conditioned. Return the shift of the mean, which is zero
+        otherwise, and the belief.
         """
         diffuse = self.diffuse
         assert diffuse is not None and diffuse.absorbed is not None
@@ -54,7 +61,7 @@ class Belief(NamedTuple):
         return Belief(self.covariance.transform_block(start, J))
 
     def moments(self, H: Array | None = None) -> Gaussian:
-        """Return the mean and covariance of the deviation, or of H times it.
+        """Return the mean and covariance of the state's deviation from its mean, or of H times it.
 
         The mean is zero, but for what the estimate of any diffuse states adds.
         """

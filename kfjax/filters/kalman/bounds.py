@@ -40,7 +40,7 @@ class Box(NamedTuple):
 
     @classmethod
     def of(cls, bounds: Any) -> "Box":
-        """Check a user's pair, of which each side may also be None."""
+        """Check a user's pair (lower, upper), and return its box. A side of None is unbounded."""
         traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(bounds))
         try:
             lower, upper = bounds
@@ -59,7 +59,7 @@ class Box(NamedTuple):
         return cls(tuple(lower.tolist()), tuple(upper.tolist()))
 
     def sides(self, like: Array) -> tuple[np.ndarray, np.ndarray]:
-        """Return both sides for a state vector."""
+        """Return the lower and upper bounds, in the shape and dtype of the state vector `like`."""
         if len(self.lower) not in (1, len(like)):
             raise ValueError(
                 f"bounds has {len(self.lower)} entries, but there are {len(like)} states."
@@ -69,11 +69,12 @@ class Box(NamedTuple):
 
 
 def project(P: Array, lower: Array, upper: Array, bounded: np.ndarray) -> tuple[Array, Array]:
-    """Return the shift s, and whether the search has found it.
+    """Return the shift s of the mean that minimizes sᵀ P⁻¹ s within bounds, and if it was found.
 
     Args:
-        lower: The least shift of each of the `bounded` states, whose indices these are.
-        upper: The greatest.
+        lower: The least shift of each bounded state.
+        upper: The greatest shift of each bounded state.
+        bounded: The indices of those states. The others move through their covariances with them.
     """
     columns = P[:, bounded]
     block = semidefinite.inflate(columns[bounded], semidefinite.rounding(P))
@@ -82,14 +83,22 @@ def project(P: Array, lower: Array, upper: Array, bounded: np.ndarray) -> tuple[
 
 
 def _multipliers(P: Array, lower: Array, upper: Array, sides: Array) -> Array:
-    """Return P_AA⁻¹ b_A, and 0 outside A. `sides` is −1 at the lower bound, 1 at the upper or 0."""
+    """Return the Lagrange multipliers λ for which the shift P λ puts some entries on their bounds.
+
+    `sides` is −1 for an entry held at `lower`, 1 for one held at `upper`, and 0 for a free one. For
+    the held entries A and their bounds b, λ is P_AA⁻¹ b. For the free entries it is 0.
+    """
     b, block = observed_block(jnp.where(sides < 0, lower, upper), P, sides != 0)
     L, d = semidefinite.factor(block)
     return divide_by_unit_lower(ratio(solve_unit_lower(L, b), d)[None], L)[0]
 
 
 def _search(P: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Return the side at which each entry ends, and whether that is the solution."""
+    """Find which bounds are active at the minimum of sᵀ P⁻¹ s over lower ≤ s ≤ upper.
+
+    Return for each entry −1 (at `lower`), 1 (at `upper`) or 0 (free), and whether the active-set
+    search has converged within its limit of steps.
+    """
     sigmas = root(diagonal(P))
 
     def change_first_wrong(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -39,10 +39,12 @@ _LEAST_OWN_NOISE = 1 / (10 * MOST_LOSS)
 
 @jax.jit
 def collapse(entries: Entries, variances: Array) -> tuple[Measurement, Score, Array]:
-    """Return the measurement z*, the score of the residual, and whether both are accurate.
+    """Reduce m measurements by weighted least squares to n that say the same about the n states.
 
-    They aren't if an entry is exact, or if the columns of H that aren't zero are nearly dependent.
-    A derivative by H isn't if z says next to nothing of a state, against its prior `variances`.
+    Return that short measurement, the score of the residual that it leaves out, and whether both
+    are accurate. They aren't if an observed entry has next to no noise of its own, or if the
+    nonzero columns of H are nearly dependent. When H is differentiated, they also aren't if z says
+    next to nothing of a state, compared with the states' prior `variances`.
     """
     rows, r, errors, (H, noise, _, observed, magnitudes), _ = entries
     weights = jnp.where(observed, reciprocal(r), 0)

@@ -28,7 +28,11 @@ def considered(states: Sequence[int], n: int) -> np.ndarray:
 
 
 def put_back(prior: Belief, result: Update[Belief], mask: np.ndarray) -> Update[Belief]:
-    """Undo what an update has done to the states that the mask marks."""
+    """Undo an update for the states in `mask`, which gives Schmidt's consider update.
+
+    Their shift becomes zero, and their block of the covariance that of the `prior`. Their
+    covariances with the other states stay updated.
+    """
     rows = jnp.asarray(np.eye(len(mask))[mask], result.shift.dtype)
     updated, before = result.posterior.covariance, prior.covariance.project(rows)
     L, d = _factor_of_difference(before - updated.project(rows), diagonal(before))

@@ -68,7 +68,8 @@ class Diffuse:
     """A Gaussian, but with infinite variances for the states whose indices are in `unknown`.
 
     Attributes:
-        hidden: Orthonormal vectors over the unknown states that the model is known to hide.
+        hidden: Orthonormal directions among the unknown states that the model is known never to
+            observe.
     """
 
     mean: Float[Array, "*batch n"]
@@ -103,17 +104,20 @@ def diffuse(n: int, rest: Gaussian | None = None) -> Diffuse:
 
 
 class DiffusePart(NamedTuple):
-    """x is the filter's estimate plus (free + fixed) δ.
+    """What a filter knows of the d initial states δ that began with infinite variance.
+
+    x is the filter's estimate plus (free + fixed) δ. δ is held in rotated coordinates, of which
+    each is either fixed (z has determined it) or free (its variance is still infinite).
 
     Attributes:
         free: Shape (n, d): the columns of the free coordinates. Its square is the infinite part of
             the covariance. It doesn't depend on the noises, so tracks without gaps share it.
         fixed: The columns of the fixed coordinates, and small corrections to those of the others.
-        triangle: What is known of the coordinates.
-        basis: The orthogonal matrix that takes δ to the first states.
+        triangle: The triangular least squares equations for the coordinates, from z so far.
+        basis: The orthogonal matrix that takes the coordinates to the unknown initial states.
         left: 1 for a free coordinate, and 0 for a fixed one. The fixed ones come first.
         wear: For each state, how often F has mixed it with others, which rounds it.
-        hidden: 1 for a coordinate that the model is known to hide. Those come last.
+        hidden: 1 for a coordinate that the model is known never to observe. Those come last.
         noise: The information that rounding alone could have given of each coordinate.
         absorbed: Whether the mean and the covariance have taken δ over, which ends this part's
             work. It is None where δ is needed to the end, as it is for all but a log-likelihood.
@@ -147,14 +151,14 @@ class DiffusePart(NamedTuple):
         )
 
     def predict(self, F: Matrix) -> "DiffusePart":
-        """Move the columns by F, as the mean moves."""
+        """Return the part one step later: the state's dependence on δ is multiplied by F."""
         free = fast_path(self.is_fixed(), self.free, product, F, self.free)
         mixes = lax.stop_gradient(abs(dense(F) - identity(self.wear)).sum(1)) > 0
         fixed = self.unless_absorbed(self.fixed, matmul, F, self.fixed)
         return self._replace(free=free, fixed=fixed, wear=self.wear + mixes)
 
     def unless_absorbed(self, unchanged: Tree, work: Callable[..., Tree], *args: Any) -> Tree:
-        """Return `work(*args)`, or `unchanged` once this part has been absorbed."""
+        """Return `work(*args)`, or `unchanged` once δ is folded into the mean and covariance."""
         if self.absorbed is None:
             return work(*args)
         return fast_path(self.absorbed, unchanged, work, *args)
@@ -162,7 +166,11 @@ class DiffusePart(NamedTuple):
     def update(
         self, entries: Entries, each: Innovations, shift: Array
     ) -> tuple["DiffusePart", Score]:
-        """Add the innovations to the least squares problem for δ, and score what is left."""
+        """Add a measurement to the least squares problem for the diffuse initial states δ.
+
+        `each` and `shift` are the innovations and the change of the mean from the ordinary update,
+        which takes δ as 0. Return the new part, and the measurement's score with δ estimated.
+        """
 
         def take(part: DiffusePart, j: Array) -> tuple[DiffusePart, Score]:
             measurement, own = entries.measurement, jax.tree.map(lambda x: x[j], each)
@@ -180,7 +188,10 @@ class DiffusePart(NamedTuple):
     def _take_entry(
         self, given: Array, h: Array, innovation: Innovations
     ) -> tuple["DiffusePart", Score]:
-        """Take one entry, whose row of H is `given`, and h once it is independent of the others."""
+        """Add one entry of z to the least squares problem for δ. Return the new part and its score.
+
+        `given` is the entry's row of H, and h is that row after the noises are decorrelated.
+        """
         idle, free, zeros = self.is_fixed(), self.left > 0, jnp.zeros_like(self.left)
         part, new, f, terms = fast_path(idle, (self, zeros > 0, zeros, zeros), self._turn, given, h)
         f += precise_product(h, part.fixed)
@@ -227,11 +238,14 @@ class DiffusePart(NamedTuple):
         )
 
     def loadings(self) -> Array:
-        """Return how x moves with the unknown first states: a matrix (n, d)."""
+        """Return the derivative (n, d) of the present state by the d unknown initial states."""
         return matmul(self.free + self.fixed, self.basis.T)
 
     def first_states(self, faults: Faults, used: Array) -> tuple[Array, Factor]:
-        """Return the mean and factor of δ. The data must have fixed `used` times δ."""
+        """Return the mean and covariance factor of the unknown initial states δ, given z so far.
+
+        Note a fault unless z has determined `used` @ δ, the combinations that the caller needs.
+        """
         faults.require(product(used, self.basis * self.left) == 0, _TOO_SHORT)
         return self._estimate(self.basis)
 
@@ -239,13 +253,16 @@ class DiffusePart(NamedTuple):
         faults.require(self.is_rank_certain() | (faults.bits != 0), _DOUBTFUL)
 
     def is_rank_certain(self) -> Array:
-        """Whether z says nothing real of a free coordinate, and did so of each fixed one."""
+        """Whether rounding leaves no doubt about which coordinates of δ the data have determined.
+
+        Each determined one must have more information than rounding could give, and no other may.
+        """
         by_rounding = _REAL * self.noise * self.triangle.variances > 1
         overlooked = (self.left > 0) & (self.triangle.information() > _REAL**2 * self.noise)
         return ~(by_rounding | overlooked).any()
 
     def fixed_moments(self) -> Gaussian:
-        """Return what the fixed coordinates add to the mean and covariance of x."""
+        """Return what the coordinates of δ that z has determined add to x's mean and covariance."""
         shift, spread = self._estimate(self.fixed)
         return Gaussian(shift, gram(spread))
 
@@ -253,36 +270,42 @@ class DiffusePart(NamedTuple):
         return self.triangle.of(loads, self.left > 0)
 
     def _seen(self, H: Array) -> Array:
-        """Return H times the free columns, with zeros where that is too little to fix them.
+        """Return how H x depends on the undetermined coordinates of δ, with 0 where negligible.
 
-        A pivot's variance would overflow if its entry were under the cube root of the least float.
+        That is where an entry is only rounding, where the model never observes the coordinate, or
+        under the cube root of the least float, since a pivot's variance would then overflow.
         """
         f = self._above_rounding(H)
         return zeroed(f, (self.hidden > 0) | (abs(f) < jnp.finfo(f.dtype).tiny ** (1 / 3)))
 
     def _above_rounding(self, H: Array) -> Array:
-        """Return H times the free columns, with zeros for what is only rounding."""
+        """Return H @ `self.free`, with zeros for entries that are within their rounding error."""
         mixed = self.wear > 0
         dust = _DUST * abs(H * mixed).max(-1, keepdims=True) * abs(self.free.T * mixed).max(1)
         return flush(precise_product(H, self.free), dust + matmul(abs(H), self._errors()))
 
     def _errors(self) -> Array:
-        """Bound the errors of the free columns. A state that F only copies has few at first."""
+        """Return a bound on the rounding error of each entry of `self.free`.
+
+        The row of a state that F only copies has small errors at first.
+        """
         eps, most = epsilon(self.free), worn(self.free)
         reflected = jnp.minimum(3 * eps * 8 ** ((1 - self.left).sum() - 1), most)
         shares = jnp.where(self.wear > 0, jnp.maximum(most, eps * self.wear), reflected)
         return shares[:, None] * abs(self.free)
 
     def is_fixed(self) -> Array:
-        """Whether z has fixed all of δ."""
+        """Whether z has determined all of the diffuse initial states δ."""
         return (self.left == 0).all()
 
     def _turn(self, given: Array, h: Array) -> tuple["DiffusePart", Array, Array, Array]:
-        """Reflect all that the row `given` sees of the free columns into the first, and fix that.
+        """Reflect δ's undetermined coordinates so that the row `given` of H sees only the first.
 
-        The column that it sees most of is swapped there first, which keeps every entry accurate
-        whatever the units. Also return the mark of the new coordinate, h times the columns that
-        stay free, and the sizes of that product's terms.
+        That one then counts as determined, unless the row sees none. The coordinate that it sees
+        most of is swapped there first, which keeps every entry accurate whatever the units.
+
+        Return the new part, a mask of the newly determined coordinate, the decorrelated row h times
+        the new `free`, and the sizes of that product's terms.
         """
         f, index = self._seen(given), jnp.arange(len(self.left))
         pivot = (f != 0) & (index == jnp.where(abs(f) == abs(f).max(), index, 0).max())

@@ -16,7 +16,7 @@ Groups = str | Sequence[int] | None
 
 
 def as_groups(groups: Any) -> Groups:
-    """Return the option in a form that can be hashed."""
+    """Check the option `groups`, and return it hashable: None, "each" or a tuple of integers."""
     if groups is None or (isinstance(groups, str) and groups == "each"):
         return groups
     labels = None if isinstance(groups, jax.core.Tracer) else np.asarray(groups)

@@ -33,10 +33,11 @@ from kfjax.likelihood import observed_block
 
 
 class Whitening(NamedTuple):
-    """`apply` takes from each entry of an error, or of its columns, what earlier entries explain.
+    """The map that decorrelates the entries of a measurement's noise: L⁻¹, for R = L D Lᵀ.
 
     Attributes:
-        variances: Those of the results.
+        apply: Takes from each entry of a vector, or row of a matrix, what the earlier ones explain.
+        variances: The variances D of the decorrelated entries.
         L: The unit lower triangle that `apply` solves with, if it has been formed.
     """
 
@@ -76,7 +77,7 @@ class Noise(NamedTuple):
         return self._replace(own=with_diagonal(self.own * jnp.outer(roots, roots), variances))
 
     def blocks(self, rows: np.ndarray) -> "Noise":
-        """Return the noise of each row of indices, stacked."""
+        """Return the noise of each group of entries, stacked. `rows` holds each group's indices."""
 
         def block(cov: Array) -> Array:
             return cov[rows[:, :, None], rows[:, None]]
@@ -186,7 +187,10 @@ def _eliminate(rows: Array, weights: Array, own: Array) -> tuple[Array, Array]:
 
 
 def _unexplained(rows: Array, gains: Array, errors: Array) -> Array:
-    """Return the innovations of the `errors`, for the gains from `_eliminate`."""
+    """Return the `errors` decorrelated: each entry minus what the earlier ones predict of it.
+
+    The noise is rows · u plus independent terms, and `gains` are the entries' Kalman gains for u.
+    """
 
     def take(sources: Array, j: Array) -> tuple[Array, Array]:
         left = errors[j] - matmul(rows[j], sources)

@@ -24,10 +24,12 @@ from kfjax.likelihood import t_tail
 
 
 class Verdict(NamedTuple):
-    """An update, and what any rule made of its measurement.
+    """An update, and what any rule for outliers made of its measurement.
 
     Attributes:
+        update: The update as it is applied, but with the Gaussian score of the whole measurement.
         used: The measurement as the update took it: reweighted, or with entries missing.
+        log_likelihood: The step's log-likelihood: Gaussian, or a t distribution's for `StudentT`.
         weight: From 0 to 1, or None without a rule. With groups, there is one for each entry.
     """
 
@@ -144,7 +146,7 @@ class StudentT(Rule):
         return weight, normalizer - t_tail(score.distance, self.dof, k) / 2
 
     def _normalizer_gain(self, k: int) -> float:
-        """Return how much higher the log-density of k entries is at zero than a Gaussian's."""
+        """Return the t distribution's log-density at zero minus a Gaussian's, for k entries."""
         a, h = self.dof / 2, k / 2
         if a > 1e6:  # The gamma functions would cancel all that matters.
             return h * (h - 1) / (2 * a)

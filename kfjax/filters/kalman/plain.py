@@ -25,7 +25,15 @@ from kfjax.filters.kalman.records import Entries, Measurement, Score, Update
 
 
 class Correction(NamedTuple):
-    """The result of an update: the shift of the mean, the new P, and the Kalman gain (n, m)."""
+    """The result of an update of a plain covariance matrix.
+
+    Attributes:
+        shift: The change of the mean.
+        P: The updated covariance.
+        gain: The Kalman gain (n, m).
+        score: The measurement's NIS and log-likelihood.
+        accurate: Whether rounding has left the variances right to about 1%.
+    """
 
     shift: Array
     P: Array

@@ -52,11 +52,13 @@ class Entries(NamedTuple):
 
 
 class Innovations(NamedTuple):
-    """The scalar innovation of each of the `Entries`, given the entries before it.
+    """The scalar innovation of each decorrelated entry of z, given the entries before it.
 
     Attributes:
         gain: The Kalman gain (n,) by which the entry's error has moved the mean.
-        variance: The innovation variance, or a 0 with its derivative if the entry was skipped.
+        error: The innovation: the entry minus its prediction after the earlier entries' updates.
+        variance: The innovation variance, or a 0 with its derivative if the entry was skipped,
+            for being missing or having no variance.
         precision: 1 over that variance, or 0 if the entry was skipped.
         slack: How much of the error the rounding of the mean can explain.
     """
@@ -100,7 +102,9 @@ class Update(NamedTuple, Generic[Posterior]):
     Attributes:
         shift: The change of the mean: the Kalman gain times the innovation.
         posterior: The updated covariance, or whatever else held the uncertainty.
-        innovations: Those of the single entries, for callers that follow the update with more.
+        score: How well z agreed with its prediction: the NIS, the log-likelihood and the number of
+            entries used.
+        innovations: The gain, error and variance of each scalar entry of z, or None if not kept.
     """
 
     shift: Array

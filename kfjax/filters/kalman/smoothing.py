@@ -23,13 +23,17 @@ from kfjax._linalg import (
 
 
 def predict_jointly(P: Factor, F: Matrix, Q: Array) -> tuple[Factor, Factor]:
-    """For x = L u, return the triangular factor of (F x + noise, u), and the rest of u."""
+    """Factor the joint covariance of the next state F x + N(0, Q) and the coordinates u of x = L u.
+
+    P holds L and the variances of the independent u. Return the triangular factor (2n, n) of the
+    part of (next state, u) that the next state explains, and a factor of Cov(u | next state).
+    """
     moved = Factor(matmul(F, P.columns), P.weights)
     return jointly(moved, semidefinite.exact_factor(from_inside(Q)))
 
 
 def smoother_gain(P: Factor, F: Matrix, Q: Array) -> tuple[Array, Array]:
-    """Return G, and P − G F P: the covariance that is left if the following state is known."""
+    """Return the smoother gain G = P Fᵀ (F P Fᵀ + Q)⁻¹, and P − G F P, which is Cov(x | next x)."""
     (joint, _), (columns, weights), n = *predict_jointly(P, F, Q), len(Q)
     gain = matmul(P.columns, divide_by_unit_lower(joint[n:], joint[:n]))
     return gain, gram(Factor(matmul(P.columns, columns), weights))

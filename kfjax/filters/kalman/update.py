@@ -35,7 +35,11 @@ def update(belief: Belief, measurement: Measurement) -> Update[Belief]:
 
 
 def _update_belief(belief: Belief, entries: Entries, careful: bool) -> Update[Belief]:
-    """Update the covariance, and then what is known of any diffuse states."""
+    """Update the covariance, and then what is known of any diffuse states.
+
+    `careful` rules out the faster ways: the entries are then taken one by one, and an `Adaptive`
+    covariance is updated on its factors.
+    """
     P = belief.covariance
     covariance: Form
     if isinstance(P, Adaptive):
@@ -83,7 +87,10 @@ def _through_diffuse_gain(
 
 
 def update_covariance(P: Covariance, entries: Entries, jointly: bool) -> Update[Covariance]:
-    """Update P sequentially, or if asked `jointly` wherever that keeps its digits."""
+    """Update P with the entries, one by one or, if `jointly`, all at once by matrix products.
+
+    A joint update that would lose digits falls back to taking them one by one.
+    """
     if not jointly:
         return sequential.update(P, entries)
     result, accurate = joint.update(P, entries.measurement)
@@ -91,7 +98,10 @@ def update_covariance(P: Covariance, entries: Entries, jointly: bool) -> Update[
 
 
 def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[Adaptive]:
-    """Update the matrix P if it stays well conditioned, and otherwise its factors."""
+    """Update P as a plain matrix if it is stored as one and keeps its digits, else on factors.
+
+    `careful` skips the attempt on the matrix, and always updates the factors.
+    """
     counted, accurate = P.before_update(
         entries.rows, entries.variances, entries.measurement.observed
     )
@@ -114,13 +124,13 @@ def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[A
 
 
 def is_large(entries: Entries) -> bool:
-    """Whether the joint update is the faster one."""
+    """Whether z has several entries and H is large enough that taking all at once is faster."""
     m, n = entries.rows.shape
     return m > 1 and max(m, n) > sizes.ELEMENTWISE
 
 
 def is_collapsed(m: int, n: int) -> bool:
-    """Whether m entries of z are so many that they are collapsed for n states."""
+    """Whether m entries of z are so many for n states that least squares first reduce them to n."""
     return m > sizes.ELEMENTWISE and 2 * m > 3 * n
 
 
@@ -130,10 +140,11 @@ def collapse_if_many(
     variances: Array,
     measurement: Measurement,
 ) -> Update[Prior]:
-    """Return `apply(prior, entries, careful)`, with the entries of many sensors collapsed to n.
+    """Decorrelate a measurement, and return the update `apply(prior, entries, careful)`.
 
-    `careful` asks for the sequential update, since a faster way has already failed. `variances`
-    are the prior's.
+    Far more entries than the n states are first reduced to n by least squares, and the result then
+    has no `innovations`. If that loses digits, `apply` gets all entries and `careful=True`, which
+    asks for its most accurate update, entry by entry. `variances` are those of the prior's states.
     """
     (m, n), entries = measurement.H.shape, measurement.decorrelated()
     if not is_collapsed(m, n):

@@ -30,7 +30,7 @@ _SINGULAR = "The ensemble's H P Hᵀ + R is not positive definite: it is singula
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class EnsembleState(Samples):
-    """Equally likely `particles` (..., num, n)."""
+    """Equally likely `particles` (..., num, n), and the next random key as its data and type."""
 
     particles: Array
     key_data: Array

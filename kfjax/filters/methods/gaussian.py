@@ -92,7 +92,10 @@ class GaussianState(State):
         return replace(self, belief=self.belief._replace(covariance=covariance))
 
     def _absorbing(self) -> "GaussianState":
-        """Return the state with any diffuse part absorbed, if that is allowed and safe."""
+        """Return the state with the estimate of any diffuse states folded into mean and covariance.
+
+        Nothing changes unless the run allows it, z has determined them all, and no digits are lost.
+        """
         if self.belief.diffuse is None or self.belief.diffuse.absorbed is None:
             return self
         shift, belief = self.belief.absorbing()
@@ -147,7 +150,7 @@ class GaussianMethod(Method):
             vars(self)["bounds"] = Box.of(self.bounds)
 
     def _refuse_constraints(self, feature: str) -> None:
-        """Raise if the method has an option that makes its update differ from Kalman's."""
+        """Raise that `feature` isn't supported, if the method has `consider` or `bounds` set."""
         for name in ("consider", "bounds"):
             if getattr(self, name):
                 raise ValueError(f"{feature} doesn't work with the option {name}.")
@@ -203,7 +206,7 @@ class GaussianMethod(Method):
         return GaussianState(*mean, belief), innovation, verdict.used, verdict.update
 
     def _judge(self, faults: Faults, state: GaussianState, measurement: Measurement) -> Verdict:
-        """Take the Kalman update, through the options `outliers`, `consider` and `bounds`."""
+        """Return the Kalman update with the options `outliers`, `consider` and `bounds` applied."""
         if state.belief.diffuse is not None:
             self._refuse_constraints("A diffuse start")
         if self.outliers is None:
@@ -322,7 +325,10 @@ class GaussianMethod(Method):
 
 
 def _missed(state: GaussianState, equation: Equation, affine: Affine) -> Array:
-    """Return what the rounded prediction of z misses: the mean's remainder, and H x's rounding."""
+    """Return what must be added to the rounded prediction of z to make it accurate.
+
+    That is H times the mean's low-order part, and for a linear model the rounding error of H x.
+    """
     if equation.matrix is None:
         return matmul(affine.jacobian, state.remainder)
     variances = state.belief.covariance.variances()

@@ -72,13 +72,13 @@ class IMMState(State):
 
 
 class Mixing(NamedTuple):
-    """The record of a prediction.
+    """What an IMM's prediction records for the smoother.
 
     Attributes:
         origins: [i, j] is the probability that mode i came before, given mode j and the earlier z.
-        motions: A function whose result [i][j] is the `Motion` of mode i's unmixed estimate under
-            mode j's dynamics.
-        residual: The difference of two states.
+        motions: A function whose result [i][j] is the `Motion` (next mean, F and Q) of mode i's
+            unmixed estimate under mode j's dynamics.
+        residual: The function that gives the difference of two states.
     """
 
     origins: Array
@@ -277,7 +277,7 @@ class IMM(Method):
     def _expected(
         self, faults: Faults, state: IMMState, modes: Sequence[Model], m: int
     ) -> tuple[list[Gaussian], Array, equations.Equation]:
-        """Return each mode's predicted z, their means' residuals from mode 0, and its equation."""
+        """Return each mode's Gaussian of z, their means minus mode 0's, and mode 0's equation."""
         each = [self._each._expect(faults, *pair, m) for pair in zip(state.filters, modes)]
         equation = equations.measurement(Faults(), modes[0], state._point, m, self._space)
         return each, jnp.stack([equation.residual(z.mean, each[0].mean) for z in each]), equation

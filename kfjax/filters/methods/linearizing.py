@@ -83,7 +83,7 @@ class Linearizing(GaussianMethod):
     def _observe(
         self, entry_checks: EntryChecks, state: GaussianState, model: Model, z: Array
     ) -> Measurement:
-        """Return the measurement as the last of the iterations linearizes it.
+        """Return the linearized measurement and its innovation, from the last of the `iterations`.
 
         Each iteration updates the same prediction, linearized about the previous iteration's
         result.

@@ -290,16 +290,25 @@ class Method(abc.ABC):
         return precision.remainder("initial.mean", *initial)
 
     def _origin(self, initial: Any) -> Origin:
-        """Return the origin of a state that this method makes from `initial`."""
+        """Return what a state made from `initial` remembers of how it was made.
+
+        That is the method to forecast with, and any table columns that `initial` remembers.
+        """
         earlier = isinstance(initial, State) and initial.origin
         return (earlier or Origin())._replace(method=remembered(self._forecaster()))
 
     def _forecaster(self) -> "Method | None":
-        """Return a method that predicts as this one does, or None if a state's type tells that."""
+        """Return the method that a state should remember for `forecast`.
+
+        It predicts as this one does. None means that the state's type is enough to choose one.
+        """
         return None
 
     def _program_size(self, rows: int) -> int | None:
-        """Return the size that the compiler is told, for matrices of that many rows."""
+        """Return the matrix size to compile this method's steps for, given their most `rows`.
+
+        By default that is `rows`. A subclass may return None, to leave the compilation to XLA.
+        """
         return rows
 
     def _holds_functions(self) -> bool:

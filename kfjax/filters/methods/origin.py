@@ -7,7 +7,7 @@ from kfjax._calls.tables import Columns
 
 
 class Origin(NamedTuple):
-    """The static part of a state. The steps of a method leave it as it is.
+    """What a state remembers of how it was made. It is static, and the steps leave it as it is.
 
     Attributes:
         method: The method to forecast with, if the state's type doesn't tell. A method that holds

@@ -37,7 +37,8 @@ from kfjax.mixtures import reweigh, weigh
 class ParticleState(Samples):
     """`particles` (..., num, n) and their `log_weights` (..., num), whose weights sum to 1.
 
-    With a proposal, `draws` records how each particle was drawn, so that an update can redraw it.
+    `key_data` and `key_impl` hold the random key for the next draw. With a proposal, `draws`
+    records how each particle was drawn, so that an update can redraw it.
     """
 
     particles: Array
@@ -66,15 +67,19 @@ class ParticleState(Samples):
         return replace(new, draws=self._before_mixture().draws)
 
     def _before_mixture(self) -> Self:
-        """Return the state with a zero root, so that no update draws its particles again."""
+        """Return the state with its record of Q zeroed, so that no update redraws a particle."""
         draws = self.draws and self.draws._replace(root=jnp.zeros_like(self.draws.root))
         return replace(self, draws=draws)
 
 
 class Births(NamedTuple):
-    """The record of a prediction: each particle's parent index and log-weight.
+    """What a particle filter's prediction records of each particle, for the smoother.
 
-    `centres` and `Q` are as in a `Move`.
+    Attributes:
+        parents: The index of the previous step's particle that it came from.
+        log_weights: Its log-weight after any resampling.
+        centres: Its prediction before the noise was added, or None if f takes the noise.
+        Q: Its process noise covariance, with a leading axis of 1 if all particles share it.
     """
 
     parents: Array
@@ -191,7 +196,11 @@ class Particle(Sampling):
         return replace(state, draws=self._draws(state, move))
 
     def _draws(self, state: ParticleState, move: Move | None) -> Draw:
-        """Return the record of how the state's particles were drawn by a move."""
+        """Return each particle's noiseless prediction, root of Q and normal numbers, for redrawing.
+
+        The roots are zero, so that nothing is redrawn, if there is no `move`, if f takes the noise,
+        or if Q differs between the particles and the user has chosen no proposal.
+        """
         dim, count = self._geometry(state).dim, self.num if self._chosen else 1
         if move is None or move.centres is None or len(jax.tree.leaves(move.Q)[0]) > count:
             return Draw.final(state.particles, dim, count)
@@ -216,7 +225,7 @@ class Particle(Sampling):
         """Return the state with each particle of zero weight moved to the heaviest particle.
 
         The model may be NaN where such a particle was. `densities` are added to the log-weights for
-        this test. Only a custom `log_density` calls for the move.
+        this test. Without a custom `log_density`, the state is returned as it is.
         """
         if self.log_density is None:
             return state
@@ -251,7 +260,11 @@ class Particle(Sampling):
     def _guide_if_precise(
         self, state: ParticleState, sensor: Sensor, model: Model, z: Array
     ) -> tuple[Array, Array]:
-        """Return what `_guide` does for a precise sensor, and else the particles as they are."""
+        """Redraw the particles given z, if the sensor is far more precise than the process noise.
+
+        Return the particles, and for each log(transition density / proposal density). For a coarser
+        sensor, those are the particles as they are, and zeros.
+        """
         assert state.draws is not None
         # Sigma points ask for no derivative of h, which the bootstrap doesn't need either.
         method = (Kalman if isinstance(model, LinearModel) else Unscented)(form="ud")

@@ -41,7 +41,7 @@ class Draw(NamedTuple):
 
     @classmethod
     def final(cls, particles: Array, dim: int, roots: int) -> "Draw":
-        """Return draws with that many zero roots, which leave the particles where they are."""
+        """Return draws that leave the particles where they are, with `roots` zero roots of Q."""
         zeros = partial(jnp.zeros, dtype=particles.dtype)
         return cls(particles, zeros((roots, dim, dim)), zeros((len(particles), dim)))
 
@@ -51,11 +51,12 @@ class Draw(NamedTuple):
 
 
 def is_precise(space: Space, sensor: Sensor, draws: Draw) -> Array:
-    """Return whether the measurement tells far more about a particle than its noise leaves open.
+    """Return whether the sensor is so precise that a bootstrap filter would keep under a tenth.
 
     Entry i of z has the variance Rᵢᵢ, and the process noise moves its prediction by a variance Sᵢᵢ.
-    The bootstrap then keeps about 1 / √Π(1 + Sᵢᵢ / Rᵢᵢ) of its particles. The test reads no number
-    of `draws.standard`, so choosing by it leaves the likelihood unbiased.
+    The bootstrap then keeps about 1 / √Π(1 + Sᵢᵢ / Rᵢᵢ) of its particles, as judged at the first
+    particle. The test reads no number of `draws.standard`, so choosing by it leaves the likelihood
+    unbiased.
     """
     centre, root, h = draws.centre[0], draws.root[0], sensor.equation.function
     moved = jax.vmap(lambda step: sensor.equation.residual(h(space._add(centre, step)), h(centre)))

@@ -153,7 +153,10 @@ class Sampling(Method):
             as_space(space)
 
     def _program_size(self, rows: int) -> int | None:
-        """Return None, so that XLA runs the steps and the work on each particle is a program."""
+        """Return None as the matrix size to compile for, which leaves the whole step to XLA.
+
+        Only the work on each particle is then compiled by kfjax.
+        """
         return None
 
     def _initial(self, initial: Any) -> tuple[Operand, int]:
@@ -188,7 +191,7 @@ class Sampling(Method):
         return self._begun(self._STATE._fresh(faults.finite("initial", initial), key), None)
 
     def _begun(self, state: Any, move: Move | None) -> Samples:
-        """Return a first state with any record of `move` that the method needs. By default none."""
+        """Return the initial state, to which a subclass may add how `move` drew its particles."""
         return state
 
     def _move(self, faults: Faults, state: Samples, model: Model, key: Array) -> Array:

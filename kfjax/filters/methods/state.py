@@ -131,7 +131,10 @@ class State(abc.ABC):
         return self
 
     def _absorbing(self) -> Self:
-        """Return the state as a run carries it on after an update."""
+        """Return the state with diffuse states that z has determined folded into its Gaussian.
+
+        A run calls this after each update. By default it returns the state as it is.
+        """
         return self
 
     def _with_remainder(self, remainder: Array) -> Self:
@@ -139,10 +142,10 @@ class State(abc.ABC):
         return self
 
     def _check(self, faults: Faults) -> None:  # noqa: B027, since most states have no such checks
-        """Record the faults that show only at the end of a run."""
+        """Record the faults that show only at the end of a run. By default there are none."""
 
     def _from(self, origin: Origin | None) -> Self:
-        """Return the state with that origin."""
+        """Return the state with `origin`, its record of how it was made. An empty one is None."""
         origin = origin if origin and any(origin) else None
         return self if origin == self.origin else replace(self, origin=origin)  # type: ignore[type-var]
 
@@ -154,7 +157,10 @@ class State(abc.ABC):
 
 
 def with_record(result: Any, length: int = 2) -> tuple[Any, ...]:
-    """Return a step's result as a tuple of `length`, with None for omitted records."""
+    """Return a prediction's or update's result as a tuple, padded with None or cut to `length`.
+
+    A bare state, from a method that records nothing for a smoother, becomes (state, None).
+    """
     return (result, None) if isinstance(result, State) else (*result, None, None)[:length]
 
 

@@ -120,9 +120,9 @@ class Unscented(Linearizing):
 def _offsets(equation: Equation, local: Local, steps: Array) -> tuple[Array, list[Array]]:
     """Return f(centre), and the residuals from it of f(centre + steps) and f(centre − steps).
 
-    Each column of `steps` is one step. A residual of angles wraps, so a short probe extrapolates
-    each step linearly. If a point lies on that line up to whole turns, its residual keeps the
-    turns.
+    f is `local.function`, and each column of `steps` is one step. A residual of angles wraps, so f
+    is also taken at a small fraction of each step, and extrapolated linearly. If a point lies on
+    that line up to whole turns, its residual keeps the turns.
     """
 
     def each(function: Any, *columns: Array) -> Array:

@@ -27,7 +27,9 @@ class Equation(NamedTuple):
     Attributes:
         name: The function's name in error messages.
         matrix: The function's Jacobian, if the model is linear and the state a plain vector.
-        residual: The difference of two values of y, which has `dim` numbers.
+        noise: noise(faults, x) returns the validated noise covariance at x.
+        residual: The function that gives the difference of two values of y.
+        dim: The length of such a difference.
         taken: The size of the noise that the function takes, or 0.
         curved: Whether slopes and means of y must be taken through the residual.
         source: The space of x, unless it is a plain vector.

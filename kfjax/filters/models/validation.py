@@ -109,10 +109,10 @@ class EntryChecks:
         return observed
 
     def predicted(self, z: Gaussian) -> Gaussian:
-        """Close the checks of a prediction of z, and return it with NaN for each empty slot.
+        """Report the faults of a predicted Gaussian of z, and return it with NaN in unused entries.
 
-        Without a measurement, an entry whose model isn't finite counts as an empty slot, unless
-        that holds for all entries.
+        There is no measurement to mark entries as missing, so an entry whose model isn't finite
+        counts as unused and has no fault, unless that holds for all entries.
         """
         filled = self._filled | ~self._filled.any()
         self._observed = filled

@@ -30,7 +30,15 @@ _Rows = tuple[Array, ...]  # the rows for the means, and the rows for the factor
 
 
 class Expectations(NamedTuple):
-    """The result of an E-step. `dynamics` and `sensor` are the two equations' statistics."""
+    """The result of EM's E-step for one track.
+
+    Attributes:
+        dynamics: The sum over the steps of E[w wᵀ] given all of z, for w = (residual, x − centre,
+            1) of the state equation. A `Diagonal` noise has one such matrix for each entry.
+        sensor: The same for the measurement equation.
+        centre: The last filtered mean, which is taken off x to keep its digits.
+        smoothed: The smoothed states, or None if they weren't asked for.
+    """
 
     log_likelihood: Array
     dynamics: Array
@@ -79,7 +87,10 @@ def expect_and_smooth(faults: Faults, track: Track, parallel: bool) -> Expectati
 
 
 def _rows(A: Array, noise: Any, x: Posterior, residual: Array, later: Any, seen: Array) -> _Rows:
-    """Return one step's rows of w = (residual, x, 1) for the equation y = A x + offset + noise.
+    """Return rows r with Σ r rᵀ = E[w wᵀ] for one step, where w = (residual, x, 1).
+
+    The residual is that of y = A x + offset + noise. The first result is the row for the mean of w,
+    and the second has a row for each column of x's covariance factor.
 
     Args:
         residual: The smoothed mean of the residual.
@@ -99,10 +110,10 @@ def _rows(A: Array, noise: Any, x: Posterior, residual: Array, later: Any, seen:
 
 
 def _with_gaps(R: Array, rows: _Rows, observed: Array) -> Array:
-    """Return the sensor's statistic for a full R when some steps miss only part of z.
+    """Return Σ E[w wᵀ] for w = (residual of z, x, 1), when R is full and z is partly missing.
 
-    The noise of the missing entries is regressed on that of the observed entries. `unseen` sums the
-    conditional covariance that the regression leaves.
+    The noise of the missing entries is regressed on that of the observed entries, and the
+    conditional covariance that the regression leaves is added to the sum.
     """
     m = len(R)
 

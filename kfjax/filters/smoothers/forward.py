@@ -47,10 +47,13 @@ class Frame(NamedTuple):
 
 
 class Link(NamedTuple):
-    """One backward step: (u before) = shifts · (1, δ) + gain · (u after) + N(0, rest).
+    """One backward step of the smoother, on the independent coordinates u of x = mean + L u.
+
+    (u before) = shifts · (1, δ) + gain · (u after) + N(0, rest), for any diffuse initial states δ.
 
     Attributes:
-        before: The frame before the step, if it is needed.
+        before: The map from u to the state before the step, or None if it wasn't asked for.
+        after: The map from u to the state after the step's update.
         moved: How far the filter's update has moved its mean.
     """
 
@@ -63,10 +66,11 @@ class Link(NamedTuple):
 
 
 class End(NamedTuple):
-    """Where the backward pass starts.
+    """What the smoother's backward pass starts from, at the last step.
 
     Attributes:
-        weights: The variances of the last state's independent coordinates u.
+        space: The space of the states.
+        weights: The variances of the independent coordinates u of the last state, mean + L u.
         diffuse: After a diffuse start, the mean and covariance factor of the unknown first states.
     """
 
@@ -127,10 +131,13 @@ class _Joint(NamedTuple):
 def forward(
     faults: Faults, track: Track, record: Callable[[Step], Record], pairs: bool = False
 ) -> tuple[GaussianState, Array, Record, Link, End]:
-    """Return the last state, the log-likelihood, each step's record and link, and the chain's end.
+    """Filter a track, and collect what the Rauch-Tung-Striebel backward pass needs.
+
+    Return the last state, the log-likelihood, each step's `record(step)`, each step's backward
+    transition (`Link`), and the distribution that the backward pass starts from (`End`).
 
     Args:
-        pairs: Whether the links keep the frame before their step.
+        pairs: Whether each link can also give the state before its step, for lag-one covariances.
     """
     assert isinstance(track.method, GaussianMethod)
     track.method._refuse_constraints("Smoothing")
@@ -154,7 +161,10 @@ def forward(
 
 
 def _begin(track: Track) -> _Chain:
-    """Return the chain at the initial state, reusing the factors of a continued run if any."""
+    """Return the initial state as a covariance factor and its dependence on any diffuse states.
+
+    A continued run's own factors are reused, if it has any.
+    """
     covariance, diffuse = track.start.belief
     P = covariance.matrix()
     offsets = jnp.zeros_like(P[:, :1])
@@ -169,7 +179,10 @@ def _begin(track: Track) -> _Chain:
 
 
 def _predict(track: Track, chain: _Chain, step: Step) -> tuple[_Chain, Factor]:
-    """Return the chain of the new x and the old u, and the factor of Cov(old u | new x)."""
+    """Predict one step, keeping track of the coordinates u of the old state, x = mean + L u.
+
+    Return the joint offsets and factor of (new x, old u), and the factor of Cov(old u | new x).
+    """
     (L, d), F = chain.factor, step.motion.F
     joint, rest = predict_jointly(chain.factor, F, step.motion.Q)
     offsets = matmul(F, chain.offsets)
@@ -180,7 +193,11 @@ def _predict(track: Track, chain: _Chain, step: Step) -> tuple[_Chain, Factor]:
 
 
 def _update(space: Space, chain: _Chain, rest: Factor, step: Step) -> tuple[_Chain, Link]:
-    """Apply the step's measurement to a predicted chain. Return the new chain and the link."""
+    """Update the joint factor of (predicted x, old coordinates u) with the step's measurement.
+
+    Return the offsets and factor of the filtered x alone, and the backward step from its
+    coordinates to the old ones. `rest` is that step's noise: the factor of Cov(old u | new x).
+    """
     measurement, n = step.measurement, space.dim
     measurement = measurement._replace(noise=measurement.noise.from_inside())
     apply = partial(_update_chain, step.filtered.belief.covariance.by_products)
@@ -199,7 +216,11 @@ def _update(space: Space, chain: _Chain, rest: Factor, step: Step) -> tuple[_Cha
 def _update_chain(
     by_products: bool, chain: _Chain, entries: Entries, careful: bool
 ) -> Update[_Chain]:
-    """Update x and the old u together. The measurement sees only x."""
+    """Update x and the previous state's coordinates u together. The measurement sees only x.
+
+    A large measurement is taken all at once by matrix products, if `by_products` allows it and
+    `careful` doesn't forbid it. Otherwise its entries are taken one by one.
+    """
 
     def widened(x: Array) -> Array:
         return jnp.concatenate([x, jnp.zeros_like(x)], -1)

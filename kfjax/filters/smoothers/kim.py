@@ -54,7 +54,10 @@ class Link(NamedTuple):
 
 
 def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smoothed:
-    """Filter a track and smooth it."""
+    """Filter a track with an IMM, and smooth its states and modes with Kim's smoother.
+
+    `outputs(track, step)` gives each step's filter results. `lag_one=True` is refused.
+    """
     if lag_one:
         raise ValueError("lag_one=True doesn't work with the method IMM.")
     assert isinstance(track.method, IMM)

@@ -27,13 +27,15 @@ from kfjax._linalg import (
 def maximize(
     A: Any, noise: Any, offset: Any, S: Array, centres: Array, learn: Sequence[bool]
 ) -> tuple[Any, ...]:
-    """Return the new A, noise and offset of the equation y = A x + offset + noise.
+    """Take EM's M-step for y = A x + offset + noise: return the new A, noise covariance and offset.
 
-    S is the E-step's statistic, whose x is taken from each track's own centre. `learn` has one flag
-    each for A, the noise and the offset.
+    Tracks that share a parameter are pooled for it.
 
-    A regression for both A and the offset takes x from the mean centre of the tracks that share
-    them. Any other needs x itself.
+    Args:
+        S: Each track's sum over time of E[w wᵀ], for w = (residual, x − centre, 1).
+        centres: Each track's centre. S is first moved to x itself, or to the tracks' mean centre if
+            one regression finds both A and the offset.
+        learn: Whether to fit A, the noise and the offset. The others are returned as they are.
     """
     joint = learn[0] and learn[2] and offset.shape[:-1] == A.shape[:-2]
     common = jnp.zeros_like(A[..., 0, :])
@@ -50,7 +52,11 @@ def maximize(
 
 
 def _maximize(A: Any, noise: Any, offset: Any, S: Array, learn: Sequence[bool]) -> tuple[Any, ...]:
-    """Run the M-step on S, the sum over time of E[w wᵀ] for w = (residual, x, 1)."""
+    """Return the A, noise covariance and offset of y = A x + offset + noise after EM's M-step.
+
+    S is the sum over time of E[w wᵀ] for w = (residual, x, 1). `learn` says which of the three
+    are fitted.
+    """
     if isinstance(noise, Diagonal):  # Treat the rows as a batch of scalar equations.
         each = (
             A[..., None, :],
@@ -68,9 +74,10 @@ def _maximize(A: Any, noise: Any, offset: Any, S: Array, learn: Sequence[bool]) 
 
 
 def _one_by_one(learn: Sequence[bool], A: Array, noise: Array, offset: Any, S: Array) -> Any:
-    """Maximize over A, then the noise, then the offset, each given the new values before it.
+    """Return the A, noise and offset of an M-step, each fitted given the new values before it.
 
-    If A and the offset are both learnt and have the same batch shape, one regression finds both.
+    `learn` says which of them are fitted, and S is Σ E[w wᵀ] for w = (residual, x, 1). If A and the
+    offset are both fitted and have the same batch shape, one regression finds both.
     """
     p, offsets = noise.shape[-1], () if offset is None else offset.shape[:-1]
     joint = learn[0] and learn[2] and offsets == A.shape[:-2]

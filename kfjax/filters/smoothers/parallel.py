@@ -35,7 +35,11 @@ from kfjax.filters.smoothers import rts
 
 
 def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smoothed:
-    """Filter a track and smooth it."""
+    """Filter and smooth a track by associative scans.
+
+    With the form "auto", it falls back to the sequential smoother if the scans lose digits or fail.
+    `outputs(track, step)` gives each step's filter results. `lag_one` adds Cov(x[k + 1], x[k]).
+    """
 
     def in_parallel(faults: Faults) -> tuple[Smoothed, Array]:
         state, total, records, accurate = parallel.scan_track(
@@ -56,9 +60,10 @@ def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smo
 
 
 def _fuse(_: Faults, filtered: Gaussian, eta: Array, J: Array) -> tuple[Gaussian, Array]:
-    """Return the smoothed estimate, and whether J was well enough conditioned to give it.
+    """Update a filtered estimate with the likelihood exp(ηᵀx − xᵀJx / 2) of the later measurements.
 
-    With J = L D Lᵀ, the later measurements amount to measuring Lᵀ x with the noise D⁻¹.
+    Return the smoothed estimate, and whether J was well enough conditioned to give it. With
+    J = L D Lᵀ, the later measurements amount to measuring Lᵀ x with the noise D⁻¹.
     """
     L, d = semidefinite.factor(J)
     error = ratio(solve_unit_lower(L, eta - matmul(J, filtered.mean)), d)
@@ -72,7 +77,7 @@ def _fuse(_: Faults, filtered: Gaussian, eta: Array, J: Array) -> tuple[Gaussian
 def _lag_one_cov(_: Faults, A: Array, C: Array, J: Array, P: Array) -> Array:
     """Return Cov(x[k + 1], x[k]) given all of z, which is (I + C J)⁻¹ A P.
 
-    A and C are from the span of step k + 1, J is the information in the measurements after that
-    step, and P is the smoothed covariance of x[k].
+    Given x[k] and z[k + 1], the next state is N(A x[k] + b, C). J is the information in the
+    measurements after that step, and P is the smoothed covariance of x[k].
     """
     return solve(identity(C) + matmul(C, J), matmul(A, P))

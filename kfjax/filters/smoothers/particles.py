@@ -67,9 +67,10 @@ def draw(faults: Faults, track: Track, keys: Array) -> Array:
 
 
 def _forward(faults: Faults, track: Track, record: Callable[[Step], Any]) -> tuple[Any, ...]:
-    """Filter a track. Return the last state, the log-likelihood, the records and the links.
+    """Filter a track, and collect what is needed to trace paths back through its particles.
 
-    A step's link is its filtered particles, their `Births`, and their effective number.
+    Return the last state, the log-likelihood, each step's `record(step)`, and for each step its
+    filtered particles, their `Births` (parents and noiseless predictions) and effective number.
     """
 
     def both(_: None, step: Step) -> tuple[None, Any]:
@@ -81,9 +82,11 @@ def _forward(faults: Faults, track: Track, record: Callable[[Step], Any]) -> tup
 
 
 def _walk_back(key: Array, track: Track, links: Any, ends: Array, visit: Visit, memory: Any) -> Any:
-    """Trace paths back from the last step's particles `ends`, and visit each step.
+    """Trace paths back in time from the last step's particles with the indices `ends`.
 
-    Return the visits' outputs, and the effective number of different particles on the paths.
+    `links` has each step's particles and their parents. Each step calls `visit(memory, model,
+    points)` on the paths' points, which returns the new memory and an output. Return those outputs,
+    and each step's effective number of different particles on the paths.
     """
 
     def step(carry: Any, given: Any) -> tuple[Any, Any]:
@@ -103,10 +106,11 @@ def _walk_back(key: Array, track: Track, links: Any, ends: Array, visit: Visit, 
 
 
 def _exchanged(key: Array, births: Any, residual: Any, slots: Array, points: Array) -> Array:
-    """Return for each point the slot whose parent it takes, after one Metropolis step.
+    """Return for each path the index of the particle whose parent it takes, by a Metropolis step.
 
-    A uniformly drawn slot is proposed in place of the point's own. The target probability is the
-    slot's weight times the density N(point; centre, Q). A singular Q rejects the proposal.
+    The paths are at `points`, the particles with the indices `slots`. A uniformly drawn index is
+    proposed in place of a path's own. The target probability is that particle's weight times the
+    density N(point; its noiseless prediction, Q). A singular Q rejects the proposal.
     """
     count = len(births.parents)
 

@@ -29,7 +29,7 @@ Result = TypeVar("Result")
 
 
 class Posterior(NamedTuple):
-    """The mean of a u or an x given all of z, and the factor of its covariance.
+    """The smoothed mean and covariance factor of a state x = mean + L u, or of its coordinates u.
 
     With a diffuse start, the factor's first columns belong to the diffuse states δ, which all
     steps have in common.
@@ -47,7 +47,10 @@ class Posterior(NamedTuple):
 
 
 def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smoothed:
-    """Filter a track and smooth it."""
+    """Filter a track, and smooth it with the square-root Rauch-Tung-Striebel smoother.
+
+    `outputs(track, step)` gives each step's filter results. `lag_one` adds Cov(x[k + 1], x[k]).
+    """
     state, total, records, links, end = forward(faults, track, partial(outputs, track), lag_one)
 
     def visit(before: Posterior | None, x: Posterior, _: None) -> tuple[Gaussian, Array | None]:
@@ -67,9 +70,9 @@ def backward(
     visit: Callable[[Posterior | None, Posterior, Given], Result],
     given: Given,
 ) -> Result:
-    """Return `visit(before, after, given[k])` for each step k, stacked over time.
+    """Run the smoother's backward pass, and return each `visit(before, after, given[k])`, stacked.
 
-    `before` and `after` are the smoothed states at the two ends of the step. `before` is None
+    `before` and `after` are the smoothed states at the two ends of step k. `before` is None
     unless `forward` was called with `pairs`. The first columns of its factor correspond to the
     columns of `after`'s factor, so their product gives the cross-covariance.
     """

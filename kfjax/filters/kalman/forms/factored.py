@@ -36,18 +36,23 @@ from kfjax.filters.kalman.forms.form import Form, summarize
 
 @dataclass(frozen=True)
 class Factored(Form):
-    """The steps that both forms share. A subclass says how it stores the factor."""
+    """The base of the forms that store a triangular factor of P. A subclass says how.
+
+    Attributes:
+        unseen: An n×n term of P whose value is always zero. Its derivative is the part of P's
+            derivative that a singular factor can't express.
+    """
 
     unseen: Array
 
     @classmethod
     @abc.abstractmethod
     def storing(cls, factor: Factor, unseen: Array) -> Self:
-        """Store a factor whose columns are a lower triangle."""
+        """Return the form that holds a lower triangular factor of P, and the zero term `unseen`."""
 
     @abc.abstractmethod
     def stored(self) -> Factor:
-        """Return the columns and weights that the steps work on."""
+        """Return the factor as it is stored: columns L and weights d with P = L diag(d) Lᵀ."""
 
     def triangle(self) -> Factor:
         """Return the stored factor with a unit diagonal."""
@@ -115,7 +120,11 @@ class Factored(Form):
     def _after_step(
         self, new: Factor, missed: Callable[..., Array], old: object, *args: object
     ) -> Self:
-        """Store a step's new factor, and the derivative that `missed(old, stored, *args)` has."""
+        """Return the form that holds `new`, the factor of P after a step.
+
+        Its zero term `unseen` takes the derivative of `missed(old, stored factor, *args)`, which is
+        the part of P's derivative that the factor can't express.
+        """
         stepped = self.storing(new, self.unseen)
         unseen = derivative_only(self.unseen, missed, old, stepped.stored(), *args)
         return replace(stepped, unseen=unseen)
@@ -176,10 +185,11 @@ class SquareRoot(Factored):
 
 
 def _ends_of_step(old: Factored, new: Factor) -> tuple[Array, Array, Array]:
-    """Return whether the new factor is singular, and what to compare of P before and after a step.
+    """Return whether the new factor is singular, and two matrices for before and after a step.
 
-    A singular factor may miss any part of the derivative, so the step is repeated on all of P. A
-    regular one misses nothing of its own part and keeps more digits, so then only `unseen` moves.
+    The step applied to the first, minus the second, has the derivative that the new factor misses.
+    A singular factor may miss any part, so they are then all of the old and the new P. A regular
+    one misses nothing of its own part and keeps more digits, so they are then `old.unseen` and 0.
     """
     singular = (new.weights * diagonal(new.columns) ** 2 == 0).any()
     before, after = (jnp.where(singular, gram(x), 0) for x in (old.stored(), new))

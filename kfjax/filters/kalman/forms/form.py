@@ -60,7 +60,7 @@ class Form(abc.ABC):
         return self.predict(transform_rows(eye, start, J), jnp.zeros_like(eye))
 
     def replaced_by(self, P: Array) -> Self:
-        """Return another, well conditioned covariance, with all else that the form remembers."""
+        """Return this form holding the well conditioned P instead, with all else it remembers."""
         return self.of(P)
 
     def within_run(self) -> Self:
@@ -68,7 +68,7 @@ class Form(abc.ABC):
         return self
 
     def after_run(self) -> Self:
-        """Undo `within_run`."""
+        """Return the form as it is stored outside a run's loop, which undoes `within_run`."""
         return self
 
     @abc.abstractmethod
@@ -98,10 +98,13 @@ class Updatable(Protocol):
         """Return P + change, for a change that is zero but has derivatives."""
 
     def terms_along(self, h: Array, prior: Self) -> Array:
-        """Return the size of the terms that have made hᵀ P h, since P was the `prior`."""
+        """Return the size of the terms summed into hᵀ P h, by the updates since P was the `prior`.
+
+        The rounding error of hᵀ P h is relative to that size.
+        """
 
     def resolution(self) -> float:
-        """Return the fraction of those terms below which the form holds only rounding errors."""
+        """Return the fraction of `terms_along` below which a variance hᵀ P h is only rounding."""
 
 
 class JointlyUpdatable(Protocol):
@@ -118,9 +121,10 @@ class JointlyUpdatable(Protocol):
 
 
 def summarize(P: Updatable, *more: Array) -> tuple[Array, Array]:
-    """Return a `Form.summary`: P times a fixed direction, the variances, and any `more` numbers.
+    """Return a few numbers that change whenever P does, and their scales, to test convergence.
 
-    The direction is irregular, so that no change of the correlations cancels in the product.
+    They are P times a fixed direction, the variances, and any `more` numbers. The direction is
+    irregular, so that no change of the correlations cancels in the product.
     """
     variances = abs(P.variances())
     sigmas, n = root(variances), len(variances)

@@ -111,7 +111,9 @@ def joseph(P: Array, h: Array, r: Array | float, k: Array) -> tuple[Array, Array
 
 @jax.custom_jvp
 def _update(P: Array, h: Array, r: Array, precision: Array) -> Array:
-    """Joseph's update for one entry of z, with two guards against rounding.
+    """Return P after hᵀx is measured with the noise variance r, by Joseph's formula.
+
+    `precision` is 1 / (hᵀ P h + r), or 0 to leave P as it is.
 
     Rounding can leave a variance too small for its covariances, or negative. A margin of the size
     of that error keeps P a covariance, and is lost in rounding wherever nothing cancels. And an
@@ -130,7 +132,10 @@ def _update(P: Array, h: Array, r: Array, precision: Array) -> Array:
 
 @_update.defjvp
 def _update_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    """The gain minimizes the updated covariance, so the gain's own derivative drops out."""
+    """Return the updated P and its derivative by P, h and r, with the gain held constant.
+
+    The gain minimizes the updated covariance, so the gain's own derivative drops out.
+    """
     (P, h, _, precision), (dP, dh, dr, _) = primals, tangents
     updated, k = _update(*primals), matmul(P, h) * precision
     by_h = matmul(updated, dh)
@@ -145,9 +150,10 @@ def joseph_jointly(P: Array, H: Array, R: Array, K: Array) -> Array:
 
 @jax.custom_jvp
 def _update_jointly(P: Array, H: Array, R: Array, K: Array) -> Array:
-    """Joseph's update for all of z. The margin is the diagonal of (I − K H) E (I − K H)ᵀ.
+    """Return P after Joseph's update with the gain K, with a margin for rounding on its diagonal.
 
-    E is the diagonal matrix of the rounding errors of what the update takes from each variance.
+    The margin is the diagonal of (I − K H) E (I − K H)ᵀ, where E is the diagonal matrix of the
+    rounding errors of what the update takes from each variance.
     """
     errors = _relative_error(P) * abs((K.T * matmul(H, P)).sum(0))
     through_gain = (matmul(gram(Factor(H, errors)), K.T) * K.T).sum(0)

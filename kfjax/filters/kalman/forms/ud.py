@@ -25,7 +25,10 @@ from kfjax._linalg import (
 
 
 def predict(P: Factor, F: Matrix, Q: Array) -> Factor:
-    """Thornton's step: triangularize the columns [F L, L_Q], which have the weights [d, d_Q]."""
+    """Return the triangular factor of F P Fᵀ + Q, by Thornton's step.
+
+    It triangularizes the columns [F L, L_Q], which have the weights [d, d_Q].
+    """
     moved = Factor(matmul(F, P.columns), P.weights)
     both = joined(moved, semidefinite.exact_factor(Q))
     L, d = triangularize(both)
@@ -38,8 +41,9 @@ def predict(P: Factor, F: Matrix, Q: Array) -> Factor:
 
 
 def update(P: Factor, h: Array, r: Array, precision: Array) -> Factor:
-    """Bierman's step, for a measurement of hᵀx with the noise variance r.
+    """Return the factor of P after hᵀx is measured with the noise variance r: Bierman's step.
 
+    A `precision` (1 over the innovation variance) of 0 leaves P as it is.
     With f = Lᵀ h, and α_j = r + Σ d_i f_i² over the columns i after j:
 
         d_j ← d_j α_j / (α_j + d_j f_j²)
