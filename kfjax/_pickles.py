@@ -34,7 +34,11 @@ class _Fields:
 
 
 class _Unknown(NamedTuple):
-    """The diffuse part up to format version 7. Versions 3 and 4 lack its last three fields."""
+    """Receives the diffuse part of a filter's state from a pickle of format version 7 or earlier.
+
+    The fields become those of `DiffusePart`, except `ignored` and `noise`, which are dropped.
+    Versions 3 and 4 lack the last three fields.
+    """
 
     free: Array
     fixed: Array
@@ -72,7 +76,7 @@ _STORED: dict[str, dict[str, Any]] = {
 
 
 def install() -> None:
-    """Make each stored name lead to today's class, and have old fields upgraded as they load."""
+    """Let old pickles load: register classes under their old names, and upgrade old fields."""
     for path, names in _STORED.items():
         parts = ["kfjax", *path.split(".")]
         for name in (".".join(parts[:end]) for end in range(2, len(parts) + 1)):
@@ -83,14 +87,20 @@ def install() -> None:
 
 
 def _upgrade_innovation(innovation: Innovation, fields: dict[str, Any]) -> None:
-    """Up to version 7, `summary` held the variances and the distance of a `Diagonal`."""
+    """Set an unpickled `Innovation`'s fields, converting those of an old format.
+
+    Up to version 7, `summary` held what are now `diagonal` and `distance`.
+    """
     vars(innovation).update(fields)
     if summary := vars(innovation).pop("summary", None):
         vars(innovation).update(diagonal=summary[0], distance=summary[1])
 
 
 def _upgrade_state(state: GaussianState, fields: dict[str, Any]) -> None:
-    """Up to version 3 a state held its covariance itself, and up to version 7 in wrappers."""
+    """Set an unpickled `GaussianState`'s fields, converting those of an old format.
+
+    Up to version 3 a state held its covariance itself, and up to version 7 in wrappers.
+    """
     if "remainder" not in fields:
         mean, old = fields["mean"], vars(fields["belief"]) if "belief" in fields else fields
         stored = vars(old["inner"]) if "inner" in old else old

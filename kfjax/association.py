@@ -121,7 +121,11 @@ def _probabilities(faults: Faults, log_ratios: Array) -> Array:
 
 
 def _propagated(paired: Array, missed: Array, clutter: Array) -> Array:
-    """Return the probabilities by belief propagation, which is exact if the pairs form no loop."""
+    """Return the association probabilities (N, D) by belief propagation.
+
+    The arguments are the weights of each pair (N, D), missed track (N, 1) and false detection (D,).
+    The result is exact if the possible pairs form no loop.
+    """
 
     def exchange(log_offers: Array) -> Array:
         """Run one round of belief propagation, and return the detections' new log-messages."""

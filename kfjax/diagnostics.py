@@ -85,7 +85,10 @@ def as_innovation(value: Any) -> Innovation:
 
 
 def innovation_operands(innovation: Innovation) -> dict[str, Operand]:
-    """Return the checked error, its covariance or else its variances, and the observed entries."""
+    """Return an innovation's "error", "cov" and "observed" as operands, with their shapes checked.
+
+    "cov" is a `Diagonal` if the innovation holds only variances.
+    """
     cov: Any = innovation.cov
     if cov is None:
         cov = checks.noise("innovation.diagonal", Diagonal(innovation.variances))

@@ -183,7 +183,10 @@ def coordinated_turn(
 
 
 def _turn(faults: Faults, x: Array, dt: Array) -> Array:
-    """Advance along the chord of the arc, which is parallel to the velocity at mid-turn."""
+    """Return the state (r₁, r₂, v₁, v₂, ω) after a coordinated turn of duration dt.
+
+    The position moves along the chord of the arc, which is parallel to the velocity at mid-turn.
+    """
     position, velocity, rate = jnp.split(faults.finite("x", x), [2, 4])
     half_angle = rate[0] * faults.finite("dt", dt) / 2
     sinc, cosine = sinc_and_cosine(half_angle * half_angle)

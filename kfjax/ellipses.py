@@ -119,7 +119,10 @@ def _circle(num: int) -> np.ndarray:
 def _evaluate(
     member: Any, rank: int, cov: Any, center: Any, dims: Any, sigma: Any, probability: Any
 ) -> Any:
-    """Check the shared arguments, and map `member` over the batch. `rank` is the length of dims."""
+    """Check the arguments of an ellipse or ellipsoid, and run `member` on each batch element.
+
+    `rank` is the number of `dims` required: 2 or 3.
+    """
     cov = checks.covariance("cov", cov)
     n = cov.shape[-1]
     if sigma is not None and probability is not None:
@@ -137,7 +140,7 @@ def _evaluate(
 
 
 def _marginal(faults: Faults, cov: Array, dims: tuple[int, ...]) -> Array:
-    """Return the checked block of the states that are shown. The others may be unknown."""
+    """Return the block of `cov` for the states `dims`, having checked only that block."""
     return faults.covariance("cov", cov[np.ix_(dims, dims)])
 
 

@@ -49,9 +49,14 @@ class _Point(NamedTuple):
 class _Search(NamedTuple):
     """The progress of the EM iteration.
 
-    `value` is the log-likelihood of the latest model, and `better` says whether that model is the
-    best so far. `highest` is the best model's log-likelihood. `quiet` counts the consecutive steps
-    that gained no more than the tolerance.
+    Attributes:
+        value: The log-likelihood of the latest model.
+        highest: The log-likelihood of the best model.
+        steps: The number of EM steps that led to the latest model, or −1 before the first E-step.
+        quiet: The number of steps in a row that gained no more than the tolerance.
+        better: Whether the latest model is the best so far, to within rounding.
+        converged: Whether it is the best, and `quiet` has reached `QUIET_STEPS`.
+        goes_on: Whether to take another step.
     """
 
     value: Any
@@ -132,7 +137,10 @@ def _names(learn: Any) -> tuple[str, ...]:
 
 
 def _checked_for_noise(model: LinearModel, learn: Sequence[str]) -> LinearModel:
-    """Return the model, having checked that each row to be learnt has noise."""
+    """Return the model, having checked for noise in each equation with a learnt matrix or offset.
+
+    A failed check raises, or under a transformation makes that equation's F or H NaN.
+    """
     fields = model._fields()
     for names in model._DYNAMICS, model._MEASUREMENT:
         A, noise, _ = map(fields.get, names)
@@ -152,7 +160,12 @@ def _checked_for_noise(model: LinearModel, learn: Sequence[str]) -> LinearModel:
 def _require_noise(
     faults: Faults, A: Array, noise: Array | Diagonal, H: Array, names: tuple[str, ...]
 ) -> Array:
-    """Return 0, which a fault turns into NaN. `names` are the noise's and the learnt fields'."""
+    """Record a fault if EM can't learn A (F or H) or its offset because `noise` is singular.
+
+    Rows that only copy a state, as a lag does, are exempt unless a learnt offset would show in z.
+    `names` holds the name of the noise, then those of the learnt fields. Return 0, which a fault
+    turns into NaN.
+    """
     variances = variances_of(noise)
     copies = ((A != 0).sum(1) == 1) & (A.sum(1) == 1)
     if names[0] == "Q":
@@ -191,7 +204,12 @@ def _prepared(model: LinearModel, learn: Sequence[str], dtype: Any) -> LinearMod
 class _Climb(NamedTuple):
     """The EM loop with its static options. Calling it returns the best `_Point` and the `_Search`.
 
-    `plain` says that the call is eager. Only then are faults collected, to raise later.
+    Attributes:
+        learn: The names of the model's fields to learn.
+        method: The filter of the E-step.
+        smooth: Whether to keep the smoothed states too.
+        plain: Whether the call is eager. Only then are failed checks collected, to raise later.
+        dtype: The dtype to which the model is cast.
     """
 
     learn: tuple[str, ...]
@@ -230,7 +248,7 @@ class _Climb(NamedTuple):
     def _look(
         self, initial: Any, z: Array, remainders: Any, model: LinearModel
     ) -> tuple[Expectations, _Point]:
-        """Run the E-step, and return its statistics and the `_Point` of `model`."""
+        """Return the E-step's statistics, and `model` with its smoothed states and checks."""
         task = expect_and_smooth if self.smooth else expect
         context: Any = collecting() if self.plain else contextlib.nullcontext([])
         with context as faults:

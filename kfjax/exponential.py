@@ -70,9 +70,10 @@ class Flow(NamedTuple):
 
 
 def flow(faults: Faults, A: Array, B: Array | None = None, W: Array | None = None) -> Flow:
-    """Return the `Flow` over a time of 1, for one batch element, by scaling and squaring.
+    """Discretize ẋ = A x + B u + white noise of density W over a time of 1, for one batch element.
 
-    A Taylor series gives the flow over a time of 2⁻ᵏ, which is then doubled k times.
+    A Taylor series gives the `Flow` over a time of 2⁻ᵏ, which is then doubled k times. A fault is
+    recorded if rounding decides the result.
     """
     # Each term of the series for Q has both A and Aᵀ, so that series needs one more halving.
     doublings = _doublings(lax.stop_gradient(A)) + (W is not None)
@@ -101,7 +102,10 @@ def _doublings(A: Array) -> Array:
 
 
 def _series(A: Array, B: Array | None, W: Array | None) -> Flow:
-    """Return the `Flow` over a time of 1 by a Taylor series, for an A of small norm."""
+    """Return e^A and its integrals for the input matrix B and noise density W, by a Taylor series.
+
+    A must have a small norm.
+    """
     terms = 12 if A.dtype == jnp.float32 else 18
     powers = [identity(A), A, matmul(A, A)]
     cube = matmul(powers[2], A)
@@ -124,7 +128,7 @@ def _series(A: Array, B: Array | None, W: Array | None) -> Flow:
 
 
 def _double(half: Flow) -> Flow:
-    """Return the `Flow` over twice the time of `half`."""
+    """Return the discretization (F, G, Q and their error terms) over twice the time of `half`."""
     F, excess, G, Q, errors = half
     square, returns = matmul(F, F), with_diagonal(F * F.T, 0)
     excess = excess * (2 + excess) + returns.sum(0)

@@ -186,7 +186,10 @@ def _propagate(
 
 
 def _count_steps(faults: Faults, dt: Array, max_step: Array, least: int) -> Array:
-    """Return the number of steps that dt needs, or the `least` after a bad value."""
+    """Return ⌈|dt| / max_step⌉, but at least `least`, and just `least` after a failed check.
+
+    `max_step` must be positive, and the count at most `MOST_STEPS`.
+    """
     faults.require(max_step > 0, "max_step must be positive")
     needed = jnp.ceil(abs(dt) / max_step)
     faults.require(
@@ -198,7 +201,7 @@ def _count_steps(faults: Faults, dt: Array, max_step: Array, least: int) -> Arra
 def _step(
     f: Slope, h: Array, Fq: Array | None, density: Array | None, before: Propagated
 ) -> Propagated:
-    """Extend the integration by one step of length h."""
+    """Advance the state, its transition matrix and any Q by one Runge-Kutta step of length h."""
     value, F = _advance_with(f, before.value, h, identity(before.F))
     if Fq is None or density is None or before.Q is None:
         return Propagated(value, matmul(F, before.F), None)

@@ -92,7 +92,10 @@ def poisson_logpmf(
 
 
 def _poisson(faults: Faults, z: Array, s: Array) -> Array:
-    """Take the rate relative to z + 1, and log z! from Stirling's series at z + 1."""
+    """Return the Poisson log-probability of the count z, for the log-rate s.
+
+    To keep its digits, it takes the rate relative to z + 1, and log z! from Stirling's series.
+    """
     a = faults.nonnegative("count", z) + 1
     u = s - jnp.log(a)
     # The derivative of expm1 adds the 1 back, which would round a small rate away.
@@ -109,7 +112,10 @@ def _stirling_error(a: Array) -> Array:
 
 
 def _stirling(x: Array) -> Array:
-    """Return Stirling's series for log Γ(x), exact to rounding from `_GAMMA_STEPS` on."""
+    """Return log Γ(x) − (x − ½) log x + x − ½ log 2π, by Stirling's series.
+
+    It is exact to rounding for x ≥ `_GAMMA_STEPS`.
+    """
     r = 1 / x
     return r / 12 - r**3 / 360 + r**5 / 1260 - r**7 / 1680
 

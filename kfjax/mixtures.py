@@ -105,7 +105,8 @@ def reweigh(log_weights: Array, densities: Array) -> tuple[Array, Array]:
     """Apply Bayes' rule, and return the normalized log-weights and the log-likelihood.
 
     `densities` holds each component's log-density of the measurement. If the measurement is
-    impossible under every component, the weights stay as they are and the log-likelihood is −inf.
+    impossible under every component of nonzero weight, the weights stay as they are and the
+    log-likelihood is −inf.
     """
     # Subtract the maximum first, or huge log-densities would round the log-weights away.
     top, densities = _below_peak(jnp.where(log_weights > -jnp.inf, densities, -jnp.inf))

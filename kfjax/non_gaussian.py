@@ -112,7 +112,10 @@ class _Laplace(Kalman):
     _TAKES_REMAINDER = False
 
     def _program_size(self, rows: int) -> None:
-        """Each of Newton's steps is a program of its own."""
+        """Return None, so that XLA compiles the run as a whole, whatever the number of rows.
+
+        Each Newton step is handed to kfjax's compiler separately.
+        """
 
     def _suited(self, model: Any) -> Kalman:
         if not isinstance(model, LinearModel | None):

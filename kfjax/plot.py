@@ -18,7 +18,7 @@ __all__ = ["band", "ellipse", "ellipsoid", "innovations", "track"]
 
 
 def _axes(ax: Any, projection: str | None = None) -> Any:
-    """Return `ax`, or the axes of a new figure if `ax` is None."""
+    """Return `ax`, or a new figure's axes if it is None. Raise if it lacks the `projection`."""
     if ax is not None:
         if projection and ax.name != projection:
             raise ValueError("ax must be 3D: make it with figure.add_subplot(projection='3d').")

@@ -74,7 +74,7 @@ class Resampled:
         particles: The particles that were drawn, or the given ones if there was no need.
         log_weights: Shape (..., num). Their weights sum to 1.
         ancestors: Shape (..., num): each particle's index among the given ones.
-        effective_size: Shape (...): that of the given weights.
+        effective_size: Shape (...): the effective sample size of the given weights.
 
     Example:
         >>> float(resample_particles(jax.random.key(0), [1.0, 2.0], [0.0, 0.0]).effective_size)
@@ -136,7 +136,7 @@ def resample_particles(
 
 
 def _as_particles(particles: Any, shape: tuple[int, ...]) -> Any:
-    """Return the pytree with arrays as leaves, and check that they begin with those axes."""
+    """Return the pytree with arrays as leaves, and check that their shapes begin with `shape`."""
     if not all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(particles)):
         particles = convert_inputs(particles)
     for path, leaf in jax.tree_util.tree_leaves_with_path(particles):
@@ -161,7 +161,11 @@ def _resample_weights(
 def resample_if_degenerate(
     key: Array, particles: Any, log_weights: Array, threshold: float, method: str
 ) -> tuple[Array, Any, Array]:
-    """Return one batch element's ancestors, particles and log-weights. Its weights sum to 1."""
+    """Resample one set of particles if its effective size is under threshold · their number.
+
+    Return the ancestors' indices, the particles and the log-weights, which are unchanged if there
+    was no need. The given weights must sum to 1.
+    """
     weights, num = jnp.exp(log_weights), len(log_weights)
 
     def renewed() -> tuple[Array, Any, Array]:
@@ -179,6 +183,8 @@ def effective_sample_size(
 ) -> Float[Array, "*batch"]:
     """Return (Σ w)² / Σ w², shape (...): the number of equally weighted particles worth as much.
 
+    With `log`, the weights are given as logarithms.
+
     Example:
         >>> float(effective_sample_size([5.0, 5.0, 0.0]))
         2.0
@@ -188,7 +194,11 @@ def effective_sample_size(
 
 
 def _as_weights(weights: Any, log: bool) -> Array:
-    """Convert weights to an array. NumPy's are normalized first, while they have their digits."""
+    """Convert weights, or with `log` their logarithms, to a JAX array.
+
+    Float64 weights from the host are first scaled so that the largest is near 1, to survive
+    float32.
+    """
     given = as_numbers("weights", weights)
     if isinstance(given, np.ndarray) and given.dtype == np.float64 and given.size and given.ndim:
         largest = given.max(-1, keepdims=True)
@@ -230,7 +240,10 @@ def _resample(
 
 
 def ancestors(key: Array, weights: Array, num: int, method: str) -> Array:
-    """Draw `num` ascending indices for one batch element. Σ w must be neither tiny nor huge."""
+    """Draw `num` ascending particle indices in proportion to the weights, for one batch element.
+
+    `method` names the resampling scheme. The weights' sum must be neither tiny nor huge.
+    """
     if num == 0:
         return jnp.zeros(0, jnp.int32)
     below = METHODS[method](key, expected_copies(lax.stop_gradient(weights), num), num)
@@ -238,9 +251,9 @@ def ancestors(key: Array, weights: Array, num: int, method: str) -> Array:
 
 
 def _owners(below: Array, possible: Array, num: int) -> Array:
-    """Return the index of the particle whose interval holds each of the `num` points.
+    """Turn cumulative offspring counts, `below`, into the ancestor's index for each of `num` draws.
 
-    `below` counts the points below each upper edge, and `possible` marks the nonzero weights.
+    `possible` marks the nonzero weights. Draws beyond the last count go to the last such particle.
     """
     # Point j belongs to the particle that follows all those with at most j points below them.
     passed = jnp.zeros(num, jnp.int32).at[below].add(1, mode="drop", indices_are_sorted=True)
@@ -250,7 +263,7 @@ def _owners(below: Array, possible: Array, num: int) -> Array:
 
 
 def _systematic(key: Array, copies: Copies, num: int) -> Array:
-    """Return the cumulative offspring counts for the evenly spaced points j + offset / 2³²."""
+    """Return the cumulative offspring counts of systematic resampling, for expected `copies`."""
     edges, offset = running_sum(copies), jax.random.bits(key, (), jnp.uint32)
     end = edges.fraction[-1]
     # Keep the offset out of the sliver by which the last edge misses num.
@@ -261,7 +274,7 @@ def _systematic(key: Array, copies: Copies, num: int) -> Array:
 
 
 def _stratified(key: Array, copies: Copies, num: int) -> Array:
-    """Return the cumulative offspring counts for one uniform point in each [j, j + 1)."""
+    """Return the cumulative offspring counts of stratified resampling, for expected `copies`."""
     edges = running_sum(copies)
     offsets = jax.random.bits(key, (num,), jnp.uint32)
     return edges.whole + (offsets.at[edges.whole].get(mode="clip") < edges.fraction)

@@ -22,11 +22,11 @@ from kfjax._compiler import as_configured, standard_promotion
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Memory:
-    """The newest `state`, and a ring buffer of the last steps.
+    """A filter's newest `state`, and a ring buffer of its last steps, for a `Rewind` to replay.
 
     Attributes:
         before: The state before each step.
-        inputs: Each step's x.
+        inputs: Each step's input x.
         newest: The slot of the last step.
         count: How many slots are in use.
     """

@@ -87,7 +87,10 @@ class Space(abc.ABC):
 
 
 class _Curved(Space):
-    """A space whose Jacobian in `_turns` need not be the identity, and comes from autodiff."""
+    """A space in which moving a point may turn its local coordinates, as for rotations.
+
+    The Jacobian of that change, which `_turns` yields, comes from autodiff by default.
+    """
 
     def _magnitudes(self, x: Array) -> Array:
         return x if self.dim == self.size else jnp.ones(self.dim, x.dtype)

@@ -28,10 +28,15 @@ class _Moments(NamedTuple):
 
 
 class _Site(NamedTuple):
-    """The measurement of an entry that does the same as its truncation did.
+    """A Gaussian pseudo-measurement of one entry, with the same effect as truncating that entry.
 
-    It moved the mean from `at` by `shift`, and took away the `share` of the variance, leaving
-    `noise`. Its own variance is noise / share, which may be zero or infinite.
+    Its own variance is noise / share, which may be zero or infinite.
+
+    Attributes:
+        at: The entry's mean before the truncation.
+        shift: How far the truncation moved that mean.
+        share: The fraction of the entry's variance that it took away.
+        noise: The variance that it left.
     """
 
     at: Array
@@ -40,7 +45,10 @@ class _Site(NamedTuple):
     noise: Array
 
     def effect(self, mean: Array, variance: Array, counts: Array) -> tuple[Array, Array]:
-        """Return the new mean of an entry with these moments, and the factor on its deviation."""
+        """Update an entry's `mean` and `variance` by this pseudo-measurement, if it `counts`.
+
+        Return the new mean, and the factor by which the standard deviation shrinks.
+        """
         total = jnp.where(counts, self.share * variance + self.noise, 0)
         shift = ratio(variance, total) * (self.shift + self.share * (self.at - mean))
         return mean + shift, jnp.where(total > 0, root(ratio(self.noise, total)), 1)
@@ -100,7 +108,7 @@ def _truncate(faults: Faults, mean: Array, lower: Array, upper: Array, P: Array)
         return _Moments(mean, (L - explained) + shrinkage * explained)
 
     def cut(given: _Moments, j: Any) -> tuple[_Moments, _Site]:
-        """Truncate entry j."""
+        """Truncate entry j, and return the new moments and the equivalent pseudo-measurement."""
         at, variance = given.mean[j], variance_of(given, j)
         centre, shrinkage = _within(at, root(variance), lower[j], upper[j])
         share = jnp.where(variance > 0, jnp.maximum(1 - shrinkage**2, 0), 0)
@@ -116,7 +124,10 @@ def _truncate(faults: Faults, mean: Array, lower: Array, upper: Array, P: Array)
         return lax.scan(measure, prior, index)[0]
 
     def propagate(sites: _Site) -> _Moments:
-        """Truncate each entry anew, given the sites of all others, until they have settled."""
+        """Return the truncated moments after `_ROUNDS` rounds of expectation propagation.
+
+        A round truncates each entry anew, given the pseudo-measurements (`sites`) of all others.
+        """
 
         def renew(sites: _Site, j: Array) -> tuple[_Site, None]:
             new = cut(with_sites(sites, j), j)[1]

@@ -125,7 +125,7 @@ def _uncached(closed: ClosedJaxpr, args: list[Any]) -> Callable[[], list[Array]]
 
 @functools.lru_cache(_STRUCTURES)
 def _variants(_: Hashable) -> list[_Variant]:
-    """Return the mutable list of a key's variants, from most specialized to most general."""
+    """Return the mutable list of the executables cached for a key, most specialized first."""
     return []
 
 
@@ -133,17 +133,18 @@ register_backend_cache(_variants, "kfjax's compiled calls")
 
 
 def _stays(constant: Constant) -> bool:
-    """Return whether the first compilation writes a small constant into the code.
+    """Return whether a small constant is first compiled into the code, not passed as an argument.
 
-    All constants inside a batch element's program are written. Outside, only scalars are, since a
-    program can't exploit the values of its operands.
+    That holds for scalars, and for any constant inside the program that runs on each batch element.
+    Such a program can't exploit the values of arrays that reach it as operands.
     """
     return not constant.aval.shape or any(eqn.primitive is members_p for eqn in constant.inside)
 
 
 def _kept_entries(small: dict[int, np.ndarray], last: _Variant) -> dict[int, np.ndarray]:
-    """Return, for each small constant, a mask of the entries that a new variant may compile in.
+    """Return, for each small constant, a mask of the entries to write into recompiled code.
 
+    A constant keeps its mask from `last`, the previous compilation, unless a masked entry changed.
     When an array first changes, only its unchanged entries of 0 and ±1 are kept. If any of those
     changes later, no entry is kept. So each constant causes at most two more compilations.
     """
@@ -169,7 +170,11 @@ def _copy(constant: Constant) -> np.ndarray:
 
 
 def _operand(value: Any, args: Sequence[Any]) -> Any:
-    """Return a large constant in a form that behaves the same when passed as an argument."""
+    """Return a large constant in a form that can be passed to compiled code along with `args`.
+
+    A NumPy array is copied. A JAX array that is committed to other devices than `args` or the mesh
+    is fetched to the host. Any other is returned unchanged.
+    """
     if not isinstance(value, Array):
         return np.array(value)  # Its owner may change it while the code still runs.
     if value.committed and value.is_fully_addressable:

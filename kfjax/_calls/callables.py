@@ -70,7 +70,8 @@ class _OfArrays:
 def traceable(value: Any) -> Any:
     """Wrap a callable pytree so that only its JAX arrays are traced, not flags, sizes or names.
 
-    A `Partial` is returned unchanged, so all of its numbers are traced.
+    A value that isn't callable, or has only JAX arrays and functions as leaves, is returned
+    unchanged. So is a `Partial`, all of whose numbers are therefore traced.
     """
     if not callable(value) or isinstance(value, Partial):
         return value

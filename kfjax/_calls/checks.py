@@ -76,7 +76,11 @@ def covariance(name: str, value: Any, size: int | None = None, match: str = "") 
 
 
 def noise(name: str, value: Any, size: int | None = None, match: str = "") -> Array | Diagonal:
-    """Return a covariance as an array (..., size, size), or a `Diagonal` with shape (..., size)."""
+    """Check a covariance's shape, and return it as an array (..., size, size) or a `Diagonal`.
+
+    A `Diagonal` stays one, with variances (..., size). In an error, `match` names what fixes the
+    size.
+    """
     if isinstance(value, Diagonal):
         return Diagonal(vector(f"{name}.variances", value.variances, size, match))
     return matrix(name, value, size, size, match, square=True, hint=VECTOR_HINT)

@@ -63,7 +63,11 @@ def compiled(function: Callable[Args, Result], *, fallback: str = "warn") -> Cal
 
 @members_p.def_impl
 def _run_eagerly(*args: Array, **params: Any) -> list[Array]:
-    """Under `vmap` or `grad` without `jit`, a user's program is still compiled, and only once."""
+    """Evaluate the primitive that maps a program over a batch, when it is called outside `jit`.
+
+    A program from `compiled` runs as cached compiled code, unless `jit` is disabled. Any other runs
+    as plain JAX.
+    """
     if params["program"].is_users and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return call_compiled(functools.partial(members_p.bind, **params), *args)
     return run_plainly(*args, **params)

@@ -14,7 +14,7 @@ _deferred: ContextVar[tuple[Any, list[Faults]] | None] = ContextVar("deferred", 
 
 @contextlib.contextmanager
 def collecting() -> Iterator[list[Faults]]:
-    """Yield a list that receives the faults of the calls made directly in the current trace.
+    """Yield a list that receives the `Faults` (value checks) of calls made in the current trace.
 
     Calls in a nested trace are left out, since their tracers can't leave that trace.
     """
@@ -27,6 +27,6 @@ def collecting() -> Iterator[list[Faults]]:
 
 
 def collector() -> list[Faults] | None:
-    """Return the list that collects the current trace's faults, or None if there is none."""
+    """Return the list of value checks that `collecting` opened in the current trace, or None."""
     deferred = _deferred.get()
     return deferred[1] if deferred and deferred[0] == get_opaque_trace_state() else None

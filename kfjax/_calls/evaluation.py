@@ -104,7 +104,11 @@ def _is_float(x: Any) -> bool:
 
 
 def _run(static: Any, values: list[Any]) -> tuple[Any, Faults]:
-    """Cast the operands, map the algorithm over the batch, and set failed elements to NaN."""
+    """Cast the operands, map the algorithm over the batch, and return its result and `Faults`.
+
+    Batch elements that fail a check are NaN. `static` holds the algorithm, its matrix size, each
+    operand's (name, axes, cast), and the options.
+    """
     member, size, layouts, options = static
     named = {name: Operand(value, *layout) for value, (name, *layout) in zip(values, layouts)}
     checks.broadcast({name: operand.batch(name) for name, operand in named.items()})
@@ -129,7 +133,11 @@ _sizes = padding.Sizes()
 
 
 def _run_eagerly(static: Any, operands: list[Operand]) -> tuple[Any, Faults]:
-    """Run the cached code, for a padded batch if this call's batch keeps changing."""
+    """Run an algorithm over a batch as cached compiled code, and return its result and `Faults`.
+
+    Once this kind of call has met several batch shapes, a small batch of a new shape is padded and
+    the result is cut back, which saves compiling for each shape.
+    """
     leaves, structure = jax.tree.flatten(values := [operand.value for operand in operands])
     ranks = [rank for operand in operands for rank in operand.ranks()]
     batches = tuple(x.shape[:rank] for x, rank in zip(leaves, ranks))

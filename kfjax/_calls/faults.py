@@ -101,7 +101,7 @@ class Faults:
         return carry, ys, good_steps
 
     def _note(self, before: Array, step: Array) -> None:
-        """Record `step` if there are faults now and the bits `before` had none."""
+        """Record `step` as the time of the first failure, if `before` is 0 and `bits` now isn't."""
         known = _NO_STEP if self.step is None else self.step
         self.step = jnp.where((before == 0) & (self.bits != 0), step, known)
 
@@ -145,9 +145,10 @@ class Faults:
     def or_rerun(
         self, usable: Array, result: Result, size: int, function: Callable[..., Result]
     ) -> Result:
-        """Return the `result` of a trial if it is `usable`, or else run `function(faults)`.
+        """Return `result` if it is `usable`, or else the result of the fallback `function(faults)`.
 
-        That is a `subprogram` over time, whose faults are recorded.
+        The fallback is compiled separately, for matrices of `size` rows. The checks that it fails,
+        and their time step, are added to this record.
         """
 
         def rerun() -> tuple[Result, Array, Array]:
@@ -224,7 +225,7 @@ class Faults:
         return jax.tree.unflatten(structure, [next(spoiled) if _floats([x]) else x for x in leaves])
 
     def report(self) -> None:
-        """Raise for the first bad batch element, if there is one."""
+        """Raise `BadValueError` for the first batch element that failed a check, if any."""
         if self.messages and _any(self.bits):
             bits, index = _first(self.bits)
             step = -1 if self.step is None else int(self.step[index])
@@ -232,7 +233,10 @@ class Faults:
 
 
 def located(cause: str, index: Sequence[Any], step: int) -> str:
-    """Return the message for a cause, a batch index that may be empty, and a step or −1."""
+    """Return the error text `cause`, followed by the batch index and time step where it occurred.
+
+    An empty `index` or a `step` of −1 is left out.
+    """
     numbers = tuple(map(int, index))
     places = [f"batch index {numbers if len(numbers) > 1 else numbers[0]}"] if numbers else []
     places += [f"step {step}"] if step >= 0 else []

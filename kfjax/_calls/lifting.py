@@ -43,7 +43,10 @@ _PARAMETERS = {
 
 
 def unliftable(constants: Sequence[Constant]) -> set[int]:
-    """Return the positions of the constants that can't become arguments."""
+    """Return the positions of the jaxpr constants that can't be turned into arguments.
+
+    Either `jit` would narrow their dtype, or an equation around them can't take further operands.
+    """
     around = {id(eqn): eqn for each in constants for eqn in each.inside}
     closed = {key for key, eqn in around.items() if not _takes_operands(eqn)}
     return {
@@ -70,7 +73,11 @@ def _takes_operands(eqn: Any) -> bool:
 
 
 def lift(prints: Fingerprints, code: Any, choices: Choices) -> ClosedJaxpr:
-    """Return `code`, a jaxpr or program, as a jaxpr that takes the chosen constants first."""
+    """Return `code`, a jaxpr or program, as a jaxpr that takes the chosen constants first.
+
+    `choices` has an item for each constant, nested ones included: None to leave it in the code, or
+    a mask to make it an argument. The entries that the mask marks keep their values even then.
+    """
     jaxpr, values = opened(code)
     remaining = iter(choices)
     consts: dict[Var, Any] = {}
@@ -143,7 +150,10 @@ def _handing_on(prints: Fingerprints, eqn: Any, choices: Choices, added: list[Va
 def _lift_together(
     prints: Fingerprints, codes: Sequence[Any], choices: Choices, added: list[Var]
 ) -> tuple[ClosedJaxpr, ...]:
-    """Lift several jaxprs, so that each takes the constants of all and uses only its own."""
+    """Return the jaxprs with their chosen constants turned into leading arguments, `added`.
+
+    Each takes the constants of all and uses only its own, as the branches of a `cond` must.
+    """
     remaining, start, found = iter(choices), 0, []
     for code in codes:
         own = list(islice(remaining, len(prints.of(code).constants)))

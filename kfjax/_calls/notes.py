@@ -52,9 +52,10 @@ class Failure(NamedTuple):
 
 
 def note(faults: Faults, result: Any) -> Any:
-    """Leave the faults in the trace as a note, and return `result` unchanged.
+    """Put a marker equation that holds a call's value checks into the trace, and return `result`.
 
-    The result passes through the note, so that no transformation drops the note as dead code.
+    `gather` reads the marker later. The result passes through it unchanged, so that no
+    transformation drops it as dead code.
     """
     if not (faults.messages and faults.bits.size):
         return result
@@ -67,18 +68,25 @@ def note(faults: Faults, result: Any) -> Any:
 def gather(
     causes: list[Cause], code: Any, args: Sequence[Any], *, in_models: bool = False
 ) -> tuple[list[Array], Failure]:
-    """Evaluate a jaxpr, and return its results and the first failure in its notes.
+    """Evaluate a jaxpr, and return its results and the first value check that failed in it.
+
+    The checks are read from the marker equations that `note` left in the jaxpr.
 
     Args:
-        causes: The list to which the causes that the notes name are appended.
-        in_models: Whether the notes of calls inside a model's functions count too. A batch with
-            such notes then runs as plain JAX.
+        causes: The list to which the checks' messages are added. The failure's code refers to it.
+        in_models: Whether the checks of calls inside a model's functions count too. A batch with
+            such checks then runs as plain JAX.
     """
     return _Gatherer(causes, in_models).run(code, args, Failure())
 
 
 class _Gatherer(NamedTuple):
-    """A jaxpr interpreter that threads the first `Failure` through calls, loops and branches."""
+    """A jaxpr interpreter that carries the first failed check through calls, loops and branches.
+
+    Attributes:
+        causes: The messages of the checks met so far, to which a `Failure`'s code refers.
+        in_models: Whether the checks of calls inside a model's functions count too.
+    """
 
     causes: list[Cause]
     in_models: bool
@@ -118,7 +126,11 @@ class _Gatherer(NamedTuple):
         return results if op.multiple_results else [results], failure
 
     def _after(self, earlier: Failure, bits: Any, step: Any, texts: Sequence[str]) -> Failure:
-        """Return the `earlier` failure if there is one, else the first failure in a note's bits."""
+        """Return the `earlier` failure if there is one, else the first failure of one call.
+
+        For each batch element, `bits` marks the failed checks and `step` is the time of the
+        failure. `texts` has each bit's message. New messages are added to `causes`.
+        """
         causes = [Cause(text, bits.shape) for text in texts]
         self.causes.extend(cause for cause in dict.fromkeys(causes) if cause not in self.causes)
         member = lax.argmax(jnp.ravel(bits) != 0, 0, np.int32) if bits.shape else np.int32(0)

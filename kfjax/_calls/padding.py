@@ -19,13 +19,17 @@ _MOST_NUMBERS = 2**16  # in any argument. Copying more would cost as much as the
 
 
 class Sizes:
-    """The sizes that have code of their own, for each kind of call."""
+    """A record of the batch shapes that each kind of call is compiled for without padding."""
 
     def __init__(self) -> None:
         self._own: dict[Hashable, set[Hashable]] = collections.defaultdict(set)
 
     def pads(self, kind: Hashable, size: Hashable, leaves: Sequence[Any]) -> bool:
-        """Return whether a call should be padded. If not, its size counts as having code."""
+        """Return whether to pad a call's batch, rather than compile for its exact `size`.
+
+        That holds if the size is new, this `kind` of call already has `_OWN_SIZES` sizes, and all
+        `leaves` are cheap to copy. Otherwise the size is recorded.
+        """
         own = self._own[kind]
         if size in own:
             return False
@@ -44,7 +48,10 @@ def _is_cheap_to_copy(x: Any) -> bool:
 
 
 def padded(x: Any, rank: int) -> Any:
-    """Return an array whose `rank` leading axes are padded, except those of size 1."""
+    """Return x with each of its `rank` leading axes padded to a power of two by its last element.
+
+    The least padded size is `_LEAST_SIZE`. Axes of size 1 stay as they are.
+    """
     if math.prod(x.shape[:rank]) == 1:
         return x
     sizes = [max(_LEAST_SIZE, 1 << (size - 1).bit_length()) if size > 1 else 1 for size in x.shape]
@@ -55,6 +62,6 @@ def padded(x: Any, rank: int) -> Any:
 
 
 def cut_back(tree: Any, batch: tuple[int, ...]) -> Any:
-    """Return the results for the batch that was padded."""
+    """Return the pytree with its leading axes cut to the shape `batch`, which removes padding."""
     index = tuple(map(slice, batch))
     return jax.device_put(jax.tree.map(lambda x: np.asarray(x)[index], tree))

@@ -28,6 +28,8 @@ _ROUNDING = 2.0**-24  # the largest relative error of rounding to float32
 def remainder(name: str, value: Any, cov: Any) -> np.ndarray | None:
     """Return what rounding to float32 takes from `value`, or None if that is negligible.
 
+    The result is None too for a JAX array, and if JAX has 64-bit types turned on.
+
     Args:
         cov: The covariance whose smallest standard deviation decides what is negligible. If its
             values aren't known, any loss counts.
@@ -64,7 +66,8 @@ def needs_float64(inputs: Any, axis: int) -> bool:
     """Return whether an eager call must pass these inputs to the model function unrounded.
 
     Time stamps need that: numbers that mostly rise, or mostly fall, along `axis`, by steps that
-    rounding to float32 would blur.
+    rounding to float32 would blur. The answer is False under a transformation, or with 64-bit types
+    on.
     """
     if not is_plain() or jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         return False

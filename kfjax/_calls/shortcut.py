@@ -54,7 +54,11 @@ def shortcut(*static: str, pads: bool = True) -> Callable[[Function], Function]:
 def _try(
     function: Any, static: tuple[str, ...], pads: bool, args: Any, kwargs: dict[str, Any]
 ) -> Any:
-    """Return the compiled call's result and faults, or None if the fast path doesn't apply."""
+    """Run `function` as a whole under `jit`, and return its result and its list of `Faults`.
+
+    Return None if an argument doesn't suit `jit`, if tracing raises a ValueError, or if `pads` is
+    set and the batch should be padded. `static` names the static keyword arguments.
+    """
     options: tuple[tuple[str, Any], ...] = ()
     if static:
         options = tuple((name, kwargs[name]) for name in static if name in kwargs)
@@ -103,7 +107,10 @@ def _passes(kind: type) -> bool:
 
 
 def _is_option(value: Any) -> bool:
-    """Return whether a static value can be a cache key. Floats can't, since 2.0 equals 2."""
+    """Return whether a value can be a cache key: None, a bool, int, str, function or tuple of them.
+
+    Floats can't, since 2.0 equals 2.
+    """
     if type(value) is tuple:
         return all(map(_is_option, value))
     return value is None or type(value) in (bool, int, str, FunctionType)

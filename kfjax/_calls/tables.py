@@ -24,7 +24,10 @@ def columns(tree: Any) -> Columns | None:
 
 
 def check_columns(name: str, given: Columns | None, earlier: Columns | None) -> None:
-    """Raise if tables have other columns than those that a state has been through."""
+    """Raise if the `given` column names differ from those of the `earlier` run that made a state.
+
+    Their order counts too. Nothing is checked if either is None.
+    """
     if given and earlier and given != earlier:
         now, then = (", ".join(map(str, map(list, each))) for each in (given, earlier))
         raise ValueError(
@@ -34,7 +37,10 @@ def check_columns(name: str, given: Columns | None, earlier: Columns | None) -> 
 
 
 def check_rows(**trees: Any) -> None:
-    """Raise if pandas objects of one length have other dates, or other labels of the same kind."""
+    """Raise if two pandas objects in the pytrees have different row labels.
+
+    Only indexes of equal length and the same kind of dtype are compared. Dates match their periods.
+    """
     indexes = [(name, x.index) for name, tree in trees.items() for x in _tables(tree)]
     for (name, a), (other, b) in itertools.combinations(indexes, 2):
         a, b = _comparable(a, b), _comparable(b, a)

@@ -39,5 +39,8 @@ def _try_cholesky_jvp(
 
 
 def keeps_digits(pivots: Array, variances: Array) -> Array:
-    """Return whether every pivot is at least its variance / MOST_LOSS, and doesn't underflow."""
+    """Return whether an LDLᵀ factorization is accurate, given its pivots and the matrix's diagonal.
+
+    Every pivot must be at least its variance / MOST_LOSS, and must not underflow.
+    """
     return ((MOST_LOSS * pivots >= variances) & (pivots > underflow_limit(pivots))).all()

@@ -36,7 +36,10 @@ def quantile(dof: Array, below: Array, above: Array) -> Array:
 
 
 def fixed_quantile(dof: int, below: float) -> float:
-    """Return `quantile` for Python numbers, by bisection on the finite sum for an integer dof."""
+    """Return the chi-square quantile with probability `below` under it, as a Python float.
+
+    It bisects on the finite sum that gives the upper tail for an integer `dof`.
+    """
     powers = dof / 2 - np.arange(dof // 2, 0, -1)
     log_gammas = np.cumsum(np.log(np.where(powers > 0, powers, 1)))
     log_gammas += dof % 2 * math.lgamma(0.5)

@@ -48,7 +48,7 @@ def _expected_copies(w: Array, num: int) -> Copies:
 
 
 def running_sum(copies: Copies) -> Copies:
-    """Return the exact cumulative sum of the copies: the upper edge of each particle's interval."""
+    """Return the exact cumulative sum of the particles' expected numbers of copies."""
     return map_members(_running_sum, [copies], [0, 0], len(copies.whole))
 
 

@@ -24,11 +24,14 @@ class Row(NamedTuple):
 
 
 class Triangle(NamedTuple):
-    """The equations U δ = θ + N(0, diag variances), for a unit upper triangular U.
+    """A least-squares problem in triangular form: U δ = θ + N(0, diag variances).
+
+    U is unit upper triangular. An unknown in δ is free until some equation gives it a pivot.
 
     Attributes:
         rows: Shape (d, d + 1): U, with θ beside it. The diagonal is implied. A free unknown's row
-            holds its normal equation instead, and its variance is 0.
+            holds its normal equation instead.
+        variances: Shape (d,): each equation's noise variance, or 0 for a free unknown.
     """
 
     rows: Array
@@ -39,7 +42,10 @@ class Triangle(NamedTuple):
         return cls(jnp.zeros((d, d + 1), dtype), jnp.zeros(d, dtype))
 
     def include(self, row: Row, free: Array) -> tuple["Triangle", Row]:
-        """Rotate a row into the triangle. Also return what is left of it: the free unknowns."""
+        """Rotate an equation into the triangle. Return the new triangle and the equation's rest.
+
+        That rest involves only the unknowns marked `free`, which have no pivot yet.
+        """
         index = jnp.arange(len(row.entries))
 
         def rotate(row: Row, own: tuple[Array, ...]) -> tuple[Row, tuple[Array, Array]]:
@@ -59,8 +65,9 @@ class Triangle(NamedTuple):
     def gather(self, left: Row, free: Array, new: Array) -> tuple["Triangle", Array, Array]:
         """Add what `include` has left of a row to the normal equations of the `free` unknowns.
 
-        `new` marks the one of them, if any, that this row fixes. That is a step of elimination,
-        multiplied through by the row's variance s so that s may be zero.
+        Those have no pivot yet. `new` marks the one of them, if any, that gets its pivot from this
+        row. That is a step of elimination, multiplied through by the row's variance s so that s may
+        be zero.
 
         Returns:
             The triangle, the factor by which the row raises the determinant in the likelihood, and
@@ -83,7 +90,10 @@ class Triangle(NamedTuple):
         return Triangle(rows, variances), total, change[-1, -1]
 
     def turned(self, turn: Callable[[Array], Array]) -> "Triangle":
-        """Return the equations in new free unknowns. `turn` takes a matrix's columns to those."""
+        """Return the equations after an orthogonal change of the unknowns that have no pivot yet.
+
+        `turn(A)` must return A with that change applied to its columns.
+        """
         rows = jnp.column_stack([turn(self.rows[:, :-1]), self.rows[:, -1]])
         return Triangle(turn(rows.T).T, self.variances)
 
@@ -92,7 +102,10 @@ class Triangle(NamedTuple):
         return diagonal(self.rows[:, :-1])
 
     def of(self, loads: Array, free: Array) -> tuple[Array, Factor]:
-        """Return the mean and the covariance factor of loads · δ, with free unknowns at 0."""
+        """Return the mean and the covariance factor of loads · δ, for the least-squares solution δ.
+
+        The unknowns marked `free`, which have no pivot yet, count as exactly 0.
+        """
         rows = jnp.where(free[:, None], 0, self.rows)
         columns = solve_unit_lower(rows[:, :-1].T, loads.T).T
         return matmul(columns, rows[:, -1]), Factor(columns, self.variances)

@@ -58,13 +58,16 @@ def settled_cov(F: Array, Q: Array) -> Array:
 
 
 def precise_settled_cov(F: DoubleWord, Q: Array) -> Array:
-    """Return `settled_cov` for an F in double-word precision, without support for derivatives."""
+    """Solve P = F P Fᵀ + Q for an F in double-word precision, or return NaN if F isn't stable.
+
+    It doesn't support derivatives.
+    """
     return symmetrize(_sum_powers(_spread, F, DoubleWord.of(Q)))
 
 
 @jax.custom_jvp
 def stationary_cov(F: Array, Q: Array) -> Array:
-    """Return `settled_cov` for a covariance Q, whose rank it keeps.
+    """Solve P = F P Fᵀ + Q for a covariance Q, whose rank it keeps. An unstable F gives NaN.
 
     The rounding errors of a singular Q would add up, over many steps, to a wrong or indefinite
     result. So Q is formed anew from its factors, with twice the digits.

@@ -34,9 +34,11 @@ class Matching(NamedTuple):
 
 
 class _Exit(NamedTuple):
-    """A path that ends by leaving out the owner of `column`, or the new row if that is `NONE`.
+    """An augmenting path that ends by leaving a row unassigned.
 
     Attributes:
+        column: The column whose row is left out, or `NONE` if that is the row being added.
+        length: The cost of the path, including that of leaving the row out.
         forced: Whether leaving that row out has an infinite cost, which `length` then omits.
     """
 
@@ -110,7 +112,11 @@ def _add_row(cost: Array, unassigned: Array, new: Array, matching: Matching) -> 
 def _extend(
     cost: Array, unassigned: Array, matching: Matching, new: Array, search: _Search
 ) -> _Search:
-    """Try each move of the row that the search has just displaced, and settle one more column."""
+    """Take one step of Dijkstra's search for the cheapest way to add the row `new` to a matching.
+
+    The row just displaced tries every column, and being left out. Then the nearest open column's
+    distance becomes final. The search is done if that column is free, or a row is best left out.
+    """
     (owners, prices), column = matching, search.column
     row, index = _owner(owners, column, new), jnp.arange(len(owners), dtype=np.int32)
     allowed, forced = cost[row] < jnp.inf, unassigned[row] == jnp.inf

@@ -96,7 +96,10 @@ def ldl(A: Array, floors: Array | None = None) -> Factor:
 
 
 def quick_ldl(A: Array) -> tuple[Factor, Array]:
-    """Return `ldl` of a definite matrix, and whether it is accurate. If not, d is all ones."""
+    """Return the LDLᵀ factor of A by a fast method, and whether it is accurate.
+
+    It is if A is definite and no pivot is far below its diagonal entry. If not, d is all ones.
+    """
     (L, d), accurate = _by_cholesky(A) if len(A) > sizes.SCALAR else (_eliminated(A, None), True)
     accurate &= keeps_digits(d, diagonal(A))
     return Factor(L, jnp.where(accurate, d, 1)), accurate
@@ -109,7 +112,10 @@ def _by_cholesky(A: Array) -> tuple[Factor, Array]:
 
 
 def _eliminated(A: Array, floors: Array | None) -> Factor:
-    """Return `ldl` by Gaussian elimination, one column at a time."""
+    """Return the LDLᵀ factor of A by Gaussian elimination, one column at a time.
+
+    L is zero below a pivot that doesn't exceed its entry of `floors`, or 0 if that is None.
+    """
     index = jnp.arange(len(A))
 
     def eliminate(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -123,7 +129,7 @@ def _eliminated(A: Array, floors: Array | None) -> Factor:
 
 
 def definite_ldl(A: Array) -> Factor:
-    """Return `ldl` of a definite matrix. For any other matrix, some pivot is ≤ 0 or NaN."""
+    """Return the LDLᵀ factor of a definite matrix. For any other, some pivot is ≤ 0 or NaN."""
     if len(A) <= sizes.ELEMENTWISE:
         return ldl(A)
     C = jnp.linalg.cholesky(A)

@@ -28,7 +28,7 @@ def orthogonalize(factor: Factor, count: int) -> tuple[Factor, Factor]:
     factor with `count` columns, and a remainder whose first `count` rows are zero. A row whose
     variance is under the `underflow_limit` is not projected out of the others.
 
-    An entry that is within rounding of the largest of its `terms` counts as zero. In a column of a
+    An entry within rounding of the largest term that went into it counts as zero. In a column of a
     vague prior, with a weight of 10¹², its square would otherwise swamp the small variances.
     """
     index, rounding = jnp.arange(len(factor.columns)), 2 * epsilon(factor.columns)

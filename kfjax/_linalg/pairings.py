@@ -17,7 +17,10 @@ MOST_TRACKS = 8  # in a cluster, whose table has two to this power of entries
 
 
 def probabilities(paired: Array, missed: Array, clutter: Array) -> Array:
-    """Return each pair's probability, from the weights (N, D), (N,) and (D,) of a few tracks."""
+    """Return the exact probability (N, D) that each of a few tracks made each detection.
+
+    The arguments are the weights of each pair (N, D), missed track (N,) and false detection (D,).
+    """
 
     def log_total(paired: Array) -> Array:
         def step(table: Array, detection: tuple[Array, Array]) -> tuple[Array, None]:
@@ -29,10 +32,11 @@ def probabilities(paired: Array, missed: Array, clutter: Array) -> Array:
 
 
 def within_clusters(paired: Array, missed: Array, clutter: Array) -> tuple[Array, Array]:
-    """Return the `probabilities` among many tracks, and a mask of the pairs for which they hold.
+    """Return association probabilities (N, D) for many tracks, and a mask of the exact ones.
 
-    Those are the pairs of the clusters that have at most `MOST_TRACKS`. No weight may exceed 1, and
-    the best pairing must weigh 1, so that a pair of negligible weight links nothing.
+    The arguments are the weights of each pair, missed track and false detection. Pairs whose weight
+    isn't negligible link tracks into clusters, and the mask marks those pairs in clusters of at
+    most `MOST_TRACKS`. No weight may exceed 1, and the best pairing must weigh 1.
     """
     linked = paired > epsilon(paired)
     tracks, detections, small = _clusters(linked)
@@ -67,7 +71,10 @@ def within_clusters(paired: Array, missed: Array, clutter: Array) -> tuple[Array
 
 
 def _all_missed(missed: Array) -> Array:
-    """Return the table before any detection: the weight with which each subset is missed."""
+    """Return, for each of the 2ᴺ subsets of the tracks, the product of their `missed` weights.
+
+    Bit k of a subset's index says whether it holds track k.
+    """
     members = (np.arange(2 ** len(missed)) >> np.arange(len(missed))[:, None]) & 1
     table = jnp.ones(members.shape[1], missed.dtype)
     for weight, is_member in zip(missed, members.astype(bool)):
@@ -76,7 +83,10 @@ def _all_missed(missed: Array) -> Array:
 
 
 def _with_detection(table: Array, paired: Array, clutter: Array) -> Array:
-    """Return the table after one more detection, which is false or accounts for one more track."""
+    """Add one detection to `table`, the total weight of the pairings of each subset of the tracks.
+
+    The detection is false, with the weight `clutter`, or adds track k, with the weight `paired[k]`.
+    """
     total = clutter * table
     for k, weight in enumerate(paired):
         without = table.reshape(-1, 2, 2**k)[:, :1]
@@ -85,10 +95,10 @@ def _with_detection(table: Array, paired: Array, clutter: Array) -> Array:
 
 
 def _clusters(linked: Array) -> tuple[Array, Array, Array]:
-    """Label each track and detection by its cluster's first track, and mark the small clusters.
+    """Return the tracks' and detections' cluster labels, and a mask of tracks in small clusters.
 
-    A label travels one track further in each round. A larger cluster may end with several labels,
-    and then has a detection whose tracks disagree.
+    `linked` (N, D) marks the possible pairs. A label is the index of the cluster's first track. It
+    is reliable only in a small cluster, which has at most `MOST_TRACKS`.
     """
     count = len(linked)
 

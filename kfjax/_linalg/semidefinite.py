@@ -48,7 +48,7 @@ def symmetrize(P: Array) -> Array:
 
 
 def symmetric_entries(P: Array) -> Array:
-    """Return a mask that is False below the diagonal where P differs from Pᵀ, as by a typo."""
+    """Return a mask that is False below the diagonal where P differs from Pᵀ beyond a tolerance."""
     sigmas = jnp.sqrt(abs(diagonal(P)) + underflow(P))
     close = abs(P - P.T) <= jnp.outer(sigmas, sigmas) * epsilon(P) ** 0.4
     return close | ~jnp.tri(len(P), k=-1, dtype=bool)
@@ -102,7 +102,10 @@ def _fill_zero_variances(P: Array) -> Array:
 
 @jax.jit
 def needed_inflation(P: Array) -> Array:
-    """Return the amount to `inflate` P by before factoring: 0 unless P is singular to rounding."""
+    """Return the fraction by which to enlarge P's variances so that P can be factored.
+
+    It is a few roundings if P, apart from its zero variances, is singular to rounding, and else 0.
+    """
     return jnp.where(is_definite(_fill_zero_variances(P)), 0, P.dtype.type(rounding(P)))
 
 
@@ -110,7 +113,8 @@ def needed_inflation(P: Array) -> Array:
 def factor(P: Array) -> Factor:
     """Return the factor of P = L diag(d) Lᵀ, with L unit lower triangular.
 
-    A P that is singular to rounding is inflated first. A zero variance gets d = 0.
+    If P is singular to rounding, its variances are first enlarged by a few roundings. A zero
+    variance gets d = 0.
     """
     variances = diagonal(P)
     inflated = diagonal(inflate(P, needed_inflation(P))) + underflow(P)
@@ -126,10 +130,11 @@ def cholesky(P: Array) -> Array:
 
 @jax.jit
 def exact_factor(P: Array) -> Factor:
-    """Return `factor(P)` without inflating a singular P, which a precise sensor would notice.
+    """Return the LDLᵀ factor of a covariance P, keeping its rank if it is singular.
 
     A trial elimination finds the columns that hold only rounding errors, which then count as zero.
-    P is inflated after all only if some other column has a pivot too small to divide by.
+    Only if another column has a pivot too small to divide by are the variances slightly enlarged,
+    as `factor` does for any singular P. A precise sensor would notice that.
     """
     if len(P) <= sizes.ELEMENTWISE:
         return _factor_around_null_columns(P)

@@ -38,6 +38,7 @@ class _Search(NamedTuple):
         step: The step from `point` to the next point to try.
         start: The first finite point.
         state: The optimizer's state.
+        sums: The running means over the finite points of the second half of the steps.
     """
 
     point: Point
@@ -59,7 +60,8 @@ def minimize_mean(
     """Minimize the mean of `loss(params, key)` over keys, in exactly `max_steps` steps.
 
     Return the average params of the second half of the steps, one draw of the loss there, whether
-    the mean gradient is indistinguishable from zero, and the number of steps.
+    the search converged, and the number of steps. It has converged if enough points were averaged,
+    their mean gradient is within its noise or negligible, and the loss is finite.
     """
     x, unflatten = ravel_pytree(params)
 

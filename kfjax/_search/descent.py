@@ -29,18 +29,24 @@ _SLOW = 64  # steps, after which the scales are measured again, and again at eac
 class Descent(NamedTuple):
     """The optimizer as a state machine: evaluate the loss at `line.wanted`, and pass it to `told`.
 
+    It alternates L-BFGS with sweeps. A sweep runs every probe once, and a probe is a line search
+    along one parameter, or along a group if there are many.
+
     Attributes:
         start: The first point.
+        line: The current line search, whose origin is the current point.
+        curvature: The L-BFGS estimate of the inverse Hessian.
         probe: The index of the current probe, or −1 before the first evaluation. During L-BFGS it
             is the number of probes, plus the number of steps in a row that gained less than a
             rounding.
         gain: The decrease of the loss since the latest sweep began.
         swept: The loss after the last complete sweep.
         rested: Whether L-BFGS had stalled or failed before the current sweep.
-        level: Whether no line search has been blocked by an edge since the latest sweep began. Once
-            the search has `ended`, it also requires a stop at a finite point where L-BFGS had
-            stalled.
+        level: Whether no line search has been blocked by an edge of the valid region since the
+            latest sweep began. Once the search has `ended`, it also requires a stop at a finite
+            point where L-BFGS had stalled.
         steps: The number of L-BFGS steps plus the number of sweeps.
+        ended: Whether the search is over, since a sweep gained nothing or the point isn't finite.
     """
 
     start: Point
@@ -75,7 +81,7 @@ class Descent(NamedTuple):
         return self.ended & self.level & (near & smooth).all()
 
     def told(self, tried: Point, tol: Any) -> "Descent":
-        """Return the state after an evaluation at `line.wanted`.
+        """Return the optimizer's next state, given the loss and gradient at `line.wanted`.
 
         A gain is negligible below the fraction `tol` of the loss, or near rounding if `tol` is
         None.
@@ -133,7 +139,10 @@ class Descent(NamedTuple):
         return choose(outcome.ended | fresh, Descent(start, *after), self._replace(line=line))
 
     def _mask(self, probe: Array) -> Array:
-        """Return a mask of the parameters that a probe moves. It is all False during L-BFGS."""
+        """Return a mask of the parameters that the coordinate line search number `probe` moves.
+
+        It is all False for a number out of range, as during L-BFGS.
+        """
         masks = _masks(len(self.start.x))
         return (masks & (np.arange(len(masks)) == probe)[:, None]).any(0)
 
@@ -148,7 +157,10 @@ def magnitude(point: Point, start: Point) -> Array:
 
 
 def _masks(count: int) -> np.ndarray:
-    """Return a mask (probes, count) of the parameters that each probe moves."""
+    """Return a mask (searches, count) of the parameters that each coordinate line search moves.
+
+    Up to `ALONE` parameters get a search each. More share `_SHARED` searches, of random halves.
+    """
     if count <= ALONE:
         return np.eye(count, dtype=bool)
     halves = np.random.default_rng(0).random((_SHARED // 2, 1, count)) < 0.5
@@ -168,9 +180,11 @@ def _probe(point: Point, start: Point, scales: Array, clear: Array) -> Array:
 
 
 def _measured(origin: Point, tried: Point, outcome: Outcome, scales: Array) -> Array:
-    """Return each parameter's scale, 1 / √curvature, by a secant to a probe's last point.
+    """Estimate each parameter's scale, 1 / √curvature, from a coordinate line search.
 
-    A failed probe gives 0, or leaves the old `scales` if the probes are shared.
+    The curvature is the gradient's secant from `origin` to `tried`, the search's last point. If the
+    search failed, the scale is 0. With more than `ALONE` parameters, which are searched in groups,
+    a failure keeps the old `scales` instead, and a scale grows at most 16-fold.
     """
     s, y = abs(tried.x - origin.x), abs(tried.gradient - origin.gradient)
     found = ratio(jnp.sqrt(s), jnp.sqrt(y))

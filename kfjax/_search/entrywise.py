@@ -54,7 +54,7 @@ class Density(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """States x, their signal s, and `pull`, the negated gradient by s of the log prior."""
+    """States x, the signal s = H x + offset, and `pull`, the log prior's negated gradient by s."""
 
     x: Array
     s: Array
@@ -62,13 +62,15 @@ class Estimate(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """The state of the search for the posterior mode.
+    """The state of Newton's search for the posterior mode.
 
     Attributes:
-        slopes: The derivatives from which the next step starts.
+        estimate: The current states and their signal.
+        slopes: The log-densities' derivatives, from which the next step starts.
         unsettled: How much the last step changed each curvature, or 0 where that is within
             tolerance.
         found: Whether the search has converged.
+        steps: The number of Newton steps taken.
     """
 
     estimate: Estimate

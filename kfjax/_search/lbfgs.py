@@ -12,9 +12,11 @@ _MEMORY = 10  # steps
 
 
 class Curvature(NamedTuple):
-    """The latest steps s and the gradient's changes y, newest first. Unused rows are zero.
+    """The L-BFGS estimate of the inverse Hessian.
 
     Attributes:
+        s: The latest steps as rows, newest first. Unused rows are zero.
+        y: The gradient's change over each of those steps.
         scales: The square roots of the initial, diagonal inverse Hessian, whose own entries might
             overflow. A parameter whose scale is 0 stays where it is.
     """

@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
     """The status of a line search after an evaluation.
 
     Attributes:
+        ended: Whether the search is over, for one of the reasons below or because it gave up.
         found: Whether the search ended at a point that meets the Wolfe conditions.
         peak: Whether the search ended because a fitted parabola promises only a negligible gain.
         blocked: Whether the search ended at the edge of the valid region, while still descending.
@@ -56,6 +57,7 @@ class Line(NamedTuple):
         high: The smallest t that was too far, or inf.
         edge: Whether the loss or its gradient was not finite at `high`, or jumped before it.
         t: The step length to try next.
+        tries: The number of evaluations so far.
     """
 
     origin: Point
@@ -79,7 +81,7 @@ class Line(NamedTuple):
         return self.origin.x + self.t * self.direction
 
     def advance(self, tried: Point, negligible: Array, modest: Array) -> tuple["Line", Outcome]:
-        """Return the state and the outcome after an evaluation at `wanted`.
+        """Return the line search's next state and its status, given the evaluation at `wanted`.
 
         Args:
             negligible: The size of a gain that isn't worth searching for.

@@ -21,11 +21,15 @@ _ROUNDINGS = 256  # A gain must be four times the noise that the line search all
 
 
 class Search(NamedTuple):
-    """A `Descent` with retreats. Evaluate the loss at `wanted`, and pass it to `told`.
+    """An optimizer that checks for plateaus: evaluate the loss at `wanted`, and pass it to `told`.
+
+    Once the descent has converged, each parameter that hardly affects the loss retreats: it is
+    tried ever nearer its start. If the loss falls, the descent begins again from there.
 
     Attributes:
+        descent: The state of the underlying optimizer, which holds the current point.
         start: The first vector of parameters.
-        pending: The parameters that have yet to retreat. The first of them is being tried.
+        pending: A mask of the parameters that have yet to retreat. The first is being tried.
         share: The part of its distance from the start that this parameter keeps in the next try.
         correction: A Newton step for the other parameters, if the last try showed that they must
             follow along a ridge. Otherwise zero.

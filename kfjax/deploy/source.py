@@ -79,9 +79,9 @@ def _write(name: str, traced: Filter) -> dict[str, str]:
 
 
 def _with_code_alone(step: Step) -> files.Step:
-    """Return the step with only the error code of its `Failure` among the outputs.
+    """Return the step for export to C, where a failed check outputs only its error code.
 
-    The C interface doesn't report the batch index or the time step of a bad value.
+    The batch index and the time step of the bad value are dropped from the outputs.
     """
     used = (True,) * (len(step.program.outputs) - 3) + (False, False, True)
     return files.Step(step.program.select(used), _paths(step.x), _paths(step.y))
@@ -92,7 +92,7 @@ def _paths(tree: Tree) -> list[str]:
 
 
 def _notes(tree: Any, own: str = "") -> list[str]:
-    """Return the comment for each leaf of a state. `own` is the comment if `tree` is a leaf."""
+    """Return the C header's comment for each leaf of a state, or [own] if `tree` is a leaf."""
     children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
     if jax.tree_util.all_leaves([tree]):
         return [own]

@@ -33,6 +33,7 @@ class Filter(NamedTuple):
     """A traced filter, from which both `online` and `to_c` generate code.
 
     Attributes:
+        state: The structure, shapes and types of the state.
         start: The leaves of the initial state, with random keys as their integer data.
         causes: The meanings of the error codes. Code k stands for `causes[k - 1]`.
         x64: Whether JAX had 64-bit types turned on for the trace.
@@ -139,7 +140,11 @@ def _check_types(name: str, first: Tree, following: Tree) -> None:
 
 @standard_promotion
 def _program(jaxpr: ClosedJaxpr, causes: list[Cause]) -> Program:
-    """Return the jaxpr as a program that also outputs its first failure, and extend `causes`."""
+    """Return the jaxpr as a program that also outputs its first failed check.
+
+    The added outputs are the time step, the batch index and the error code. The checks' messages
+    are added to `causes`.
+    """
 
     def reporting(*args: Array) -> list[Array]:
         results, failure = gather(causes, jaxpr, args)

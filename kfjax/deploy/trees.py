@@ -63,7 +63,10 @@ class Tree:
             array[...] = x if fits else self._converted(position, x)
 
     def _converted(self, position: int, leaf: Any) -> np.ndarray:
-        """Return a leaf as a NumPy array, and raise unless it fits the example's shape and type."""
+        """Return a leaf as a NumPy array, and raise unless it fits the example's shape and type.
+
+        It also raises for an integer that would overflow, or a time stamp that float32 would round.
+        """
         name, spec = self.label(position), self.specs[position]
         x = np.asarray(stored(leaf) if _is_key(leaf) else as_numbers(name, leaf))
         shaped = x.shape == spec.shape or (not x.ndim and spec.size == 1)

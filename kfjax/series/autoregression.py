@@ -106,10 +106,11 @@ def arima(
 
 
 def _resolved(faults: Faults, cov: Array, variance: Array) -> Array:
-    """Return the stationary covariance, if its floats still tell each state from earlier ones.
+    """Check that rounding doesn't decide an ARMA's stationary covariance, and return it unchanged.
 
-    A filter would take a conditional variance within rounding for zero. Just above that, its error
-    moves the log-likelihood by about 0.05.
+    Each state's variance given the earlier states, plus the shocks' `variance`, must be at least
+    the rounding error of its own variance, or a fault is recorded. A filter would take a smaller
+    one for zero. Just above that limit, its error moves the log-likelihood by about 0.05.
     """
     conditional = jnp.maximum(ldl(lax.stop_gradient(cov)).weights, 0) + variance
     faults.require(
@@ -156,7 +157,7 @@ def _polynomial(
 def _shocks(
     faults: Faults, ma: Array, seasonal: Array, variance: Array, period: int, n: int
 ) -> tuple[Array, Array]:
-    """Return Q, and the stationary covariance that the states would have without any AR terms.
+    """Return an ARMA's Q, and the stationary covariance of its n states without any AR terms.
 
     That covariance is the sum of the effects that the last n shocks still have on the states.
     """
@@ -197,7 +198,10 @@ def _from_params(faults: Faults, params: Array) -> Array:
 
 
 def _to_params(faults: Faults, ar: Array) -> Array:
-    """Run the Durbin-Levinson recursion backward, to invert `_from_params`."""
+    """Return the unconstrained numbers r / √(1 − r²) for the partial autocorrelations r of `ar`.
+
+    It runs the Durbin-Levinson recursion backward, and records a fault unless `ar` is stationary.
+    """
     params, ar = ar[:0], faults.finite("ar", ar)
     while len(ar):
         r, rest = ar[-1], ar[:-1]

@@ -183,7 +183,10 @@ def _with_regressors(places: tuple[int, ...], model: Any, row: Any) -> LinearMod
 
 
 def _flows(components: Sequence[Component]) -> tuple[tuple[Flow, slice], ...]:
-    """Return how each component moves in continuous time, with the place of its states."""
+    """Return each component's rule for a step of any length, with the slice of its states.
+
+    Raise if a component has no form in continuous time.
+    """
     starts, flows = _starts(components).tolist(), []
     for k, each in enumerate(components):
         if each._flow is None:
@@ -198,7 +201,11 @@ def _flows(components: Sequence[Component]) -> tuple[tuple[Flow, slice], ...]:
 def _in_continuous_time(
     flows: tuple[tuple[Flow, slice], ...], places: tuple[int, ...], model: Any, given: Any
 ) -> LinearModel:
-    """Return the model of one step, given its length and any regressors."""
+    """Return the model of one step, for `given` = dt, or (dt, regressors) if there are `places`.
+
+    `flows` has each component's rule for a step of any length, and the slice of its states.
+    `places` are the indices of the regressors in H. A negative or non-finite dt gives a Q of NaN.
+    """
     if places:
         if not (isinstance(given, tuple | list) and len(given) == 2):
             raise ValueError("inputs must be the pair (times since the last step, regressors).")

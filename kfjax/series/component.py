@@ -20,10 +20,13 @@ MOST_STATES = 2**14  # F then takes a gigabyte in float32
 
 
 class Flow(Protocol):
-    """How a component moves in continuous time. It is static, so it compares by value."""
+    """A rule that gives a component's F and Q for a step of any length.
+
+    It is static, so it compares by value.
+    """
 
     def over(self, F: Array, Q: Array, dt: Array) -> tuple[Array, Array]:
-        """Return the matrices for a step of length dt, given the component's own."""
+        """Return F and Q for a step of length dt, given the F and Q that the component stores."""
 
 
 @jax.tree_util.register_dataclass
@@ -37,6 +40,9 @@ class Component:
         cov: The initial covariance of the states. Their initial mean is zero.
         unknown: The indices of the states that start diffuse.
         regressors: The number of entries of H that come from `inputs` at each step.
+        _pattern: A mask of the entries of F that may be nonzero.
+        _waves: The exact dynamics and the frequencies of the diffuse states, if they are known.
+        _flow: The rule for a step of any length, or None if there are only whole steps.
 
     Example:
         >>> kfjax.series.trend(1.0, 0.1).F.tolist()

@@ -59,7 +59,9 @@ def _generator_and_cov(
 
 @dataclass(frozen=True)
 class Matern:
-    """The steps of a `matern`, whose F is the matrix of ẋ = F x + noise, and Q its stationary one.
+    """The rule that gives a Matérn process's F and Q for a step of any length dt.
+
+    It takes the F of ẋ = F x + noise, and the stationary covariance as Q.
 
     F = λ (N − I) for a nilpotent N. So with τ = λ dt, the step's matrix is e^(−τ) Σ (N τ)ʲ / j!,
     and its noise is a sum of the integrals of sᵏ e^(−2 s) up to τ. Those are incomplete gamma
@@ -81,7 +83,11 @@ class Matern:
 
 @cache
 def _coefficients(order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the matrices Nʲ / j!, and the share of each incomplete gamma function in Q."""
+    """Return the constant matrices from which a Matérn process's F and Q for a step are summed.
+
+    The first stack holds Nʲ / j!, for the nilpotent N of the dynamics λ (N − I). The second holds
+    the coefficient of each incomplete gamma function in Q, for a process of unit variance.
+    """
     n = order + 1
     N = np.eye(n) + np.eye(n, k=1)
     N[-1] -= [math.comb(n, k) for k in range(n)]
@@ -116,7 +122,7 @@ def _incomplete_gammas(x: Array, decay: Array, count: int) -> list[Array]:
 
 @dataclass(frozen=True)
 class Walks:
-    """The steps of independent random walks, whose Q is for one unit of time."""
+    """The rule that gives F = I and Q dt for independent random walks, over a step of length dt."""
 
     def over(self, F: Array, Q: Array, dt: Array) -> tuple[Array, Array]:
         return jnp.eye(len(F), dtype=F.dtype), Q * dt
@@ -124,7 +130,11 @@ class Walks:
 
 @dataclass(frozen=True)
 class LevelAndSlope:
-    """The steps of a level that integrates its slope, where both are random walks too."""
+    """The rule that gives a local linear trend's F and Q for a step of any length.
+
+    The level integrates the slope, and both take white noise, whose given Q is for one unit of
+    time.
+    """
 
     def over(self, F: Array, Q: Array, dt: Array) -> tuple[Array, Array]:
         level, slope = diagonal(Q) * dt
@@ -135,7 +145,10 @@ class LevelAndSlope:
 
 @dataclass(frozen=True)
 class Rotations:
-    """The steps of the waves of a period, each a pair of states that turns and takes shocks."""
+    """The rule that gives a trigonometric seasonal's F and Q for a step of any length dt.
+
+    The kth harmonic is a pair of states that turns by 2π k dt / period. The noise is Q dt.
+    """
 
     period: float
 

@@ -22,6 +22,7 @@ class Waves(NamedTuple):
 
     Attributes:
         entries: The row, column and value of each entry of F that isn't zero.
+        H: The measurement row's entries for those states.
         frequencies: The angles of F's eigenvalues in cycles a step, from 0 to ½, with repeats.
     """
 
@@ -31,7 +32,7 @@ class Waves(NamedTuple):
 
     @classmethod
     def of(cls, F: np.ndarray, H: np.ndarray, count: int, frequencies: Iterable[float]) -> "Waves":
-        """Describe the first `count` states."""
+        """Return `Waves` with F and H for the first `count` states, and with the `frequencies`."""
         places = np.argwhere(F[:count, :count]).tolist()
         entries = tuple((i, j, float(F[i, j])) for i, j in places)
         rounded = tuple(round(x, _DIGITS) for x in frequencies)
@@ -39,10 +40,12 @@ class Waves(NamedTuple):
 
 
 def hidden_directions(parts: Sequence[Waves | None], sizes: Sequence[int]) -> Vectors:
-    """Return an orthonormal basis of the diffuse states' directions that the sum never shows.
+    """Return an orthonormal basis of the diffuse states' directions that their sum can't observe.
+
+    Such directions arise where components share a frequency. If none do, the basis is empty.
 
     Args:
-        parts: Each component's waves, or None if they aren't known.
+        parts: The dynamics of each component's diffuse states, or None if they aren't known.
         sizes: Each component's number of diffuse states.
     """
     counts = [collections.Counter(part.frequencies) for part in parts if part]
@@ -71,5 +74,5 @@ def hidden_directions(parts: Sequence[Waves | None], sizes: Sequence[int]) -> Ve
 
 
 def harmonics_of(period: float, count: int) -> list[float]:
-    """Return the frequencies of a period's first `count` waves."""
+    """Return the frequencies k / period, in cycles a step, of the harmonics k = 1 to `count`."""
     return [k / period for k in range(1, count + 1)]
