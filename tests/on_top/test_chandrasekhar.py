@@ -55,8 +55,8 @@ def test_only_a_model_with_its_own_start_takes_the_recursions():
 def test_values_and_gradients_with_gaps_and_roots_near_the_unit_circle():
     points = np.array(
         [
-            [0.5, -0.3, -0.6, 2],
-            [0.999, 0.9, 0.9, 1e-6],
+            [0.5, -0.3, -0.6, 1e22],
+            [0.999, 0.9, 0.9, 1e-22],
             [0, -0.995, -0.99, 1e8],
             [0.999, -0.999, -0.99, 1],
         ]

@@ -77,17 +77,20 @@ def most_condition(like: Array) -> float:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Adaptive(Form):
-    """The covariance is P + L diag(d) Lᵀ, of which one term is zero.
+    """A covariance that is stored as the matrix P while that is safe, and otherwise as factors.
 
-    While the factors are in use, P carries their `unseen` derivative.
+    It equals P + L diag(d) Lᵀ, of which one term is zero. While the factors are in use, P carries
+    the part of the derivative that singular factors can't express.
 
     Attributes:
-        condition: What updates have added to κ since it was last tested, or `_ON_FACTORS`.
-        exact: Whether there has been an exact measurement.
-        floor: After an exact measurement, the variance that process noise gives each state when
-            it first gets there. Before one, zero, but for `for_likelihood`.
+        condition: A bound on what updates have added to the condition number κ of P's correlations
+            since it was last tested, or `_ON_FACTORS` while the factors are in use.
+        exact: Whether there has been a measurement without noise.
+        floor: The variance below which each state needs no relative accuracy. It is zero until an
+            exact measurement or `for_likelihood` sets it from the process noise.
         unadded: Process noise that was too small to change its variance so far.
-        differentiated: Within a run of up to 6 states, whether it is. Elsewhere None.
+        differentiated: Whether the current run is being differentiated, and so prefers P. It is
+            None outside a run, and for more than 6 states.
     """
 
     P: Array
