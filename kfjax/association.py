@@ -85,7 +85,7 @@ def association_probabilities(
 
 
 def _pairs(name: str, value: Any) -> Array:
-    """Convert to a matrix as `checks.matrix` does, but allow zero tracks or zero detections."""
+    """Return `value` as an array (..., N, D) of tracks by detections, where N or D may be 0."""
     array = as_array(name, value)
     if array.ndim > 1:
         return array
@@ -128,7 +128,10 @@ def _propagated(paired: Array, missed: Array, clutter: Array) -> Array:
     """
 
     def exchange(log_offers: Array) -> Array:
-        """Run one round of belief propagation, and return the detections' new log-messages."""
+        """Run one round of belief propagation on the log-messages from detections to tracks.
+
+        The argument holds the old log-messages (N, D), and the result the new ones.
+        """
         claims = paired * inverse(missed + _others(paired * jnp.exp(log_offers), axis=1))
         return -jnp.log(clutter + _others(claims, axis=0))
 

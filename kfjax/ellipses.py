@@ -119,9 +119,10 @@ def _circle(num: int) -> np.ndarray:
 def _evaluate(
     member: Any, rank: int, cov: Any, center: Any, dims: Any, sigma: Any, probability: Any
 ) -> Any:
-    """Check the arguments of an ellipse or ellipsoid, and run `member` on each batch element.
+    """Check an ellipse's or ellipsoid's arguments, and return `member`'s results over the batch.
 
-    `rank` is the number of `dims` required: 2 or 3.
+    `member(faults, cov, center, sigma, probability, dims)` handles one batch element. `rank` is the
+    number of `dims` required: 2 or 3.
     """
     cov = checks.covariance("cov", cov)
     n = cov.shape[-1]

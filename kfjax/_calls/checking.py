@@ -17,10 +17,11 @@ Result = TypeVar("Result")
 
 
 def checked(f: Callable[Args, Result]) -> Callable[Args, Result]:
-    """Compile `f` so that bad values raise inside transformations too.
+    """Return `f` compiled so that invalid values raise, even under `jit`, `vmap` or `grad`.
 
-    Make it the outermost wrapper while you look for the cause of a NaN. It traces at every call
-    and runs slower. Of a `fit`, it checks the objective at the start.
+    Without it, a value such as an indefinite covariance gives NaN there. Make it the outermost
+    wrapper while you look for the cause of a NaN. It traces at every call and runs slower. If `f`
+    calls `fit`, the objective is checked at the starting parameters.
 
     Example:
         >>> checked(jax.vmap(cov_sqrt))(jnp.array([[[1.0]], [[-1.0]]]))

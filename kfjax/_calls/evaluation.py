@@ -59,13 +59,17 @@ def evaluate(
     long: bool = False,
     **options: Any,
 ) -> Any:
-    """Run `member(faults, *values, **options)` on each batch element, and report failed checks.
+    """Run `member(faults, *values, **options)` on each batch element, and return the results.
+
+    `member` records its value checks in `faults`. A failed check raises in an eager call, and makes
+    that element's result NaN in a traced one.
 
     Args:
         member: The algorithm, for arrays without batch axes.
         size: The number of rows of the algorithm's largest matrix, or None to leave compilation to
             XLA.
-        operands: For each argument's name, the fields of an `Operand`.
+        operands: For each argument's name, a tuple (value, number of non-batch axes), optionally
+            followed by `cast` as in `Operand`.
         functions: Whether the arguments hold users' functions, which are traced anew at every call.
         long: Whether a call with `functions` runs long enough to be worth its own `jit` under a
             transformation, where the compiled code isn't cached.
@@ -94,7 +98,7 @@ def evaluate(
 
 
 def precision_of(operands: Iterable[Operand]) -> Any:
-    """Return the dtype that a call works in: the promoted type of the floats that are `cast`."""
+    """Return a call's working dtype: the promoted float type of the operands with `cast` set."""
     leaves = jax.tree.leaves([operand.value for operand in operands if operand.cast])
     return jnp.result_type(float, *filter(_is_float, leaves))
 

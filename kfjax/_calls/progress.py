@@ -54,9 +54,11 @@ class Bar:
 def run_search(
     name: str, total: int, progress: bool, search: Any, *args: Any, functions: bool = True
 ) -> Any:
-    """Compile and run `search(show, *args)`, where `show(steps, value)` advances a progress bar.
+    """Compile and return `search(show, *args)`, where `show(steps, value)` moves a progress bar.
 
     Args:
+        name: The bar's label.
+        total: The number of steps that fills the bar.
         progress: Whether to show a bar. If not, `show` is None.
         functions: Whether the search holds users' functions. If not, it is traced only once for
             equal values of `search`.

@@ -30,8 +30,8 @@ def shortcut(*static: str, pads: bool = True) -> Callable[[Function], Function]:
     The function must be traceable in all arguments but the keyword arguments named in `static`. It
     runs as ordinary Python if `jit` would alter or refuse an argument (lists, integers, pandas
     objects, users' functions). It also does so if tracing raises a ValueError, so that the message
-    describes the arguments as they were given. And if it `pads`, it does so once its batch keeps
-    changing, since only `evaluate` knows which axes to pad.
+    describes the arguments as they were given. If `pads` is set, it does so too once the batch
+    shape keeps changing, so that `evaluate` can pad the batch and avoid recompiling.
     """
 
     def decorate(function: Any) -> Any:

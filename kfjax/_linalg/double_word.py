@@ -14,7 +14,10 @@ from kfjax._linalg.matrices import matmul
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DoubleWord:
-    """Numbers stored as high + low, where `high` is the rounded sum. Addends must be finite."""
+    """Numbers of twice their dtype's precision, each stored as the unevaluated sum high + low.
+
+    `high` is the rounded value and `low` the rest. The operands of an addition must be finite.
+    """
 
     high: Array
     low: Array
@@ -66,7 +69,7 @@ class DoubleWord:
         )
 
     def least(self, among: Array) -> "DoubleWord":
-        """Return the minimum over the last axis of the entries marked in `among`, or else inf."""
+        """Return the minimum of the entries marked in `among`, along the last axis; inf if none."""
         high = jnp.where(among, self.high, jnp.inf).min(-1)
         tied = among & (self.high == high[..., None])
         return DoubleWord(high, jnp.where(tied, self.low, jnp.inf).min(-1))
@@ -86,10 +89,11 @@ precise_product.defjvps(lambda da, _, a, b: matmul(da, b), lambda db, _, a, b: m
 
 
 def rounding_error(A: Array, x: DoubleWord, offset: Array | int, rounded: Array) -> Array:
-    """Return A x + offset − rounded, as accurately as twelve more bits would make it.
+    """Return the rounding error A x + offset − rounded, with about twelve extra bits of precision.
 
-    The products of the leading bits are exact. Adding and subtracting a number that exceeds them
-    all rounds them to one grid, on which their sum is exact too (Rump's extraction).
+    `rounded` is A x + offset as computed in ordinary precision. The products of the leading bits
+    are exact. Adding and subtracting a number that exceeds them all rounds them to one grid, on
+    which their sum is exact too (Rump's extraction).
     """
     A_high, x_high = leading(A), leading(x.high)
     terms = jnp.column_stack([A_high * x_high, offset + jnp.zeros_like(rounded), -rounded])

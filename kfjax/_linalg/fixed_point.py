@@ -29,7 +29,10 @@ def fixed_point(step: Callable[[Array], Array], start: Array, most: int) -> Arra
 
 
 def _iterate(step: Callable[[Array], Array], start: Array, most: int, least_scale: int) -> Array:
-    """Iterate at most `most` times, until x changes by mere rounding of max(|x|, least_scale)."""
+    """Repeat x = step(x) from `start` until x converges, at most `most` times, and return x.
+
+    It has converged when its change is within rounding errors of max(|x|, least_scale).
+    """
 
     def advance(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
         old, count, _ = state

@@ -114,8 +114,9 @@ def _extend(
 ) -> _Search:
     """Take one step of Dijkstra's search for the cheapest way to add the row `new` to a matching.
 
-    The row just displaced tries every column, and being left out. Then the nearest open column's
-    distance becomes final. The search is done if that column is free, or a row is best left out.
+    The paths are extended from the row that owns the column settled last (at first, from `new`) to
+    every column, and to leaving that row out. Then the nearest unsettled column is settled. The
+    search is done if that column is free, or if leaving a row out is cheaper.
     """
     (owners, prices), column = matching, search.column
     row, index = _owner(owners, column, new), jnp.arange(len(owners), dtype=np.int32)

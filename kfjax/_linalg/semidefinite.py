@@ -28,7 +28,7 @@ _Pair = tuple[Array, Array]
 
 
 def rounding(P: Array) -> float:
-    """Return the relative change of the variances that covers a covariance's rounding errors."""
+    """Return the relative tolerance for a covariance's rounding errors: 4 n ε, for n rows."""
     return 4 * len(P) * epsilon(P)
 
 
@@ -104,17 +104,17 @@ def _fill_zero_variances(P: Array) -> Array:
 def needed_inflation(P: Array) -> Array:
     """Return the fraction by which to enlarge P's variances so that P can be factored.
 
-    It is a few roundings if P, apart from its zero variances, is singular to rounding, and else 0.
+    It is `rounding(P)` if P, apart from its zero variances, is numerically singular, and else 0.
     """
     return jnp.where(is_definite(_fill_zero_variances(P)), 0, P.dtype.type(rounding(P)))
 
 
 @jax.jit
 def factor(P: Array) -> Factor:
-    """Return the factor of P = L diag(d) Lᵀ, with L unit lower triangular.
+    """Return L and d with P = L diag(d) Lᵀ, where L is unit lower triangular.
 
-    If P is singular to rounding, its variances are first enlarged by a few roundings. A zero
-    variance gets d = 0.
+    If P is numerically singular, its variances are first enlarged by the fraction `rounding(P)`. A
+    zero variance gets d = 0.
     """
     variances = diagonal(P)
     inflated = diagonal(inflate(P, needed_inflation(P))) + underflow(P)
@@ -133,8 +133,8 @@ def exact_factor(P: Array) -> Factor:
     """Return the LDLᵀ factor of a covariance P, keeping its rank if it is singular.
 
     A trial elimination finds the columns that hold only rounding errors, which then count as zero.
-    Only if another column has a pivot too small to divide by are the variances slightly enlarged,
-    as `factor` does for any singular P. A precise sensor would notice that.
+    Only if another column has a pivot too small to divide by are the variances slightly enlarged.
+    `factor` does that for any singular P, which can distort an update by a very precise sensor.
     """
     if len(P) <= sizes.ELEMENTWISE:
         return _factor_around_null_columns(P)

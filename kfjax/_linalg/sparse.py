@@ -54,7 +54,11 @@ def dense(A: "Array | Sparse") -> Array:
 
 
 def _stretches(mask: np.ndarray) -> list[tuple[int, int, set[int]]]:
-    """Split the rows into banded runs, and return (first, stop, diagonal offsets) for each run."""
+    """Split a sparsity pattern into runs of consecutive rows whose nonzeros share a few diagonals.
+
+    Return (first row, stop row, diagonal offsets) for each run. A row with more than `_BAND`
+    nonzeros is a run of its own.
+    """
     runs: list[tuple[int, int, set[int]]] = []
     for i, row in enumerate(mask):
         own = set(map(int, np.flatnonzero(row) - i))

@@ -101,11 +101,12 @@ def minimize_mean(
 
 
 def _adam(new: Point, start: Point, state: Any, k: Array) -> tuple[Array, Any]:
-    """Return a scale-invariant Adam step, before the learning rate, and the next state.
+    """Return a scale-invariant Adam step, before the learning rate, and the next moment estimates.
 
-    No parameter moves by more than its own size, or so far that it would change the loss by more
-    than the loss's magnitude. The average of the squared gradients starts with a short memory, so
-    that huge early gradients are soon forgotten.
+    `new` is the point at step k, `start` the first finite one, and `state` the gradient's running
+    mean and root mean square. No parameter moves by more than its own size, or so far that it would
+    change the loss by more than the loss's magnitude. The average of the squared gradients starts
+    with a short memory, so that huge early gradients are soon forgotten.
     """
     mean, slopes = state
     mean += (new.gradient - mean) * jnp.maximum(1 / (k + 1), 0.1)

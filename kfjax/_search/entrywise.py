@@ -25,7 +25,7 @@ class Slopes(NamedTuple):
 
     @property
     def w(self) -> Array:
-        """The curvature made positive so that a step leads uphill, or 0 if it is out of range."""
+        """The curvature made positive so that a step leads uphill, or 0 if tiny or not finite."""
         w = jnp.maximum(abs(self.curvature), lax.stop_gradient(epsilon(self.g) * self.g) ** 2)
         return jnp.where((w > underflow_limit(w)) & (w < jnp.inf), w, 0)
 
@@ -54,7 +54,13 @@ class Density(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """States x, the signal s = H x + offset, and `pull`, the log prior's negated gradient by s."""
+    """An iterate of the search for the posterior mode.
+
+    Attributes:
+        x: The states.
+        s: The signal H x + offset, on which the measurements' log-densities depend.
+        pull: The gradient of the negative log prior with respect to s.
+    """
 
     x: Array
     s: Array
@@ -81,9 +87,10 @@ class Mode(NamedTuple):
 
 
 def find_mode(density: Density, prior: Estimate, newton: Callable[..., Any], most: int) -> Mode:
-    """Search for the posterior mode with at most `most` damped Newton steps.
+    """Return the final state of a damped Newton search for the posterior mode.
 
-    `newton(y, w)` must return the most likely x and s, given Gaussian measurements y of s with the
+    The search starts at `prior` and takes at most `most` steps. `newton(y, w)` must return the most
+    likely states x and signal s = H x + offset, given Gaussian measurements y of s with the
     precisions w.
     """
     # A step of this size leaves an error of about half its square, which is a hundred roundings.
@@ -108,11 +115,11 @@ def find_mode(density: Density, prior: Estimate, newton: Callable[..., Any], mos
 
 
 def _near_peaks(density: Density, s: Array) -> Slopes:
-    """Move each entry of s, if possible, to about a standard deviation from its own term's peak.
+    """Return the log-densities' derivatives at a point near their peaks, found by starting at s.
 
-    Return the derivatives there. Each step assumes that the curvature changes exponentially, as it
-    does for a log rate or a log variance. A plain Newton step would overshoot a count of a million
-    by about a million.
+    Each entry moves, if possible, to within about a standard deviation of its log-density's peak.
+    Each step assumes that the curvature changes exponentially, as it does for a log rate or a log
+    variance. A plain Newton step would overshoot a count of a million by about a million.
     """
 
     def distance(at: Slopes) -> Array:
@@ -135,11 +142,11 @@ def _near_peaks(density: Density, s: Array) -> Slopes:
 def _damped(
     density: Density, old: Estimate, full: Estimate, slopes: Slopes, trusted: Array
 ) -> tuple[Estimate, Slopes]:
-    """Halve the step from `old` to `full` until it goes uphill, unless it is `trusted`.
+    """Halve the step from `old` to `full` until the log posterior rises, unless it is `trusted`.
 
-    Return the estimate and the derivatives at the step's end. A step passes if the slopes at its
-    middle and end have a sum ≥ 0. For a concave density those are the least slopes of the two
-    halves.
+    `slopes` holds the derivatives at `full`. Return the estimate and the derivatives at the step's
+    end. A step is accepted if the directional derivatives at its middle and end have a sum ≥ 0. For
+    a concave log-density those are the least slopes of the two halves.
     """
 
     def halfway(end: Estimate) -> Estimate:

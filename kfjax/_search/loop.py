@@ -40,7 +40,12 @@ def minimize(
     show: Any,
     while_loop: Callable[..., Any] = lax.while_loop,
 ) -> tuple[Any, Array, Array, Array]:
-    """Return the best params, their loss, whether the search converged, and its number of steps."""
+    """Minimize `loss(params)` by an optax `optimizer`, or by `Descent` if that is None.
+
+    Return the best params, their loss, whether the search converged, and its number of steps. `tol`
+    is the relative gain that counts as negligible, or None for the default. `show(steps, -loss)`
+    reports progress, unless `show` is None.
+    """
     x, unflatten = ravel_pytree(params)
     eps = epsilon(x)
     fraction = eps if tol is None else tol

@@ -109,8 +109,9 @@ def kalman_update(
 
         S = H P Hᵀ + R,   K = P Hᵀ S⁻¹,   x ← x + K (z − H x),   P ← P − K S Kᵀ
 
-    A plain P can't keep the digits of a very vague prior, nor a plain mean those of coordinates far
-    from the origin. A step that would lose them is a bad value. The steps of `Kalman` keep both.
+    A covariance matrix loses accuracy under a very vague prior, as does a mean far from the origin.
+    An update that would lose too much raises a ValueError, or gives NaN under a transformation. The
+    steps of `Kalman` handle both cases.
 
     Args:
         estimate: The mean x (..., n) and the covariance P (..., n, n).
@@ -209,7 +210,10 @@ def _optional_vector(name: str, value: Any, size: int, match: str) -> Operand:
 def _checked(
     faults: Faults, name: str, estimate: Gaussian, states: Array | None = None
 ) -> Gaussian:
-    """Check an estimate. With `states`, only their own rows of the covariance are looked at."""
+    """Validate an estimate's mean and covariance, record failures in `faults`, and return it.
+
+    With `states`, it checks those indices too, and only their rows of the covariance.
+    """
     x, P = faults.finite(f"{name}.mean", estimate.mean), estimate.cov
     if states is None:
         return Gaussian(x, faults.covariance(f"{name}.cov", P))

@@ -37,7 +37,10 @@ def group_of_each(groups: Groups, m: int) -> np.ndarray:
 
 
 def marginal_scores(belief: Belief, measurement: Measurement, group: np.ndarray) -> Score:
-    """Return the score that each group would have as the only measurement, stacked."""
+    """Return each group's NIS and likelihood, as if that group alone were measured.
+
+    `group` holds the group number of each entry of z. The `Score` has a leading axis of groups.
+    """
     members = [np.flatnonzero(group == number) for number in range(group.max() + 1)]
     sizes = np.array([len(each) for each in members])
     # Smaller groups are filled up with copies, which count as missing.

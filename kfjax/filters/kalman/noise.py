@@ -47,9 +47,10 @@ class Whitening(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """A sensor's `own` covariance plus any `more`, such as what a linearization misses.
+    """A measurement's noise covariance: the sensor's R (`own`) plus an optional term (`more`).
 
-    With a `Diagonal` and a narrow factor, only `cov` makes a matrix of all the entries.
+    `more` is, for example, the variance that a linearization misses. If `own` is a `Diagonal` and
+    `more` is None or a `Factor` with fewer columns than rows, only `cov` forms the m×m matrix.
     """
 
     own: Array | Diagonal
@@ -61,13 +62,17 @@ class Noise(NamedTuple):
         return isinstance(self.own, Diagonal)
 
     def plus(self, factor: Factor) -> "Noise":
-        """Return the noise with the factor's covariance added to `more`."""
+        """Return this noise with the covariance that `factor` represents added to it."""
         if isinstance(self.more, Factor | None):
             return self._replace(more=joined(self.more, factor) if self.more else factor)
         return self._replace(more=self.more + gram(factor))
 
     def scaled(self, factor: Array) -> "Noise":
-        """Multiply the sensor's variances by a factor, or by one each, and keep correlations."""
+        """Return the noise with the sensor's variances multiplied by `factor`.
+
+        `factor` is a scalar or has one value per entry. The sensor's correlations and the added
+        term `more` are unchanged.
+        """
         variances = variances_of(self.own) * factor
         if isinstance(self.own, Diagonal):
             return self._replace(own=Diagonal(variances))
@@ -108,17 +113,17 @@ class Noise(NamedTuple):
         return own + (ud.variances(more) if isinstance(more, Factor) else diagonal(more))
 
     def from_inside(self) -> "Noise":
-        """Return the same noise, whose derivatives at a variance of zero are the one-sided ones.
+        """Return the same noise, but with one-sided derivatives where a variance is zero.
 
-        The derivative by the covariance between an exact entry and a later entry is dropped, since
-        a smoother's factors would give nothing but rounding errors for it.
+        The derivative with respect to the covariance between a noiseless entry and a later entry is
+        dropped, since a smoother's factors would give nothing but rounding errors for it.
         """
         if isinstance(self.own, Diagonal):
             return self._replace(own=Diagonal(from_inside(self.own.variances)))
         return Noise(from_inside(_uncorrelated(self.cov())))
 
     def whitening(self, observed: Array) -> Whitening:
-        """Return the map that makes the observed entries independent. It leaves the others."""
+        """Return the map that decorrelates the observed entries and leaves the others unchanged."""
         if self._is_thin() and self.more is None:
             return Whitening(jnp.asarray, self.variances())
         if self._is_thin():
@@ -136,13 +141,17 @@ class Noise(NamedTuple):
         return Whitening(partial(solve_unit_lower, L), zeroed(r, r <= floors), L)
 
     def distance(self, error: Array, observed: Array) -> Array:
-        """Return the squared length of the observed part of an error, in standard deviations."""
+        """Return the squared Mahalanobis distance of the observed entries of `error`."""
         apply, variances, _ = self.whitening(observed)
         independent = apply(jnp.where(observed, error, 0))
         return matmul(independent * reciprocal(variances), independent)
 
     def is_definite(self, observed: Array) -> Array:
-        """Whether the observed entries' noise is surely definite. Fixed noise is tested once."""
+        """Return whether the observed entries' covariance is certain to be positive definite.
+
+        The test factors all entries of positive variance, observed or not, so a constant covariance
+        needs only one factorization. It may therefore reject an observed block that is definite.
+        """
         noisy = self.variances() > 0
         return (noisy | ~observed).all() & (~noisy | (self.whitening(noisy).variances > 0)).all()
 
@@ -152,7 +161,10 @@ class Noise(NamedTuple):
 
 
 def mixture(noises: Sequence[Noise], chances: Array) -> Noise:
-    """Return the weighted sum of noises whose own parts are each a `Diagonal`."""
+    """Return the sum of the noise covariances, weighted by the probabilities `chances`.
+
+    Each noise's sensor covariance, `own`, must be a `Diagonal`.
+    """
     own = Diagonal(matmul(chances, jnp.stack([variances_of(x.own) for x in noises])))
     factors = [x.more for x in noises if isinstance(x.more, Factor)]
     if len(factors) < len(noises):
@@ -172,9 +184,10 @@ def _uncorrelated_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
 
 
 def _eliminate(rows: Array, weights: Array, own: Array) -> tuple[Array, Array]:
-    """Return each entry's gain and innovation variance, for the noise rows · u + N(0, own).
+    """Return the gains and variances that decorrelate a diagonal plus low-rank noise.
 
-    This is a Kalman update of the independent sources u, whose variances are the `weights`.
+    The noise is rows · u + N(0, diag(own)), with u ~ N(0, diag(weights)). Its entries serve in turn
+    as scalar measurements of u, and each yields a Kalman gain and an innovation variance.
     """
     residues = ud.resolution(weights) * matmul(rows**2, weights)
 

@@ -150,12 +150,12 @@ class Particle(Sampling):
 
     @property
     def _chosen(self) -> GaussianMethod | None:
-        """The proposal, if the user has chosen one for all steps."""
+        """The Gaussian method that the user gave as `proposal`, or None for "auto" and None."""
         return self.proposal if isinstance(self.proposal, GaussianMethod) else None
 
     @property
     def _chooses(self) -> bool:
-        """Whether each update chooses between the bootstrap and a proposal."""
+        """Whether each update chooses between a bootstrap step and a Gaussian proposal."""
         return self.proposal == "auto" and self.log_density is None
 
     def _program_size(self, rows: int) -> int:
@@ -196,10 +196,11 @@ class Particle(Sampling):
         return replace(state, draws=self._draws(state, move))
 
     def _draws(self, state: ParticleState, move: Move | None) -> Draw:
-        """Return each particle's noiseless prediction, root of Q and normal numbers, for redrawing.
+        """Return the record of a prediction, `move`, from which an update can redraw the particles.
 
-        The roots are zero, so that nothing is redrawn, if there is no `move`, if f takes the noise,
-        or if Q differs between the particles and the user has chosen no proposal.
+        It holds each particle's noiseless prediction, a Cholesky factor of Q and the standard
+        normal draws. The factors are zero, so that nothing is redrawn, if `move` is None, if f
+        takes the noise, or if Q differs between the particles and the user has chosen no proposal.
         """
         dim, count = self._geometry(state).dim, self.num if self._chosen else 1
         if move is None or move.centres is None or len(jax.tree.leaves(move.Q)[0]) > count:
@@ -224,8 +225,9 @@ class Particle(Sampling):
     def _living(self, state: ParticleState, densities: Any = 0) -> ParticleState:
         """Return the state with each particle of zero weight moved to the heaviest particle.
 
-        The model may be NaN where such a particle was. `densities` are added to the log-weights for
-        this test. Without a custom `log_density`, the state is returned as it is.
+        The model may be NaN where such a particle was. The log-densities `densities` are added to
+        the log-weights to judge the weights, but aren't stored. Without a custom `log_density`, the
+        state is returned as it is.
         """
         if self.log_density is None:
             return state
@@ -341,7 +343,11 @@ class Particle(Sampling):
         return replace(given, log_weights=log_weights), innovation
 
     def _blend(self, states: Sequence[ParticleState], weights: Array, model: Any) -> ParticleState:
-        """Mix the states' weights, since updates of one prediction have the same particles."""
+        """Return the mixture of `states`, in which each state has its share of `weights`.
+
+        The states are updates of one prediction and have the same particles, so only the particles'
+        weights are averaged.
+        """
         if self._chosen:
             raise ValueError("update_mixture doesn't work with a proposal.")
         logs = jnp.stack([state.log_weights for state in states], 1)

@@ -24,17 +24,18 @@ INFINITE_Z = "z must not be infinite (NaN marks a missing measurement)"
 
 
 class EntryChecks:
-    """A stand-in for `Faults` that validates a measurement equation and zeroes non-finite values.
+    """Value checks of a measurement equation that ignore the missing entries of z.
 
-    Faults are recorded for each entry of z, which for a fixed model has to be done only once.
-    `close` then reports the faults of the observed entries.
+    It is used in place of `Faults`, and its checks return their inputs with non-finite values
+    zeroed. Failures are recorded for each entry of z, which for a fixed model has to be done only
+    once. `close` then passes those of the observed entries on to `faults`.
 
     Args:
         size: The length of the innovation. If z is longer, one NaN makes all of z missing.
-        remainder: What rounding has taken from z, if that is known.
+        remainder: The exact measurement minus the rounded z, or None if that is unknown.
 
     Attributes:
-        present: Which entries of z aren't missing by NaN.
+        present: A mask of the entries of z that aren't marked as missing by NaN.
     """
 
     def __init__(self, faults: Faults, z: Array, size: int, remainder: Array | None) -> None:
@@ -63,9 +64,10 @@ class EntryChecks:
         return jnp.where(jnp.isfinite(x), x, 0)
 
     def shared_covariance(self, name: str, R: Any) -> Any:
-        """Validate the covariance of noise that h takes, which belongs to no single entry.
+        """Validate and return the covariance R of non-additive noise, which is an argument of h.
 
-        R may be non-finite only if no entry is observed.
+        Such noise belongs to no single entry of z, so R may be non-finite only if no entry is
+        observed. It is then returned as zero.
         """
         unused = ~self._observed.any() & ~jnp.isfinite(*jax.tree.leaves(R)).all()
         self._voids.append(jnp.full(self._rows.shape, jnp.where(unused, np.float32(np.nan), 0)))
@@ -100,7 +102,7 @@ class EntryChecks:
         return jnp.where(jnp.isfinite(r), r, 0)
 
     def close(self) -> Array:
-        """Report the observed entries' faults so far, and return which entries are observed."""
+        """Add the observed entries' failures to `faults`, and return those entries' mask."""
         observed = self._observed
         self.faults.bits |= jnp.where(observed, self._rows, 0).max()
         if self._pairs is not None:
@@ -121,7 +123,10 @@ class EntryChecks:
         return Gaussian(mean, jnp.where(filled & filled[:, None], z.cov, jnp.nan))
 
     def voided(self, S: Array) -> Array:
-        """Return the innovation covariance or variances S with the model's NaN and inf put back."""
+        """Return the innovation covariance or variances S, non-finite where H or R made them so.
+
+        S was computed from a model whose NaN and inf these checks had replaced by zeros.
+        """
         if self._noise_void is not None:
             S += (variances_of if S.ndim == 1 else matrix_of)(self._noise_void)
         return sum((x if S.ndim == 1 else x + x[:, None] for x in self._voids), S)

@@ -33,7 +33,11 @@ _WARM_UP = 4  # A chunk has this many steps that count for each step of its warm
 
 
 class _Chunk(NamedTuple):
-    """A chunk's log-likelihood, and its estimates after the warm-up and at its end."""
+    """The result of filtering one segment of a series.
+
+    It holds the segment's log-likelihood, the estimate after the warm-up steps that precede the
+    segment (`warm`), and the final estimate (`last`).
+    """
 
     log_likelihood: Array
     warm: Gaussian
@@ -41,8 +45,10 @@ class _Chunk(NamedTuple):
 
 
 def suits(method: Method, steps: Any, size: int) -> bool:
-    """Whether a series is long enough, and its Kalman filter small and plain enough, to be
-    filtered faster as a batch of overlapping stretches. `size` is the rows of its largest matrix.
+    """Return whether a series is faster to filter as a batch of overlapping segments.
+
+    That needs many `steps`, a `Kalman` method with default options apart from `form`, and a small
+    `size`, the number of rows of the filter's largest matrix.
     """
     is_plain = isinstance(method, Kalman) and method == Kalman(form=method.form)
     is_long = not export.is_symbolic_dim(steps) and steps >= _SHORTEST
@@ -50,13 +56,20 @@ def suits(method: Method, steps: Any, size: int) -> bool:
 
 
 def of_track(faults: Faults, track: Track, parallel: bool) -> Array:
-    """Return the log-likelihood, by chunks if they fit together."""
+    """Return a series' log-likelihood, by filtering overlapping segments of it as a batch.
+
+    If the segments' estimates disagree where they meet, or a value check fails, the series is
+    filtered in sequence instead. `parallel` is ignored.
+    """
     steps, size = len(track.z), max(len(track.start.mean), track.z.shape[1])
     length = -(-steps * _WARM_UP // (_CHUNKS * _WARM_UP + 1))
     warm_up = -(-length // _WARM_UP)
 
     def cut(x: Array, **padding: Any) -> Array:
-        """Return the rows of each chunk. Its last steps are the next one's warm-up."""
+        """Pad x along its time axis, and return it as a stack of overlapping segments.
+
+        A segment's last steps are also the next one's warm-up. `padding` goes to `jnp.pad`.
+        """
         more = (_CHUNKS + 1) * length - steps
         x = jnp.pad(x, [(0, more)] + [(0, 0)] * (x.ndim - 1), **padding)
         parts = x.reshape(_CHUNKS + 1, length, *x.shape[1:])
@@ -77,9 +90,11 @@ def of_track(faults: Faults, track: Track, parallel: bool) -> Array:
 
 
 def _displaced(state: GaussianState) -> GaussianState:
-    """Return a start that is wrong in every state, so that a fit shows that all have forgotten it.
+    """Return the initial state with every mean shifted and every variance enlarged.
 
-    Otherwise a state without any variance could keep a derivative from long ago unnoticed.
+    If a segment that starts there agrees with the previous one after its warm-up, the filter has
+    forgotten its start in all states. Without this change, a state of zero variance could keep a
+    derivative from long ago unnoticed.
     """
     covariance = state.belief.covariance
     variances = covariance.variances()
@@ -104,13 +119,17 @@ def _filter(faults: Faults, track: Track, is_first: Array, warm_up: int) -> _Chu
 
 
 def _estimate(state: GaussianState) -> Gaussian:
-    """Return the mean and covariance, or NaN while a diffuse part holds some of them."""
+    """Return the mean and covariance, with a NaN mean until any diffuse prior has been absorbed."""
     whole: Any = True if state.belief.diffuse is None else state.belief.diffuse.absorbed
     return Gaussian(jnp.where(whole, state.mean, jnp.nan), state.belief.covariance.matrix())
 
 
 def _fit_together(last: Gaussian, warm: Gaussian) -> Array:
-    """Whether each chunk's estimate after its warm-up is the last one of the chunk before."""
+    """Return whether consecutive segments' estimates agree, to rounding, where they meet.
+
+    Each segment's estimate after its warm-up (`warm`) is compared with the previous segment's final
+    one (`last`).
+    """
     (x, P), (y, S) = jax.tree.map(lambda x: x[:-1], last), jax.tree.map(lambda x: x[1:], warm)
     sigmas = root(jax.vmap(diagonal)(P))
     means = abs(x - y) <= worn(x) * sigmas + 4 * epsilon(x) * abs(x)

@@ -23,10 +23,12 @@ from kfjax.spaces import Space
 def mend(
     schedule: Schedule, row: Row, x: Array, z: Array, space: Space | None
 ) -> tuple[AnyModel, Array, Any]:
-    """Return the model and z for an update, and each mode's `EntryChecks` of the original model.
+    """Return one step's model and z, with non-finite inputs replaced where that is harmless.
 
-    The model is built from finite inputs if no observed entry is affected. An entry that an
-    infinite variance had removed is then set to NaN in z. x is a sample state at which to compare.
+    NaN and inf in the step's inputs become 1 if that changes no observed entry's equation at the
+    state x. An entry that an infinite variance had removed is then set to NaN in z. The third
+    result holds the original model's `EntryChecks`, one for each mode, or is empty if there was
+    nothing to compare.
     """
     model, given = schedule.at(row), schedule.input(row)
     if any(mode.R is None for mode in model._modes) or not any(
@@ -54,9 +56,10 @@ def mend(
 def _compare(
     model: Model, other: Model, x: Array, z: Array, space: Space | None
 ) -> tuple[EntryChecks, Array]:
-    """Return `model`'s checks, and whether it is valid and agrees with `other`.
+    """Return the `EntryChecks` of `model`, and whether it passes them and agrees with `other`.
 
-    Two models agree if the observed entries of z have the same equations and the same R in both.
+    Two models agree if, at the state x, the observed entries of z have the same equations and the
+    same R in both.
     """
     entry_checks, rows, R = _parts(model, x, z, space)
     _, other_rows, other_R = _parts(other, x, z, space)
@@ -72,16 +75,17 @@ def _compare(
 
 
 def _differ(a: Array, b: Array) -> Array:
-    """Compare two runs of one function, which a compiler may have rounded in different ways."""
+    """Return a mask of the entries in which a and b differ by more than rounding errors."""
     return abs(a - b) > 8 * epsilon(a) * abs(a)
 
 
 def _parts(
     model: Model, x: Array, z: Array, space: Space | None
 ) -> tuple[EntryChecks, Array, Array]:
-    """Return a model's checks, a row of numbers for each entry's equation, and R.
+    """Return a model's `EntryChecks`, a matrix that summarizes its measurement equation, and R.
 
-    A row is that of H with the entry's offset, or the entry of h(x) for a nonlinear model.
+    The matrix has a row for each entry of z: that of H followed by the entry's offset or, for a
+    nonlinear model, the entry of h(x).
     """
     entry_checks = equations.entry_checks(Faults(), model, z)
     equation = equations.measurement(entry_checks, model, x, len(z), space)
