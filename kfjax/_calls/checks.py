@@ -121,7 +121,10 @@ def option(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def count(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> int:
-    """Return `value` as a static integer within limits. If `least` is 0, it may be symbolic."""
+    """Return `value` as a Python integer from `least` to `most`, or raise a `ValueError`.
+
+    If `least` is 0, a symbolic dimension of `jax.export` is returned unchecked.
+    """
     if least == 0 and jax.export.is_symbolic_dim(value):
         return cast(int, value)
     try:
@@ -156,7 +159,10 @@ def shape(name: str, value: Any) -> tuple[int, ...]:
 def indices(
     name: str, value: Any, number: int, size: int, what: str = "the size of the state"
 ) -> tuple[int, ...]:
-    """Return `value` as `number` different static indices below `size`, which `what` describes."""
+    """Return `value` as a tuple of `number` distinct Python integers from 0 to `size` − 1.
+
+    In an error, `what` says what `size` is.
+    """
     chosen = shape(name, value)
     if len(chosen) != number or len(set(chosen)) != number or max(chosen) >= size:
         raise ValueError(

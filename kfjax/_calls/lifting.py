@@ -76,7 +76,8 @@ def lift(prints: Fingerprints, code: Any, choices: Choices) -> ClosedJaxpr:
     """Return `code`, a jaxpr or program, as a jaxpr that takes the chosen constants first.
 
     `choices` has an item for each constant, nested ones included: None to leave it in the code, or
-    a mask to make it an argument. The entries that the mask marks keep their values even then.
+    a boolean mask to make it an argument. Where the mask is true, the original value is used
+    instead of the argument's. `prints` finds the constants nested in each equation.
     """
     jaxpr, values = opened(code)
     remaining = iter(choices)

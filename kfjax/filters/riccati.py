@@ -134,9 +134,10 @@ def _update(P: Array, H: Array, noise: Factor) -> tuple[SteadyState, Array]:
 
 
 def _update_factor(P: Factor, H: Array, noise: Factor) -> tuple[SteadyState, Factor, Array]:
-    """Return an update's gain and covariances, the new factor, and if H P Hᵀ + R is definite.
+    """Update a factor of the predicted P, by orthogonalizing the joint factor of z and x.
 
-    `noise` is a factor of R. The update orthogonalizes the joint factor of z and x.
+    `noise` is a factor of R. Return the gain and covariances, a factor of the filtered P, and
+    whether H P Hᵀ + R is positive definite.
     """
     (L, d), m = P, len(H)
     columns = jnp.block([[noise.columns, matmul(H, L)], [jnp.zeros_like(H.T), L]])
@@ -148,11 +149,11 @@ def _update_factor(P: Factor, H: Array, noise: Factor) -> tuple[SteadyState, Fac
 
 
 def _stabilizing(F: Array, Q: Array, H: Array, R: Array) -> tuple[Array, Array, Factor]:
-    """Return a P, H and a factor of an R whose Kalman gain makes the filter stable, if any does.
+    """Return (P, H, a factor of a substitute R) whose Kalman gain starts Newton's iteration.
 
-    The steady gain for any positive definite Q and R is stabilizing, so this solves a substitute
-    problem by doubling. That problem is well conditioned in any units: the process noise of each
-    state is as large as what n measurements can resolve of that state.
+    That gain makes the filter stable if any gain does, as does the steady gain for any positive
+    definite Q and R. So this solves a substitute problem by doubling. It is well conditioned in any
+    units: each state's process noise is as large as what n measurements can resolve of it.
     """
     variances = diagonal(sandwich(H, Q) + R)
     variances = jnp.where(variances > 0, variances, 1)

@@ -61,9 +61,9 @@ class Belief(NamedTuple):
         return Belief(self.covariance.transform_block(start, J))
 
     def moments(self, H: Array | None = None) -> Gaussian:
-        """Return the mean and covariance of the state's deviation from its mean, or of H times it.
+        """Return the mean and covariance of e = x − (the filter's mean), or of H e.
 
-        The mean is zero, but for what the estimate of any diffuse states adds.
+        The returned mean is zero, except for what the estimate of any diffuse states adds.
         """
         P = self.covariance.matrix() if H is None else self.covariance.project(H)
         if self.diffuse is None:
@@ -72,6 +72,6 @@ class Belief(NamedTuple):
         return Gaussian(shift, P + more)
 
     def marginals(self, H: Array) -> tuple[Array, Array]:
-        """Return the means and variances of H times the deviation, without an m×m matrix."""
+        """Return the means and variances of `moments(H)`, without forming its m×m covariance."""
         means, variances = jax.vmap(self.moments)(H[:, None])
         return means.ravel(), variances.ravel()

@@ -42,7 +42,10 @@ _DEVIATIONS_OF_SLACK = 4
 
 
 def update(P: Covariance, entries: Entries) -> Update[Covariance]:
-    """Update the covariance P with each of the entries in turn."""
+    """Update with one scalar entry of z at a time, starting from the covariance P.
+
+    Return the mean's shift, the new covariance, the likelihood terms and each entry's innovation.
+    """
     H, noise, errors, observed, magnitudes = entries.measurement
     prior, noises = P, noise.variances()
     sizes = matmul(jnp.maximum(abs(H), abs(entries.rows)), abs(magnitudes))
@@ -79,22 +82,27 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
 
 
 def gain_matrix(rows: Array, each: Innovations) -> Array:
-    """Return the Kalman gain (n, m) for all decorrelated entries together."""
+    """Return the joint Kalman gain (n, m) of the decorrelated entries, from their scalar gains.
+
+    `rows` is their measurement matrix (m, n), and `each` holds their sequential innovations.
+    """
     return matmul(each.gain.T, whitening(rows, each.gain))
 
 
 def slack_of(terms: Array) -> Array:
-    """Return how far an exact entry may miss an exact prediction that is a sum of such `terms`.
+    """Return how far a noise-free entry of z may lie from a prediction that has no variance.
 
-    That is half of the digits, since a mean without variance keeps all its past rounding errors.
+    `terms` is the summed magnitude of the prediction's terms. The tolerance is √ε times that, since
+    a mean without variance keeps all its past rounding errors.
     """
     return epsilon(terms) ** 0.5 * terms
 
 
 def _score(entries: Entries, each: Innovations, used: Array, spacings: Array) -> Score:
-    """Sum the entries' log-densities. One without variance adds 0, or −inf if it is impossible.
+    """Return the NIS, the log normalizer and the number of entries that count in the likelihood.
 
-    `spacings` are the rounding errors of the entries' predictions.
+    `used` marks the entries that updated the estimate, and `spacings` are the rounding errors of
+    the predictions. An entry without variance adds 0, or −inf if it contradicts its prediction.
     """
     _, error, s, precision, slack = each
     noisy = is_positive(entries.variances)
@@ -114,16 +122,21 @@ def _score(entries: Entries, each: Innovations, used: Array, spacings: Array) ->
 
 
 def whitening(rows: Array, gains: Array) -> Array:
-    """Return the matrix that takes the entries' errors to their sequential innovations."""
+    """Return the matrix (m, m) from the entries' prior errors to their sequential innovations.
+
+    `rows` and `gains`, both (m, n), hold each entry's row of H and its Kalman gain. The innovations
+    are uncorrelated, but not scaled to unit variance.
+    """
     return solve_unit_lower(matmul(rows, gains.T), identity(gains))
 
 
 def _with_derivative_by_exact_correlations(
     result: Update[Covariance], entries: Entries, each: Innovations
 ) -> Update[Covariance]:
-    """Add the derivative by the noise's covariance between an exact entry and a later entry.
+    """Return `result` with its derivative by R's entries between noise-free and later sensors.
 
-    That covariance is zero, and no change of L in R = L D Lᵀ can express it leaving zero.
+    Those entries are zero, and no change of L in R = L D Lᵀ can express them leaving zero. The
+    values in `result` don't change.
     """
     shift, score = result.shift, result.score
     zeros = shift, score.distance, score.log_normalizer, jnp.outer(shift, shift)
@@ -133,7 +146,10 @@ def _with_derivative_by_exact_correlations(
 
 
 def _effects(entries: Entries, each: Innovations) -> tuple[Array, Array, Array, Array]:
-    """Return the first-order changes of the shift, the distance, the log normalizer and P."""
+    """Return zeros whose derivatives correct the mean's shift, the NIS, the log normalizer and P.
+
+    The derivatives are by the covariances in R between a noise-free entry and a later one.
+    """
     rows, r, _, measurement, L = entries
     _, R = observed_block(measurement.error, measurement.noise.cov(), measurement.observed)
     decorrelated = solve_unit_lower(L, solve_unit_lower(L, R).T)

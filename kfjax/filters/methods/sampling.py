@@ -28,7 +28,7 @@ _MOST = 2**30 - 1  # particles, for 32-bit indices
 
 
 class Samples(State):
-    """`particles` (..., num, n), and the key for what is drawn next. A subclass is a dataclass."""
+    """A filter state of `particles` (..., num, n) and a random key. Subclasses are dataclasses."""
 
     particles: Array
     key_data: Array
@@ -130,7 +130,11 @@ class Sensor:
         return self.equation.error(self.entry_checks, self._z, centre, shift)
 
     def refuse_blurred(self, faults: Faults, error: Array) -> None:
-        """Note a bad value if floats near z are too coarse for the sensor's noise."""
+        """Record a fault if the spacing of floats near z is too coarse for the measurement noise.
+
+        `error` is z minus its prediction. Nothing is checked if h takes the noise as an argument,
+        or if `error` and z differ in length.
+        """
         if len(error) == len(self._z) and not self._model._takes_noise("h"):
             variances = Noise(self._R).variances()
             sharp = is_sharp(self._z, error, variances, MOST_BLUR_WITHOUT_REMAINDER)
@@ -191,7 +195,10 @@ class Sampling(Method):
         return self._begun(self._STATE._fresh(faults.finite("initial", initial), key), None)
 
     def _begun(self, state: Any, move: Move | None) -> Samples:
-        """Return the initial state, to which a subclass may add how `move` drew its particles."""
+        """Return the initial state. A subclass may override this to store `move` in it.
+
+        `move` records how the particles were drawn, and is None if the caller supplied them.
+        """
         return state
 
     def _move(self, faults: Faults, state: Samples, model: Model, key: Array) -> Array:
@@ -219,7 +226,11 @@ class Sampling(Method):
         return Gaussian(mean, gram(spread))
 
     def _measurement_cov(self, spread: Factor) -> Factor | Array:
-        """Return H P Hᵀ or its factor, given the deviations of the particles' measurements."""
+        """Return the predicted measurement's covariance without R, as a factor or a matrix.
+
+        `spread` is the factor of the particles' measurement deviations. It is returned as it is,
+        unless a subclass localizes it.
+        """
         return spread
 
     def _expect(self, faults: Faults, state: Samples, model: Model, m: int) -> Gaussian:

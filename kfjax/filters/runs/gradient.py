@@ -39,7 +39,7 @@ Shares = tuple[Parameters, Parameters]  # a gradient by the dynamics, and by the
 
 
 class _Stored(NamedTuple):
-    """What the way back needs of a step."""
+    """What the backward pass needs of a step: its index, starting estimate, gains and errors."""
 
     time: Array
     before: Gaussian
@@ -48,22 +48,26 @@ class _Stored(NamedTuple):
 
 
 class _Head(NamedTuple):
-    """The first `length` steps of a filter with n states."""
+    """The first `length` steps of a filter with n states, which JAX itself differentiates.
+
+    They end with the last ill conditioned or diffuse step. The later steps are the tail, whose
+    gradient comes from the adjoint recursions.
+    """
 
     length: Array
     n: int
 
     def is_over(self, time: Array | int) -> Array:
-        """Whether the head has ended before a step, which is then in the tail.
+        """Return whether step number `time` comes after the head, and so is in the tail.
 
-        For few states, a back end that can't skip a branch computes the head at every step anyway,
-        and so has no tail.
+        It is always False for few states on a back end that can't skip a branch, since that
+        computes the head at every step anyway.
         """
         return (can_skip() | (self.n > sizes.SCALAR)) & (time >= self.length)
 
 
 class Linear(NamedTuple):
-    """The model of one step, as the filter uses it."""
+    """One step's linear model: (F, Q, offset), (H, R, offset), R as a `Noise`, and F's sparsity."""
 
     dynamics: Parameters
     sensor: Parameters
@@ -92,9 +96,9 @@ class Linear(NamedTuple):
 
 
 def linearize(faults: Faults, track: Track) -> tuple[Array, Callable[[Track], Array]]:
-    """Return the log-likelihood, and a function of the track that has the same derivative here.
+    """Return the log-likelihood, and a function with the same derivative at this `track`.
 
-    Only that function's derivative means anything. Its value doesn't, and may be NaN.
+    The function takes a `Track`. Only its derivative means anything: its value may be NaN.
     """
     total, stored, last, length = _forward(faults, track)
     head = _Head(length, len(last.mean))
@@ -108,7 +112,11 @@ def linearize(faults: Faults, track: Track) -> tuple[Array, Callable[[Track], Ar
 
 
 def _forward(faults: Faults, track: Track) -> tuple[Array, _Stored, Gaussian, Array]:
-    """Return the log-likelihood, what each step stores, the last estimate and the head's length."""
+    """Run the filter, and record what the backward pass needs.
+
+    Return the log-likelihood, the steps' records, the last estimate, and the number of steps up to
+    and including the last ill conditioned or diffuse one.
+    """
 
     def record(memory: tuple[Array, Array], step: Step) -> tuple[tuple[Array, Array], _Stored]:
         (time, head), each = memory, step.update.innovations
@@ -127,7 +135,10 @@ def _forward(faults: Faults, track: Track) -> tuple[Array, _Stored, Gaussian, Ar
 
 
 def _is_redundant(step: Step) -> Array:
-    """Whether the entries before it all but determine each entry of z, as exact sensors may."""
+    """Return, for each entry of z, whether the earlier entries almost determine it.
+
+    Its innovation variance is then lost in rounding, as can happen with noise-free sensors.
+    """
     P = step.predicted.belief.covariance
     terms = step.measurement.rough_variances(P.variances() + floor_of(P))
     return terms * step.update.innovations.precision > most_condition(terms)
@@ -150,9 +161,10 @@ def _tail(
         return (adjoint, step.before), shares
 
     def with_fixed_model(carry: Any, step: _Stored) -> tuple[Any, Array]:
-        """Take a step back, but skip the work on matrices while P, the gains and N stand still.
+        """Take the adjoint back one step, and return the new carry and the gradient by that z.
 
-        N converges as a covariance does, so the test for a covariance freezes it too.
+        Work on matrices is skipped while P, the gains and the adjoint's matrix N don't change. N
+        converges as a covariance does, so the same test freezes it.
         """
         (r, N), (x, P), convergence, total = carry
         convergence, N = marked((convergence, N))
@@ -165,7 +177,7 @@ def _tail(
         return (Adjoint(earlier.r, held.matrix()), before, convergence, total), -shares[1].offset
 
     def parts_of(step: _Stored) -> tuple[Array, Array]:
-        """Whether the tail holds the step's prediction, and whether it holds its update."""
+        """Return whether the adjoint goes through the step's prediction, and through its update."""
         in_tail = head.is_over(step.time)
         return in_tail & ((step.time > 0) | track.predict_first), in_tail
 
@@ -187,7 +199,11 @@ def _step_back(
     predicts: Array,
     updates: Array,
 ) -> tuple[Adjoint, Shares]:
-    """Take the adjoint back through a step's update and its prediction, as far as those count."""
+    """Return the adjoint before a step, and the step's gradients by its dynamics and sensor.
+
+    The update is skipped unless `updates`, and the prediction unless `predicts`. A skipped part's
+    gradient is zero.
+    """
     F, H = model.dynamics.matrix, model.sensor.matrix
     predicted, by_sensor = through_update(
         after, filtered, H, model.sensor_noise, step.gains, step.errors
@@ -200,7 +216,7 @@ def _step_back(
 
 
 def _dot_with_models(track: Track, times: Array, shares: Shares) -> Array:
-    """Return the sum of the products of the model's arrays with their gradients."""
+    """Return the dot product of the model's arrays with their gradients `shares`, over time."""
     if track.schedule.function is None:
         return _dot(shares, Linear.first(track)[:2])
 
@@ -212,9 +228,10 @@ def _dot_with_models(track: Track, times: Array, shares: Shares) -> Array:
 
 
 def _head(track: Track, times: Array, head: _Head, handed: Gaussian) -> Array:
-    """Return a number with the derivative of the head's log-likelihood and of its last estimate.
+    """Filter the first `head.length` steps again, and return a scalar for JAX to differentiate.
 
-    `handed` is the tail's gradient by that estimate.
+    It is their log-likelihood plus the dot product of their last estimate with `handed`, the
+    gradient of the later steps' log-likelihood by that estimate.
     """
     none, start = jnp.zeros((), track.z.dtype), track.start
 
@@ -238,10 +255,10 @@ def _head(track: Track, times: Array, head: _Head, handed: Gaussian) -> Array:
 
 
 def _start_of_head(state: GaussianState) -> GaussianState:
-    """Return the state from which the head is run again.
+    """Return the initial state, prepared for differentiating the ill conditioned or diffuse steps.
 
-    A diffuse part is kept to the head's end. Without one, the head exists only since it needs
-    factors. So the default form becomes "ud", which halves the code to be differentiated.
+    A diffuse part is kept apart from the covariance throughout. Without one, those steps need
+    factors, so the form "auto" becomes "ud", which halves the code to be differentiated.
     """
     covariance, diffuse = state.belief
     if diffuse is not None:

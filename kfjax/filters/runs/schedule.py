@@ -17,11 +17,14 @@ from kfjax.filters.models import AnyModel, as_model, model_operand
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Varying:
-    """A model function that changes a `base`, which unlike a closure's model may have batch axes.
+    """A model function that makes each step's model from a `base` model and that step's input.
+
+    Unlike a model that a plain function closes over, `base` may have batch axes.
 
     Attributes:
         change: change(base, one_input) returns the model for one step.
-        advice: Lines that each follow the error messages with the same first word, a matrix's name.
+        advice: Hints, one per line, each starting with a matrix's name. A hint is appended to the
+            error messages that start with the same name.
     """
 
     base: AnyModel
@@ -32,7 +35,7 @@ class Varying:
         return self.change(self.base, one_input)
 
     def first(self) -> "Varying":
-        """Return the function for the first batch element, or a base of zeros in an empty batch."""
+        """Return this function with `base` cut to its first batch element, or zeros if empty."""
         operand, (leaves, structure) = model_operand(self.base), jax.tree.flatten(self.base)
         own = [x[(0,) * r] if x.size else x.sum(range(r)) for x, r in zip(leaves, operand.ranks())]
         return replace(self, base=jax.tree.unflatten(structure, own))
@@ -41,9 +44,10 @@ class Varying:
 def schedule_operands(
     model: Any, inputs: Any, axes: tuple[int, ...], whose: str
 ) -> dict[str, Operand]:
-    """Return the operands "model" and "inputs", with the inputs checked against `axes` (..., T).
+    """Check a model or model function and its inputs, and return both as `Operand`s by name.
 
-    `whose` names the source of those axes in an error message.
+    Each input must begin with `axes` (..., T), or broadcast with them. `whose` names the source of
+    those axes in an error message.
     """
     if not callable(model):
         operand = model_operand(as_model(model))
@@ -104,13 +108,16 @@ class Schedule(NamedTuple):
         return Row(x if x.shape[0] != 1 else None for x in jax.tree.leaves(self.inputs))
 
     def with_sequences(self, sequences: Row) -> "Schedule":
-        """Return the schedule for other steps, whose inputs are these."""
+        """Return the schedule with its time-varying inputs replaced by `sequences`."""
         leaves, structure = jax.tree.flatten(self.inputs)
         inputs = [x if own is None else own for x, own in zip(leaves, sequences)]
         return self._replace(inputs=jax.tree.unflatten(structure, inputs))
 
     def closure_free(self) -> "Schedule":
-        """Return the schedule with all traced values in `fixed`, and none within its function."""
+        """Return an equivalent schedule whose model function closes over no traced values.
+
+        Those values move to the field `fixed`, from which the function gets them as an argument.
+        """
         if self.function is None:
             return self
         change, closure = closure_free(self.call, self.input(self.row(0)))

@@ -79,7 +79,7 @@ def backward(
     zeros, common = jnp.zeros_like(end.weights), len(end.diffuse[0]) if end.diffuse else 0
 
     def affine(offsets: Array, A: Array, u: Posterior) -> Posterior:
-        """Return the posterior of offsets · (1, δ) + A u."""
+        """Return the posterior of offsets · (1, δ) + A u, for any diffuse initial states δ."""
         mean, columns = offsets[:, 0] + matmul(A, u.mean), matmul(A, u.factor.columns)
         if end.diffuse is not None:
             moved = matmul(offsets[:, 1:], end.diffuse[1].columns)
@@ -109,7 +109,11 @@ def backward(
 
 
 def draw_paths(end: End, links: Link, noise: Array) -> Array:
-    """Return S paths (T, size, S) given all of z, from standard normal numbers (T + 2, dim, S)."""
+    """Draw S state paths (T, state size, S) from the posterior given all measurements.
+
+    `end` and `links` come from `forward`. `noise` holds standard normal numbers (T + 2, dim, S),
+    where dim is the dimension of the state's covariance.
+    """
 
     def coloured(factor: Factor, standard: Array) -> Array:
         return matmul(factor.columns * root(factor.weights), standard[: len(factor.weights)])

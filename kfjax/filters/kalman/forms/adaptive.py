@@ -70,7 +70,11 @@ _LEAST_EIGENVALUE = 1 / 32
 
 
 def most_condition(like: Array) -> float:
-    """Return the κ at which P has lost half of its digits: an error of 3e-4 in float32."""
+    """Return the largest condition number κ at which a covariance is stored as a plain matrix.
+
+    It is 1 / √ε for the dtype of `like`, which loses half of the digits: an error of 3e-4 in
+    float32.
+    """
     return epsilon(like) ** -0.5
 
 
@@ -112,7 +116,7 @@ class Adaptive(Form):
 
     @classmethod
     def of_matrix(cls, P: Array) -> "Adaptive":
-        """Store P itself, whatever its size."""
+        """Return the form with P stored as a matrix, even where `of` would factor it."""
         zeros = jnp.zeros_like(P[0])
         return cls(P, identity(P), zeros, zeros[0], jnp.bool_(False), zeros, zeros)
 
@@ -131,7 +135,11 @@ class Adaptive(Form):
         )
 
     def holding(self, factors: UD) -> "Adaptive":
-        """Return the result of a step on factors, as P if that is well conditioned."""
+        """Return this form with the covariance that `factors` give.
+
+        It is stored as the matrix P if that is well conditioned and preferred, as it is for many
+        states or under differentiation. Otherwise it stays factored.
+        """
         full = self._has_large_pivots(factors) & self._prefers_matrix
         return replace(
             self,
@@ -142,9 +150,10 @@ class Adaptive(Form):
         )
 
     def before_update(self, H: Array, r: Array, observed: Array) -> tuple["Adaptive", Array]:
-        """Add to `condition` the most that entries with the noise variances r can raise it.
+        """Return the form with `condition` raised for an update, and whether it needs no factors.
 
-        Also return whether it stays low enough for an update of P itself to keep its digits.
+        The rise is the most that the `observed` rows of H, with noise variances r, can add to the
+        condition number. The form also records whether any of them is free of noise.
         """
         H, variances, r = lax.stop_gradient((H, diagonal(self.P), r))
         noise = jnp.maximum(r + matmul(H * H, self.floor), underflow_limit(r))
@@ -155,9 +164,10 @@ class Adaptive(Form):
         return replace(self, condition=condition, exact=exact), condition <= limit
 
     def resolves(self, H: Array, variances: Array, observed: Array) -> Array:
-        """Whether an update of P has kept the digits of the entries' innovation `variances`.
+        """Return whether the innovation `variances` of an update of the matrix P are accurate.
 
-        The `floor` can't vouch for that if exact entries share their process noise.
+        No observed entry's may be far below its Σⱼ Hᵢⱼ² Pⱼⱼ. The test in `before_update` can miss
+        that if noise-free entries share their process noise.
         """
         if len(H) == 1:
             return jnp.bool_(True)
@@ -196,7 +206,11 @@ class Adaptive(Form):
         return fast_path(full & fine, self._tested(P), on_factors)
 
     def transform_block(self, start: int, J: Array) -> "Adaptive":
-        """A space's J is nearly a rotation, which leaves P about as well conditioned as it was."""
+        """Return the covariance after the states from `start` on are multiplied by the square J.
+
+        The conditioning of the matrix P isn't tested again, since J, which moves it between a
+        manifold's tangent spaces, is nearly a rotation.
+        """
         P = Full(self.P).transform_block(start, J).P
         return fast_path(
             self.is_full,
@@ -220,17 +234,21 @@ class Adaptive(Form):
         return self._read(lambda form: form.project(H))
 
     def summary(self) -> tuple[Array, Array]:
-        """While noise is still being gathered in `unadded`, the covariance hasn't converged."""
+        """Return the numbers that a run compares to detect convergence, and their scales.
+
+        They include `unadded` with a scale of 0, so any change in it counts as not converged.
+        """
         zeros = jnp.zeros_like(self.d)
         of_P = tuple(jnp.append(x, zeros) for x in Full(self.P).summary())
         numbers, scales = fast_path(self.is_full, of_P, self._ud().summary)
         return jnp.append(numbers, self.unadded), jnp.append(scales, zeros)
 
     def for_likelihood(self, F: Array, Q: Array, H: Array, least: Sequence[Array]) -> "Adaptive":
-        """Return the form with a floor that is too low to show in any innovation covariance.
+        """Return the form with `floor` raised, for a run that needs only the log-likelihood.
 
-        Each of those is at least one of the `least` matrices. With the floor, a precise sensor
-        needs no factors, though its updated variances may lose their digits.
+        Variances below the floor may lose their digits, so a precise sensor needs no factors. The
+        floor is too low to affect any innovation covariance, each of which must be at least one of
+        the matrices in `least`.
         """
         reaching = _noise_reaching(F, Q)
         seen = matmul(H * H, reaching)
@@ -245,16 +263,17 @@ class Adaptive(Form):
         return replace(self._tested(P), d=jnp.zeros_like(self.d))
 
     def within_run(self) -> "Adaptive":
-        """Return the form for a step of a run.
+        """Return the form for use in a filter's loop, marked with whether that is differentiated.
 
-        It takes P for a derivative, unless the back end would pay for both branches.
+        With few states, a differentiated loop then prefers the matrix P to factors, unless the back
+        end can't skip a branch. With many states nothing changes.
         """
         if len(self.P) > sizes.SCALAR:
             return self
         return replace(self, differentiated=is_differentiated(self) & can_skip())
 
     def after_run(self) -> "Adaptive":
-        """Return the form as it is stored whether or not the run was differentiated.
+        """Undo `within_run`, so that the stored form doesn't depend on differentiation.
 
         The value of a call and its derivative may come from two programs, and must fit together.
         """
@@ -267,17 +286,21 @@ class Adaptive(Form):
         return len(self.P) > sizes.SCALAR if self.differentiated is None else self.differentiated
 
     def _has_large_pivots(self, factors: UD) -> Array:
-        """Whether the factors stand for a well conditioned P."""
+        """Return whether the factors' pivots d are large enough for a well conditioned matrix P."""
         variances = factors.variances()
         needed = variances * (_PIVOT_MARGIN / most_condition(variances))
         return ((factors.d + self.floor >= needed) | (variances < underflow_limit(needed))).all()
 
     def _tested(self, P: Array) -> "Adaptive":
-        """Return the form with a new P that has been found well conditioned."""
+        """Return the form with this P and `condition` reset. P must be well conditioned."""
         return replace(self, P=P, condition=jnp.zeros_like(self.condition))
 
     def _refactored(self, F: Matrix, Q: Array) -> tuple["Adaptive", Array]:
-        """Predict by forming F L D Lᵀ Fᵀ + Q and factoring it. Also say if that kept its digits."""
+        """Return the factors of the prediction F L D Lᵀ Fᵀ + Q as a form, and whether to use them.
+
+        The matrix is formed and factored again. That is unusable if it loses digits, under
+        differentiation, or on a back end that can't skip a branch.
+        """
         usable = can_skip() & ~is_differentiated((self, F, Q))
         F, Q, L, d = lax.stop_gradient((F, Q, self.L, self.d))
         P = gram(Factor(matmul(F, L), d)) + Q
@@ -286,7 +309,7 @@ class Adaptive(Form):
         return replace(self, L=L, d=d), fine & usable
 
     def _own_variances(self) -> Array:
-        """Return the stored numbers to which a random walk's process noise is added."""
+        """Return the diagonal of P, or the pivots d while the factors are in use."""
         return jnp.where(self.is_full, diagonal(self.P), self.d)
 
     def _ud(self) -> UD:
@@ -297,9 +320,10 @@ class Adaptive(Form):
         return fast_path(self.is_full, function(Full(self.P)), lambda: function(self._ud()))
 
     def _with_noise_made_up(self, before: Array, F: Matrix, Q: Array) -> "Adaptive":
-        """Give a random walk the process noise that rounding has kept from its variance `before`.
+        """Return the predicted form, giving random walks the process noise that rounding lost.
 
-        That is Kahan's summation, and lets a variance of 1 grow by 1e-9 in each step.
+        `before` holds the variances before the prediction. What is still too small to add stays in
+        `unadded`. That is Kahan's summation, and lets a variance of 1 grow by 1e-9 in each step.
         """
         own, walks = self._own_variances(), (dense(F) == identity(Q)).all(1)
         creeps = walks & _creeps(diagonal(dense(F)), diagonal(Q), own)
@@ -315,15 +339,19 @@ class Adaptive(Form):
 
 
 def _creeps(persistence: Array, noise: Array, variances: Array) -> Array:
-    """Whether each state persists, and has process noise too small to be added to its variance."""
+    """Return whether each state has Fᵢᵢ = 1 and a Qᵢᵢ > 0 that rounding in its variance blurs.
+
+    `persistence` is the diagonal of F, and `noise` that of Q.
+    """
     tiny = is_positive(noise) & (noise <= _FEWEST_UNITS * epsilon(noise) * variances)
     return (persistence == 1) & tiny
 
 
 def _most_information(H: Array, variances: Array, precisions: Array) -> Array:
-    """Bound the largest eigenvalue of Hᵀ R⁻¹ H, with the states in units of their deviations.
+    """Return a bound on the largest eigenvalue of Hᵀ R⁻¹ H, with states scaled to unit variance.
 
-    The trace is the cheapest bound. For many entries it is far off, unlike the Frobenius norm.
+    `variances` is the diagonal of P, and `precisions` that of R⁻¹. The trace is the cheapest bound.
+    For many entries it is far off, unlike the Frobenius norm.
     """
     m, n = H.shape
     if n <= sizes.ELEMENTWISE or m > 2 * n:
@@ -332,21 +360,26 @@ def _most_information(H: Array, variances: Array, precisions: Array) -> Array:
 
 
 def is_well_conditioned(P: Array, sizes: Array, floor: Array | float) -> Array:
-    """Whether P + diag(floor) ⪰ diag(sizes) / κ. States of negligible size don't count."""
+    """Return whether P + diag(floor) − diag(sizes) / κ is positive definite.
+
+    κ is `most_condition`. `sizes` are the variances to which P's rounding errors are relative, and
+    `floor` those below which no accuracy is needed. States whose size underflows don't count.
+    """
     variances = diagonal(P) + floor - sizes / most_condition(P)
     counted = jnp.where(sizes < underflow_limit(P), 1, variances)
     return semidefinite.has_positive_pivots(with_diagonal(P, counted))
 
 
 def could_be_matrix(form: Form, P: Array) -> Array:
-    """Whether a covariance P that follows from `form` keeps its digits as a plain matrix."""
+    """Return whether P is well conditioned enough for a plain matrix, given the floor of `form`."""
     return is_well_conditioned(*lax.stop_gradient((P, diagonal(P), floor_of(form))))
 
 
 def needs_factors(before: Form, predicted: Form, filtered: Form) -> Array:
-    """Whether a step with these covariances would lose digits on plain matrices.
+    """Return whether a filter step with these covariances would lose digits on plain matrices.
 
-    It would if it starts from or predicts an ill conditioned P, or shrinks a variance by over κ.
+    It would if it starts from or predicts an ill conditioned P, or divides a variance by more than
+    `most_condition`. The form "covariance" always gives False.
     """
     if isinstance(before, Full):
         return jnp.bool_(False)
@@ -369,9 +402,9 @@ def floor_of(form: Form) -> Array | float:
 
 
 def _stays_well_conditioned(P: Array, terms: Array, floor: Array, Q: Array) -> Array:
-    """`is_well_conditioned` for a prediction, which is at least Q.
+    """Return `is_well_conditioned(P, terms, floor)` for a predicted P, which is at least Q.
 
-    So enough process noise settles it, without the factorization that a large P would take.
+    With many states, P isn't factored if the process noise Q alone is enough to pass the test.
     """
     if len(P) <= sizes.SCALAR:
         return is_well_conditioned(P, terms, floor)
@@ -383,7 +416,10 @@ def _stays_well_conditioned(P: Array, terms: Array, floor: Array, Q: Array) -> A
 
 
 def _noise_reaching(F: Matrix, Q: Array) -> Array:
-    """Return the variance that process noise gives each state when it first gets there."""
+    """Return a rough variance that process noise gives each state, directly or through F.
+
+    A state that gets none within one transition takes the first that arrives in later ones.
+    """
     squares, own = F**2, diagonal(Q)
 
     def spread(reached: Array, _: None) -> tuple[Array, None]:

@@ -36,7 +36,7 @@ from kfjax.filters.kalman.forms.form import Form, summarize
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Full(Form):
-    """The whole matrix P. See `Form` and its two protocols for what each function returns."""
+    """A covariance stored as the whole matrix P. `Form` and its protocols describe the methods."""
 
     P: Array
 
