@@ -81,7 +81,9 @@ def initial_estimate(
     *,
     measured: Sequence[int] | None = None,
 ) -> Gaussian:
-    """Start a track from its first measurement. Give the filter only the later measurements.
+    """Return an initial Gaussian estimate of the state, built from a track's first measurement.
+
+    Give the filter only the later measurements.
 
     Args:
         z: Shape (..., m): the mean of the measured states. The others start at zero.
@@ -181,7 +183,8 @@ def kinematic(
         interleaved: Order the state r₁ v₁ r₂ v₂, and not r₁ r₂ v₁ v₂.
 
     Returns:
-        `.F`; `.Fq` (..., n, dim) unless the noise is white; and `.Q` if there is noise.
+        A `Discretized` with the transition matrix `.F`, the noise gain `.Fq` (..., n, dim) unless
+        `density` is given, and the process noise covariance `.Q` if `sigma` or `density` is.
 
     Example:
         >>> step = kinematic(2.0, sigma=3.0)

@@ -87,7 +87,8 @@ def middle(weights: Array, points: Array, residual: Any, add: Any) -> Array:
 
     For plain vectors this is the heaviest point. For angles it is the mean, whatever the points'
     order, because residuals from any other point wrap on the far side of the cloud. The mean is
-    found by recentring repeatedly, starting from the heaviest point.
+    found by recentring repeatedly, starting from the heaviest point. `residual(a, b)` and
+    `add(a, delta)` are the points' subtraction and addition.
     """
 
     def recentre(centre: Array, _: None) -> tuple[Array, None]:

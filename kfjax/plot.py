@@ -41,7 +41,9 @@ def ellipse(
     ax: "Axes | None" = None,
     **style: Any,
 ) -> "Axes":
-    """Draw the `kfjax.ellipse` of each covariance (..., n, n). `style` goes to `ax.plot`.
+    """Draw the confidence ellipse of each covariance (..., n, n), and return the axes.
+
+    `style` goes to `ax.plot`. The other arguments, except `ax`, are those of `kfjax.ellipse`.
 
     Example:
         >>> ax = kfjax.plot.ellipse([[2.0, 1.0], [1.0, 2.0]], probability=0.9, color="red")
@@ -63,7 +65,10 @@ def ellipsoid(
     ax: "Axes | None" = None,
     **style: Any,
 ) -> "Axes":
-    """Draw the `kfjax.ellipsoid` of each covariance (..., n, n). `style` goes to `plot_surface`.
+    """Draw the confidence ellipsoid of each covariance (..., n, n), and return the 3D axes.
+
+    `style` goes to `plot_surface`. The other arguments, except `ax`, are those of
+    `kfjax.ellipsoid`.
 
     Example:
         >>> ax = kfjax.plot.ellipsoid(np.diag([1.0, 4.0, 9.0]))
@@ -89,7 +94,9 @@ def track(
     ax: "Axes | None" = None,
     **style: Any,
 ) -> "Axes":
-    """Draw the path of two states, with a covariance ellipse once in `every` steps.
+    """Draw the estimated path in the plane of the two state entries `dims`, and return the axes.
+
+    A covariance ellipse is drawn once in `every` steps.
 
     Args:
         estimate: Means (..., T, n) and covariances, such as a result's `.filtered`.

@@ -281,9 +281,10 @@ def _stratified(key: Array, copies: Copies, num: int) -> Array:
 
 
 def _multinomial(key: Array, copies: Copies, num: int, draws: Any = None) -> Array:
-    """Return the cumulative number of offspring of each particle, in `num` independent draws.
+    """Return the cumulative offspring counts of multinomial resampling, for expected `copies`.
 
-    `copies` has the expected numbers. If they sum only to `draws`, which may be traced, give that.
+    It makes `draws` independent draws, by default `num`, and `copies` must sum to that number.
+    `draws` may be traced, and `num` is its static upper bound.
     """
     edges, draws = running_sum(copies), num if draws is None else draws
     first, second = jax.random.split(key)
@@ -306,7 +307,7 @@ def _multinomial(key: Array, copies: Copies, num: int, draws: Any = None) -> Arr
 
 
 def _residual(key: Array, copies: Copies, num: int) -> Array:
-    """Return the cumulative offspring counts: the whole copies, and random draws for the rest."""
+    """Return the cumulative offspring counts of residual resampling, for expected `copies`."""
     # Round up a count that misses an integer only by the rounding of the weights, as 0.7 · 10 may.
     slack = jnp.minimum(copies.whole + 1, 2**12).astype(jnp.uint32) << 9
     nearly = ~copies.fraction < slack

@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 
 
 def compiled(function: Callable[Args, Result], *, fallback: str = "warn") -> Callable[Args, Result]:
-    """Return `function` with the same results, but compiled as kfjax's own filters are.
+    """Wrap `function` so that kfjax's own compiler turns it into machine code, with equal results.
 
     Write a filter for one track in plain JAX, wrap it in this, and put `vmap` around that. The
     tracks then fill the CPU's vector lanes and threads, and the whole time loop is one piece of

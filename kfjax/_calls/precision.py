@@ -26,7 +26,7 @@ _ROUNDING = 2.0**-24  # the largest relative error of rounding to float32
 
 
 def remainder(name: str, value: Any, cov: Any) -> np.ndarray | None:
-    """Return what rounding to float32 takes from `value`, or None if that is negligible.
+    """Return value − float32(value), or None if that rounding error is negligible.
 
     The result is None too for a JAX array, and if JAX has 64-bit types turned on.
 

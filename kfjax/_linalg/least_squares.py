@@ -42,9 +42,9 @@ class Triangle(NamedTuple):
         return cls(jnp.zeros((d, d + 1), dtype), jnp.zeros(d, dtype))
 
     def include(self, row: Row, free: Array) -> tuple["Triangle", Row]:
-        """Rotate an equation into the triangle. Return the new triangle and the equation's rest.
+        """Rotate an equation into the triangle, and return the triangle and the reduced equation.
 
-        That rest involves only the unknowns marked `free`, which have no pivot yet.
+        The reduced equation involves only the unknowns marked `free`, which have no pivot yet.
         """
         index = jnp.arange(len(row.entries))
 
@@ -63,11 +63,11 @@ class Triangle(NamedTuple):
         return Triangle(*rotated), left
 
     def gather(self, left: Row, free: Array, new: Array) -> tuple["Triangle", Array, Array]:
-        """Add what `include` has left of a row to the normal equations of the `free` unknowns.
+        """Add the row `left`, reduced by `include`, to the `free` unknowns' normal equations.
 
-        Those have no pivot yet. `new` marks the one of them, if any, that gets its pivot from this
-        row. That is a step of elimination, multiplied through by the row's variance s so that s may
-        be zero.
+        Those unknowns have no pivot yet. `new` marks the one of them, if any, that gets its pivot
+        from this row and is eliminated from the others. The elimination is multiplied through by
+        the row's variance s, so that s may be zero.
 
         Returns:
             The triangle, the factor by which the row raises the determinant in the likelihood, and
@@ -98,11 +98,11 @@ class Triangle(NamedTuple):
         return Triangle(turn(rows.T).T, self.variances)
 
     def information(self) -> Array:
-        """Return the normal equations' diagonal, for the unknowns that have no pivot yet."""
+        """Return the normal equations' diagonal (d,), valid only for unknowns without a pivot."""
         return diagonal(self.rows[:, :-1])
 
     def of(self, loads: Array, free: Array) -> tuple[Array, Factor]:
-        """Return the mean and the covariance factor of loads · δ, for the least-squares solution δ.
+        """Return the mean and a covariance factor of loads @ δ, for the least-squares solution δ.
 
         The unknowns marked `free`, which have no pivot yet, count as exactly 0.
         """

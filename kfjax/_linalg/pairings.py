@@ -83,9 +83,10 @@ def _all_missed(missed: Array) -> Array:
 
 
 def _with_detection(table: Array, paired: Array, clutter: Array) -> Array:
-    """Add one detection to `table`, the total weight of the pairings of each subset of the tracks.
+    """Return `table`, the total pairing weight of each subset of tracks, with one more detection.
 
-    The detection is false, with the weight `clutter`, or adds track k, with the weight `paired[k]`.
+    The detection is either false, with the weight `clutter`, or comes from a track k that isn't yet
+    in the subset, with the weight `paired[k]`.
     """
     total = clutter * table
     for k, weight in enumerate(paired):
@@ -98,7 +99,7 @@ def _clusters(linked: Array) -> tuple[Array, Array, Array]:
     """Return the tracks' and detections' cluster labels, and a mask of tracks in small clusters.
 
     `linked` (N, D) marks the possible pairs. A label is the index of the cluster's first track. It
-    is reliable only in a small cluster, which has at most `MOST_TRACKS`.
+    is reliable only in a small cluster, which has at most `MOST_TRACKS` tracks.
     """
     count = len(linked)
 

@@ -37,8 +37,8 @@ class Descent(NamedTuple):
         line: The current line search, whose origin is the current point.
         curvature: The L-BFGS estimate of the inverse Hessian.
         probe: The index of the current probe, or −1 before the first evaluation. During L-BFGS it
-            is the number of probes, plus the number of steps in a row that gained less than a
-            rounding.
+            is the number of probes, plus the number of steps in a row that lowered the loss by no
+            more than its rounding error.
         gain: The decrease of the loss since the latest sweep began.
         swept: The loss after the last complete sweep.
         rested: Whether L-BFGS had stalled or failed before the current sweep.
@@ -83,8 +83,8 @@ class Descent(NamedTuple):
     def told(self, tried: Point, tol: Any) -> "Descent":
         """Return the optimizer's next state, given the loss and gradient at `line.wanted`.
 
-        A gain is negligible below the fraction `tol` of the loss, or near rounding if `tol` is
-        None.
+        A decrease of the loss is negligible below the fraction `tol` of the loss, or near the
+        rounding error if `tol` is None.
         """
         masks, fresh = _masks(len(tried.x)), self.probe < 0
         start = choose(fresh, tried, self.start)
@@ -148,10 +148,9 @@ class Descent(NamedTuple):
 
 
 def magnitude(point: Point, start: Point) -> Array:
-    """Return the size of the loss that gains are measured against.
+    """Return the scale of the loss, by which relative tolerances are multiplied.
 
-    That size is |loss|. Since a loss may tend to zero, the decrease since the start, up to 1, is a
-    floor.
+    It is |loss|, but at least min(1, decrease since `start`), because a loss may tend to zero.
     """
     return jnp.maximum(abs(point.loss), jnp.minimum(1, abs(start.loss - point.loss)))
 
@@ -170,7 +169,8 @@ def _masks(count: int) -> np.ndarray:
 def _probe(point: Point, start: Point, scales: Array, clear: Array) -> Array:
     """Return for each parameter a trial step that should change the loss by well above rounding.
 
-    The step points downhill, or toward the start where the gradient is zero.
+    `clear` is the size of such a change, and `scales` holds 1 / √curvature, or 0 where unknown. The
+    step points downhill, or toward `start` where the gradient is zero.
     """
     x, slopes = point.x, abs(point.gradient)
     guess = jnp.fmin(256 * clear / slopes, jnp.where(x == 0, jnp.inf, abs(x) / 2))

@@ -60,9 +60,10 @@ class Search(NamedTuple):
         return jnp.where(self.pending.any(), back, self.descent.line.wanted)
 
     def told(self, tried: Point, tol: Any) -> "Search":
-        """Return the next state of the optimizer, given the loss at the point that it asked for.
+        """Return the optimizer's next state, given the loss and gradient at `wanted`.
 
-        A gain under the fraction `tol` of the loss, or under rounding, counts as none.
+        A decrease of the loss under the fraction `tol` of it, or near its rounding error, counts as
+        none.
         """
         if len(tried.x) > ALONE:  # Shared probes don't measure each parameter's own scale.
             return self._replace(descent=self.descent.told(tried, tol))

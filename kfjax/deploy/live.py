@@ -14,7 +14,10 @@ from kfjax.filters.methods.state import State
 
 
 class Live:
-    """The filter that `online` returns. Each step is a method that takes x and returns y."""
+    """The stateful filter that `online` returns, with a method for each step function.
+
+    A method takes the step's input, updates the stored state, and returns the step's output.
+    """
 
     def __init__(self, state: Any, steps: Mapping[str, Any]) -> None:
         self._steps = steps
@@ -68,10 +71,11 @@ class Live:
 def online(state: Any, **steps: tuple[Callable[[Any, Any], tuple[Any, Any]], Any]) -> Live:
     """Return a filter that holds `state`, with a method for each step that runs in microseconds.
 
-    A method takes x and returns y, as NumPy arrays, and calls machine code without JAX. A bad value
-    raises, and leaves the state as it was. Threads may share the filter, since a lock serializes
-    their calls. `.state` reads and sets the state. A copy is a filter of its own, as is a pickle,
-    for which the steps must be functions that can be pickled.
+    A method takes the step's input x, updates the state and returns the step's output y, as NumPy
+    arrays. It calls machine code without JAX. A bad value raises, and leaves the state as it was.
+    Threads may share the filter, since a lock serializes their calls. `.state` reads and sets the
+    state. A copy is a filter of its own, as is a pickle, for which the steps must be functions that
+    can be pickled.
 
     Args:
         state: Any pytree of arrays, such as a method's `init` returns.
@@ -93,7 +97,7 @@ def online(state: Any, **steps: tuple[Callable[[Any, Any], tuple[Any, Any]], Any
 
 
 def _method(traced: Filter, step: Step, state: stepping.Block, lock: Any) -> Callable[..., Any]:
-    """Compile a step, and return the function from x to y that updates `state` in place."""
+    """Compile a step into a function that updates `state` in place and returns its output."""
     inputs, (*outputs, time, member, _), run = backends.stepper(step.program, state)
     fill, join, causes, copy = step.x.fill, step.y.join, traced.causes, np.ndarray.copy
 

@@ -49,10 +49,10 @@ def arima(
     seasonal_ma: Coefficients = (),
     seasonal_differences: int = 0,
 ) -> Component:
-    """Return a series whose differences are an `arma`, as statsmodels' exact-diffuse `SARIMAX`.
+    """Return a seasonal ARIMA component, as in statsmodels' `SARIMAX` with an exact diffuse start.
 
-    Its first differences + period · seasonal_differences states undo the differences, and start
-    diffuse. Those of the `arma` follow.
+    The differenced series is an `arma`, whose states come last. Before them are `differences` +
+    `period` · `seasonal_differences` states that undo the differencing, and start diffuse.
 
     Args:
         ar: Shape (..., p). The other coefficients likewise have their lags on the last axis. `ar`
@@ -143,7 +143,8 @@ def _polynomial(
 ) -> Array:
     """Return the first n coefficients of (1 ± own(B)) (1 ± seasonal(B^period)).
 
-    B is the lag operator. The sign is − if `name` is "ar", and + otherwise.
+    B is the lag operator. `own` and `seasonal` hold the nonseasonal and seasonal coefficients, from
+    the first power on. The sign is − if `name` is "ar", and + otherwise.
     """
     one, sign = jnp.ones(1, own.dtype), -1 if name == "ar" else 1
     own = jnp.append(one, sign * faults.finite(name, own))
@@ -190,7 +191,10 @@ def params_from_ar(ar: Float[ArrayLike, "*batch p"]) -> Float[Array, "*batch p"]
 
 
 def _from_params(faults: Faults, params: Array) -> Array:
-    """Turn partial autocorrelations x / √(1 + x²) into AR coefficients, by Durbin-Levinson."""
+    """Return the AR coefficients whose partial autocorrelations are params / √(1 + params²).
+
+    It runs the Durbin-Levinson recursion.
+    """
     ar = params[:0]
     for r in faults.finite("params", params) / jnp.hypot(1, params):
         ar = jnp.append(ar - r * ar[::-1], r)

@@ -113,9 +113,11 @@ def contributions(
 def _contributions(
     _: Faults, estimate: Gaussian, h: Array, inputs: Any, sizes: Any, places: tuple[int, ...]
 ) -> Gaussian:
-    """Return the components' contributions at one step, given the model's measurement row h.
+    """Return the mean and covariance of what each component adds to y at one step.
 
-    A diffuse state's infinite variance, or a NaN regressor, affects only its own component.
+    h is the model's measurement row, whose entries at `places` are replaced by the regressors
+    `inputs`. `sizes` has each component's number of states. A diffuse state's infinite variance, or
+    a NaN regressor, affects only its own component.
     """
     (mean, P), h = estimate, _placed(h, places, inputs) if places else h
     own = np.repeat(np.eye(len(sizes), dtype=bool), sizes, 1)

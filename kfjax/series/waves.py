@@ -32,7 +32,7 @@ class Waves(NamedTuple):
 
     @classmethod
     def of(cls, F: np.ndarray, H: np.ndarray, count: int, frequencies: Iterable[float]) -> "Waves":
-        """Return `Waves` with F and H for the first `count` states, and with the `frequencies`."""
+        """Build `Waves` from a component's F and H, keeping only its first `count` states."""
         places = np.argwhere(F[:count, :count]).tolist()
         entries = tuple((i, j, float(F[i, j])) for i, j in places)
         rounded = tuple(round(x, _DIGITS) for x in frequencies)

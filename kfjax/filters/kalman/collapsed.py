@@ -41,10 +41,11 @@ _LEAST_OWN_NOISE = 1 / (10 * MOST_LOSS)
 def collapse(entries: Entries, variances: Array) -> tuple[Measurement, Score, Array]:
     """Reduce m measurements by weighted least squares to n that say the same about the n states.
 
-    Return that short measurement, the score of the residual that it leaves out, and whether both
-    are accurate. They aren't if an observed entry has next to no noise of its own, or if the
-    nonzero columns of H are nearly dependent. When H is differentiated, they also aren't if z says
-    next to nothing of a state, compared with the states' prior `variances`.
+    Return the reduced measurement, the least-squares residual's share of the NIS and log-likelihood
+    as a `Score`, and whether both are accurate. They aren't if one of the decorrelated `entries` is
+    observed with almost no noise, or if the nonzero columns of H are nearly dependent. When H is
+    differentiated, they also aren't if z says almost nothing of a state, compared with the states'
+    prior `variances`.
     """
     rows, r, errors, (H, noise, _, observed, magnitudes), _ = entries
     weights = jnp.where(observed, reciprocal(r), 0)

@@ -59,7 +59,8 @@ class Ensemble(Sampling):
     grows. Its states have `.particles` (..., num, n).
 
     `log_likelihood` and the steps make no n×n matrix of their own, so for a large state start from
-    samples, and let `f` take a few noises. `estimate` and `run_filter` return covariances.
+    samples, and pass a short noise vector to `f` instead of adding noise with an n×n Q. `estimate`
+    and `run_filter` do return n×n covariances.
 
     Args:
         num: The number of particles, at least 2. Covariances divide by num − 1.

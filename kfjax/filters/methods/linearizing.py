@@ -28,7 +28,7 @@ class Local(NamedTuple):
     Attributes:
         centre: The mean of that vector.
         factor: A function that returns the factor of that vector's covariance.
-        magnitudes: The numbers to which the rounding of that vector's entries is relative.
+        magnitudes: For each entry of that vector, the size that its rounding error scales with.
     """
 
     function: Callable[[Array], Array]
@@ -117,7 +117,10 @@ class Linearizing(GaussianMethod):
 
 
 def _local(equation: Equation, state: GaussianState, shift: Any, noise: Array) -> Local:
-    """Return the equation as a `Local`, centred on the state's mean moved by `shift`."""
+    """Return the equation as a function of one vector: the state's coordinates, then any noise.
+
+    It is centred on the state's mean moved by `shift`. `noise` is the noise's covariance.
+    """
     space, x = equation.source, state.mean
     centre = (x if space is None else jnp.zeros(space.dim, x.dtype)) + shift
     n = len(centre)
@@ -145,7 +148,8 @@ def _local(equation: Equation, state: GaussianState, shift: Any, noise: Array) -
 def _seen_from(equation: Equation, z: Array, present: Array) -> Equation:
     """Return the equation with residual(a, b) replaced by residual(z, b) − residual(z, a).
 
-    Its slopes are then those of the error of z, which is what an iterated update minimizes.
+    Its Jacobian is then that of the measurement error, which an iterated update minimizes. In the
+    entries where z isn't `present`, b takes its place.
     """
 
     def residual(a: Array, b: Array) -> Array:

@@ -64,7 +64,7 @@ class Innovation:
     def _of(cls, error: Array, S: Noise, observed: Array, *scores: Any) -> "Innovation":
         """Build an innovation from its covariance S and an error with 0 in the missing entries.
 
-        `scores` are the log-likelihood and optionally the weight.
+        `scores` are the log-likelihood and optionally the weight that an outlier rule gave z.
         """
         shown = jnp.where(observed, error, jnp.nan)
         if not S.is_diagonal:
@@ -73,14 +73,18 @@ class Innovation:
         return cls(shown, None, observed, *scores, diagonal=S.variances(), distance=distance)
 
     def _voided(self, *all_checks: EntryChecks) -> "Innovation":
-        """Return the innovation with NaN or infinity in its covariance where the model had them."""
+        """Return the innovation with the model's NaN and infinities put back in its covariance."""
         name = "diagonal" if self.cov is None else "cov"
         S = reduce(lambda S, each: each.voided(S), all_checks, getattr(self, name))
         return replace(self, **{name: S})
 
 
 def innovation_of(belief: Belief, measurement: Measurement, verdict: Verdict) -> Innovation:
-    """Return the innovation as users see it, with the estimate of any diffuse states taken off."""
+    """Build the public `Innovation` from the prediction `belief` and an update's scores.
+
+    The error is z minus the whole prediction, which includes the estimate of any diffuse states.
+    Entries of infinite variance are left out of the Mahalanobis distance.
+    """
     (H, noise, error, observed, _), distance = measurement, verdict.update.score.distance
     if noise.is_diagonal:
         (offset, variances), S = belief.marginals(H), None
@@ -138,14 +142,17 @@ class State(abc.ABC):
         return self
 
     def _with_remainder(self, remainder: Array) -> Self:
-        """Return the state with what rounding took from its initial mean, if it can hold that."""
+        """Return the state with `remainder`, the part of its mean lost to rounding, added back.
+
+        A state that doesn't store such low-order digits is returned as it is.
+        """
         return self
 
     def _check(self, faults: Faults) -> None:  # noqa: B027, since most states have no such checks
         """Record the faults that show only at the end of a run. By default there are none."""
 
     def _from(self, origin: Origin | None) -> Self:
-        """Return the state with `origin`, its record of how it was made. An empty one is None."""
+        """Return the state with its `origin` set to this one, or to None if this one is empty."""
         origin = origin if origin and any(origin) else None
         return self if origin == self.origin else replace(self, origin=origin)  # type: ignore[type-var]
 
@@ -165,7 +172,10 @@ def with_record(result: Any, length: int = 2) -> tuple[Any, ...]:
 
 
 def gaussian_operand(name: str, value: Any, space: Space | None = None) -> Operand:
-    """Return the shape-checked operand for a Gaussian, or for a pair of mean and covariance."""
+    """Check the shapes of a Gaussian or a pair (mean, cov), and wrap it as a batched argument.
+
+    `name` is for error messages. A diffuse prior is refused.
+    """
     if isinstance(value, Diffuse):
         raise ValueError(f"{name} is diffuse, which works only as the start of the method Kalman.")
     mean, cov = checks.pair(name, value)

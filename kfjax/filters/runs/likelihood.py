@@ -23,7 +23,7 @@ from kfjax.filters.runs.schedule import Schedule
 
 
 class _Problem(NamedTuple):
-    """The arrays of a `Track` whose schedule is free of closures."""
+    """The arrays of a `Track`, passed as explicit arguments to the custom derivative rule."""
 
     fixed: Any
     inputs: Any
@@ -33,7 +33,10 @@ class _Problem(NamedTuple):
 
 
 def of_track(faults: Faults, track: Track, parallel: bool = False) -> Array:
-    """Return the log-likelihood alone."""
+    """Filter a track and return only its total log-likelihood.
+
+    With `parallel`, the filter is an associative scan over time.
+    """
     if parallel:
         return associative.filter_track(faults, track, lambda _: None)[1]
     track = track._replace(start=free_to_absorb(track.start))
@@ -66,9 +69,10 @@ def of_track(faults: Faults, track: Track, parallel: bool = False) -> Array:
 
 
 def free_to_absorb(state: Any) -> Any:
-    """Return the state with leave to move a diffuse part into P, once z has fixed it.
+    """Return the state, marked so that a run may fold its diffuse part into the mean and P.
 
-    A log-likelihood allows that, since it never asks for the unknown first states.
+    That can happen once the measurements have determined all diffuse states. A log-likelihood
+    allows it, since it never needs their initial values. Any other state is returned as it is.
     """
     if not isinstance(state, GaussianState) or state.belief.diffuse is None:
         return state
@@ -77,9 +81,10 @@ def free_to_absorb(state: Any) -> Any:
 
 
 def _with_floor(track: Track) -> GaussianState:
-    """Return the start, with variances below which a fixed model's P need not keep its digits.
+    """Return the initial state, with a floor below which variances need not stay accurate.
 
-    They are too small to show in any innovation covariance, each of which is at least H Q Hᵀ + R.
+    Such variances are too small to show in any innovation covariance, each of which is at least H Q
+    Hᵀ + R. Only the form "auto" with a time-invariant model gets the floor.
     """
     covariance = track.start.belief.covariance
     if not (isinstance(covariance, Adaptive) and track.converges):
@@ -92,7 +97,11 @@ def _with_floor(track: Track) -> GaussianState:
 
 
 def _has_recursions(track: Track) -> bool:
-    """Whether each step is a plain Kalman step, which has a gain for each entry of z."""
+    """Return whether the log-likelihood should use the custom derivative rule of `gradient.py`.
+
+    The run must be one that may be differentiated, and its steps plain Kalman steps with a gain for
+    each entry of z: no options but `form`, and no collapsed update.
+    """
     method, (steps, m) = track.method, track.z.shape
     if track.plain or steps == 0:  # Then there is nothing to differentiate.
         return False

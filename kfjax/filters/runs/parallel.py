@@ -29,7 +29,7 @@ class Scanned(NamedTuple):
     """The results of filtering a track by the associative scan.
 
     Attributes:
-        accurate: Whether every step has kept its digits.
+        accurate: Whether the rounding error is within tolerance at every step.
     """
 
     state: GaussianState
@@ -41,7 +41,10 @@ class Scanned(NamedTuple):
 def filter_track(
     faults: Faults, track: Track, record: Callable[[Step], Any]
 ) -> tuple[GaussianState, Array, Any]:
-    """Return the last state, the log-likelihood, and the record of each step."""
+    """Filter a track in parallel over time, or in sequence if `or_in_sequence` falls back.
+
+    Return the last state, the total log-likelihood, and `record(step)` stacked over the steps.
+    """
 
     def in_parallel(faults: Faults) -> tuple[tuple[GaussianState, Array, Any], Array]:
         state, total, records, accurate = scan_track(faults, track, record)
@@ -98,7 +101,10 @@ def or_in_sequence(
 
 
 def each_step(faults: Faults, track: Track, function: Callable[..., Result], *more: Any) -> Result:
-    """Map `function(faults, track, given, *more)` over the steps."""
+    """Return `function(faults, track, given, *rows)` for all time steps at once, stacked.
+
+    `given` holds a step's measurement and inputs, and `rows` are its slices of `more`.
+    """
     size = max(len(track.start.mean), track.z.shape[1])
     given = track.sequences()._replace(first=jnp.arange(track.z.shape[0]) == 0)
     return faults.vmap(
@@ -107,7 +113,7 @@ def each_step(faults: Faults, track: Track, function: Callable[..., Result], *mo
 
 
 def with_matrix(track: Track) -> Track:
-    """Return the track in the form "covariance", which the spans are in."""
+    """Return the track set to store P as a plain matrix, which the associative scan needs."""
     method = replace(track.method, form=Full.name)  # type: ignore[type-var]
     return track._replace(method=method, start=track.start._in_form(Full.name))
 
@@ -115,9 +121,10 @@ def with_matrix(track: Track) -> Track:
 def _keeps_digits(
     measurement: Any, predicted: GaussianState, filtered: GaussianState, scanned: GaussianState
 ) -> Array:
-    """Whether P itself is accurate for a step, and the scan's estimate matches the step's.
+    """Return whether a step is accurate with P unfactored, and agrees with the associative scan.
 
-    The first test is the one by which the form "auto" chooses between P and factors.
+    The first test is the one by which the form "auto" chooses between P and factors. The second
+    compares `filtered`, from an ordinary step, with the scan's estimate `scanned`.
     """
     prior, P, other = (x.belief.covariance.matrix() for x in (predicted, filtered, scanned))
     entries = measurement.decorrelated()

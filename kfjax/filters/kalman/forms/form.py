@@ -15,7 +15,7 @@ class Form(abc.ABC):
 
     Attributes:
         name: The value of a method's `form` that chooses it.
-        by_products: Whether large updates may use matrix products, which keep fewer digits.
+        by_products: Whether large updates may use matrix products, which are less accurate.
     """
 
     name: ClassVar[str]
@@ -24,7 +24,7 @@ class Form(abc.ABC):
     @classmethod
     @abc.abstractmethod
     def of(cls, P: Array) -> Self:
-        """Store a covariance matrix."""
+        """Return the covariance matrix P, stored in this form."""
 
     @abc.abstractmethod
     def matrix(self) -> Array:
@@ -48,19 +48,22 @@ class Form(abc.ABC):
 
     @abc.abstractmethod
     def mix(self, parts: Sequence[Self], weights: Array, between: Factor) -> Self:
-        """Return the weighted sum of the parts, plus the covariance `between` their means."""
+        """Return a mixture's covariance: the weighted sum of the covariances `parts`, plus a term.
+
+        That term is the covariance of the components' means, of which `between` is a factor.
+        """
 
     @abc.abstractmethod
     def perturb(self, change: Array) -> Self:
         """Return P + change, for a change that is zero but has derivatives."""
 
     def transform_block(self, start: int, J: Array) -> Self:
-        """Return P after the states from `start` on are multiplied by the small square matrix J."""
+        """Return P after the len(J) states at index `start` are multiplied by the square J."""
         eye = identity(self.variances())
         return self.predict(transform_rows(eye, start, J), jnp.zeros_like(eye))
 
     def replaced_by(self, P: Array) -> Self:
-        """Return this form holding the well conditioned P instead, with all else it remembers."""
+        """Return a copy that stores the well conditioned matrix P, and keeps any other fields."""
         return self.of(P)
 
     def within_run(self) -> Self:
@@ -98,9 +101,10 @@ class Updatable(Protocol):
         """Return P + change, for a change that is zero but has derivatives."""
 
     def terms_along(self, h: Array, prior: Self) -> Array:
-        """Return the size of the terms summed into hᵀ P h, by the updates since P was the `prior`.
+        """Return the magnitude to which the rounding error of hᵀ P h is relative.
 
-        The rounding error of hᵀ P h is relative to that size.
+        It is the size of the terms that have been summed into hᵀ P h by the scalar updates that led
+        from the covariance `prior` to P.
         """
 
     def resolution(self) -> float:
@@ -117,7 +121,7 @@ class JointlyUpdatable(Protocol):
         """Return H P."""
 
     def update_jointly(self, H: Array, R: Array, K: Array) -> tuple[Self, Array]:
-        """Return P after an update with the Kalman gain K, and whether that has kept its digits."""
+        """Return P after an update with the Kalman gain K, and whether that P is accurate."""
 
 
 def summarize(P: Updatable, *more: Array) -> tuple[Array, Array]:
