@@ -117,7 +117,11 @@ def _orient(faults: Faults, fractions: Array, directions: Array, low: Array, hig
     index = jnp.arange(len(fractions))
 
     def reflect(U: Array, j: Any) -> tuple[Array, None]:
-        """Reflect axis j into a uniform direction among the axes from j on (Stewart's method)."""
+        """Return U times a random Householder reflection of the axes from j on, and None.
+
+        The reflection takes axis j to a uniformly distributed direction, up to sign (Stewart's
+        method).
+        """
         v = jnp.where(index >= j, directions[j], 0)
         v += jnp.where(index == j, jnp.where(v[j] < 0, -1, 1) * root(matmul(v, v)), 0)
         return U - jnp.outer(matmul(U, v), v * (2 * reciprocal(matmul(v, v)))), None

@@ -207,7 +207,7 @@ def _step(
         return Propagated(value, matmul(F, before.F), None)
 
     def effect(node: Array) -> Array:
-        """Return Φ(h, s) Fq for the time s = node · h."""
+        """Return Fq at the time node · h, times the transition matrix from then to the time h."""
         return _advance_with(f, _advance(f, before.value, node * h), (1 - node) * h, Fq)[1]
 
     effects = lax.map(effect, _NODES.astype(h.dtype))

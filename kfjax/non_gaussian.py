@@ -44,7 +44,8 @@ class LaplaceResult:
     """What `laplace` returns.
 
     Attributes:
-        smoothed: The joint mode (..., T, n), and the curvature there as covariances (..., T, n, n).
+        smoothed: The posterior mode (..., T, n) of the whole path, and each step's covariance
+            (..., T, n, n) in the Gaussian approximation about that mode.
         log_likelihood: Shape (...): Laplace's approximation of log p(z), or NaN without a mode.
         converged: Shape (...): whether a mode was found, at which the density is concave. If not,
             `smoothed` is only the last point of the search.
@@ -203,7 +204,8 @@ def _with_noise(track: Track, y: Array, variances: Array) -> Track:
 def _smoothed(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Any, ...]:
     """Smooth the pseudo-measurements y with precisions w. An entry with w = 0 counts as missing.
 
-    Return the filter's last state, the log-likelihood, the smoothed states and the smoothed signal.
+    Return the filter's last state, the log-likelihood, the smoothed states, and the smoothed means
+    and variances of the signal H x + offset.
     """
     variances = jnp.where(w > 0, reciprocal(w), 1)
     gaussian = _with_noise(track, jnp.where(w > 0, y, jnp.nan), variances)
@@ -212,13 +214,13 @@ def _smoothed(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Any, ..
 
 
 def _means(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Array, Array]:
-    """Return the smoothed means of x and s, for pseudo-measurements y with precisions w."""
+    """Return the smoothed means of x and H x + offset, given measurements y with precisions w."""
     _, _, states, signal = _smoothed(track, faults, y, w)
     return states.mean, signal.mean
 
 
 def _prior(track: Track, faults: Faults) -> Estimate:
-    """Return the prior means of x and s at every step. Diffuse states start at 0."""
+    """Return the prior means of x and H x + offset at every step. Diffuse states start at 0."""
 
     def step(faults: Faults, state: Any, given: Any) -> tuple[Any, Gaussian]:
         state, _ = track._predict(faults, state, given[0], track.dynamics(*given))

@@ -87,7 +87,7 @@ def ljung_box(innovation: Innovation, lags: int) -> LjungBox:
     """Test each entry of a run's `standardized` innovations (..., T, m) for autocorrelation.
 
     A small p-value says that the filter leaves structure in its errors: the model lacks a state,
-    or Q is wrong against R. For n values, with the autocorrelation ρ_k from n_k pairs at the lag k,
+    or Q is wrong relative to R. For n values, with the autocorrelation ρ_k from n_k pairs at lag k,
 
         statistic = n (n + 2) Σ ρ_k² / n_k   over k from 1 to `lags`.
 

@@ -48,7 +48,7 @@ def show_functions(value: Any) -> Any:
 
 @jax.tree_util.register_pytree_node_class
 class _OfArrays:
-    """A stand-in for a callable pytree, whose only leaves are that pytree's JAX arrays."""
+    """A wrapper that forwards calls to a callable pytree, but has only its JAX arrays as leaves."""
 
     def __init__(self, arrays: dict[int, Array], restore: Callable[[Any], Any]) -> None:
         self._arrays, self._restore = arrays, restore

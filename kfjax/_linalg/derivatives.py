@@ -45,7 +45,7 @@ with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals
 
 
 def perturbed_jvp(function: Callable[[Any], Array], primal: Any, tangent: Any) -> Array:
-    """Return a function's derivative along a pytree, some of whose leaves are symbolic zeros."""
+    """Return the JVP of `function` at `primal`, skipping leaves with `SymbolicZero` tangents."""
     (leaves, structure), tangents = jax.tree.flatten(primal), jax.tree.leaves(tangent)
     moving = {k: x for k, x in enumerate(tangents) if not isinstance(x, SymbolicZero)}
 
@@ -71,9 +71,10 @@ def is_differentiated(tree: Any) -> Array:
 
 @jax.custom_jvp
 def from_inside(P: Array) -> Array:
-    """Return a covariance or variances P, but differentiate with zero variances barely positive.
+    """Return P, a covariance or variances, with zero variances made tiny under differentiation.
 
-    The derivatives are then the one-sided limits, which a factor with a zero pivot can't represent.
+    The derivatives are then the limits from positive variances, which a factorization with a zero
+    pivot can't represent.
     """
     return P
 

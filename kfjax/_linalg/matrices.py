@@ -21,7 +21,7 @@ Matrix = Array | Sparse
 
 
 class Factor(NamedTuple):
-    """The matrix columns · diag(weights) · columnsᵀ."""
+    """A symmetric matrix in the factored form columns · diag(weights) · columnsᵀ."""
 
     columns: Array
     weights: Array
@@ -56,7 +56,7 @@ def with_diagonal(A: Array, values: Array | float) -> Array:
 
 @jax.jit
 def mirror(A: Array) -> Array:
-    """Return the symmetric matrix with A's lower triangle, so A's upper triangle is dead code."""
+    """Return the symmetric matrix that has A's lower triangle. A's upper triangle is ignored."""
     return jnp.where(jnp.tri(len(A), dtype=bool), A, A.T)
 
 
@@ -83,7 +83,7 @@ def joined(*factors: Factor) -> Factor:
 
 @jax.jit
 def ldl(A: Array, floors: Array | None = None) -> Factor:
-    """Return the factor of A = L diag(d) Lᵀ, with L unit lower triangular.
+    """Return `Factor(L, d)` with A = L diag(d) Lᵀ, where L is unit lower triangular.
 
     A pivot that doesn't exceed its entry of `floors`, or 0 by default, stays in d but eliminates
     nothing: L is zero below it.
@@ -96,9 +96,10 @@ def ldl(A: Array, floors: Array | None = None) -> Factor:
 
 
 def quick_ldl(A: Array) -> tuple[Factor, Array]:
-    """Return the LDLᵀ factor of A by a fast method, and whether it is accurate.
+    """Return the LDLᵀ factor of A by a fast method, and whether that factor is accurate.
 
-    It is if A is definite and no pivot is far below its diagonal entry. If not, d is all ones.
+    It is accurate if A is positive definite and no pivot is far below its diagonal entry of A.
+    Otherwise the returned diagonal D is all ones.
     """
     (L, d), accurate = _by_cholesky(A) if len(A) > sizes.SCALAR else (_eliminated(A, None), True)
     accurate &= keeps_digits(d, diagonal(A))

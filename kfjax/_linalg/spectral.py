@@ -75,10 +75,11 @@ def eigen_root(P: Array, *, symmetric: bool) -> Array:
 
 
 def clip_eigenvalues(P: Array, units: Array) -> Array:
-    """Return P with the negative eigenvalues of a scaled matrix A set to zero.
+    """Return P made positive semidefinite, by zeroing negative eigenvalues in scaled coordinates.
 
-    A is the correlation matrix, with each row and column divided by its entry of `units`.
-    Derivatives come from writing the clipped matrix as (A + √(A²)) / 2.
+    They are those of A: P's correlation matrix, with each row and column divided by its entry of
+    `units`. The scaling is then undone. Derivatives come from writing the clipped A as (A + √(A²))
+    / 2.
     """
     sigmas, correlation = _standardize(P)
     sigmas, A = sigmas * units, correlation / jnp.outer(units, units)

@@ -63,7 +63,9 @@ def solve(
     paths: int | None = None,
     remainders: Remainders | None = None,
 ) -> Any:
-    """Check the arguments, and run `task(faults, track, parallel)` on each track.
+    """Check a run's arguments, and return `task(faults, track, parallel)` for each batch element.
+
+    `track` holds that element's model, initial state and z, and `faults` records its failed checks.
 
     Args:
         paths: The number of paths that the task draws, for which `Track.noise` is then filled.
@@ -135,7 +137,10 @@ def _solve(
     state = jax.ShapeDtypeStruct((n,), series.dtype)
 
     def choose(sample: AnyModel) -> tuple[Method, int | None]:
-        """Return the method for the model, and the model's size of z if that needs checking."""
+        """Return the filter method for the model `sample`, and the model's number of measurements.
+
+        That number is None if a fixed R already matches the width of z.
+        """
         chosen = method or next(x for kind, x in _DEFAULTS.items() if isinstance(sample, kind))
         if (R := fixed_noise(sample)) is not None and checks.width(R) == series.shape[-1]:
             return chosen._suited(sample), None  # Skip tracing h: each step checks its size.
@@ -201,8 +206,10 @@ def evaluate_schedule(
 ) -> Any:
     """Evaluate `member(faults, *operands, function=..., **options)` for each batch element.
 
-    `function` is the model if that is callable, and otherwise None. After a bad value, the error
-    message gains any advice of a `Varying` model, or any cause inside the user's functions.
+    `function` is the model if that is callable, and otherwise None. `size` is the matrix size to
+    compile for, and `has_functions` says whether the options hold functions of the user's. If a
+    check of values fails, the error message gains any advice of a `Varying` model, or any cause
+    inside the user's functions.
     """
     function = model if callable(model) else None
     if function is None and is_linear(model) and not has_functions:
@@ -277,7 +284,7 @@ def _check_measurements(shape: tuple[int, ...], width: int, m: int | None) -> No
 
 
 def _batch_shape(operands: dict[str, Operand]) -> tuple[int, ...]:
-    """Return the run's batch shape. The model and the start may not have more axes than z."""
+    """Return the broadcast batch shape. Raise if model or initial has more batch axes than z."""
     batches = {name: operand.batch(name) for name, operand in operands.items()}
     tracks = batches["z"]
     for name in ("model", "initial"):

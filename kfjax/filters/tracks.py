@@ -18,7 +18,12 @@ from kfjax._compiler import standard_promotion
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Tracks:
-    """A batch: `z` (tracks, T, m), `inputs` with leaves (tracks, T, ...), and `lengths` (tracks,).
+    """Measurement sequences padded to one length T, as `stack_tracks` returns them.
+
+    Attributes:
+        z: Shape (tracks, T, m): the measurements, padded with NaN.
+        inputs: A pytree with leaves (tracks, T, ...), or None.
+        lengths: Shape (tracks,): each track's number of steps before padding.
 
     Example:
         >>> stack_tracks([[1.0, 2.0], [3.0]]).lengths.tolist()

@@ -28,7 +28,7 @@ def matern(variance: Variance, length: Variance, *, order: int = 1) -> Component
     its derivatives, of which the kth is divided by λᵏ. So all have the units of the series.
 
     Args:
-        variance: That of the process.
+        variance: The stationary variance of the process.
         length: The kernel's length scale, in the units of the times.
         order: From 0, an Ornstein-Uhlenbeck process, to 3. The default is the Matérn 3/2.
 
@@ -59,9 +59,9 @@ def _generator_and_cov(
 
 @dataclass(frozen=True)
 class Matern:
-    """The rule that gives a Matérn process's F and Q for a step of any length dt.
+    """Discretizes a Matérn process: `over(F, Q, dt)` returns F and Q for a step of length dt.
 
-    It takes the F of ẋ = F x + noise, and the stationary covariance as Q.
+    The F passed in is that of ẋ = F x + noise, and the Q passed in is the stationary covariance.
 
     F = λ (N − I) for a nilpotent N. So with τ = λ dt, the step's matrix is e^(−τ) Σ (N τ)ʲ / j!,
     and its noise is a sum of the integrals of sᵏ e^(−2 s) up to τ. Those are incomplete gamma
@@ -103,7 +103,8 @@ def _incomplete_gammas(x: Array, decay: Array, count: int) -> list[Array]:
     """Return the regularized lower incomplete gamma functions P(1, x) to P(count, x).
 
     P(k, x) is the sum of the Poisson probabilities e^(−x) xʲ / j! from j = k on, and `decay` is
-    e^(−x). The last function comes from that series where it is small, and else from the others.
+    e^(−x). P(count, x) comes from that series for a small x, and otherwise from 1 minus the terms
+    with j < count. Each P(k, x) below it adds one term to P(k + 1, x).
     """
     poisson = [decay]
     for j in range(1, count + 1):
@@ -122,7 +123,7 @@ def _incomplete_gammas(x: Array, decay: Array, count: int) -> list[Array]:
 
 @dataclass(frozen=True)
 class Walks:
-    """The rule that gives F = I and Q dt for independent random walks, over a step of length dt."""
+    """Discretizes independent random walks: `over` returns I and Q dt, for a Q per unit of time."""
 
     def over(self, F: Array, Q: Array, dt: Array) -> tuple[Array, Array]:
         return jnp.eye(len(F), dtype=F.dtype), Q * dt
@@ -130,10 +131,10 @@ class Walks:
 
 @dataclass(frozen=True)
 class LevelAndSlope:
-    """The rule that gives a local linear trend's F and Q for a step of any length.
+    """Discretizes a local linear trend: `over(F, Q, dt)` returns F and Q for a step of length dt.
 
-    The level integrates the slope, and both take white noise, whose given Q is for one unit of
-    time.
+    The level integrates the slope, and white noise drives both. The Q passed in holds the two
+    noises' variances per unit of time.
     """
 
     def over(self, F: Array, Q: Array, dt: Array) -> tuple[Array, Array]:
@@ -145,9 +146,10 @@ class LevelAndSlope:
 
 @dataclass(frozen=True)
 class Rotations:
-    """The rule that gives a trigonometric seasonal's F and Q for a step of any length dt.
+    """Discretizes a trigonometric seasonal: `over` returns F and Q for a step of length dt.
 
-    The kth harmonic is a pair of states that turns by 2π k dt / period. The noise is Q dt.
+    The kth harmonic is a pair of states that rotates by 2π k dt / period. The Q passed in is per
+    unit of time, and is multiplied by dt.
     """
 
     period: float

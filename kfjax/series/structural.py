@@ -20,7 +20,7 @@ def trend(level: Variance, slope: Variance | None = None) -> Component:
     """Return a local level, or with `slope` a local linear trend.
 
     The level and the slope are random walks, and the arguments are the variances of their shocks.
-    Beside a `matern` they run in continuous time, and the variances are for one unit of it.
+    Combined with a `matern`, they run in continuous time, and the variances are per unit of time.
 
     Example:
         >>> kfjax.series.trend(2.0).Q.tolist()

@@ -33,7 +33,7 @@ _CHANGES_PER_STATE = 32  # The search usually takes one or two.
 
 
 class Box(NamedTuple):
-    """The option `bounds`. Each side has a number for each state, or one for all."""
+    """The lower and upper bounds on the mean. Each holds a number per state, or one for all."""
 
     lower: tuple[float, ...]
     upper: tuple[float, ...]
@@ -69,7 +69,7 @@ class Box(NamedTuple):
 
 
 def project(P: Array, lower: Array, upper: Array, bounded: np.ndarray) -> tuple[Array, Array]:
-    """Return the shift s of the mean that minimizes sᵀ P⁻¹ s within bounds, and if it was found.
+    """Return the shift s of the mean that minimizes sᵀ P⁻¹ s within bounds, and a success flag.
 
     Args:
         lower: The least shift of each bounded state.

@@ -110,7 +110,7 @@ class DiffusePart(NamedTuple):
     each is either fixed (z has determined it) or free (its variance is still infinite).
 
     Attributes:
-        free: Shape (n, d): the columns of the free coordinates. Its square is the infinite part of
+        free: Shape (n, d): the columns of the free coordinates. free freeᵀ is the infinite part of
             the covariance. It doesn't depend on the noises, so tracks without gaps share it.
         fixed: The columns of the fixed coordinates, and small corrections to those of the others.
         triangle: The triangular least squares equations for the coordinates, from z so far.
@@ -135,7 +135,7 @@ class DiffusePart(NamedTuple):
 
     @classmethod
     def of(cls, start: Diffuse, dtype: np.dtype) -> "DiffusePart":
-        """Return the part before any measurement."""
+        """Return the `DiffusePart` before any measurement, with all diffuse states undetermined."""
         n, d, count = len(start.mean), len(start.unknown), len(start.hidden)
         complete = np.linalg.qr(np.reshape(start.hidden, (count, d)).T, "complete").Q
         basis = np.roll(np.where(abs(complete) < _DUST, 0, complete), -count, 1)
@@ -151,14 +151,14 @@ class DiffusePart(NamedTuple):
         )
 
     def predict(self, F: Matrix) -> "DiffusePart":
-        """Return the part one step later: the state's dependence on δ is multiplied by F."""
+        """Return a copy with the dependence of x on the diffuse states multiplied by F."""
         free = fast_path(self.is_fixed(), self.free, product, F, self.free)
         mixes = lax.stop_gradient(abs(dense(F) - identity(self.wear)).sum(1)) > 0
         fixed = self.unless_absorbed(self.fixed, matmul, F, self.fixed)
         return self._replace(free=free, fixed=fixed, wear=self.wear + mixes)
 
     def unless_absorbed(self, unchanged: Tree, work: Callable[..., Tree], *args: Any) -> Tree:
-        """Return `work(*args)`, or `unchanged` once δ is folded into the mean and covariance."""
+        """Return `work(*args)`, or `unchanged` once the mean and P include the diffuse states."""
         if self.absorbed is None:
             return work(*args)
         return fast_path(self.absorbed, unchanged, work, *args)
@@ -169,7 +169,8 @@ class DiffusePart(NamedTuple):
         """Add a measurement to the least squares problem for the diffuse initial states δ.
 
         `each` and `shift` are the innovations and the change of the mean from the ordinary update,
-        which takes δ as 0. Return the new part, and the measurement's score with δ estimated.
+        which takes δ as 0. Return the updated `DiffusePart`, and the measurement's NIS and
+        log-likelihood with δ estimated, as a `Score`.
         """
 
         def take(part: DiffusePart, j: Array) -> tuple[DiffusePart, Score]:
@@ -188,9 +189,10 @@ class DiffusePart(NamedTuple):
     def _take_entry(
         self, given: Array, h: Array, innovation: Innovations
     ) -> tuple["DiffusePart", Score]:
-        """Add one entry of z to the least squares problem for δ. Return the new part and its score.
+        """Add one entry of z to the least squares problem for the diffuse initial states.
 
-        `given` is the entry's row of H, and h is that row after the noises are decorrelated.
+        `given` is the entry's row of H, and h is that row after the noises are decorrelated. Return
+        the updated `DiffusePart`, and the entry's NIS and log-likelihood as a `Score`.
         """
         idle, free, zeros = self.is_fixed(), self.left > 0, jnp.zeros_like(self.left)
         part, new, f, terms = fast_path(idle, (self, zeros > 0, zeros, zeros), self._turn, given, h)
@@ -221,7 +223,11 @@ class DiffusePart(NamedTuple):
         return part, Score(distance, log_normalizer, weight > 0)
 
     def moments(self, H: Array | None) -> Gaussian:
-        """Return what δ adds to the mean and covariance of x, or of H x: inf while δ is unknown."""
+        """Return what the diffuse initial states add to the mean and covariance of H x.
+
+        H = None stands for the identity. A covariance entry is ±inf where directions that z has not
+        yet determined contribute to it.
+        """
         shift, spread = self._estimate(self.fixed if H is None else matmul(H, self.fixed))
         rows = lax.stop_gradient(
             self._above_rounding(identity(self.free)) if H is None else self._seen(H)
@@ -232,7 +238,7 @@ class DiffusePart(NamedTuple):
         return Gaussian(shift, jnp.where(signs == 0, gram(spread), infinite))
 
     def without_data(self) -> "DiffusePart":
-        """Return the part as it would be if all innovations so far had been zero."""
+        """Return a copy whose least squares right-hand side is zero, as if all innovations were."""
         return self._replace(
             triangle=self.triangle._replace(rows=self.triangle.rows.at[:, -1].set(0))
         )
@@ -244,7 +250,8 @@ class DiffusePart(NamedTuple):
     def first_states(self, faults: Faults, used: Array) -> tuple[Array, Factor]:
         """Return the mean and covariance factor of the unknown initial states δ, given z so far.
 
-        Note a fault unless z has determined `used` @ δ, the combinations that the caller needs.
+        Record a failed check in `faults` unless z has determined `used` @ δ, the linear
+        combinations that the caller needs.
         """
         faults.require(product(used, self.basis * self.left) == 0, _TOO_SHORT)
         return self._estimate(self.basis)
@@ -253,7 +260,7 @@ class DiffusePart(NamedTuple):
         faults.require(self.is_rank_certain() | (faults.bits != 0), _DOUBTFUL)
 
     def is_rank_certain(self) -> Array:
-        """Whether rounding leaves no doubt about which coordinates of δ the data have determined.
+        """Whether rounding leaves no doubt about which diffuse coordinates z has determined.
 
         Each determined one must have more information than rounding could give, and no other may.
         """
@@ -262,7 +269,7 @@ class DiffusePart(NamedTuple):
         return ~(by_rounding | overlooked).any()
 
     def fixed_moments(self) -> Gaussian:
-        """Return what the coordinates of δ that z has determined add to x's mean and covariance."""
+        """Return what the diffuse coordinates that z has determined add to x's mean and P."""
         shift, spread = self._estimate(self.fixed)
         return Gaussian(shift, gram(spread))
 
@@ -270,10 +277,11 @@ class DiffusePart(NamedTuple):
         return self.triangle.of(loads, self.left > 0)
 
     def _seen(self, H: Array) -> Array:
-        """Return how H x depends on the undetermined coordinates of δ, with 0 where negligible.
+        """Return how H x depends on the undetermined diffuse coordinates, with 0 where negligible.
 
-        That is where an entry is only rounding, where the model never observes the coordinate, or
-        under the cube root of the least float, since a pivot's variance would then overflow.
+        An entry is negligible if it is within its rounding error, if the model never observes the
+        coordinate, or if it is below the cube root of the least normal float, since a pivot's
+        variance would then overflow.
         """
         f = self._above_rounding(H)
         return zeroed(f, (self.hidden > 0) | (abs(f) < jnp.finfo(f.dtype).tiny ** (1 / 3)))
@@ -299,13 +307,15 @@ class DiffusePart(NamedTuple):
         return (self.left == 0).all()
 
     def _turn(self, given: Array, h: Array) -> tuple["DiffusePart", Array, Array, Array]:
-        """Reflect δ's undetermined coordinates so that the row `given` of H sees only the first.
+        """Reflect the undetermined diffuse coordinates so that an entry of z depends on only one.
 
-        That one then counts as determined, unless the row sees none. The coordinate that it sees
-        most of is swapped there first, which keeps every entry accurate whatever the units.
+        `given` is the entry's row of H, and h is that row after the noises are decorrelated. The
+        coordinate with the largest coefficient is swapped to the front first, which keeps every
+        entry accurate whatever the units. It then counts as determined, unless all coefficients are
+        zero.
 
-        Return the new part, a mask of the newly determined coordinate, the decorrelated row h times
-        the new `free`, and the sizes of that product's terms.
+        Return the new `DiffusePart`, a mask of the newly determined coordinate, h times the new
+        `free`, and the sizes of that product's terms, which bound its rounding error.
         """
         f, index = self._seen(given), jnp.arange(len(self.left))
         pivot = (f != 0) & (index == jnp.where(abs(f) == abs(f).max(), index, 0).max())

@@ -32,13 +32,16 @@ _TOLERATED = 2.0**-10
 
 
 class Mean(NamedTuple):
-    """The mean is value + remainder. A state on a space has no remainder."""
+    """A mean x stored as value + remainder, where `remainder` is what rounding took from `value`.
+
+    The remainder is None for a state on a manifold from `kfjax.spaces`.
+    """
 
     value: Array
     remainder: Array | None
 
     def plus(self, change: Array) -> "Mean":
-        """Return the mean of a plain vector, moved by `change`."""
+        """Return the mean plus `change`, by compensated summation. The remainder must be set."""
         assert self.remainder is not None
         change += self.remainder
         value = self.value + change
@@ -52,10 +55,11 @@ class Mean(NamedTuple):
         return Mean(value, jnp.where(low | high, 0, self.remainder))
 
     def predict(self, F: Array, offset: Array | int, variances: Array) -> "Mean":
-        """Return F x + offset, where the result has these `variances`.
+        """Return the predicted mean F x + offset, keeping its rounding error in the remainder.
 
-        A state that F about keeps gets only its change, (F − I) x + offset. Subtracting 1 from a
-        number between ½ and 2 is exact. Far from the origin, the products get more digits too.
+        A state whose diagonal entry of F is from ½ to 2, so that subtracting 1 is exact, is moved
+        by its change (F − I) x + offset. The products take extra precision if the result is very
+        large relative to its standard deviations, which the predicted `variances` give.
         """
         kept = (diagonal(F) >= 0.5) & (diagonal(F) <= 2)
         A = F - jnp.diag(kept.astype(F.dtype))
@@ -65,7 +69,11 @@ class Mean(NamedTuple):
         return Mean(value, remainder + missed)
 
     def missed(self, H: Array, offset: Array | int, rounded: Array, variances: Array) -> Array:
-        """Return what `rounded`, the plain H value + offset, misses of H x + offset."""
+        """Return H x + offset minus `rounded`, which is H @ `self.value` + offset in plain floats.
+
+        The product's own rounding error may be left out if x is small enough relative to its
+        standard deviations, which the state's `variances` give.
+        """
         value_alone = Mean(self.value, jnp.zeros_like(self.value))
         near = _is_near(self.value, variances)
         return matmul(H, self.remainder) + _rounding(H, value_alone, offset, rounded, near)
@@ -80,7 +88,7 @@ class Mean(NamedTuple):
         return Mean(value, jnp.where(value == self.value, self.remainder, 0))
 
     def remainder_from(self, other: "Mean") -> Array | int:
-        """Return what the remainders add to the difference of this mean from the other."""
+        """Return `self.remainder - other.remainder`, or 0 if either mean has no remainder."""
         return (
             0
             if self.remainder is None or other.remainder is None
@@ -89,7 +97,10 @@ class Mean(NamedTuple):
 
 
 def _rounding(A: Array, x: Mean, offset: Array | int, rounded: Array, near: Array) -> Array:
-    """Return the exact A x + offset minus `rounded`, or 0 if x is `near` the origin."""
+    """Return the rounding error of `rounded`: the exact A x + offset minus it.
+
+    If `near` is true, the caller finds that error negligible, and 0 may be returned instead.
+    """
     assert x.remainder is not None
     given = lax.stop_gradient((A, DoubleWord(x.value, x.remainder), offset, rounded))
     if len(x.value) <= sizes.SCALAR:  # On XLA, a branch would cost more than this little work.
@@ -98,16 +109,17 @@ def _rounding(A: Array, x: Mean, offset: Array | int, rounded: Array, near: Arra
 
 
 def _is_near(x: Array, variances: Array) -> Array:
-    """Whether rounding x costs a negligible part of each deviation."""
+    """Whether the spacing of floats at each entry of x is negligible beside √variances."""
     return (x * x <= (_TOLERATED / epsilon(x)) ** 2 * variances).all()
 
 
 def is_sharp(z: Array, error: Array, variances: Array, most_blur: float) -> Array:
-    """Return for each entry of z whether floats near it are dense enough for the model.
+    """Return for each entry of z whether its rounding is harmless to the update.
 
-    They aren't if the predicted `variances` of z expect an innovation of few spacings, and the
-    `error` is indeed of the size of rounding. A far larger one is right as it is, as at the start
-    of a fit whose noises are still much too small. A missing entry's error is 0.
+    It isn't if the squared spacing of floats there exceeds `most_blur` times a positive innovation
+    variance in `variances`, and the innovation `error` is nonzero but at most two spacings. A far
+    larger innovation is accurate as it is, as at the start of a fit whose noises are still much too
+    small. A missing entry's `error` is 0.
     """
 
     def judge() -> Array:

@@ -24,7 +24,7 @@ from kfjax.likelihood import t_tail
 
 
 class Verdict(NamedTuple):
-    """An update, and what any rule for outliers made of its measurement.
+    """The result of an update after any outlier rule has weighted or rejected the measurement.
 
     Attributes:
         update: The update as it is applied, but with the Gaussian score of the whole measurement.
@@ -98,13 +98,15 @@ class Gate(Rule):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class StudentT(Rule):
-    """Updates with R / weight, where weight = min(1, (dof + k) / (dof + NIS)) for k entries.
+    """Downweights outliers, by updating with R / weight in place of R.
+
+    For k observed entries of z, weight = min(1, (dof + k) / (dof + NIS)).
 
     The log-likelihood is that of a t distribution with the scale H P Hᵀ + R, so outliers don't
     spoil a fit.
 
     Args:
-        dof: The degrees of freedom. The fewer, the more it forgives.
+        dof: The degrees of freedom. The fewer they are, the less an outlier counts.
         groups: As for `Gate`. Each group then gets its own weight and its own t distribution. The
             log-likelihood adds to these what the correlations between the groups add to the
             Gaussian one under the weighted R.
@@ -139,7 +141,7 @@ class StudentT(Rule):
         return Verdict(result._replace(score=score), used, logs.sum() + dependence, weights[group])
 
     def _weigh(self, measurement: Measurement, score: Score) -> tuple[Array, Array]:
-        """Return the weight for a Gaussian score, and the log-density of the t distribution."""
+        """Return the weight that divides R and the Student-t log-likelihood, from `score`'s NIS."""
         k = score.used.astype(score.distance.dtype)
         weight = jnp.minimum(1, (self.dof + k) * inverse(self.dof + score.distance))
         normalizer = score.log_normalizer + _by_count(measurement, score, self._normalizer_gain)
@@ -172,7 +174,7 @@ def _weighted(measurement: Measurement, weight: Array) -> Measurement:
 
 
 def _by_count(measurement: Measurement, score: Score, function: Callable[[int], float]) -> Array:
-    """Return a function of the number of entries that a score has used, or 0 if it used none."""
+    """Return `function(k)` for the number k of entries of z that `score` covers, or 0 if k = 0."""
     counts = np.arange(1, len(measurement.error) + 1)
     values = np.array(list(map(function, counts.tolist())), score.distance.dtype)
     return jnp.where(score.used[..., None] == counts, values, 0).sum(-1)

@@ -45,7 +45,7 @@ class Correction(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Watched(Full):
-    """The form "covariance", with a record of whether every update has kept its digits."""
+    """A full covariance matrix, and a flag for whether all updates were accurate to about 1%."""
 
     accurate: Array
 
@@ -64,9 +64,10 @@ class _Watched(Full):
 
 
 def predict(P: Array, F: Array, Q: Array, states: Array | None) -> tuple[Array, Array]:
-    """Return F P Fᵀ + Q, and whether it has kept its digits.
+    """Return F P Fᵀ + Q, and whether rounding has left its variances right to about 1%.
 
-    With `states`, F and Q act on those alone, and their covariances with the others follow.
+    If the indices `states` are given, F and Q act on those states alone, and their covariances with
+    the other states are multiplied by F.
     """
     block = P if states is None else P[states][:, states]
     predicted, noisy = Full(block).predict(F, Q).P, diagonal(Q) > 0
@@ -77,7 +78,10 @@ def predict(P: Array, F: Array, Q: Array, states: Array | None) -> tuple[Array, 
 
 
 def update(P: Array, measurement: Measurement, states: Array | None) -> Correction:
-    """Update P with a measurement whose H has a column for each of the `states`."""
+    """Return the Kalman update of the covariance P by a measurement.
+
+    The measurement's H has a column for each index in `states`, or for every state if that is None.
+    """
     if states is None:
         entries, result = _update_block(P, measurement)
         assert result.innovations is not None
@@ -122,5 +126,5 @@ def _with_rows(P: Array, states: Array, rows: Array, block: Array) -> Array:
 
 
 def _keeps_digits(variances: Array, terms: Array) -> Array:
-    """Whether two roundings of the terms that made the variances are within 1% of them."""
+    """Whether 2 ε · terms ≤ 1% of each variance, where `terms` is the size of its summands."""
     return (lax.stop_gradient(200 * epsilon(terms) * terms) <= abs(variances)).all()

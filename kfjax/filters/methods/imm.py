@@ -269,7 +269,7 @@ class IMM(Method):
         return reweigh(state.log_modes, jnp.stack([x[1].log_likelihood for x in updates]))[0]
 
     def _noise(self, state: GaussianState, model: Model, z: Array) -> Noise:
-        """Return one mode's innovation covariance H P Hᵀ + R, as R plus a factor."""
+        """Return one mode's innovation covariance, as R plus H P Hᵀ in factored form."""
         given = self._each._observe(equations.entry_checks(Faults(), model, z), state, model, z)
         L, d = state.belief.covariance.factor()
         return given.noise.plus(Factor(matmul(given.H, L), d))
@@ -277,7 +277,10 @@ class IMM(Method):
     def _expected(
         self, faults: Faults, state: IMMState, modes: Sequence[Model], m: int
     ) -> tuple[list[Gaussian], Array, equations.Equation]:
-        """Return each mode's Gaussian of z, their means minus mode 0's, and mode 0's equation."""
+        """Return each mode's predicted mean and covariance of a measurement with m entries.
+
+        Also return those means minus mode 0's, stacked, and mode 0's measurement equation.
+        """
         each = [self._each._expect(faults, *pair, m) for pair in zip(state.filters, modes)]
         equation = equations.measurement(Faults(), modes[0], state._point, m, self._space)
         return each, jnp.stack([equation.residual(z.mean, each[0].mean) for z in each]), equation
@@ -290,7 +293,10 @@ class IMM(Method):
         return equation.moved(faults, each[0].mean, shift, S)
 
     def _blend(self, states: Sequence[IMMState], weights: Array, model: AnyModel) -> IMMState:
-        """Mix the states mode by mode, by each state's weight times its probability of the mode."""
+        """Merge a mixture of IMM states with these `weights` into one, mode by mode.
+
+        Within a mode, each state counts by its weight times its probability of that mode.
+        """
         (first, modes), logs, filters = _paired(states[0], model), [], []
         states = [state._widened(len(first.filters)) for state in states]
         for j, mode in enumerate(modes):

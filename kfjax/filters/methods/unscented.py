@@ -33,7 +33,7 @@ _STRAIGHT = 0.5  # radians from the probe's line, within which a point is taken 
 class Unscented(Linearizing):
     """The unscented Kalman filter, on 2n + 1 scaled sigma points. It needs no derivatives.
 
-    n counts the degrees of freedom, and any noise that the function takes.
+    n is the state's degrees of freedom, plus the size of any noise that f or h takes as an input.
 
     Args:
         form: How the covariance (..., n, n) is stored, as for `Kalman`.
@@ -69,7 +69,11 @@ class Unscented(Linearizing):
             raise ValueError(f"alpha must be positive, but is {self.alpha}.")
 
     def _scales(self, n: int) -> tuple[float, float]:
-        """Return the points' distance γ, and √(1 + n (β − α²) / γ²) for the centre's weight."""
+        """Return the sigma points' distance γ in standard deviations, and √(1 + n (β − α²) / γ²).
+
+        The second number scales the mean of the second differences, which accounts for the central
+        point's weight in the covariance. Raise if the parameters could give negative variances.
+        """
         alpha = min(1, math.sqrt(3 / n)) if self.alpha is None else self.alpha
         centre = alpha**2 * self.kappa + n * self.beta
         if n + self.kappa <= 0 or centre < 0:
@@ -93,7 +97,11 @@ class Unscented(Linearizing):
         sigmas = jnp.where(known, lax.stop_gradient(probe), root(d))
 
         def differences(gamma: float, used: Any = True) -> tuple[Array, Array, Array, Array]:
-            """Return the centre's value, the slopes, the bends, and a bound on their rounding."""
+            """Return the central value, the first and second differences, and their rounding.
+
+            The points lie ±gamma standard deviations from the centre, along the `used` directions.
+            The first differences are divided by 2 gamma, and the last result is an error bound.
+            """
             centre, offsets = _offsets(equation, local, jnp.where(used, gamma * L * sigmas, 0))
             ahead, behind = (jnp.where(known & ~jnp.isfinite(x), 0, x) for x in offsets)
             size = abs(equation.magnitudes(centre))[:, None] + abs(ahead)

@@ -37,7 +37,13 @@ _MOST_ERROR = 0.01
 
 
 class _Recursion(NamedTuple):
-    """The innovation variance s, the cross-covariance g, and the direction y in which P shrinks."""
+    """The variables of Chandrasekhar's recursions at one step, for the predicted covariance P.
+
+    Attributes:
+        s: The innovation variance hᵀ P h + r, for the measurement row h and noise variance r.
+        g: The cross-covariance F P h of the next state and the innovation.
+        y: The vector for which the next step's P is P − y yᵀ / s.
+    """
 
     s: Array
     g: Array
@@ -45,7 +51,7 @@ class _Recursion(NamedTuple):
 
 
 class _Stationary(NamedTuple):
-    """A stationary series with the measurement row h, and its first `_Recursion`."""
+    """A stationary model of a scalar series z = hᵀ x + noise, for Chandrasekhar's recursions."""
 
     times_F: Callable[[Array], Array]
     h: Array
@@ -53,14 +59,14 @@ class _Stationary(NamedTuple):
 
     @classmethod
     def of(cls, F: Sparse, h: Array, r: Array, P: Array) -> "_Stationary":
-        """Return the series with the noise variance r, whose states have the covariance P."""
+        """Return the model for a measurement noise variance r and a stationary covariance P."""
         Ph = matmul(P, h)
         # Linearizing takes F's diagonals out of the matrix here, and not in every step.
         g, times_F = jax.linearize(F.times, Ph)
         return cls(times_F, h, _Recursion(matmul(h, Ph) + r, g, g))
 
     def follow(self, now: _Recursion) -> _Recursion:
-        """Return the recursion one step later."""
+        """Return the variables of Chandrasekhar's recursions one step after `now`."""
         s, g, y = now
         rho, Fy = matmul(self.h, y) * inverse(s), self.times_F(y)
         return _Recursion(s * (1 - rho) * (1 + rho), g - rho * Fy, Fy - rho * g)
@@ -79,9 +85,10 @@ class _Stationary(NamedTuple):
         return scan(advance, start, z)[0][2].total
 
     def accuracy(self, steps: int) -> tuple[Array, Array]:
-        """Return whether the recursions keep their digits for so many steps, and the last s.
+        """Return whether the recursions stay accurate, and the innovation variance after `steps`.
 
-        They do if one rounding of the first s hardly changes the sum of all log s.
+        They do if one rounding error in the first innovation variance hardly changes the sum of the
+        logarithms of all of them.
         """
 
         def log_determinant(s: Array) -> tuple[Array, Array]:
@@ -113,9 +120,11 @@ def task_for(model: Any, initial: Any, method: Any, parallel: bool) -> Any:
 
 @dataclass(frozen=True)
 class Arima:
-    """The task for a series that is stationary once it has been differenced at each of the `lags`.
+    """A callable that returns an ARIMA series' log-likelihood, by Chandrasekhar's recursions.
 
-    The model's first states, as many as the lags add up to, are the sums that undo that.
+    The series must be stationary once it is differenced at each of the `lags`, and the model's
+    first sum(lags) states must be those that undo the differencing. It falls back on the Kalman
+    filter where the recursions don't apply or would be inaccurate, as for a series with gaps.
     """
 
     lags: tuple[int, ...]

@@ -20,7 +20,7 @@ _FEWEST, _MOST = 4, 128  # the limits of k
 
 
 class Convergence(NamedTuple):
-    """The state of the convergence test, carried from step to step.
+    """The state of the test for whether a filter's covariance has stopped changing.
 
     Attributes:
         reference: The covariance's `summary` against which later summaries are compared.
@@ -40,9 +40,11 @@ class Convergence(NamedTuple):
         return cls(summary, jnp.int32(0), jnp.int32(0), jnp.zeros(m, bool))
 
     def after(self, old: Form, new: Form, observed: Array) -> tuple["Convergence", Form]:
-        """Return the test and the covariance after a step, which is the `old` one once converged.
+        """Return the updated convergence test, and the covariance to carry to the next step.
 
-        Nothing is frozen under differentiation, since the derivative may not have converged.
+        That is `new`, the covariance after this step, or `old` once it has converged. `observed`
+        marks this step's observed entries of z. Under differentiation the result is always `new`,
+        since the derivative may not have converged.
         """
         same = (observed == self.observed).all()
         summary, scales = lax.stop_gradient(new).summary()

@@ -23,9 +23,10 @@ from kfjax.spaces import Space
 
 
 class Pair(NamedTuple):
-    """The backward step for one pair of modes, on offsets from their filtered means.
+    """The Rauch-Tung-Striebel step from one mode at a time step to one mode at the step before.
 
-    The offset before the step is shift + gain · (the offset after the step) + N(0, rest).
+    Each state is an offset from its mode's filtered mean. The earlier offset is shift + gain · (the
+    later offset), plus noise with the covariance `rest`.
     """
 
     shift: Array
