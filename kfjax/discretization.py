@@ -24,10 +24,10 @@ from kfjax.exponential import flow
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Discretized:
-    """The matrices of one step x ← F x + Fu u + Fq q. Noise of covariance Q may replace Fq q.
+    """The matrices of one step x ← F x + Fu u + Fq q, with a control input u and process noise q.
 
-    `F` and `Q` are (..., n, n), `Fu` is (..., n, inputs) and `Fq` is (..., n, noises). A field that
-    doesn't apply is None.
+    `F` and `Q` are (..., n, n), `Fu` is (..., n, inputs) and `Fq` is (..., n, noises). For white
+    noise, its covariance Q over the step replaces Fq. A field that doesn't apply is None.
 
     Example:
         >>> discretize(-1.0, 0.1).Q is None
@@ -43,9 +43,10 @@ class Discretized:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Linearized:
-    """A function's `value` (..., m) and its Jacobians (..., m, ·) with respect to x, u and q.
+    """The `value` (..., m) of f(x, u, q), and its Jacobians `F`, `Fu` and `Fq` (..., m, ·).
 
-    `Fu` is None if no u was given, and `Fq` is None if no q was.
+    They are with respect to the state x, the control input u and the noise q. `Fu` is None if no u
+    was given, and `Fq` is None if no q was.
 
     Example:
         >>> linearize(jnp.sin, [0.0]).F.tolist()

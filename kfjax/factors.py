@@ -69,7 +69,9 @@ def _udu(faults: Faults, cov: Array) -> UDU:
 def is_positive_definite(
     matrix: Float[ArrayLike, "*batch n n"], *, method: str = "udu"
 ) -> Bool[Array, "*batch"]:
-    """Return whether a matrix is symmetric and definite by more than rounding, in any units.
+    """Return whether a matrix is symmetric and positive definite by more than rounding error.
+
+    The answer doesn't depend on the units of the variables.
 
     Args:
         matrix: Shape (..., n, n). Values never raise: NaN gives False.
@@ -116,7 +118,7 @@ def _is_positive(_: Faults, matrix: Array, method: str, strict: bool) -> Array:
 
 
 def repair_covariance(matrix: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    """Make a covariance of a matrix (..., n, n): symmetrize it and clip negative eigenvalues.
+    """Turn a matrix (..., n, n) into a covariance: symmetrize it and clip negative eigenvalues.
 
     The eigenvalues are those of the correlation matrix, so small variances keep their digits. If a
     pair's correlation is above 1, its smaller variance is first raised, at most to the larger. A

@@ -91,8 +91,8 @@ class Rewind:
         """Replace the x of the step `age` steps ago by change(x), and replay from that step.
 
         Return the new memory and the newest step's y. `age` is an integer, and may be traced. An
-        age that isn't remembered is a bad value. The change is kept, so several measurements may
-        arrive late for one step, and in any order.
+        age that isn't remembered raises, or gives NaN under a JAX transformation. The change is
+        kept, so several measurements may arrive late for one step, and in any order.
 
         Example:
             >>> rewind = Rewind(lambda total, x: (total + x, 2 * x), 4)

@@ -27,9 +27,10 @@ __all__ = ["Angle", "Product", "Rotation", "Vector"]
 
 
 class Space(abc.ABC):
-    """The base of all spaces. Subclasses write the underscored methods for a single point.
+    """The base class of state spaces, which define how to move a point and subtract two points.
 
-    The public methods add validation and batching.
+    Subclasses write the underscored methods for a single point. The public methods add validation
+    and batching.
     """
 
     @property
@@ -39,7 +40,7 @@ class Space(abc.ABC):
 
     @property
     def dim(self) -> int:
-        """The degrees of freedom, which is the size of a covariance."""
+        """The number of degrees of freedom, which is the number of rows of a covariance."""
         return self.size
 
     def add(
@@ -64,7 +65,7 @@ class Space(abc.ABC):
         return x + delta
 
     def _continued(self, x: Array, delta: Array) -> Array:
-        """Add as `_add` does, but without wrapping angles, so that the result is continuous."""
+        """Return x moved by delta without wrapping angles, so that it is continuous in delta."""
         return self._add(x, delta)
 
     def _residual(self, a: Array, b: Array) -> Array:

@@ -21,7 +21,7 @@ _ROUNDS = 12  # of expectation propagation, each of which about halves the error
 
 
 class _Moments(NamedTuple):
-    """A mean, and the L of the covariance L diag(d) Lᵀ, whose d never changes."""
+    """A Gaussian's mean, and the L of its covariance L diag(d) Lᵀ. The constant d is kept apart."""
 
     mean: Array
     L: Array
@@ -45,9 +45,9 @@ class _Site(NamedTuple):
     noise: Array
 
     def effect(self, mean: Array, variance: Array, counts: Array) -> tuple[Array, Array]:
-        """Update an entry's `mean` and `variance` by this pseudo-measurement, if it `counts`.
+        """Return an entry's mean after this pseudo-measurement, and its ratio of new to old sigma.
 
-        Return the new mean, and the factor by which the standard deviation shrinks.
+        `mean` and `variance` are the entry's prior moments. If `counts` is false, nothing changes.
         """
         total = jnp.where(counts, self.share * variance + self.noise, 0)
         shift = ratio(variance, total) * (self.shift + self.share * (self.at - mean))
@@ -100,7 +100,10 @@ def _truncate(faults: Faults, mean: Array, lower: Array, upper: Array, P: Array)
         return flush(matmul(given.L[j] ** 2, d), rounding[j])
 
     def moved(given: _Moments, j: Any, centre: Array, shrinkage: Array) -> _Moments:
-        """Give entry j the mean `centre`, and multiply its deviation by `shrinkage`."""
+        """Return the moments with entry j's mean at `centre` and its sigma times `shrinkage`.
+
+        The other entries follow by their regression on entry j.
+        """
         (mean, L), own = given, index == j
         gain = jnp.where(own, 1, ratio(matmul(L, d * L[j]), variance_of(given, j)))
         explained = jnp.outer(gain, L[j])

@@ -100,7 +100,7 @@ def _placed(array: Any) -> Array:
 def convert_inputs(inputs: Any, convert: Callable[[Any], Any] = as_jax) -> Any:
     """Return `inputs` as a pytree of arrays, in which a nested list of numbers is one array.
 
-    By default, integers stay integers if they fit JAX's dtype.
+    `convert` is applied to each array. By default, integers stay integers if they fit JAX's dtype.
     """
 
     def is_array(node: Any) -> bool:
@@ -121,7 +121,10 @@ def is_missing(value: Any) -> bool:
 
 
 def _part(name: str, value: Any) -> Any:
-    """Convert one item of a list. Python numbers are kept, to take the other items' precision."""
+    """Return a list's item as an array, as NaN if it is missing, or as it is if a Python number.
+
+    A Python number is kept so that it takes the precision of the other items.
+    """
     if is_missing(value):
         return np.nan
     return value if type(value) in (int, float, bool) else as_numbers(name, value)

@@ -35,7 +35,7 @@ ZERO_VARIANCE = "{} is not positive definite: it has a variance of zero"
 
 
 class BadValueError(ValueError):
-    """A bad value, as opposed to a bad shape or option."""
+    """The error for invalid numbers in an array, as opposed to a wrong shape or option."""
 
 
 @jax.tree_util.register_pytree_node_class
@@ -76,7 +76,7 @@ class Faults:
         return inner
 
     def after(self, earlier: Array) -> Array:
-        """Return the `earlier` bits if any is set, else this record's: the first fault counts."""
+        """Return the failure bits of `earlier` steps if any is set, and otherwise `self.bits`."""
         return jnp.where(earlier != 0, earlier, self.bits)
 
     def scan(self, function: Any, carry: Any, xs: Any, **options: Any) -> tuple[Any, Any]:
@@ -101,7 +101,10 @@ class Faults:
         return carry, ys, good_steps
 
     def _note(self, before: Array, step: Array) -> None:
-        """Record `step` as the time of the first failure, if `before` is 0 and `bits` now isn't."""
+        """Record `step` as the time of the first failure, if a check has only now failed.
+
+        `before` is the value that `self.bits` had before the latest checks.
+        """
         known = _NO_STEP if self.step is None else self.step
         self.step = jnp.where((before == 0) & (self.bits != 0), step, known)
 
@@ -160,7 +163,7 @@ class Faults:
         return result
 
     def adopt(self, bits: Array, step: Array) -> None:
-        """Take over the bits and the step of a nested run, unless a check has already failed."""
+        """Record a nested run's failure `bits` and time `step`, unless a check failed earlier."""
         before = self.bits
         self.bits = jnp.where(before != 0, before, bits)
         self._note(before, step)
@@ -215,7 +218,7 @@ class Faults:
     def spoil(self, result: Result, inputs: Any) -> Result:
         """Return the result with NaN for its floats and their derivatives if a check failed.
 
-        The derivatives are those by the `inputs`. Call this method last.
+        That covers the derivatives with respect to all `inputs`. Call it after the last check.
         """
         if not self.messages:
             return result

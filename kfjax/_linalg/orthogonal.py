@@ -22,11 +22,11 @@ from kfjax._linalg.matrices import (
 
 
 def orthogonalize(factor: Factor, count: int) -> tuple[Factor, Factor]:
-    """Orthogonalize against the first `count` rows, by modified weighted Gram-Schmidt.
+    """Orthogonalize a factor's rows against its first `count`, by modified weighted Gram-Schmidt.
 
-    Return two factors whose matrices add up to the matrix of `factor`: a unit lower triangular
-    factor with `count` columns, and a remainder whose first `count` rows are zero. A row whose
-    variance is under the `underflow_limit` is not projected out of the others.
+    A factor (W, d) represents W diag(d) Wᵀ. Return two factors whose matrices add up to that: a
+    unit lower triangular one with `count` columns, and a remainder whose first `count` rows are
+    zero. A row whose variance is under the `underflow_limit` is not projected out of the others.
 
     An entry within rounding of the largest term that went into it counts as zero. In a column of a
     vague prior, with a weight of 10¹², its square would otherwise swamp the small variances.
@@ -49,7 +49,7 @@ def orthogonalize(factor: Factor, count: int) -> tuple[Factor, Factor]:
 
 
 def triangularize(factor: Factor, refined: bool = True) -> Factor:
-    """Return the unit lower triangular factor of the matrix that `factor` stands for.
+    """Return the LDLᵀ factorization of W diag(d) Wᵀ, where `factor` holds W and d.
 
     Args:
         refined: Whether a large factor gets a second pass, which makes its smallest pivots accurate
@@ -72,9 +72,9 @@ def triangularize(factor: Factor, refined: bool = True) -> Factor:
 def jointly(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
     """Factor the joint covariance of (x, u), where x = A u + noise and u has independent entries.
 
-    `moved` holds the square A as its columns and the variances of u as its weights. Return a unit
-    lower triangular factor (2n, n), whose rows are x and then u, for the part that x explains, and
-    a factor of the covariance of u given x.
+    `moved` holds the square A as its columns and the variances of u as its weights, and `noise` is
+    a factor of the noise covariance. Return the first n columns (2n, n) and pivots of the LDLᵀ
+    factorization of Cov((x, u)), and a factor of Cov(u | x).
     """
     both, n = joined(moved, noise), len(moved.weights)
     own = jnp.eye(n, len(both.weights), dtype=both.weights.dtype)
@@ -95,9 +95,9 @@ def jointly(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
 
 
 def downdated(factor: Factor, H: Array, R: Array, gains: Array) -> tuple[Factor, Array]:
-    """Return Andrews's factor of P − P Hᵀ S⁻¹ H P, and whether its subtraction was accurate.
+    """Return a factor of P − P Hᵀ S⁻¹ H P by Andrews's square-root update, and if it is accurate.
 
-    `factor` stands for P, S = H P Hᵀ + R, and gains = S⁻¹ H P. The result isn't triangular.
+    `factor` is a factor of P, S = H P Hᵀ + R, and gains = S⁻¹ H P. The result isn't triangular.
     """
     seen = matmul(H, factor.columns)
     whole, own = (try_cholesky(A) for A in (gram(factor._replace(columns=seen)) + R, R))

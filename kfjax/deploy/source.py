@@ -43,9 +43,9 @@ def to_c(
     """Return the filter in C99, which needs only libm, as the texts of name.h and name.c.
 
     The header declares the type `name_state`, which holds all of a filter's memory, `name_init`,
-    `name_error`, and a function for each step. A step's function takes pointers to the state, the
-    leaves of x and the leaves of y. It returns 0, or else the code of a bad value, and then leaves
-    the state unchanged.
+    `name_error`, and a function for each step(state, x) -> (state, y). That function takes pointers
+    to the state, the leaves of x and the leaves of y. It returns 0, or an error code if a value is
+    invalid, and then leaves the state unchanged.
 
     Args:
         name: A C identifier, with which all public names begin.
@@ -92,7 +92,10 @@ def _paths(tree: Tree) -> list[str]:
 
 
 def _notes(tree: Any, own: str = "") -> list[str]:
-    """Return the C header's comment for each leaf of a state, or [own] if `tree` is a leaf."""
+    """Return the C header's comment for each leaf of the state `tree`, or "" where it has none.
+
+    `own` is the comment for `tree` itself, which is used only if `tree` is a leaf.
+    """
     children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
     if jax.tree_util.all_leaves([tree]):
         return [own]

@@ -82,8 +82,8 @@ def _steady_state(faults: Faults, F: Array, Q: Array, H: Array, R: Array) -> Ste
 def _matrices(caller: str, model: Any, names: str) -> tuple[LinearModel, dict[str, Any]]:
     """Check that `model` is a `LinearModel` with each matrix whose letter is in `names`.
 
-    Return the checked model, and by letter each of those matrices, dense, with its 2 non-batch
-    axes. `caller` is the function's name for error messages.
+    Return the checked model, and a dict from each letter to (dense matrix, 2), where 2 is the
+    number of non-batch axes that `evaluate` needs. `caller` names the function in error messages.
     """
     if not isinstance(model, LinearModel):
         raise ValueError(

@@ -22,7 +22,7 @@ MOST_STATES = 2**14  # F then takes a gigabyte in float32
 class Flow(Protocol):
     """A rule that gives a component's F and Q for a step of any length.
 
-    It is static, so it compares by value.
+    It is a static field of a pytree, so equal rules must compare equal.
     """
 
     def over(self, F: Array, Q: Array, dt: Array) -> tuple[Array, Array]:
@@ -34,7 +34,7 @@ class Flow(Protocol):
 class Component:
     """A block of k states with the dynamics x ← F x + N(0, Q), which adds H x to the series.
 
-    A `matern` has no step of its own. Its F is that of ẋ = F x + noise, and its Q equals `cov`.
+    A `matern` is in continuous time: its F is that of ẋ = F x + noise, and its Q equals `cov`.
 
     Attributes:
         cov: The initial covariance of the states. Their initial mean is zero.
@@ -61,9 +61,9 @@ class Component:
 
     @property
     def _lags(self) -> tuple[int, ...] | None:
-        """The lags of the differences that make an `arima` stationary, or None for any other part.
+        """The lags of the differences that make an `arima` stationary, or None for other kinds.
 
-        They are no field, so that a component with a replaced F, Q or `cov` has none.
+        They aren't a dataclass field, so a copy with a replaced F, Q or `cov` loses them.
         """
         return vars(self).get("lags")
 

@@ -21,16 +21,16 @@ from kfjax.filters.kalman.records import Update
 
 
 def considered(states: Sequence[int], n: int) -> np.ndarray:
-    """Return the mask of those of n states that are considered."""
+    """Return a boolean mask (n,) that is true at `states`, the indices of the consider states."""
     if max(states, default=0) >= n:
         raise ValueError(f"consider holds the index {max(states)}, but there are {n} states.")
     return np.isin(np.arange(n), states)
 
 
 def put_back(prior: Belief, result: Update[Belief], mask: np.ndarray) -> Update[Belief]:
-    """Undo an update for the states in `mask`, which gives Schmidt's consider update.
+    """Undo the update `result` for the states in `mask`, which gives Schmidt's consider update.
 
-    Their shift becomes zero, and their block of the covariance that of the `prior`. Their
+    Their means don't change, and their block of the covariance becomes that of the `prior`. Their
     covariances with the other states stay updated.
     """
     rows = jnp.asarray(np.eye(len(mask))[mask], result.shift.dtype)
@@ -41,9 +41,11 @@ def put_back(prior: Belief, result: Update[Belief], mask: np.ndarray) -> Update[
 
 
 def _factor_of_difference(difference: Array, variances: Array) -> Factor:
-    """Factor a semidefinite matrix that has the rounding errors of far larger `variances`.
+    """Return a pivoted LDLᵀ factor of the semidefinite `difference` of two covariances.
 
-    The largest pivot comes first, so what is too small to divide by is negligible altogether.
+    `variances` is the diagonal of the larger covariance, and sets the scale of the rounding errors.
+    The largest pivot on that scale comes first, so once a pivot is too small to divide by, all that
+    remains is negligible.
     """
     floors = semidefinite.rounding(difference) * variances
 

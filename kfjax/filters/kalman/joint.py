@@ -24,7 +24,7 @@ Covariance = TypeVar("Covariance", bound=JointlyUpdatable)
 
 
 def update(P: Covariance, measurement: Measurement) -> tuple[Update[Covariance], Array]:
-    """Return the update of the covariance P, and whether it has kept its digits."""
+    """Return the Kalman update by all entries of z at once, and whether it is accurate."""
     H, noise, error, observed, _ = measurement
     H = jnp.where(observed[:, None], H, 0)
     error, R = observed_block(error, noise.cov(), observed)
@@ -43,6 +43,6 @@ def update(P: Covariance, measurement: Measurement) -> tuple[Update[Covariance],
 
 
 def _whitening(S: Array) -> tuple[Array, Array, Array]:
-    """Return W and d with W S Wᵀ = diag(d), and whether they have kept their digits."""
+    """Return W and d with W S Wᵀ = diag(d), and whether S is conditioned well enough for that."""
     (L, d), accurate = quick_ldl(S)
     return solve_unit_lower(L, identity(L)), d, accurate

@@ -17,7 +17,7 @@ class Measurement(NamedTuple):
     Attributes:
         error: The innovation: z minus its prediction, and 0 in a missing entry.
         observed: False for each missing entry, which no update uses.
-        magnitudes: For each state, the number to which the rounding of the mean is relative.
+        magnitudes: The scale of each entry of the mean, to which its rounding error is relative.
     """
 
     H: Array
@@ -40,8 +40,8 @@ class Entries(NamedTuple):
     """A measurement as scalar equations errors[j] = rows[j] · (x − mean) + N(0, variances[j]).
 
     Attributes:
-        measurement: The one that they were made from.
-        L: The unit lower triangle that has decorrelated them, or None if none was formed.
+        measurement: The measurement before it was decorrelated into these equations.
+        L: The unit lower triangle of R = L D Lᵀ that decorrelated it, or None if none was formed.
     """
 
     rows: Array
@@ -70,7 +70,10 @@ class Innovations(NamedTuple):
     slack: Array
 
     def carry(self, rows: Array, offsets: Array) -> Array:
-        """Return (I − K H) offsets: what the update leaves of offsets of the predicted mean."""
+        """Return (I − K H) offsets: how changes of the predicted mean change the updated mean.
+
+        `offsets` (n, k) has a change in each column. `rows` is the decorrelated H of this update.
+        """
 
         def take_entry(offsets: Array, j: Array) -> tuple[Array, None]:
             return offsets - self.gain[j][:, None] * matmul(rows[j], offsets), None
@@ -101,7 +104,7 @@ class Update(NamedTuple, Generic[Posterior]):
 
     Attributes:
         shift: The change of the mean: the Kalman gain times the innovation.
-        posterior: The updated covariance, or whatever else held the uncertainty.
+        posterior: The updated uncertainty, of the prior's type, such as a covariance or a `Belief`.
         score: How well z agreed with its prediction: the NIS, the log-likelihood and the number of
             entries used.
         innovations: The gain, error and variance of each scalar entry of z, or None if not kept.

@@ -25,8 +25,8 @@ from kfjax._linalg import (
 def predict_jointly(P: Factor, F: Matrix, Q: Array) -> tuple[Factor, Factor]:
     """Factor the joint covariance of the next state F x + N(0, Q) and the coordinates u of x = L u.
 
-    P holds L and the variances of the independent u. Return the triangular factor (2n, n) of the
-    part of (next state, u) that the next state explains, and a factor of Cov(u | next state).
+    P holds L and the variances of the independent u. Return the first n columns (2n, n) and pivots
+    of the LDLᵀ factorization of Cov((next state, u)), and a factor of Cov(u | next state).
     """
     moved = Factor(matmul(F, P.columns), P.weights)
     return jointly(moved, semidefinite.exact_factor(from_inside(Q)))

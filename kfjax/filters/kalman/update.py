@@ -28,17 +28,20 @@ Covariance = TypeVar("Covariance", bound=Any)  # It has what `forms.form.Updatab
 
 
 def update(belief: Belief, measurement: Measurement) -> Update[Belief]:
-    """Return the shift of the mean, the updated belief, and the score of the measurement."""
+    """Return the Kalman update of `belief`: the covariance and any diffuse part of the state.
+
+    The result holds the change of the mean, the new belief, and the NIS and log-likelihood of z.
+    """
     variances = belief.covariance.variances()
     variances = variances if belief.diffuse is None else jnp.full_like(variances, jnp.inf)
     return collapse_if_many(_update_belief, belief, variances, measurement)
 
 
 def _update_belief(belief: Belief, entries: Entries, careful: bool) -> Update[Belief]:
-    """Update the covariance, and then what is known of any diffuse states.
+    """Return the Kalman update of the covariance, and then of the diffuse part if there is one.
 
-    `careful` rules out the faster ways: the entries are then taken one by one, and an `Adaptive`
-    covariance is updated on its factors.
+    `careful` rules out the faster ways: the scalar `entries` of z are then processed one by one,
+    and an `Adaptive` covariance is updated on its factors.
     """
     P = belief.covariance
     covariance: Form
@@ -63,11 +66,12 @@ def _update_belief(belief: Belief, entries: Entries, careful: bool) -> Update[Be
 def _through_diffuse_gain(
     belief: Belief, entries: Entries, each: Innovations
 ) -> tuple[Array, Array]:
-    """Return the first-order changes of the shift and of P that a skipped entry still causes.
+    """Return the first-order changes of the mean and of P from a scalar z that P's update skipped.
 
-    An entry whose only variance comes from diffuse states has no gain of its own. Its covariance
+    If the innovation variance of z = hᵀx comes from diffuse states alone, z has no ordinary gain:
     c = P h is zero, but has a derivative. With the gain g of the diffuse part and the whole
-    innovation e of variance s, the shift then changes by c e / s, and P by −(g cᵀ + c gᵀ).
+    innovation e of variance s, the mean then changes by c e / s, and P by −(g cᵀ + c gᵀ). Both
+    changes are zero in any other case. `each` is the record of P's update.
     """
     zeros = jnp.zeros_like(entries.rows[0])
 
@@ -87,9 +91,9 @@ def _through_diffuse_gain(
 
 
 def update_covariance(P: Covariance, entries: Entries, jointly: bool) -> Update[Covariance]:
-    """Update P with the entries, one by one or, if `jointly`, all at once by matrix products.
+    """Return the Kalman update of P by the scalar `entries` of z, sequentially or `jointly`.
 
-    A joint update that would lose digits falls back to taking them one by one.
+    A joint update uses matrix products, and falls back to the sequential one if it is inaccurate.
     """
     if not jointly:
         return sequential.update(P, entries)
@@ -98,9 +102,10 @@ def update_covariance(P: Covariance, entries: Entries, jointly: bool) -> Update[
 
 
 def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[Adaptive]:
-    """Update P as a plain matrix if it is stored as one and keeps its digits, else on factors.
+    """Return the Kalman update of a covariance that is stored as a matrix or as LDLᵀ factors.
 
-    `careful` skips the attempt on the matrix, and always updates the factors.
+    The factors are updated, unless P is stored as a matrix, the update of that matrix is accurate,
+    and `careful` is false.
     """
     counted, accurate = P.before_update(
         entries.rows, entries.variances, entries.measurement.observed
@@ -124,13 +129,13 @@ def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[A
 
 
 def is_large(entries: Entries) -> bool:
-    """Whether z has several entries and H is large enough that taking all at once is faster."""
+    """Return whether H is so large that a joint update is faster than one for each entry of z."""
     m, n = entries.rows.shape
     return m > 1 and max(m, n) > sizes.ELEMENTWISE
 
 
 def is_collapsed(m: int, n: int) -> bool:
-    """Whether m entries of z are so many for n states that least squares first reduce them to n."""
+    """Return whether to reduce m entries of z to n by least squares before updating n states."""
     return m > sizes.ELEMENTWISE and 2 * m > 3 * n
 
 

@@ -52,8 +52,8 @@ class GaussianState(State):
     """The state of a Gaussian filter.
 
     Attributes:
-        remainder: The low-order part of the mean, which `mean` is too coarse to hold. It is None
-            if the method has a space.
+        remainder: The rounding error of `mean`: their sum is the mean in higher precision. It is
+            None if the method has the option `space` set.
         belief: The covariance of the deviation from the mean, and any diffuse part.
     """
 
@@ -94,7 +94,8 @@ class GaussianState(State):
     def _absorbing(self) -> "GaussianState":
         """Return the state with the estimate of any diffuse states folded into mean and covariance.
 
-        Nothing changes unless the run allows it, z has determined them all, and no digits are lost.
+        Nothing changes unless the measurements have determined them all and the new covariance is
+        well conditioned. A diffuse part whose `absorbed` is None is never folded in.
         """
         if self.belief.diffuse is None or self.belief.diffuse.absorbed is None:
             return self
@@ -118,7 +119,7 @@ class GaussianState(State):
 
 
 class Motion(NamedTuple):
-    """The record of a prediction: the next mean, and F and Q for the deviations from the means."""
+    """The predicted mean of a step, and the linearized dynamics F and Q that a smoother needs."""
 
     mean: Mean
     F: Matrix
@@ -184,9 +185,10 @@ class GaussianMethod(Method):
         z: Array,
         remainder: Array | None = None,
     ) -> tuple[GaussianState, Innovation, Measurement, Update[Belief]]:
-        """Return the updated state, the innovation, the measurement as used, and the update.
+        """Update the state with z, and return (new state, innovation, measurement, Kalman update).
 
-        `remainder` is what rounding has taken from z, if that is known.
+        The measurement is the linearized one, after any outlier rule has been applied to it.
+        `remainder` is the exact z minus the rounded z, if that is known.
         """
         entry_checks = equations.entry_checks(faults, model, z, remainder)
         measurement = self._observe(entry_checks, state, model, z)
@@ -225,7 +227,10 @@ class GaussianMethod(Method):
         return verdict._replace(update=result)
 
     def _into_bounds(self, faults: Faults, mean: Mean, belief: Belief, fixed: np.ndarray) -> Array:
-        """Return the shift that takes the mean into the box, and leaves the `fixed` states."""
+        """Return the change of the mean that projects it into `self.bounds`, in the metric of P⁻¹.
+
+        The change is zero in the mask `fixed`, which marks the consider states.
+        """
         lower, upper = self.bounds.sides(mean.value)
         bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
         none = jnp.zeros_like(mean.value)
@@ -243,7 +248,7 @@ class GaussianMethod(Method):
         return jnp.where(fixed, 0, shift)
 
     def _moved(self, mean: Mean, shift: Array, belief: Belief) -> tuple[Mean, Belief]:
-        """Add `shift` to the mean. In a curved space, also transport the belief to the new mean."""
+        """Return the mean moved by `shift`, and the covariance in the local coordinates there."""
         if self._space is None:
             return mean.plus(shift), belief
         for start, J in self._space._turns(mean.value, shift):
@@ -251,7 +256,7 @@ class GaussianMethod(Method):
         return Mean(self._space._add(mean.value, shift), mean.remainder), belief
 
     def _linearize(self, faults: Checks, equation: Equation, state: GaussianState) -> Affine:
-        """Return the equation linearized at the state. This base version needs a linear one."""
+        """Return the equation linearized at the state. Subclasses add nonlinear equations."""
         assert equation.matrix is not None
         noise, value = equation.noise(faults, state.mean), equation.function(state.mean)
         return Affine(value, equation.matrix, Noise(noise), jnp.zeros_like(value))
@@ -286,9 +291,10 @@ class GaussianMethod(Method):
         return entry_checks.predicted(equation.moved(faults, value, bias + offset, S + noise.cov()))
 
     def _blend(self, states: Sequence[GaussianState], weights: Array, model: Any) -> GaussianState:
-        """Return the state with the mean and covariance of a mixture of states.
+        """Return the state with the mean and covariance of the mixture of `states` with `weights`.
 
-        Offsets from the heaviest mean keep their digits, and average angles correctly.
+        The means are averaged as offsets from the one of largest weight, which limits rounding
+        errors and is right for angles.
         """
         if states[0].belief.diffuse is not None:
             raise ValueError("update_mixture doesn't work with a diffuse start.")
@@ -325,9 +331,9 @@ class GaussianMethod(Method):
 
 
 def _missed(state: GaussianState, equation: Equation, affine: Affine) -> Array:
-    """Return what must be added to the rounded prediction of z to make it accurate.
+    """Return the rounding correction to add to `affine.value`, the prediction of z.
 
-    That is H times the mean's low-order part, and for a linear model the rounding error of H x.
+    That is H times the mean's rounding error, plus the rounding error of H x for a linear model.
     """
     if equation.matrix is None:
         return matmul(affine.jacobian, state.remainder)
@@ -338,11 +344,11 @@ def _missed(state: GaussianState, equation: Equation, affine: Affine) -> Array:
 def _refuse_blurred(
     faults: Faults, seen: Array, measurement: Measurement, model: Model, z: Array, split: bool
 ) -> None:
-    """Note a bad value if the spacing of floats near z is too coarse for the sensor's noise.
+    """Record a failed check if the floats near z are too far apart for the innovation variance.
 
     Args:
-        seen: What the states' variances add to those of z, without their correlations.
-        split: Whether z came with its rounding remainder. An entry of a linear model that measures
+        seen: The diagonal of H P Hᵀ, computed from the diagonal of P alone.
+        split: Whether the rounding error of z is known. An entry of a linear model that measures
             one state directly, without an offset, then has an accurate innovation and is exempt.
     """
     H, linear = measurement.H, isinstance(model, LinearModel)

@@ -7,11 +7,13 @@ from kfjax._calls.tables import Columns
 
 
 class Origin(NamedTuple):
-    """What a state remembers of how it was made. It is static, and the steps leave it as it is.
+    """The filter method and the table columns that a state was made with, for later calls to use.
+
+    It is a static field of the state, which predictions and updates leave as it is.
 
     Attributes:
-        method: The method to forecast with, if the state's type doesn't tell. A method that holds
-            objects of the user's own is only named, so that the state can always be pickled.
+        method: The method for `forecast`, or None if the state's type implies it. One that holds
+            a user's objects is stored as its class name, so that the state can always be pickled.
         z: The columns of the last table of measurements.
         inputs: The columns of the last tables of inputs.
     """

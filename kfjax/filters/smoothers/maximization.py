@@ -29,12 +29,13 @@ def maximize(
 ) -> tuple[Any, ...]:
     """Take EM's M-step for y = A x + offset + noise: return the new A, noise covariance and offset.
 
-    Tracks that share a parameter are pooled for it.
+    The residual is y − A x − offset at the old values. Tracks (the series of a batch) that share a
+    parameter are pooled for it.
 
     Args:
         S: Each track's sum over time of E[w wᵀ], for w = (residual, x − centre, 1).
-        centres: Each track's centre. S is first moved to x itself, or to the tracks' mean centre if
-            one regression finds both A and the offset.
+        centres: The point subtracted from each track's x to limit rounding errors. S is first
+            recentred at zero, or at the mean centre if one regression finds both A and the offset.
         learn: Whether to fit A, the noise and the offset. The others are returned as they are.
     """
     joint = learn[0] and learn[2] and offset.shape[:-1] == A.shape[:-2]
@@ -54,8 +55,8 @@ def maximize(
 def _maximize(A: Any, noise: Any, offset: Any, S: Array, learn: Sequence[bool]) -> tuple[Any, ...]:
     """Return the A, noise covariance and offset of y = A x + offset + noise after EM's M-step.
 
-    S is the sum over time of E[w wᵀ] for w = (residual, x, 1). `learn` says which of the three
-    are fitted.
+    S is the sum over time of E[w wᵀ] for w = (y − A x − offset, x, 1). `learn` says which of the
+    three are fitted.
     """
     if isinstance(noise, Diagonal):  # Treat the rows as a batch of scalar equations.
         each = (
@@ -74,9 +75,9 @@ def _maximize(A: Any, noise: Any, offset: Any, S: Array, learn: Sequence[bool]) 
 
 
 def _one_by_one(learn: Sequence[bool], A: Array, noise: Array, offset: Any, S: Array) -> Any:
-    """Return the A, noise and offset of an M-step, each fitted given the new values before it.
+    """Return EM's new A, noise covariance and offset for y = A x + offset + noise, fitted in turn.
 
-    `learn` says which of them are fitted, and S is Σ E[w wᵀ] for w = (residual, x, 1). If A and the
+    `learn` says which are fitted, and S is Σ E[w wᵀ] for w = (y − A x − offset, x, 1). If A and the
     offset are both fitted and have the same batch shape, one regression finds both.
     """
     p, offsets = noise.shape[-1], () if offset is None else offset.shape[:-1]
@@ -99,7 +100,8 @@ def _one_by_one(learn: Sequence[bool], A: Array, noise: Array, offset: Any, S: A
 def _regress(cross: Array, squares: Array, noise: Array, batch: tuple[int, ...]) -> Array:
     """Solve the normal equations C · squares = cross for coefficients C of batch shape `batch`.
 
-    The batch elements that share an entry of C are pooled.
+    The batch elements that share C are pooled. If each has its own covariance `noise`, they are
+    weighted by its inverse, as in generalized least squares.
     """
     if np.prod(np.broadcast_shapes(noise.shape[:-2], batch)) == np.prod(batch):
         return _each(_divide, _pooled(cross, batch), _pooled(squares, batch))
@@ -113,10 +115,10 @@ def _regress(cross: Array, squares: Array, noise: Array, batch: tuple[int, ...])
 
 
 def _weighted(cross: Array, squares: Array, noise: Array, free: Array) -> tuple[Array, Array]:
-    """Return the right side and matrix of one element's normal equations, weighted by noise⁻¹.
+    """Return the right side and matrix of the equations C · squares = cross, weighted by noise⁻¹.
 
-    The coefficients are flattened. A row that isn't `free` has zero noise in some batch element, so
-    it must not change, and gets zero weight.
+    The unknown C is flattened. A row of C that isn't `free` has zero noise in some batch element,
+    so it must not change, and gets zero weight.
     """
     W = jnp.where(free, _divide(identity(noise), jnp.where(jnp.isfinite(noise), noise, 0)), 0)
     return matmul(W, cross).reshape(1, -1), jnp.kron(jnp.where(free.T, W, 0), squares)
@@ -129,9 +131,10 @@ def _divide(B: Array, P: Array) -> Array:
 
 
 def _changed(S: Array, change: Array) -> Array:
-    """Return the statistic S after the coefficients of the first regressors grow by `change`.
+    """Return S = Σ E[w wᵀ], for w = (residual, regressors), after the coefficients gain `change`.
 
-    The residuals become residual − change · regressors. Using a factor keeps S semidefinite.
+    The residuals become residual − change · regressors, where `change` may cover only the first
+    regressors. Working on a factor keeps S semidefinite.
     """
     (L, d), p = semidefinite.factor(S), len(change)
     return gram(Factor(jnp.vstack([L[:p] - matmul(change, L[p:][: change.shape[1]]), L[p:]]), d))

@@ -35,10 +35,11 @@ from kfjax.filters.smoothers import rts
 
 
 def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smoothed:
-    """Filter and smooth a track by associative scans.
+    """Return the last state, log-likelihood and smoothed results of a track, by associative scans.
 
-    With the form "auto", it falls back to the sequential smoother if the scans lose digits or fail.
-    `outputs(track, step)` gives each step's filter results. `lag_one` adds Cov(x[k + 1], x[k]).
+    With the option form="auto", the sequential smoother takes over if the scans are inaccurate or
+    fail. `outputs(track, step)` gives each step's filter results. `lag_one` adds the covariances
+    Cov(x[k + 1], x[k]).
     """
 
     def in_parallel(faults: Faults) -> tuple[Smoothed, Array]:

@@ -36,7 +36,7 @@ from kfjax.filters.kalman.forms.form import Form, summarize
 
 @dataclass(frozen=True)
 class Factored(Form):
-    """The base of the forms that store a triangular factor of P. A subclass says how.
+    """The base class for a covariance P that is stored as a triangular factor.
 
     Attributes:
         unseen: An n×n term of P whose value is always zero. Its derivative is the part of P's
@@ -48,14 +48,14 @@ class Factored(Form):
     @classmethod
     @abc.abstractmethod
     def storing(cls, factor: Factor, unseen: Array) -> Self:
-        """Return the form that holds a lower triangular factor of P, and the zero term `unseen`."""
+        """Return an instance for P = L diag(d) Lᵀ + `unseen`, where `factor` holds L and d."""
 
     @abc.abstractmethod
     def stored(self) -> Factor:
         """Return the factor as it is stored: columns L and weights d with P = L diag(d) Lᵀ."""
 
     def triangle(self) -> Factor:
-        """Return the stored factor with a unit diagonal."""
+        """Return L and d with P = L diag(d) Lᵀ, scaled so that L is unit lower triangular."""
         return self.stored()
 
     @classmethod
@@ -120,9 +120,9 @@ class Factored(Form):
     def _after_step(
         self, new: Factor, missed: Callable[..., Array], old: object, *args: object
     ) -> Self:
-        """Return the form that holds `new`, the factor of P after a step.
+        """Return an instance that stores `new`, the factor of P after a prediction, update or mix.
 
-        Its zero term `unseen` takes the derivative of `missed(old, stored factor, *args)`, which is
+        Its `unseen` is zero, with the derivative of `missed(old, new as stored, *args)`. That is
         the part of P's derivative that the factor can't express.
         """
         stepped = self.storing(new, self.unseen)
@@ -163,10 +163,11 @@ class UD(Factored):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SquareRoot(Factored):
-    """P = C Cᵀ, with C the lower Cholesky factor.
+    """A covariance stored as its lower Cholesky factor C, so that P = C Cᵀ.
 
-    With unit weights, Thornton's step is a plain orthogonal triangularization, and Bierman's is the
-    closed form of the Givens rotations that triangularize [[√r, hᵀC], [0, C]] (Carlson).
+    It runs the U-D algorithms with D = I. Thornton's prediction is then a plain orthogonal
+    triangularization, and Bierman's update is the closed form of the Givens rotations that
+    triangularize [[√r, hᵀC], [0, C]] (Carlson).
     """
 
     C: Array
@@ -185,11 +186,11 @@ class SquareRoot(Factored):
 
 
 def _ends_of_step(old: Factored, new: Factor) -> tuple[Array, Array, Array]:
-    """Return whether the new factor is singular, and two matrices for before and after a step.
+    """Return (singular, before, after), to find the derivative of P that the factor `new` misses.
 
-    The step applied to the first, minus the second, has the derivative that the new factor misses.
-    A singular factor may miss any part, so they are then all of the old and the new P. A regular
-    one misses nothing of its own part and keeps more digits, so they are then `old.unseen` and 0.
+    `new` comes from `old` by a filter step, and the missed derivative is that of
+    step(before) − after. A singular `new` may miss any part, so the two matrices are then the whole
+    old and new P. Otherwise they are `old.unseen` and 0, which is more accurate.
     """
     singular = (new.weights * diagonal(new.columns) ** 2 == 0).any()
     before, after = (jnp.where(singular, gram(x), 0) for x in (old.stored(), new))
@@ -197,13 +198,13 @@ def _ends_of_step(old: Factored, new: Factor) -> tuple[Array, Array, Array]:
 
 
 def _split_at_zero_variances(P: Array) -> tuple[Array, Array]:
-    """Return the entries of P between states that have a variance, and the other entries."""
+    """Return P with the rows and columns of its zero variances zeroed, and the rest of P."""
     zero = diagonal(P) == 0
     return jnp.where(zero | zero[:, None], 0, P), jnp.where(zero | zero[:, None], P, 0)
 
 
 def _change_of_factor(factor: Factor, dP: Array) -> Factor:
-    """Return what adding dP does to L and d, to first order."""
+    """Return the first-order changes of L and d when dP is added to P = L diag(d) Lᵀ."""
     L, d = factor
     M = solve_unit_lower(L, solve_unit_lower(L, dP).T)
     return Factor(matmul(L, ratio(jnp.tril(M, -1), d)), diagonal(M))
