@@ -88,9 +88,9 @@ def fit_em(
     each element, give the field batch axes. A zero variance stays zero, and a `Diagonal` stays
     diagonal. `.value` is the sum of the log-likelihoods over the batch.
 
-    EM can't move an equation that has no noise. Learning its matrix or its offset is therefore a
-    bad value. An equation that only copies a state, as that of a lag does, counts as the model's
-    structure and stays as it is, but for an offset that z would show.
+    EM can't change the matrix or offset of an equation that has no noise, so asking to learn them
+    raises, or gives NaN under `jit`. A noiseless row that only copies a state, as for a lag, is
+    allowed and stays as it is, unless an offset to be learnt in that row would show in z.
 
     Args:
         model: The model to start from.
@@ -248,7 +248,10 @@ class _Climb(NamedTuple):
     def _look(
         self, initial: Any, z: Array, remainders: Any, model: LinearModel
     ) -> tuple[Expectations, _Point]:
-        """Return the E-step's statistics, and `model` with its smoothed states and checks."""
+        """Run the E-step for `model`. Return its statistics, and a `_Point` for the model.
+
+        The point holds the model, any smoothed states, and the E-step's validation results.
+        """
         task = expect_and_smooth if self.smooth else expect
         context: Any = collecting() if self.plain else contextlib.nullcontext([])
         with context as faults:
@@ -268,7 +271,10 @@ class _Climb(NamedTuple):
 
 
 def _judge(max_steps: int, search: _Search, value: Array, tol: Any) -> _Search:
-    """Return the progress of the search after another model, whose log-likelihood is `value`."""
+    """Return `search` advanced by one EM iteration, whose model has the log-likelihood `value`.
+
+    The result tells whether that model is the best so far, and whether to go on.
+    """
     steps = search.steps + 1
     idle = value - search.value <= (epsilon(value) if tol is None else tol) * abs(value)
     quiet = jnp.where(idle, search.quiet + 1, 0)

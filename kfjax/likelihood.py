@@ -80,8 +80,8 @@ def poisson_logpmf(
 ) -> Float[Array, "*batch"]:
     """Return the log-probability (...) of a Poisson count, given the logarithm of its rate.
 
-    It is z s − eˢ − log z!, arranged so that it keeps its digits for counts of millions, where
-    those three terms cancel. It serves as the `log_density` of `laplace`.
+    For the count z and log-rate s it is z s − eˢ − log z!, arranged to stay accurate for counts of
+    millions, where those three terms cancel. It serves as the `log_density` of `laplace`.
 
     Example:
         >>> round(float(jnp.exp(poisson_logpmf(2, 0.0))), 4)
@@ -149,9 +149,10 @@ def observed_block(error: Array, cov: Diagonal, observed: Array) -> tuple[Array,
 
 
 def observed_block(error: Array, cov: Any, observed: Array) -> tuple[Array, Any]:
-    """Mask the missing entries, so that they add nothing to the distance or to log det cov.
+    """Return `error` and `cov` masked so that missing entries add nothing to a Gaussian's terms.
 
-    Their errors become 0, and their rows and columns of `cov` become those of the identity.
+    Their errors become 0, and their rows and columns of `cov` become those of the identity. They
+    then affect neither errorᵀ cov⁻¹ error nor log det cov.
     """
     error = jnp.where(observed, error, 0)
     if isinstance(cov, Diagonal):
@@ -187,7 +188,10 @@ def _student_t(faults: Faults, error: Array, scale: Array | Diagonal, dof: Array
 
 
 def t_tail(distance: Array, dof: Array | float, n: Array | int) -> Array:
-    """Return the term of the t log-density that replaces the squared Mahalanobis `distance`."""
+    """Return (dof + n) log(1 + distance / dof), for a squared Mahalanobis `distance`.
+
+    In the n-dimensional t log-density, this term takes the place of the Gaussian's `distance`.
+    """
     return (dof + n) * jnp.log1p(distance / dof)
 
 

@@ -43,8 +43,8 @@ class FitResult:
     """What `fit` or `fit_em` found.
 
     Attributes:
-        params: The best finite point, shaped as the start. With a key, the average of the last
-            half of the iterates.
+        params: The best finite point, shaped as the start. If `fit` was given a key, the average
+            of the last half of the iterates.
         value: The objective there.
         converged: Whether the search stalled at a point that no coordinate search improves. With a
             key, whether the mean gradient over the averaged iterates is zero to within its noise.
@@ -170,8 +170,8 @@ def standard_errors(objective: Callable[..., Any], params: Any, *, args: Sequenc
     """Return the standard errors of `params` that maximize a log-likelihood, shaped as `params`.
 
     They are the square roots of the diagonal of the inverse negative Hessian. If that matrix isn't
-    positive definite, `params` is not an isolated maximum, and counts as a bad value. An objective
-    that runs a particle filter is refused, because its Hessian is too noisy.
+    positive definite, `params` is not an isolated maximum, and the call raises, or gives NaN under
+    `jit`. An objective that runs a particle filter is refused, because its Hessian is too noisy.
 
     Example:
         >>> float(standard_errors(lambda p: -((p / 4) ** 2) / 2, 0.0))

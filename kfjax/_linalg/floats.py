@@ -94,7 +94,7 @@ def epsilon(like: Array) -> float:
 
 
 def underflow_limit(like: Array) -> float:
-    """Return the size below which a sum of products loses digits to underflow."""
+    """Return the size below which a sum of products loses digits to underflow in `like`'s dtype."""
     return float(jnp.finfo(like.dtype).tiny) / epsilon(like)
 
 

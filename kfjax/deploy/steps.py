@@ -18,7 +18,7 @@ from kfjax.deploy.trees import Tree, as_example, stored
 
 
 class Step(NamedTuple):
-    """A traced step: its program, and the structures of its x and y.
+    """A traced step (state, x) → (state, y): its program, and the structures of x and y.
 
     The program takes the leaves of the state and of x. It returns the leaves of the next state and
     of y, followed by the fields of a `Failure` in reverse order: step, batch index, error code.
@@ -54,7 +54,10 @@ class _Trace(NamedTuple):
 
 
 def trace(state: Any, steps: Mapping[str, Any]) -> Filter:
-    """Trace each (step, example_x) in `steps`, and check that it keeps the state's types."""
+    """Return the `Filter` traced from an initial state and named pairs (step, example_x).
+
+    Each step maps (state, x) to (state, y), and must keep the state's structure, shapes and types.
+    """
     if not is_plain():
         raise ValueError("A live filter can't be made under jit or another transformation.")
     if not steps:
@@ -106,7 +109,8 @@ def _trace(name: str, state: Any, pair: Any) -> _Trace:
 def _promoted(state: Any, following: list[Tree]) -> Any:
     """Return the state with its weakly typed leaves promoted to the types that the steps return.
 
-    `lax.scan` treats a Python number in its carry in the same way. Return None if no leaf changes.
+    `following` describes the state that each step returns. `lax.scan` treats a Python number in its
+    carry in the same way. Return None if no leaf changes.
     """
     old, structure = jax.tree.flatten(state)
     new = [

@@ -62,8 +62,9 @@ def forecast(
         model: As for `run_filter`.
         state: A result's `.state`, or a `Gaussian` of the present state.
         inputs: For a model function: the inputs of the future steps, with the axes (..., steps).
-        method: By default that of the run that made the state. Give it if it held a space of your
-            own. A `Particle` with a `log_density` is refused, since a density can't be drawn from.
+        method: The filter method, by default the one that made the state. It is required if that
+            one had a user-defined space, which a state doesn't store. A `Particle` with a
+            `log_density` is refused, since a density can't be drawn from.
         key: For `Particle` and `Ensemble`, if `state` is a `Gaussian`.
 
     Example:

@@ -59,9 +59,10 @@ def simulate(
     space: Any = None,
     probabilities: Float[ArrayLike, "*batch K"] | None = None,
 ) -> Simulation:
-    """Draw independent tracks of `steps` steps, timed as `run_filter` expects them.
+    """Draw independent tracks of true states and their measurements, each of `steps` steps.
 
-    Each track starts at a draw from `initial`. In each step its state moves and is then measured.
+    Each track starts at a draw from `initial`. In each step its state moves and is then measured,
+    as `run_filter` expects by default.
     The batch is `batch_shape` broadcast with the batch axes of `model` and `initial`. The leaves of
     `inputs` begin with those axes and then a time axis. `space` is as for `Extended`, and
     `probabilities` as for `IMM`.
@@ -154,9 +155,11 @@ def _simulate(
     m: int,
     q: int,
 ) -> Simulation:
-    """Simulate one track from the normal draws `first` and `noise`, and the `uniforms`.
+    """Simulate one track, with m entries in z, from random numbers that are already drawn.
 
-    In each row of `noise`, the first q numbers drive the dynamics and the rest the measurement.
+    The standard normal `first` gives the initial state. In each step's row of the standard normal
+    `noise`, the first q numbers drive the dynamics and the rest the measurement. `uniforms` pick
+    the modes of a `SwitchingModel`, the first of them by `probabilities`.
     """
     schedule = Schedule(model, function, inputs)
 
@@ -188,7 +191,10 @@ def _simulate(
 
 
 def _pick(probabilities: Array, uniforms: Array) -> Array:
-    """Return the index that the uniform draw `uniforms` selects, never one of probability zero."""
+    """Return an index drawn from `probabilities`, by inverting their CDF at the scalar `uniforms`.
+
+    An index of probability zero is never returned.
+    """
     starts = jnp.cumsum(probabilities) - probabilities
     index = jnp.arange(len(starts), dtype=jnp.int32)
     return jnp.where((starts <= uniforms) & (probabilities > 0), index, 0).max()

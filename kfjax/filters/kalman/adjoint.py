@@ -32,18 +32,21 @@ class Parameters(NamedTuple):
 
 
 class Adjoint(NamedTuple):
-    """The derivatives of the later log-likelihood by an estimate."""
+    """The gradient of ℓ, the log-likelihood of the later measurements, by an estimate (x, P).
+
+    It is held as the disturbance smoother's r and N: ∂ℓ/∂x = r, and ∂ℓ/∂P = (r rᵀ − N) / 2.
+    """
 
     r: Array
     N: Array
 
     def by_estimate(self) -> Gaussian:
-        """Return the gradient by the estimate's mean and covariance."""
+        """Return ∂ℓ/∂x = r and ∂ℓ/∂P = (r rᵀ − N) / 2 as the two fields of a `Gaussian`."""
         return Gaussian(self.r, mirror(jnp.outer(self.r, self.r) - self.N) / 2)
 
 
 class Gains(NamedTuple):
-    """What an update has stored of each entry of z, given the entries before it.
+    """The gains of a sequential update, which takes each entry of z given those before it.
 
     Attributes:
         gain: Shape (m, n): in each row, the Kalman gain for one entry's innovation.
@@ -58,9 +61,11 @@ class Gains(NamedTuple):
 def through_update(
     after: Adjoint, filtered: Gaussian, H: Array, noise: Noise, gains: Gains, errors: Array
 ) -> tuple[Adjoint, Parameters]:
-    """Return the adjoint of the predicted estimate, and the update's gradient by H, R and offset.
+    """Backpropagate the log-likelihood's gradient through one measurement update.
 
-    `errors` are the entries' innovations. The gradient by z is minus that by the offset.
+    `after` is the adjoint of the `filtered` estimate, and `errors` are the sequential innovations
+    of the entries of z. Return the adjoint of the predicted estimate, and this update's gradient by
+    H, R and the offset. The gradient by z is minus that by the offset.
     """
     (r, N), (K, precision, observed), (x, P) = after, gains, filtered
     # W takes errors of z to those independent innovations, and G = W H takes errors of the state.
@@ -84,7 +89,11 @@ def through_update(
 
 
 def through_prediction(after: Adjoint, before: Gaussian, F: Matrix) -> tuple[Adjoint, Parameters]:
-    """Return the adjoint of the estimate `before`, and the gradient by F, Q and the offset."""
+    """Backpropagate the log-likelihood's gradient through one prediction.
+
+    `after` is the adjoint of the predicted estimate. Return the adjoint of the estimate `before`
+    the prediction, and this prediction's gradient by F, Q and the offset.
+    """
     (r, N), (x, P) = after, before
     earlier = Adjoint(matmul(F.T, r), sandwich(F.T, N))
     smoothed = x + matmul(P, earlier.r)

@@ -228,9 +228,10 @@ class Method(abc.ABC):
         size: int = 0,
         functions: bool = False,
     ) -> Any:
-        """Evaluate `member(faults, state, *more)` for each batch element of the state.
+        """Return `member(faults, state, *more.values(), method)` for each batch element of `state`.
 
-        The state keeps its batch shape and its precision, as a scan's carry must.
+        The state keeps its batch shape and its precision, as a scan's carry must. `size` is the
+        length of any z, and `functions` tells whether the arguments hold users' functions.
         """
         operands = {"state": self._own(state)._operand()}
         operands |= {name: x._replace(cast=False) for name, x in more.items()}
@@ -277,14 +278,20 @@ class Method(abc.ABC):
         return Remainders(self._remainder_of_mean(initial), self._remainder_of_z(z, model))
 
     def _remainder_of_z(self, z: Any, model: Any) -> np.ndarray | None:
-        """Return what float32 would round away of z, if that matters and this method can use it."""
+        """Return z − float32(z), the part of a more precise z that rounding would lose.
+
+        Return None if that is negligible beside the model's R, or if this method can't use it.
+        """
         if not self._TAKES_REMAINDER:
             return None
         modes = model._modes if isinstance(model, AnyModel) else [None]
         return precision.remainder("z", z, getattr(modes[0], "R", None))
 
     def _remainder_of_mean(self, initial: Any) -> np.ndarray | None:
-        """Return what float32 would round away of the initial mean, as `_remainder_of_z` does."""
+        """Return mean − float32(mean) for an initial Gaussian, the part that rounding would lose.
+
+        Return None if that is negligible beside its covariance, or if this method can't use it.
+        """
         if not (self._TAKES_REMAINDER and isinstance(initial, tuple) and len(initial) == 2):
             return None
         return precision.remainder("initial.mean", *initial)
@@ -305,7 +312,7 @@ class Method(abc.ABC):
         return None
 
     def _program_size(self, rows: int) -> int | None:
-        """Return the matrix size to compile this method's steps for, given their most `rows`.
+        """Return the matrix size to compile a step for, given the `rows` of its largest matrix.
 
         By default that is `rows`. A subclass may return None, to leave the compilation to XLA.
         """
@@ -317,14 +324,14 @@ class Method(abc.ABC):
     # A subclass may extend the next three methods, and must implement the abstract ones.
 
     def _initial(self, initial: Any) -> tuple[Operand, int]:
-        """Return the checked operand for `initial`, and the length of its state vector."""
+        """Return `initial` as a shape-checked `Operand`, and the length of its state vector."""
         if isinstance(initial, State):
             return self._own(initial)._operand(), initial._shape[-1]
         operand = gaussian_operand("initial", initial, self._space)
         return operand, operand.value.mean.shape[-1]
 
     def _suited(self, model: AnyModel | None) -> "Method":
-        """Return the method as a static argument for `model`, or raise if the two don't fit.
+        """Return the method for use as a static argument, or raise if it can't filter `model`.
 
         The result holds no arrays. Those travel in the operand from `_initial`.
         """
@@ -363,7 +370,7 @@ class Method(abc.ABC):
 
 
 def remainder_operand(remainder: Any) -> Operand:
-    """Wrap a vector's rounding remainder, or None, as an operand with one axis of its own."""
+    """Return a vector's float32 rounding error, or None, as an `Operand` of shape (..., n)."""
     return Operand(None if remainder is None else jnp.atleast_1d(remainder), 1)
 
 
@@ -392,7 +399,10 @@ def _predict(faults: Faults, state: State, model: AnyModel, method: Method) -> S
 def _update(
     faults: Faults, state: Any, model: AnyModel, z: tuple[Array, Array | None], method: Method
 ) -> tuple[State, Innovation]:
-    """Update one batch element. `z` is the pair of the measurement and its remainder or None."""
+    """Return the updated state and the innovation of one batch element.
+
+    `z` is a pair: the measurement, and what rounding it to float32 has lost, or None.
+    """
     given = (_in_precision(state, part) for part in z if part is not None)
     state, innovation, *_ = method._update(faults, state, model, *given)
     return state, innovation
@@ -415,7 +425,11 @@ def _reset(faults: Faults, state: State, initial: Any, where: Array, method: Met
 def _update_mixture(
     faults: Faults, state: State, model: AnyModel, z: Any, weights: Array, method: Method
 ) -> State:
-    """Blend in each detection's update in turn, starting from the prediction (no detection)."""
+    """Return the state after the PDA update of one batch element.
+
+    Each detection's update is blended in turn into the prediction, which stands for no detection.
+    `z` is a pair: the detections, and what rounding them to float32 has lost, or None.
+    """
     state = state._before_mixture()
     weights = faults.nonnegative("weights", _in_precision(state, weights))
     none = 1 - weights.sum()

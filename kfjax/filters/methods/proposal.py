@@ -28,11 +28,12 @@ _LEAST_KEPT = 0.1
 
 
 class Draw(NamedTuple):
-    """How a particle was drawn: `centre` moved by root · standard, where root rootᵀ = Q.
+    """The record of a particle's draw: `centre` moved by root · standard, where root rootᵀ = Q.
 
-    `standard` holds standard normal numbers on which no weight depends yet, so they can be reused.
-    A state has one of each for every particle. But for the default proposal it has a single root,
-    with a leading axis of 1, which is zero if the particles can't be drawn again.
+    `centre` is the noiseless prediction. `standard` holds standard normal numbers on which no
+    weight depends yet, so they can be reused. A filter's state stacks all three fields over its
+    particles, except that with `proposal="auto"` they share one root, with a leading axis of 1.
+    A root is zero if its particles can't be drawn again.
     """
 
     centre: Array
@@ -41,7 +42,10 @@ class Draw(NamedTuple):
 
     @classmethod
     def final(cls, particles: Array, dim: int, roots: int) -> "Draw":
-        """Return draws that leave the particles where they are, with `roots` zero roots of Q."""
+        """Return `Draw` records without noise, so that redrawing leaves the particles in place.
+
+        They hold `roots` zero matrices (dim, dim) as the square roots of Q.
+        """
         zeros = partial(jnp.zeros, dtype=particles.dtype)
         return cls(particles, zeros((roots, dim, dim)), zeros((len(particles), dim)))
 
@@ -51,7 +55,7 @@ class Draw(NamedTuple):
 
 
 def is_precise(space: Space, sensor: Sensor, draws: Draw) -> Array:
-    """Return whether the sensor is so precise that a bootstrap filter would keep under a tenth.
+    """Return whether a bootstrap filter's update would keep under a tenth of its particles.
 
     Entry i of z has the variance Rᵢᵢ, and the process noise moves its prediction by a variance Sᵢᵢ.
     The bootstrap then keeps about 1 / √Π(1 + Sᵢᵢ / Rᵢᵢ) of its particles, as judged at the first
@@ -67,9 +71,10 @@ def is_precise(space: Space, sensor: Sensor, draws: Draw) -> Array:
 def guided(
     method: GaussianMethod, space: Space, model: Model, z: Array, draw: Draw
 ) -> tuple[Array, Array]:
-    """Redraw a particle given z. Return it and log(prediction density / proposal density).
+    """Return a particle redrawn given z, and log(transition density / proposal density) at it.
 
-    Any proposal is valid, so if the update fails, the particle stays as the prediction drew it.
+    The proposal is `method`'s update of the process noise in `draw`. Any proposal is valid, so if
+    the update fails, the particle stays as the prediction drew it, and the log ratio is 0.
     """
     zeros, faults = jnp.zeros_like(draw.standard), Faults()
     prior = GaussianState(zeros, zeros, Belief(FORMS[method.form].of(identity(zeros))))
@@ -84,7 +89,10 @@ def guided(
 
 
 def _of_noise(space: Space, model: Model, draw: Draw, z: Array) -> Model:
-    """Return the measurement model as a function of the noise u instead of the state."""
+    """Return the measurement model as a function of the standard normal process noise u.
+
+    The state that it measures is the particle `draw.at(space, u)`.
+    """
     if isinstance(model, LinearModel):
         equation = equations.measurement(
             equations.entry_checks(Faults(), model, z), model, draw[0], len(z)

@@ -17,7 +17,10 @@ from kfjax._linalg.sparse import Pattern
 
 
 class _Model:
-    """A pytree of arrays and of callable pytrees. Plain functions are part of its structure."""
+    """The base class that makes a model a pytree.
+
+    Arrays and callable pytrees are its children. Plain functions are part of its static structure.
+    """
 
     _DYNAMICS: ClassVar[tuple[str, ...]]
     _MEASUREMENT: ClassVar[tuple[str, ...]]
@@ -253,14 +256,20 @@ def is_linear(model: AnyModel) -> bool:
 
 
 def fixed_noise(model: AnyModel) -> Array | Diagonal | None:
-    """Return the first mode's R, or None if R is absent, a function, or for noise inside h."""
+    """Return R, or None if it is absent, a function, or the covariance of a noise that h takes.
+
+    For a `SwitchingModel` it is the first mode's R.
+    """
     mode = model._modes[0]
     R = None if mode._takes_noise("h") else mode.R
     return None if R is None or callable(R) else checks.noise("R", R)
 
 
 def model_operand(model: AnyModel) -> Operand:
-    """Return the model as an `Operand`. Arrays that belong to a function have no batch axes."""
+    """Return the model as an `Operand`, which tells how many axes of each leaf aren't batch axes.
+
+    Arrays that belong to a function have no batch axes.
+    """
     model = jax.tree.map(as_jax, model)
     axes = [
         leaf.ndim if callable(value) else 1 if name.endswith("offset") else checks.own_axes(value)

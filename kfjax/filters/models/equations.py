@@ -22,7 +22,9 @@ Checks = Faults | EntryChecks
 
 
 class Equation(NamedTuple):
-    """y = function(x) + N(0, noise(x)), or function(x, N(0, noise(x))) if it `takes_noise`.
+    """A model's state or measurement equation, which gives the next state or z as y.
+
+    It is y = function(x) + N(0, noise(x)), or function(x, N(0, noise(x))) if it `takes_noise`.
 
     Attributes:
         name: The function's name in error messages.
@@ -31,7 +33,8 @@ class Equation(NamedTuple):
         residual: The function that gives the difference of two values of y.
         dim: The length of such a difference.
         taken: The size of the noise that the function takes, or 0.
-        curved: Whether slopes and means of y must be taken through the residual.
+        curved: Whether Jacobians and means of y must be taken through `residual`, because x has a
+            space or y is longer than its residual.
         source: The space of x, unless it is a plain vector.
         target: The space of y, if that is known.
         offset: What a linear function adds to `matrix` times x.
@@ -54,7 +57,10 @@ class Equation(NamedTuple):
         return self.function(x, *[jnp.zeros(self.taken, x.dtype)] * self.takes_noise)
 
     def magnitudes(self, y: Array) -> Array:
-        """Return, for each entry of a residual, the size to which the rounding of y is relative."""
+        """Return the scale of y for each entry of a residual: y's rounding error is ε times that.
+
+        It is 0 if y has no space and is longer than its residual.
+        """
         if self.target is not None:
             return self.target._magnitudes(y)
         return y if len(y) == self.dim else jnp.zeros(self.dim, y.dtype)
@@ -66,7 +72,7 @@ class Equation(NamedTuple):
         return self.target._add(self.target._checked(faults, self.result, y), change)
 
     def moved(self, faults: Faults, y: Array, shift: Array, cov: Array) -> Gaussian:
-        """Return the Gaussian of y moved by N(shift, cov).
+        """Return the Gaussian of y plus a change drawn from N(shift, cov), by y's space if any.
 
         If y has no space and is longer than its residual, a shift can't be added to y. The mean
         then stays y, and shift shiftᵀ is added to the covariance.
@@ -76,7 +82,7 @@ class Equation(NamedTuple):
         return Gaussian(self.add(faults, y, shift), cov)
 
     def error(self, entry_checks: EntryChecks, z: Array, value: Array, bias: Array) -> Array:
-        """Return the residual of z from `value` moved by `bias`, with 0 in the missing entries."""
+        """Return the innovation z − (value + bias) by `residual`, with 0 in the missing entries."""
         if self.curved:
             return entry_checks.error(self.residual, z, value, bias)
         return entry_checks.error(self.residual, z, value + bias)
@@ -86,7 +92,10 @@ class Equation(NamedTuple):
         return self.drawn(faults, x, standard)[0]
 
     def drawn(self, faults: Faults, x: Array, standard: Array) -> tuple[Array, Array, Any]:
-        """Return a draw of y, the function's value before any added noise, and Q or R."""
+        """Return a draw of y given x, the function's value before any added noise, and Q or R.
+
+        The noise is made from the standard normal numbers `standard`.
+        """
         noise = coloured(cov := self.noise(faults, x), standard)
         y = faults.finite(self.result, self.function(x, *[noise] * self.takes_noise))
         if not self.takes_noise and self.target is None and self.dim != len(y):
@@ -109,7 +118,10 @@ class Equation(NamedTuple):
 
 
 class Affine(NamedTuple):
-    """A linearized equation: y = value + bias + jacobian δ + N(0, noise), for δ = x − mean."""
+    """A linearized equation: y = value + bias + jacobian δ + N(0, noise), for δ = x − mean.
+
+    `value` is the function at the mean, and `bias` is the shift of y's mean that curvature causes.
+    """
 
     value: Array
     jacobian: Array
@@ -118,7 +130,7 @@ class Affine(NamedTuple):
 
 
 def dynamics(faults: Faults, model: Model, x: Any, space: Space | None = None) -> Equation:
-    """Return the model's equation of the next state. x gives the state's shape and dtype."""
+    """Return the model's state equation. x gives the state's shape and dtype."""
     if space is None:
         difference, dim, match = residual(model, "state_residual"), len(x), "the state"
     else:
@@ -134,7 +146,7 @@ def dynamics(faults: Faults, model: Model, x: Any, space: Space | None = None) -
 def measurement(
     faults: Checks, model: Model, x: Any, m: int, space: Space | None = None
 ) -> Equation:
-    """Return the model's equation of a z with m entries. x gives the state's shape and dtype."""
+    """Return the measurement equation for a z of m entries. x gives the state's shape and dtype."""
     dim, own = error_size(model, m, x.dtype), getattr(model, "measurement_residual", None)
     match = "z" if dim == m else "the result of measurement_residual"
     name, h, H, R, offset = _parts(faults, model, model._MEASUREMENT, x, (m, "z"), (dim, match))
@@ -216,7 +228,10 @@ def _placed(equation: Equation, source: Space | None, target: Space | None) -> E
 
 
 def _evaluated(name: str, cov: Any, x: Array, *expected: Any) -> Any:
-    """Return the shape-checked noise covariance at x, where `cov` is a matrix or a function."""
+    """Return the shape-checked noise covariance at x, where `cov` is a matrix or a function.
+
+    `expected` is empty, or the required size and a phrase for errors that says what requires it.
+    """
     with ieee_arithmetic():
         return checks.noise(name, cov(x) if callable(cov) else cov, *expected)
 
@@ -229,7 +244,11 @@ def _parts(
     result: tuple[int, str],
     dim: tuple[int, str],
 ) -> tuple[Any, ...]:
-    """Return an equation's name, function, matrix, noise and offset, with their sizes checked."""
+    """Return an equation's name, function, matrix, noise and offset, with their sizes checked.
+
+    `names` are the equation's fields in the model. `result` and `dim` are the required sizes of the
+    function's result and of added noise, each with a phrase for errors that says what requires it.
+    """
     name, noise_name, offset_name = names
     given, cov, offset = (getattr(model, each) for each in names)
     if given is None or cov is None:

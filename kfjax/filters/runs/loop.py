@@ -47,8 +47,8 @@ class Given(NamedTuple):
     """The data for one time step.
 
     Attributes:
-        remainder: What rounding has taken from z, if that is known.
-        row: The inputs of a model function.
+        remainder: What rounding z to float32 has lost, if that is known.
+        row: This step's inputs to a function that returns the model.
     """
 
     first: Any
@@ -58,7 +58,7 @@ class Given(NamedTuple):
 
 
 class Smoothed(NamedTuple):
-    """What every smoother returns: the last state, the log-likelihood, and the result's fields."""
+    """A smoother's output: the last state, the log-likelihood, and per-step results by name."""
 
     state: Any
     log_likelihood: Array
@@ -73,8 +73,8 @@ class Track(NamedTuple):
         initial: The caller's initial value, from which `start` was made.
         plain: Whether this is an eager call with a model function, so that no derivative is taken.
         converges: Whether the covariance recursion is time-invariant, apart from missing entries.
-        noise: For a task that draws paths: standard normal numbers, or keys for particles.
-        remainder: What rounding has taken from z, if that is known.
+        noise: For drawing posterior paths: standard normal numbers, or keys for particles.
+        remainder: What rounding z to float32 has lost, if that is known.
     """
 
     method: Method
@@ -93,14 +93,14 @@ class Track(NamedTuple):
         return self.method._geometry(self.start)
 
     def sequences(self) -> Given:
-        """Return the data of all steps, with a time axis. The caller fills in `first`."""
+        """Return the data of all steps as one `Given` with a time axis, and None as its `first`."""
         return Given(None, self.z, self.remainder, self.schedule.sequences())
 
     def dynamics(self, first: Array, row: Any) -> AnyModel:
-        """Return the model for the prediction that leads to a step.
+        """Return the model for the prediction that leads to the step whose inputs are `row`.
 
-        Without `predict_first`, the first prediction is discarded and its input may hold NaN, so
-        the last step's input stands in for it.
+        Without `predict_first`, the `first` step's prediction is discarded and its input may hold
+        NaN, so the last step's input stands in for it.
         """
         if not self.predict_first:
             spare = self.schedule.row(-1) if self.z.shape[0] != 0 else row
@@ -108,7 +108,10 @@ class Track(NamedTuple):
         return self.schedule.at(row)
 
     def _predict(self, faults: Faults, state: Any, first: Array, model: Any) -> tuple[Any, Any]:
-        """Return the predicted state and its record. Without `predict_first`, step 0 stays put."""
+        """Return the predicted state, and the method's record of the prediction for a smoother.
+
+        Without `predict_first`, the `first` step returns the state unchanged.
+        """
         if self.predict_first:
             return with_record(self.method._predict(faults, state, model))
 
@@ -128,13 +131,18 @@ class Track(NamedTuple):
         return predicted, motion
 
     def sensor(self, row: Any, x: Array, z: Array) -> tuple[AnyModel, Array, Any]:
-        """Return the model and z for an update of states like x, and the checks of the model."""
+        """Return the model and z to update with, at the step whose inputs are `row`.
+
+        Non-finite inputs that affect only missing entries are replaced, to keep gradients finite.
+        The third result then has each mode's `EntryChecks` of the original model, and is otherwise
+        empty. x is a sample state at which to evaluate the model.
+        """
         if self.plain or self.schedule.function is None:
             return self.schedule.at(row), z, ()
         return gaps.mend(self.schedule, row, x, z, self.method._space)
 
     def step(self, faults: Faults, state: Any, given: Given) -> Step:
-        """Predict and update once."""
+        """Predict and update once, and return all that was computed as a `Step`."""
         first, z, remainder, row = given
         model = self.dynamics(first, row)
         predicted, motion = self._predict(faults, state, first, model)
@@ -146,7 +154,7 @@ class Track(NamedTuple):
         return Step(first, model, state, predicted, filtered, innovation, motion, *records)
 
     def carried(self, state: Any) -> Any:
-        """Return a state as the loop carries it."""
+        """Return the state with each covariance in the representation used inside the time loop."""
         return _map_forms(lambda form: form.within_run(), state)
 
 
@@ -159,7 +167,10 @@ Outputs = Callable[[Track, Step], dict[str, Any]]
 def filter_track(
     faults: Faults, track: Track, record: Record, memory: Any = None
 ) -> tuple[Any, Array, Any, Any]:
-    """Filter a track. Return the last state, log-likelihood, stacked records and last memory."""
+    """Filter a track, calling `record(memory, step)` after each step for (new memory, output).
+
+    Return the last state, the log-likelihood, the outputs stacked over time, and the last memory.
+    """
 
     def advance(faults: Faults, carry: Any, given: Given) -> tuple[Any, Any]:
         (state, convergence, first), total, memory = carry

@@ -38,9 +38,10 @@ class Span(NamedTuple):
 
 
 def one_step(faults: Faults, track: Track, given: Given) -> Span:
-    """Return the span of one step, by filtering it from a state known to be zero.
+    """Return one step's element of the parallel scan, by filtering from a state known to be zero.
 
-    The first step starts from the initial state instead, so its span doesn't depend on x.
+    The first step starts from the initial state instead, so its element doesn't depend on the state
+    before it.
     """
     origin = jax.tree.map(lambda x: jnp.where(given.first, x, 0), track.start)
     step = track.step(faults, origin, given)
@@ -50,9 +51,10 @@ def one_step(faults: Faults, track: Track, given: Given) -> Span:
 
 
 def of_step(step: Step) -> tuple[Span, Array]:
-    """Return a step's span, and whether its observed entries have a definite innovation covariance.
+    """Return a filtered step's element of the parallel scan, and whether that element is valid.
 
-    The span's x is a shift of the mean before the step.
+    It is valid if the observed entries have a definite innovation covariance. Its argument x is the
+    previous state's deviation from the mean that the step started from.
     """
     (H, noise, error, observed, _), P = step.measurement, step.predicted.belief.covariance.matrix()
     F = jnp.where(step.first, 0, dense(step.motion.F))
@@ -71,7 +73,7 @@ def of_step(step: Step) -> tuple[Span, Array]:
 
 
 def join(early: Span, late: Span) -> Span:
-    """Return the span of the steps of `early` followed by those of `late`."""
+    """Return the parallel scan's element for the steps of `early` followed by those of `late`."""
     given = jnp.column_stack([early.A, early.b + matmul(early.C, late.eta), early.C])
     solved = solve(identity(early.C) + matmul(early.C, late.J), given)
     n = len(solved)

@@ -60,7 +60,11 @@ def expect(faults: Faults, track: Track, parallel: bool, smooth: bool = False) -
     moved = jnp.broadcast_to((~first | track.predict_first)[:, None], (first.shape[0], n))
 
     def visit(before: Any, x: Any, given: tuple[Array, ...]) -> Any:
-        """Return one step's rows. Residuals start from the filter's means, to keep their digits."""
+        """Return one step's `_rows` for each equation, and its smoothed moments if asked for.
+
+        `before` and `x` are the smoothed states before and after the step. Residuals are formed
+        relative to the filter's means, to avoid cancellation.
+        """
         moved, observed, error, shift = given
         from_prediction = shift + x.offset
         process = from_prediction - matmul(model.F, before.offset)
@@ -112,6 +116,7 @@ def _rows(A: Array, noise: Any, x: Posterior, residual: Array, later: Any, seen:
 def _with_gaps(R: Array, rows: _Rows, observed: Array) -> Array:
     """Return Σ E[w wᵀ] for w = (residual of z, x, 1), when R is full and z is partly missing.
 
+    `rows` are the steps' square-root factors of E[w wᵀ], from `_rows`.
     The noise of the missing entries is regressed on that of the observed entries, and the
     conditional covariance that the regression leaves is added to the sum.
     """
@@ -131,7 +136,11 @@ def _with_gaps(R: Array, rows: _Rows, observed: Array) -> Array:
 
 
 def _statistic(noise: Any, rows: _Rows, seen: Array) -> Array:
-    """Return Σ w wᵀ over all rows, or one such matrix per entry if the noise is a `Diagonal`."""
+    """Return an equation's sufficient statistic for EM: Σ r rᵀ over all steps' `rows` r.
+
+    Each row is laid out as (residual, x, 1). A `Diagonal` noise gets one matrix for each entry of
+    the residual, summed over the steps at which `seen` marks that entry.
+    """
     m = seen.shape[1]
 
     def squared(w: Array) -> Any:

@@ -39,7 +39,10 @@ Record = TypeVar("Record")
 
 
 class Frame(NamedTuple):
-    """The map from u to the state: x = mean + offsets · (1, δ) + L u, for any diffuse states δ."""
+    """The map from independent Gaussian coordinates u to the state.
+
+    It is x = mean + offsets · (1, δ) + L u, where δ holds any diffuse initial states.
+    """
 
     mean: Array
     offsets: Array
@@ -54,7 +57,7 @@ class Link(NamedTuple):
     Attributes:
         before: The map from u to the state before the step, or None if it wasn't asked for.
         after: The map from u to the state after the step's update.
-        moved: How far the filter's update has moved its mean.
+        moved: The filtered mean minus the predicted mean.
     """
 
     before: Frame | None
@@ -94,9 +97,9 @@ class _Chain(NamedTuple):
 
 
 class _Joint(NamedTuple):
-    """The covariance factor of the state together with the previous state's coordinates u.
+    """The joint covariance factor of the state and of u, where the previous state is mean + L u.
 
-    It has the methods that the updates need, and need not stay triangular.
+    It has the methods that a measurement update calls, and need not stay triangular.
     """
 
     factor: Factor
@@ -181,7 +184,7 @@ def _begin(track: Track) -> _Chain:
 def _predict(track: Track, chain: _Chain, step: Step) -> tuple[_Chain, Factor]:
     """Predict one step, keeping track of the coordinates u of the old state, x = mean + L u.
 
-    Return the joint offsets and factor of (new x, old u), and the factor of Cov(old u | new x).
+    Return the joint distribution of (new x, old u), and the factor of Cov(old u | new x).
     """
     (L, d), F = chain.factor, step.motion.F
     joint, rest = predict_jointly(chain.factor, F, step.motion.Q)
@@ -193,10 +196,11 @@ def _predict(track: Track, chain: _Chain, step: Step) -> tuple[_Chain, Factor]:
 
 
 def _update(space: Space, chain: _Chain, rest: Factor, step: Step) -> tuple[_Chain, Link]:
-    """Update the joint factor of (predicted x, old coordinates u) with the step's measurement.
+    """Condition the joint distribution of (predicted x, old u) on the step's measurement.
 
-    Return the offsets and factor of the filtered x alone, and the backward step from its
-    coordinates to the old ones. `rest` is that step's noise: the factor of Cov(old u | new x).
+    Here u are the independent coordinates of a state, x = mean + L u. Return the distribution of
+    the filtered x alone, and the smoother's backward step from its u to the old u. `rest` is that
+    step's noise: the factor of Cov(old u | new x).
     """
     measurement, n = step.measurement, space.dim
     measurement = measurement._replace(noise=measurement.noise.from_inside())
@@ -216,7 +220,7 @@ def _update(space: Space, chain: _Chain, rest: Factor, step: Step) -> tuple[_Cha
 def _update_chain(
     by_products: bool, chain: _Chain, entries: Entries, careful: bool
 ) -> Update[_Chain]:
-    """Update x and the previous state's coordinates u together. The measurement sees only x.
+    """Return the joint update of x and the previous state's coordinates u by a measurement of x.
 
     A large measurement is taken all at once by matrix products, if `by_products` allows it and
     `careful` doesn't forbid it. Otherwise its entries are taken one by one.

@@ -37,7 +37,10 @@ Visit = Callable[[Any, Any, Array], tuple[Any, Any]]
 
 
 def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smoothed:
-    """Filter a track, and smooth it by the moments of paths that are drawn backwards."""
+    """Filter a track, and smooth it by the means and covariances of backward-simulated paths.
+
+    `outputs` gives each step's filtering results, and `lag_one` adds the lag-one covariances.
+    """
     state, total, records, links = _forward(faults, track, partial(outputs, track))
     key, choice = jax.random.split(jax.random.fold_in(state._key, 2**31))
     method: Any = track.method
@@ -57,7 +60,7 @@ def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smo
 
 
 def draw(faults: Faults, track: Track, keys: Array) -> Array:
-    """Return as many paths as there are keys, in the shape (T, size, len(keys))."""
+    """Return len(keys) state paths drawn given all of z, with the shape (T, n, len(keys))."""
     state, total, _, links = _forward(faults, track, lambda _: None)
     key, choice, order = jax.random.split(keys[0], 3)
     ends = ancestors(choice, state._weights, len(keys), "multinomial")
@@ -130,7 +133,7 @@ def _exchanged(key: Array, births: Any, residual: Any, slots: Array, points: Arr
 
 
 def _without_derivative(results: Any, total: Array) -> Any:
-    """Return the results with NaN as their derivative by all that the log-likelihood depends on.
+    """Return the results, with NaN derivatives by all that the log-likelihood `total` depends on.
 
     The results jump when a path changes, so the slope between the jumps would be a wrong answer.
     """

@@ -44,7 +44,7 @@ def update(P: Factor, h: Array, r: Array, precision: Array) -> Factor:
     """Return the factor of P after hᵀx is measured with the noise variance r: Bierman's step.
 
     A `precision` (1 over the innovation variance) of 0 leaves P as it is.
-    With f = Lᵀ h, and α_j = r + Σ d_i f_i² over the columns i after j:
+    With P = L diag(d) Lᵀ, f = Lᵀ h, and α_j = r + Σ d_i f_i² over the columns i after j:
 
         d_j ← d_j α_j / (α_j + d_j f_j²)
         L_j ← L_j − (f_j / α_j) Σ L_i d_i f_i
@@ -58,7 +58,10 @@ def update(P: Factor, h: Array, r: Array, precision: Array) -> Factor:
 
 
 def mix(parts: Sequence[Factor], weights: Array, between: Factor) -> Factor:
-    """Return the factor of a weighted sum of covariances, plus that between their means."""
+    """Return the factor of a mixture's covariance, Σ weights[k] parts[k] + between.
+
+    `between` is the factor of the covariance among the components' means.
+    """
     weighted = [Factor(L, weight * d) for weight, (L, d) in zip(weights, parts)]
     return triangularize(joined(*weighted, between))
 
@@ -75,16 +78,20 @@ def along(P: Factor, h: Array) -> tuple[Array, Array]:
 
 
 def terms_along(P: Factor, h: Array, prior: Factor) -> Array:
-    """Return the size of the terms that have made hᵀ P h, through the updates since the `prior`.
+    """Return the sum Σ h_i² L_ij² d_j that sets the scale of the rounding error in hᵀ P h.
 
-    A column's rounding is relative to what it was, but counts only with the weight that it has now.
+    Here P = L diag(d) Lᵀ. Each L_ij² is the larger of that in P and in `prior`, the factor before
+    the updates, since an entry's rounding is relative to what it was. The weights d are those of P.
     """
     squares = jnp.maximum(prior.columns**2, P.columns**2)
     return (squares * P.weights * (h * h)[:, None]).sum()
 
 
 def resolution(like: Array) -> float:
-    """Return the fraction of a variance that rounding blurs: the square of the error in L."""
+    """Return the fraction of a variance below which it can't be told from rounding error.
+
+    That is the square of the relative error in L, for P = L diag(d) Lᵀ and arrays such as `like`.
+    """
     return (2 * semidefinite.rounding(like)) ** 2
 
 
