@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, overload
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from kfjax._calls import checks
@@ -12,7 +13,7 @@ from kfjax._calls.convert import as_array
 from kfjax._calls.evaluation import evaluate
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Diagonal
-from kfjax._linalg import definite_ldl, identity, solve_unit_lower
+from kfjax._linalg import definite_ldl, identity, is_huge, solve_unit_lower
 
 LOG_TWO_PI = math.log(2 * math.pi)
 _GAMMA_STEPS = 16
@@ -137,7 +138,9 @@ def distance_and_log_det(
     else:
         L, d = definite_ldl(faults.covariance(name, cov, definite=True))
         independent = solve_unit_lower(L, error)
-    return (independent * (1 / d) * independent).sum(), jnp.log(d).sum()
+        eliminated = ~is_huge(d) | (jnp.tril(cov, -1) == 0).all(0)
+        faults.require(eliminated, f"{name} has a variance too large to divide by")
+    return ((independent * lax.rsqrt(d)) ** 2).sum(), jnp.log(d).sum()
 
 
 @overload

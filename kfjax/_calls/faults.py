@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from kfjax._calls.types import Diagonal, variances_of
+from kfjax._calls.types import Diagonal
 from kfjax._compiler import map_members, scan, subprogram
-from kfjax._linalg import diagonal, is_huge, is_positive, semidefinite
+from kfjax._linalg import diagonal, is_positive, semidefinite
 
 Result = TypeVar("Result")
 
@@ -30,7 +30,6 @@ NOT_SYMMETRIC = "{} is not symmetric"
 INDEFINITE = "{} is indefinite, not positive semidefinite (see kfjax.repair_covariance)"
 NEGATIVE_VARIANCE = "{} has a negative variance"
 NEGATIVE_DIAGONAL = "{} is indefinite, not positive semidefinite: it has a negative variance"
-HUGE_VARIANCE = "{} has a variance too large to divide by"
 ZERO_VARIANCE = "{} is not positive definite: it has a variance of zero"
 
 
@@ -198,8 +197,6 @@ class Faults:
 
     def covariance(self, name: str, P: Any, *, definite: bool = False) -> Any:
         """Check that P is a covariance, `definite` if asked, and return it exactly symmetric."""
-        if definite:
-            self.require(~is_huge(variances_of(P)), HUGE_VARIANCE.format(name))
         if isinstance(P, Diagonal):
             self.require(self.finite(name, P.variances) >= 0, NEGATIVE_VARIANCE.format(name))
             if definite:

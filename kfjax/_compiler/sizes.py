@@ -45,7 +45,7 @@ FOLDED = 4096
 OPERATIONS = 56_000
 
 # A branch of at least this many operations is skipped if no member takes it.
-BRANCH = 24
+BRANCH = 64
 
 # At least this many operations on the same `rarely_changing` values are memoized.
 MEMO = 16

@@ -17,7 +17,7 @@ from jax import Array, lax
 from kfjax._linalg.double_word import DoubleWord
 from kfjax._linalg.floats import epsilon
 from kfjax._linalg.matrices import diagonal, matmul
-from kfjax._linalg.semidefinite import exact_factor, inflate, needed_inflation, rounding, symmetrize
+from kfjax._linalg.semidefinite import exact_factor, inflate, needed_inflation, symmetrize
 
 Steps = TypeVar("Steps")
 
@@ -74,7 +74,7 @@ def stationary_cov(F: Array, Q: Array) -> Array:
     """
     L, d = map(DoubleWord.of, exact_factor(Q))
     # This keeps the sum semidefinite despite its own rounding, and is far below that of Q.
-    margin = jnp.diag(diagonal(Q)) * (rounding(Q) * epsilon(Q) ** 0.5)
+    margin = jnp.diag(diagonal(Q)) * (needed_inflation(Q) * epsilon(Q) ** 0.5)
     return symmetrize(_sum_powers(_spread, DoubleWord.of(F), (L * d) @ L.T + margin))
 
 

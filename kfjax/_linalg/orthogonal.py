@@ -59,7 +59,7 @@ def triangularize(factor: Factor, refined: bool = True) -> Factor:
     def carefully(factor: Factor) -> Factor:
         return orthogonalize(factor, len(factor.columns))[0]
 
-    if len(factor.columns) <= sizes.SCALAR:
+    if len(factor.columns) <= (sizes.ELEMENTWISE if refined else sizes.SCALAR):
         return carefully(factor)
     triangle, accurate = quick_ldl(gram(factor))
     if refined:

@@ -107,7 +107,7 @@ def test_checked_minds_the_start_of_a_fit_and_not_its_trial_points():
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: kfjax.gaussian_logpdf(3e19, 9e37),
+        lambda: kfjax.gaussian_logpdf([3e19, 0], [[9e37, 1e18], [1e18, 1]]),
         lambda: kfjax.run_filter(UNIT, (0, 1e38), [5.0]),
         lambda: kfjax.run_filter(kfjax.LinearModel(1e10, 1, 1, 1), (0, 1e30), [5.0]),
     ],

@@ -41,3 +41,7 @@ def test_poisson_counts_keep_their_digits():
     np.testing.assert_allclose(kfjax.poisson_logpmf(counts, logs), expected, rtol=5e-4, atol=1e-6)
     curvatures = jax.vmap(jax.hessian(kfjax.poisson_logpmf, 1))(counts, logs)
     np.testing.assert_allclose(curvatures, -np.exp(np.float64(logs)), rtol=1e-5)
+
+
+def test_a_variance_whose_reciprocal_underflows():
+    assert kfjax.mahalanobis_squared(3e19, 9e37) == pytest.approx(10)

@@ -121,12 +121,7 @@ def is_sharp(z: Array, error: Array, variances: Array, most_blur: float) -> Arra
     larger innovation is accurate as it is, as at the start of a fit whose noises are still much too
     small. A missing entry's `error` is 0.
     """
-
-    def judge() -> Array:
-        # An outlier is far from the origin by itself, so the prediction must be too.
-        spacing = epsilon(z) * jnp.minimum(abs(z), abs(z - error))
-        coarse = spacing**2 > most_blur * variances
-        return ~(coarse & (error != 0) & (abs(error) <= 2 * spacing)) | (variances == 0)
-
-    far = (z * z > most_blur / epsilon(z) ** 2 * variances).any()
-    return fast_path(~far & can_skip(), jnp.ones_like(z, bool), judge)
+    # An outlier is far from the origin by itself, so the prediction must be too.
+    spacing = epsilon(z) * jnp.minimum(abs(z), abs(z - error))
+    blurred = (spacing**2 > most_blur * variances) & (error != 0) & (abs(error) <= 2 * spacing)
+    return ~blurred | (variances == 0)

@@ -16,7 +16,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._compiler import can_skip, fast_path, sweep
+from kfjax._compiler import sweep
 from kfjax._linalg import (
     Factor,
     derivative_only,
@@ -105,16 +105,11 @@ def _score(entries: Entries, each: Innovations, used: Array, spacings: Array) ->
     the predictions. An entry without variance adds 0, or −inf if it contradicts its prediction.
     """
     _, error, s, precision, slack = each
-    noisy = is_positive(entries.variances)
+    explained = abs(error) <= slack
+    # The density of an exact entry means nothing if it is narrower than the mean's rounding.
+    resolved = is_positive(entries.variances) | (s > spacings**2)
+    scored, impossible = used & (resolved | ~explained), entries.measurement.observed & ~explained
 
-    def judge_exact_entries() -> tuple[Array, Array]:
-        explained = abs(error) <= slack
-        # The density of an exact entry means nothing if it is narrower than the mean's rounding.
-        resolved = noisy | (s > spacings**2)
-        return used & (resolved | ~explained), entries.measurement.observed & ~explained
-
-    ordinary = used, jnp.zeros_like(used)
-    scored, impossible = fast_path(noisy.all() & can_skip(), ordinary, judge_exact_entries)
     normalizers = -(jnp.log(jnp.where(used, s, 1)) + LOG_TWO_PI) / 2
     normalizers = jnp.where(scored | impossible, jnp.where(scored, normalizers, -jnp.inf), 0)
     distances = jnp.where(scored, error * precision * error, 0)

@@ -139,7 +139,7 @@ def _dot(eqn: Any, a: Array, b: Array, lanes: Any) -> list[Array] | None:
     if terms > _MOST_TERMS or not a.dtype == b.dtype == eqn.outvars[0].aval.dtype != bool:
         return None
     a, b = outer_products(a, b, numbers, len(lanes))
-    return [reduce(jnp.add, (a[k] * b[k] for k in range(terms)))]
+    return [reduce(jnp.add, (a[k : k + 1] * b[k : k + 1] for k in range(terms)))[0]]
 
 
 def _reduce(eqn: Any, x: Array, lanes: Any) -> list[Array]:
@@ -147,7 +147,8 @@ def _reduce(eqn: Any, x: Array, lanes: Any) -> list[Array]:
     if any(x.shape[axis] > _MOST_TERMS for axis in eqn.params["axes"]):
         return _bind(eqn, x)
     for axis in sorted(eqn.params["axes"], reverse=True):
-        x = reduce(op.bind, (lax.index_in_dim(x, k, axis, False) for k in range(x.shape[axis])))
+        parts = (lax.index_in_dim(x, k, axis) for k in range(x.shape[axis]))
+        x = reduce(op.bind, parts).squeeze(axis)
     return [x]
 
 

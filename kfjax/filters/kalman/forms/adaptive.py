@@ -355,7 +355,7 @@ def _most_information(H: Array, variances: Array, precisions: Array) -> Array:
     """
     m, n = H.shape
     if n <= sizes.ELEMENTWISE or m > 2 * n:
-        return matmul(precisions, H * H, variances)
+        return matmul(matmul(H * H, variances), precisions)
     return jnp.sqrt((gram(Factor(H * jnp.sqrt(precisions)[:, None], variances)) ** 2).sum())
 
 
