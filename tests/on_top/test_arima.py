@@ -186,3 +186,14 @@ def test_the_airline_model_comes_back_from_a_saturated_coefficient():
     found = jax.vmap(lambda start: kfjax.fit(objective, start, args=(y,)))(starts)
     assert found.converged.all()
     np.testing.assert_allclose(found.value, -437.39, atol=0.01)  # statsmodels' maximum
+
+
+@pytest.mark.slow
+def test_a_repeated_value_among_the_diffuse_steps_is_no_sign_of_blur():
+    y = 5e6 + 1e5 * np.random.default_rng(0).normal(size=30)
+    y[2] = y[1] + 0.25
+    given = series.combine(
+        series.arima(variance=1.0, differences=1, seasonal_differences=1, period=4)
+    )
+    found = kfjax.run_filter(*given, y, predict_first=False).log_likelihood
+    assert found == pytest.approx(-(np.diff(y[4:] - y[:-4]) ** 2).sum() / 2, rel=1e-4)

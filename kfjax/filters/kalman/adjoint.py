@@ -51,6 +51,7 @@ class Gains(NamedTuple):
     Attributes:
         gain: Shape (m, n): in each row, the Kalman gain for one entry's innovation.
         precision: 1 over each innovation's variance, or 0 for a missing entry.
+        observed: Whether each entry of z was observed.
     """
 
     gain: Array

@@ -302,6 +302,11 @@ class DiffusePart(NamedTuple):
         shares = jnp.where(self.wear > 0, jnp.maximum(most, eps * self.wear), reflected)
         return shares[:, None] * abs(self.free)
 
+    def is_seen(self, H: Array) -> Array:
+        """Whether each row of H sees a state that is still unknown, and so has no prediction."""
+        none = jnp.zeros(len(H), bool)
+        return fast_path(self.is_fixed(), none, lambda: (self._seen(H) != 0).any(1))
+
     def is_fixed(self) -> Array:
         """Whether z has determined all of the diffuse initial states δ."""
         return (self.left == 0).all()

@@ -195,6 +195,8 @@ class GaussianMethod(Method):
         seen = matmul(measurement.H**2, state.belief.covariance.variances())
         fits = (seen <= 1 / jnp.finfo(seen.dtype).tiny) | ~measurement.observed
         faults.require(fits.all() | (faults.bits != 0), _HUGE_VARIANCE)
+        if state.belief.diffuse is not None:
+            seen = jnp.where(state.belief.diffuse.is_seen(measurement.H), jnp.inf, seen)
         _refuse_blurred(faults, seen, measurement, model, z, remainder is not None)
         verdict = self._judge(faults, state, measurement)
         if self.outliers is None:
