@@ -168,7 +168,8 @@ def mixture(noises: Sequence[Noise], chances: Array) -> Noise:
     own = Diagonal(matmul(chances, jnp.stack([variances_of(x.own) for x in noises])))
     factors = [x.more for x in noises if isinstance(x.more, Factor)]
     if len(factors) < len(noises):
-        return Noise(own, jnp.asarray(sum(p * x.more for p, x in zip(chances, noises))))
+        parts = jnp.stack([jnp.asarray(x.more) for x in noises])
+        return Noise(own, (chances[:, None, None] * parts).sum(0))
     return Noise(own, joined(*(Factor(L, p * d) for p, (L, d) in zip(chances, factors))))
 
 
