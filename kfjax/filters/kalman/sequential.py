@@ -53,7 +53,7 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
 
     def take_entry(
         carry: tuple[Array, Covariance], j: Array
-    ) -> tuple[tuple[Array, Covariance], tuple[Innovations, Array]]:
+    ) -> tuple[tuple[Array, Covariance], tuple[Innovations, Array, Array]]:
         shift, P = carry
         h, r = entries.rows[j], entries.variances[j]
         error = entries.errors[j] - matmul(h, shift)
@@ -69,13 +69,15 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
         terms = sizes[j] + abs(errors[j]) + abs(entries.errors[j])
         slack = slack_of(terms) + _DEVIATIONS_OF_SLACK * root(residue)
         record = Innovations(gain, error, variance, precision, slack)
-        # Beside so small a variance the error is mere rounding, and mustn't magnify a derivative.
-        gain = jnp.where(is_positive(r) | (s > spacings[j] ** 2), gain, lax.stop_gradient(gain))
-        return (shift + gain * error, P.update(h, r, precision)), (record, used)
+        # An exact entry narrower than the mean's rounding has no meaningful density. Its error is
+        # mere rounding, and mustn't magnify a derivative.
+        resolved = is_positive(r) | (s > spacings[j] ** 2)
+        gain = jnp.where(resolved, gain, lax.stop_gradient(gain))
+        return (shift + gain * error, P.update(h, r, precision)), (record, used, resolved)
 
     start = jnp.zeros_like(magnitudes), P
-    (shift, P), (each, used) = sweep(take_entry, start, len(H))
-    result = Update(shift, P, _score(entries, each, used, spacings), each)
+    (shift, P), (each, used, resolved) = sweep(take_entry, start, len(H))
+    result = Update(shift, P, _score(entries, each, used, resolved), each)
     if entries.L is None or len(H) == 1:
         return result
     return _with_derivative_by_exact_correlations(result, entries, each)
@@ -98,16 +100,14 @@ def slack_of(terms: Array) -> Array:
     return epsilon(terms) ** 0.5 * terms
 
 
-def _score(entries: Entries, each: Innovations, used: Array, spacings: Array) -> Score:
+def _score(entries: Entries, each: Innovations, used: Array, resolved: Array) -> Score:
     """Return the NIS, the log normalizer and the number of entries that count in the likelihood.
 
-    `used` marks the entries that updated the estimate, and `spacings` are the rounding errors of
-    the predictions. An entry without variance adds 0, or −inf if it contradicts its prediction.
+    `used` marks the entries that updated the estimate, and `resolved` those whose variance isn't
+    lost in rounding. An entry without variance adds 0, or −inf if it contradicts its prediction.
     """
     _, error, s, precision, slack = each
     explained = abs(error) <= slack
-    # The density of an exact entry means nothing if it is narrower than the mean's rounding.
-    resolved = is_positive(entries.variances) | (s > spacings**2)
     scored, impossible = used & (resolved | ~explained), entries.measurement.observed & ~explained
 
     normalizers = -(jnp.log(jnp.where(used, s, 1)) + LOG_TWO_PI) / 2

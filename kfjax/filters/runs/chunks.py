@@ -22,7 +22,6 @@ from kfjax._linalg import diagonal, epsilon, root
 from kfjax._linalg.floats import worn
 from kfjax._linalg.sums import Sum
 from kfjax.filters.methods.gaussian import GaussianState
-from kfjax.filters.methods.kalman import Kalman
 from kfjax.filters.methods.method import Method
 from kfjax.filters.runs import likelihood
 from kfjax.filters.runs.loop import Step, Track, filter_track
@@ -50,9 +49,8 @@ def suits(method: Method, steps: Any, size: int) -> bool:
     That needs many `steps`, a `Kalman` method with default options apart from `form`, and a small
     `size`, the number of rows of the filter's largest matrix.
     """
-    is_plain = isinstance(method, Kalman) and method == Kalman(form=method.form)
     is_long = not export.is_symbolic_dim(steps) and steps >= _SHORTEST
-    return is_plain and is_long and size <= sizes.ELEMENTWISE
+    return likelihood.has_no_options(method) and is_long and size <= sizes.ELEMENTWISE
 
 
 def of_track(faults: Faults, track: Track, parallel: bool) -> Array:

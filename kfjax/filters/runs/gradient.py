@@ -79,14 +79,14 @@ class Linear(NamedTuple):
         """Return the model at a step. A fixed model is the same whatever is `given`."""
         x, model = jnp.zeros_like(track.start.mean), track.dynamics(given.first, given.row)
         sensor: Any = track.sensor(given.row, x, given.z)[0]
-        z = jnp.zeros_like(given.z) if track.schedule.function is None else given.z
+        z = jnp.zeros_like(given.z)
         entry_checks = equations.entry_checks(Faults(), sensor, z)
         f = equations.dynamics(Faults(), model, x)  # type: ignore[arg-type]
         h = equations.measurement(entry_checks, sensor, x, len(z))
         assert f.matrix is not None and h.matrix is not None
         Q, R = Noise(f.noise(Faults(), x)), Noise(h.noise(entry_checks, x))
         dynamics = Parameters(f.matrix, Q.cov(), x + f.offset)
-        sensor = Parameters(h.matrix, R.cov(), jnp.zeros_like(z) + h.offset)
+        sensor = Parameters(h.matrix, R.cov(), z + h.offset)
         return cls(dynamics, sensor, R, model._pattern)  # type: ignore[union-attr]
 
     @classmethod

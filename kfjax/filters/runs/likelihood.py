@@ -16,6 +16,7 @@ from kfjax.filters.kalman.forms import Adaptive
 from kfjax.filters.kalman.update import is_collapsed
 from kfjax.filters.methods.gaussian import GaussianState
 from kfjax.filters.methods.kalman import Kalman
+from kfjax.filters.methods.method import Method
 from kfjax.filters.runs import parallel as associative
 from kfjax.filters.runs.gradient import Linear, linearize
 from kfjax.filters.runs.loop import Track, filter_track
@@ -96,17 +97,21 @@ def _with_floor(track: Track) -> GaussianState:
     return track.start._with_covariance(covariance.for_likelihood(F, Q, H, least))
 
 
+def has_no_options(method: Method) -> bool:
+    """Whether the method is `Kalman` in any form, with all its other options at their defaults."""
+    return isinstance(method, Kalman) and method == Kalman(form=method.form)
+
+
 def _has_recursions(track: Track) -> bool:
     """Return whether the log-likelihood should use the custom derivative rule of `gradient.py`.
 
     The run must be one that may be differentiated, and its steps plain Kalman steps with a gain for
     each entry of z: no options but `form`, and no collapsed update.
     """
-    method, (steps, m) = track.method, track.z.shape
+    steps, m = track.z.shape
     if track.plain or steps == 0:  # Then there is nothing to differentiate.
         return False
-    has_no_options = isinstance(method, Kalman) and method == Kalman(form=method.form)
-    return has_no_options and not is_collapsed(m, len(track.start.mean))
+    return has_no_options(track.method) and not is_collapsed(m, len(track.start.mean))
 
 
 def _value(faults: Faults, track: Track) -> Array:
