@@ -37,7 +37,7 @@ from kfjax._linalg.matrices import (
     transform_rows,
     with_diagonal,
 )
-from kfjax._linalg.orthogonal import downdated, jointly, orthogonalize, triangularize
+from kfjax._linalg.orthogonal import downdated, jointly, orthogonalize, triangle_and_missed, triangularize
 
 __all__ = [
     "Factor",
@@ -75,6 +75,7 @@ __all__ = [
     "solve",
     "solve_unit_lower",
     "times_power_of_two",
+    "triangle_and_missed",
     "triangularize",
     "transform_rows",
     "with_diagonal",

@@ -1,15 +1,17 @@
 """Triangularization of wide factors, without the loss of digits that forming their matrix brings.
 
-For large factors a fast path does form the matrix, and falls back on Gram-Schmidt if that loses too
+For large factors a fast path does form the matrix, and falls back on reflections if that loses too
 many digits.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from kfjax._compiler import fast_path, sizes, sweep
 from kfjax._linalg.blocks import MOST_LOSS, solve_lower, try_cholesky
-from kfjax._linalg.floats import epsilon, flush, inverse, ratio, underflow_limit
+from kfjax._linalg.floats import cancel, flush, inverse, ratio, root, underflow_limit
 from kfjax._linalg.matrices import (
     Factor,
     diagonal,
@@ -21,31 +23,49 @@ from kfjax._linalg.matrices import (
 )
 
 
-def orthogonalize(factor: Factor, count: int) -> tuple[Factor, Factor]:
-    """Orthogonalize a factor's rows against its first `count`, by modified weighted Gram-Schmidt.
+class Split(NamedTuple):
+    """A covariance as the sum of three parts.
 
-    A factor (W, d) represents W diag(d) Wᵀ. Return two factors whose matrices add up to that: a
-    unit lower triangular one with `count` columns, and a remainder whose first `count` rows are
-    zero. A row whose variance is under the `underflow_limit` is not projected out of the others.
-
-    An entry within rounding of the largest term that went into it counts as zero. In a column of a
-    vague prior, with a weight of 10¹², its square would otherwise swamp the small variances.
+    Attributes:
+        triangle: A unit lower triangular factor of the part that the first rows explain.
+        rest: A factor of what they leave unexplained. It is zero in those rows.
+        missed: The covariances of each such row that has a pivot of zero, below the diagonal.
+            They are zero too, but have derivatives, which no triangular factor can express.
     """
-    index, rounding = jnp.arange(len(factor.columns)), 2 * epsilon(factor.columns)
 
-    def project(rows: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Factor]:
-        W, terms = rows
-        row = flush(W[j], rounding * terms[j])
-        products = matmul(jnp.where((index == j)[:, None], row, W), row * factor.weights)
-        along = jnp.where(index > j, ratio(products, flush(products[j], underflow_limit(W))), 0)
-        rest = jnp.where((index > j)[:, None], W - jnp.outer(along, row), 0)
-        taken = jnp.outer(abs(along), jnp.where(row != 0, terms[j], 0))
-        terms = jnp.maximum(terms, lax.stop_gradient(taken))
-        return (rest, terms), Factor(jnp.where(index == j, 1, along), products[j])
+    triangle: Factor
+    rest: Factor
+    missed: Array
 
-    start = factor.columns, lax.stop_gradient(abs(factor.columns))
-    (rest, terms), (columns, pivots) = sweep(project, start, count)
-    return Factor(columns.T, pivots), Factor(flush(rest, rounding * terms), factor.weights)
+
+def orthogonalize(factor: Factor, count: int) -> Split:
+    """Split W diag(d) Wᵀ into what the first `count` rows explain and the rest, given (W, d).
+
+    For each row, a Householder reflection gathers all its variance in the column that has the
+    largest share of it (Powell and Reid, 1969). That column then leaves W. Gram-Schmidt would
+    leave its rounding errors behind, which a vague prior's weight of 10¹² makes into variances.
+    A row whose variance is under the `underflow_limit` explains nothing of the others.
+    """
+    rows, columns = map(jnp.arange, factor.columns.shape)
+
+    def reflect(W: Array, j: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        shares = W[j] * factor.weights * W[j]
+        covariances = jnp.where(rows > j, matmul(W, W[j] * factor.weights), 0)
+        variance = flush(shares.sum(), underflow_limit(W))
+        slopes = ratio(covariances, variance)
+
+        largest = jnp.where(shares == shares.max(), columns, 0).max()
+        chosen = (columns == largest) & (variance > 0)
+        column, share = (jnp.where(chosen, x, 0).sum(-1) for x in (W, shares))
+        cosine = root(ratio(share, variance))
+        own_slopes = column * inverse(jnp.where(variance > 0, column[j], 1))
+        normal = (slopes + cosine * own_slopes) * inverse(1 + cosine)
+        rest = jnp.where((rows > j)[:, None] & ~chosen, cancel(W, jnp.outer(normal, W[j])), 0)
+        missed = jnp.where(variance > 0, 0, covariances)
+        return rest, (jnp.where(rows == j, 1, slopes), shares.sum(), missed)
+
+    rest, (slopes, pivots, missed) = sweep(reflect, factor.columns, count)
+    return Split(Factor(slopes.T, pivots), Factor(rest, factor.weights), missed.T)
 
 
 def triangularize(factor: Factor, refined: bool = True) -> Factor:
@@ -55,9 +75,15 @@ def triangularize(factor: Factor, refined: bool = True) -> Factor:
         refined: Whether a large factor gets a second pass, which makes its smallest pivots accurate
             too.
     """
+    return triangle_and_missed(factor, refined)[0]
 
-    def carefully(factor: Factor) -> Factor:
-        return orthogonalize(factor, len(factor.columns))[0]
+
+def triangle_and_missed(factor: Factor, refined: bool = True) -> tuple[Factor, Array]:
+    """Return `triangularize(factor, refined)`, and the covariances that `Split` calls `missed`."""
+
+    def carefully(factor: Factor) -> tuple[Factor, Array]:
+        triangle, _, missed = orthogonalize(factor, len(factor.columns))
+        return triangle, missed
 
     if len(factor.columns) <= (sizes.ELEMENTWISE if refined else sizes.SCALAR):
         return carefully(factor)
@@ -66,7 +92,7 @@ def triangularize(factor: Factor, refined: bool = True) -> Factor:
         basis = factor._replace(columns=solve_unit_lower(triangle.columns, factor.columns))
         (L, d), _ = quick_ldl(gram(basis))
         triangle = Factor(matmul(triangle.columns, L), d)
-    return fast_path(accurate, triangle, carefully, factor)
+    return fast_path(accurate, (triangle, jnp.zeros_like(triangle.columns)), carefully, factor)
 
 
 def jointly(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
@@ -80,8 +106,8 @@ def jointly(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
     own = jnp.eye(n, len(both.weights), dtype=both.weights.dtype)
 
     def carefully(both: Factor) -> tuple[Factor, Array]:
-        triangle, rest = orthogonalize(both._replace(columns=jnp.vstack([both.columns, own])), n)
-        return triangle, rest.columns[n:]
+        split = orthogonalize(both._replace(columns=jnp.vstack([both.columns, own])), n)
+        return split.triangle, split.rest.columns[n:]
 
     if n <= sizes.SCALAR:
         triangle, rest = carefully(both)

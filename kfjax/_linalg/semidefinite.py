@@ -16,6 +16,7 @@ from kfjax._linalg import (
     diagonal,
     epsilon,
     identity,
+    is_differentiated,
     is_positive,
     quick_ldl,
     ratio,
@@ -158,8 +159,10 @@ def _factor_around_null_columns(P: Array) -> Factor:
 
     null, stable = sweep(judge, (fixed, sigmas), len(P))[1]
     null &= stable.all()
-    # A null column's pivot is barely positive, so that the factor still has P's derivatives.
-    barely = jnp.where(null & (diagonal(P) > 0), (epsilon(P) ** 1.5 * sigmas) ** 2, 0)
+    # Under differentiation a null column's pivot is barely positive, so that the factor still has
+    # P's derivatives.
+    raised = null & (diagonal(P) > 0) & is_differentiated(P)
+    barely = jnp.where(raised, (epsilon(P) ** 1.5 * sigmas) ** 2, 0)
 
     def eliminate(rest: Array, j: Array) -> tuple[Array, _Pair]:
         column = zeroed(rest[:, j], null[j])

@@ -141,7 +141,7 @@ def _update_factor(P: Factor, H: Array, noise: Factor) -> tuple[SteadyState, Fac
     """
     (L, d), m = P, len(H)
     columns = jnp.block([[noise.columns, matmul(H, L)], [jnp.zeros_like(H.T), L]])
-    seen, rest = orthogonalize(Factor(columns, jnp.append(noise.weights, d)), m)
+    seen, rest, _ = orthogonalize(Factor(columns, jnp.append(noise.weights, d)), m)
     of_z, of_x = seen.columns[:m], seen.columns[m:]
     filtered, S = Factor(rest.columns[m:], rest.weights), gram(Factor(of_z, seen.weights))
     steady = SteadyState(gram(P), gram(filtered), S, divide_by_unit_lower(of_x, of_z))

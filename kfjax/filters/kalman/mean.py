@@ -64,9 +64,10 @@ class Mean(NamedTuple):
         kept = (diagonal(F) >= 0.5) & (diagonal(F) <= 2)
         A = F - jnp.diag(kept.astype(F.dtype))
         change = matvec(A, self.value) + offset
-        value, remainder = jax.tree.map(lambda part: jnp.where(kept, part, 0), self).plus(change)
-        missed = _rounding(A, self, offset, change, _is_near(value, variances))
-        return Mean(value, remainder + missed)
+        start = jax.tree.map(lambda part: jnp.where(kept, part, 0), self)
+        value, remainder = start.plus(change)
+        given = lax.stop_gradient((A, self, offset, change, start, value))
+        return Mean(value, fast_path(_is_near(value, variances), remainder, _remainder, *given))
 
     def missed(self, H: Array, offset: Array | int, rounded: Array, variances: Array) -> Array:
         """Return H x + offset minus `rounded`, which is H @ `self.value` + offset in plain floats.
@@ -74,9 +75,10 @@ class Mean(NamedTuple):
         The product's own rounding error may be left out if x is small enough relative to its
         standard deviations, which the state's `variances` give.
         """
-        value_alone = Mean(self.value, jnp.zeros_like(self.value))
+        given = lax.stop_gradient((H, DoubleWord.of(self.value), offset, rounded))
         near = _is_near(self.value, variances)
-        return matmul(H, self.remainder) + _rounding(H, value_alone, offset, rounded, near)
+        lost = fast_path(near, jnp.zeros_like(rounded), rounding_error, *given)
+        return matmul(H, self.remainder) + lost
 
     def replaced_by(self, value: Array) -> "Mean":
         """Return the mean after a nonlinear f has mapped its rounded value to `value`.
@@ -96,21 +98,22 @@ class Mean(NamedTuple):
         )
 
 
-def _rounding(A: Array, x: Mean, offset: Array | int, rounded: Array, near: Array) -> Array:
-    """Return the rounding error of `rounded`: the exact A x + offset minus it.
-
-    If `near` is true, the caller finds that error negligible, and 0 may be returned instead.
-    """
-    assert x.remainder is not None
-    given = lax.stop_gradient((A, DoubleWord(x.value, x.remainder), offset, rounded))
-    if len(x.value) <= sizes.SCALAR:  # On XLA, a branch would cost more than this little work.
-        near &= can_skip()
-    return fast_path(near, jnp.zeros_like(rounded), rounding_error, *given)
+def _remainder(
+    A: Array, x: Mean, offset: Array | int, change: Array, start: Mean, value: Array
+) -> Array:
+    """Return start + A x + offset − value, where `change` is A x + offset in plain floats."""
+    assert x.remainder is not None and start.remainder is not None
+    of_sum = DoubleWord(start.value, start.remainder) + change - value
+    return of_sum.high + rounding_error(A, DoubleWord(x.value, x.remainder), offset, change)
 
 
 def _is_near(x: Array, variances: Array) -> Array:
-    """Whether the spacing of floats at each entry of x is negligible beside √variances."""
-    return (x * x <= (_TOLERATED / epsilon(x)) ** 2 * variances).all()
+    """Whether the spacing of floats at each entry of x is negligible beside √variances.
+
+    With few states on XLA it never is, since a branch would cost more than the precise products.
+    """
+    near = (x * x <= (_TOLERATED / epsilon(x)) ** 2 * variances).all()
+    return near & can_skip() if len(x) <= sizes.SCALAR else near
 
 
 def is_sharp(z: Array, error: Array, variances: Array, most_blur: float) -> Array:

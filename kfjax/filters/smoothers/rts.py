@@ -20,7 +20,7 @@ from jax import Array
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
 from kfjax._compiler import scan
-from kfjax._linalg import Factor, gram, identity, joined, matmul, root, triangularize
+from kfjax._linalg import Factor, epsilon, flush, gram, identity, joined, matmul, root, triangularize
 from kfjax.filters.runs.loop import Outputs, Smoothed, Track
 from kfjax.filters.smoothers.forward import End, Frame, Link, forward, transported
 
@@ -89,6 +89,7 @@ def backward(
 
     def state_of(frame: Frame, u: Posterior) -> Posterior:
         offset, (columns, weights), _ = affine(frame.offsets, frame.L, u)
+        columns = flush(columns, 8 * epsilon(columns) * matmul(abs(frame.L), abs(u.factor.columns)))
         (columns,) = transported(end.space, frame.mean, offset, columns)
         return Posterior(end.space._add(frame.mean, offset), Factor(columns, weights), offset)
 

@@ -6,7 +6,7 @@ value is always zero, and its derivative is the part of P's derivative that the 
 """
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -91,43 +91,35 @@ class Factored(Form):
         return Ph + dPh, variance + dvariance
 
     def predict(self, F: Matrix, Q: Array) -> Self:
-        def missed(old: Factored, new: Factor, F: Matrix, Q: Array) -> Array:
-            singular, before, after = _ends_of_step(old, new)
-            noise = jnp.where(singular, Q, _split_at_zero_variances(Q)[1])
-            return sandwich(F, before) + noise - after
+        def carried(unseen: Array, F: Matrix, missed: Array) -> Array:
+            return sandwich(F, unseen) + missed
 
-        new = ud.predict(self.stored(), F, _split_at_zero_variances(Q)[0])
-        return self._after_step(new, missed, self, F, Q)
+        noise, unseen_noise = _split_at_zero_variances(Q)
+        new, missed = ud.predict(self.stored(), F, noise)
+        unseen = derivative_only(self.unseen, carried, self.unseen, F, missed + unseen_noise)
+        return self.storing(new, unseen)
 
     def update(self, h: Array, r: Array, precision: Array) -> Self:
-        def missed(old: Factored, new: Factor, h: Array, r: Array, precision: Array) -> Array:
-            singular, before, after = _ends_of_step(old, new)
-            k = old.along(h)[0] * precision
-            return mirror(full.joseph(before, h, jnp.where(singular, r, 0), k)[0]) - after
+        def carried(old: Factored, h: Array, r: Array, precision: Array, used_up: Array) -> Array:
+            # The gain k differs from that of the factor alone, which adds to Joseph's formula.
+            k, (Ph, hPh) = old.along(h)[0] * precision, ud.along(old.stored(), h)
+            Uh, hUh = full.Full(old.unseen).along(h)
+            change = (Uh - ratio(Ph, hPh + r) * hUh) * precision
+            unseen = full.joseph(old.unseen, h, 0, k)[0] + jnp.outer(change * (hPh + r), change)
+            return mirror(unseen + ud.missed_by_update(old.stored(), h, r, used_up))
 
-        new = ud.update(self.stored(), h, r, precision)
-        return self._after_step(new, missed, self, h, r, precision)
+        L, d = ud.update(self.stored(), h, r, precision)
+        used_up = ud.last_of((r == 0) & (d == 0) & (self.stored().weights > 0))
+        unseen = derivative_only(self.unseen, carried, self, h, r, precision, used_up)
+        return self.storing(Factor(L, jnp.where(used_up, 0, d)), unseen)
 
     def mix(self, parts: Sequence[Self], weights: Array, between: Factor) -> Self:
-        def missed(old: Sequence[Factored], new: Factor, weights: Array, between: Factor) -> Array:
-            singular, before, after = zip(*(_ends_of_step(part, new) for part in old))
-            between = between._replace(weights=jnp.where(singular[0], between.weights, 0))
-            return full.mixture(before, weights, between) - after[0]
+        def carried(unseen: Sequence[Array], weights: Array, missed: Array) -> Array:
+            return sum(map(jnp.multiply, weights, unseen), missed)
 
-        new = ud.mix([part.stored() for part in parts], weights, between)
-        return self._after_step(new, missed, parts, weights, between)
-
-    def _after_step(
-        self, new: Factor, missed: Callable[..., Array], old: object, *args: object
-    ) -> Self:
-        """Return an instance that stores `new`, the factor of P after a prediction, update or mix.
-
-        Its `unseen` is zero, with the derivative of `missed(old, new as stored, *args)`. That is
-        the part of P's derivative that the factor can't express.
-        """
-        stepped = self.storing(new, self.unseen)
-        unseen = derivative_only(self.unseen, missed, old, stepped.stored(), *args)
-        return replace(stepped, unseen=unseen)
+        new, missed = ud.mix([part.stored() for part in parts], weights, between)
+        unseen = derivative_only(missed, carried, [x.unseen for x in parts], weights, missed)
+        return self.storing(new, unseen)
 
     def perturb(self, change: Array) -> Self:
         return replace(self, unseen=self.unseen + change)
@@ -183,18 +175,6 @@ class SquareRoot(Factored):
 
     def triangle(self) -> Factor:
         return Factor(with_diagonal(ratio(self.C, diagonal(self.C)), 1), diagonal(self.C) ** 2)
-
-
-def _ends_of_step(old: Factored, new: Factor) -> tuple[Array, Array, Array]:
-    """Return (singular, before, after), to find the derivative of P that the factor `new` misses.
-
-    `new` comes from `old` by a filter step, and the missed derivative is that of
-    step(before) − after. A singular `new` may miss any part, so the two matrices are then the whole
-    old and new P. Otherwise they are `old.unseen` and 0, which is more accurate.
-    """
-    singular = (new.weights * diagonal(new.columns) ** 2 == 0).any()
-    before, after = (jnp.where(singular, gram(x), 0) for x in (old.stored(), new))
-    return singular, before + old.unseen, after
 
 
 def _split_at_zero_variances(P: Array) -> tuple[Array, Array]:

@@ -20,24 +20,18 @@ from kfjax._linalg import (
     matmul,
     ratio,
     semidefinite,
-    triangularize,
+    triangle_and_missed,
 )
 
 
-def predict(P: Factor, F: Matrix, Q: Array) -> Factor:
-    """Return the triangular factor of F P Fᵀ + Q, by Thornton's step.
+def predict(P: Factor, F: Matrix, Q: Array) -> tuple[Factor, Array]:
+    """Return the triangular factor of F P Fᵀ + Q by Thornton's step, and what the factor misses.
 
-    It triangularizes the columns [F L, L_Q], which have the weights [d, d_Q].
+    It triangularizes the columns [F L, L_Q], which have the weights [d, d_Q]. The missed matrix is
+    zero, with the derivative of the covariances that belong to pivots of zero.
     """
     moved = Factor(matmul(F, P.columns), P.weights)
-    both = joined(moved, semidefinite.exact_factor(Q))
-    L, d = triangularize(both)
-    # The rank is at most the number of columns with a weight. An exact sensor would take a further
-    # pivot, which is only rounding, for a real variance.
-    surplus = jnp.cumsum(d > 0) > (both.weights > 0).sum()
-    negligible = (L * d * L <= resolution(d) * variances(Factor(L, d))[:, None]).all(0)
-    # The derivative of a zero pivot would go on without its correlations, and could grow for ever.
-    return Factor(L, jnp.where((d == 0) | (surplus & negligible), 0, d))
+    return _triangular(joined(moved, semidefinite.exact_factor(Q)))
 
 
 def update(P: Factor, h: Array, r: Array, precision: Array) -> Factor:
@@ -57,13 +51,33 @@ def update(P: Factor, h: Array, r: Array, precision: Array) -> Factor:
     return Factor(L, jnp.where(is_positive(total), d * ratio(alpha, total), d))
 
 
-def mix(parts: Sequence[Factor], weights: Array, between: Factor) -> Factor:
-    """Return the factor of a mixture's covariance, Σ weights[k] parts[k] + between.
+def missed_by_update(P: Factor, h: Array, r: Array, used_up: Array) -> Array:
+    """Return what Bierman's step misses of the updated P: zeros, but with derivatives.
 
-    `between` is the factor of the covariance among the components' means.
+    An exact measurement takes all weight from one column j, which `used_up` marks. The step then
+    divides 0 by 0, since α_j and g = Σ L_i d_i f_i over the later columns are zero. Multiplied out,
+    that column's term of P is
+
+        (α_j d_j L_j L_jᵀ − d_j f_j (L_j gᵀ + g L_jᵀ) − g gᵀ) / (α_j + d_j f_j²)
+    """
+    L, d = P
+    f = matmul(h, L)
+    column, d_j, f_j, alpha, g = (
+        jnp.where(used_up, x, 0).sum(-1)
+        for x in (L, d, f, r + _sum_of_later(d * f * f), _sum_of_later(L * (d * f)))
+    )
+    total = alpha + d_j * f_j * f_j
+    half = jnp.outer(ratio(d_j, total) * (alpha * column / 2 - f_j * g), column)
+    return half + half.T - jnp.outer(g, ratio(g, total))
+
+
+def mix(parts: Sequence[Factor], weights: Array, between: Factor) -> tuple[Factor, Array]:
+    """Return the factor of Σ weights[k] parts[k] + between, and what it misses, as `predict` does.
+
+    That is a mixture's covariance, if `between` is the factor of the covariance among its means.
     """
     weighted = [Factor(L, weight * d) for weight, (L, d) in zip(weights, parts)]
-    return triangularize(joined(*weighted, between))
+    return _triangular(joined(*weighted, between))
 
 
 def variances(P: Factor) -> Array:
@@ -93,6 +107,17 @@ def resolution(like: Array) -> float:
     That is the square of the relative error in L, for P = L diag(d) Lᵀ and arrays such as `like`.
     """
     return (2 * semidefinite.rounding(like)) ** 2
+
+
+def last_of(marks: Array) -> Array:
+    """Return the mask `marks` with only its last True kept."""
+    return marks & (_sum_of_later(marks.astype(int)) == 0)
+
+
+def _triangular(wide: Factor) -> tuple[Factor, Array]:
+    """Return a triangular factor whose zero pivots have no derivative, and the matrix it misses."""
+    (L, d), below = triangle_and_missed(wide)
+    return Factor(L, jnp.where(d == 0, 0, d)), below + below.T + jnp.diag(jnp.where(d == 0, d, 0))
 
 
 def _sum_of_later(x: Array) -> Array:
