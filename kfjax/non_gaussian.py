@@ -20,7 +20,7 @@ from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Diagonal, Gaussian
 from kfjax._compiler import scan
 from kfjax._linalg import matmul, ratio, reciprocal
-from kfjax._linalg.derivatives import with_derivative_of, without_derivative
+from kfjax._linalg.derivatives import as_root, without_derivative
 from kfjax._search.entrywise import Density, Estimate, find_mode
 from kfjax.filters.methods.kalman import Kalman
 from kfjax.filters.models import LinearModel, equations
@@ -76,8 +76,8 @@ def laplace(
 ) -> LaplaceResult:
     """Smooth counts, yes-or-no data or any z whose density depends on s = H x + offset.
 
-    Laplace's method is exact for a Gaussian density, and draws no random numbers. The result has
-    first and second derivatives, so `fit` and `standard_errors` can use its log-likelihood.
+    Laplace's method is exact for a Gaussian density, and draws no random numbers. The result is
+    differentiable, so `fit` and `standard_errors` can use its log-likelihood.
 
     Args:
         model: As for `run_smoother`, but linear. Its R isn't used, and may be None.
@@ -145,14 +145,11 @@ def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
         lambda: find_mode(density, unchecked(_prior), newton, method.max_steps)
     )
 
-    def refine(point: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        s, w = point[1], mode.slopes.w
-        return newton(s + ratio(density.slope(s), w), w), None
+    def newton_step(point: tuple[Array, Array]) -> tuple[Array, Array]:
+        at = density.at(point[1])
+        return newton(at.s + ratio(at.g, at.w), at.w)
 
-    # The search isn't differentiated. Each of two further Newton steps stays at the mode, and makes
-    # one more order of the mode's derivatives correct.
-    point = mode.estimate[:2]
-    x, s = map(with_derivative_of, point, lax.scan(refine, point, length=2)[0])
+    x, s = as_root(mode.estimate[:2], newton_step)
     at, terms = density.at(s), density.terms(s)
     sound = (terms < jnp.inf) | ~jnp.isfinite(s)  # A non-finite s is the model's fault.
     faults.require(sound, "The result of log_density must not be NaN or +inf")

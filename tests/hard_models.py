@@ -22,7 +22,7 @@ WAYS = {
     "both": [(13, 20)],
 }
 FIRST = 10**6  # The tests take their seeds from here on.
-UNSEEN = 2 * 10**6  # No seed from here on had a part in setting a tolerance.
+UNSEEN = 3 * 10**6  # No seed from here on had a part in setting a tolerance.
 ACCURATE = {"float32": 0.01, "float64": 1e-4}  # of a standard deviation, or of a variance
 
 

@@ -1,7 +1,7 @@
 """Quantities that exist only in a derivative, and cost nothing where none is taken."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from kfjax._compiler import closure_free
 from kfjax._compiler.markers import moves_p
 from kfjax._linalg.matrices import diagonal, with_diagonal
 
@@ -42,6 +43,27 @@ def with_derivative_of(value: Array, other: Array) -> Array:
 
 
 with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals), tangents[1]))
+
+
+def as_root(point: Tree, newton_step: Callable[[Tree], Tree]) -> Tree:
+    """Return `point`, where Newton's method has converged, with the derivatives of that root.
+
+    They are taken by whatever `newton_step` closes over. At a root, the step's result doesn't
+    change with its start, so the root moves as the result of one step does. That holds at all
+    orders.
+    """
+    step, closure = closure_free(newton_step, point)
+
+    @jax.custom_jvp
+    def root(point: Tree, closure: list[Array]) -> Tree:
+        return point
+
+    @partial(root.defjvp, symbolic_zeros=True)
+    def _(primals: Any, tangents: Any) -> tuple[Tree, Any]:
+        point = root(*primals)
+        return point, perturbed_jvp(lambda closure: step(closure, point), primals[1], tangents[1])
+
+    return root(point, closure)
 
 
 def perturbed_jvp(function: Callable[[Any], Array], primal: Any, tangent: Any) -> Array:

@@ -1,7 +1,8 @@
 """Checking the arguments of a run, and turning them into one `Track` for each batch element."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -131,7 +132,8 @@ def _solve(
     if measured.ndim == 0:
         raise ValueError("z must have shape (..., T, m), but is a scalar. For one step, use [z].")
     series = measured[:, None] if measured.ndim == 1 else measured
-    operands = schedule_operands(model, inputs, series.shape[:-1], "z")
+    with _hinting_at_scalar_series(inputs, measured):
+        operands = schedule_operands(model, inputs, series.shape[:-1], "z")
     first = as_method(method) or (IMM() if isinstance(initial, IMMState) else Kalman())
     operands["initial"], n = first._initial(initial)
     state = jax.ShapeDtypeStruct((n,), series.dtype)
@@ -146,12 +148,8 @@ def _solve(
             return chosen._suited(sample), None  # Skip tracing h: each step checks its size.
         return chosen._suited(sample), measurement_size(sample, state)
 
-    try:
+    with _hinting_at_scalar_series(inputs, measured):
         given, (method, m) = method, inspect_model(model, operands, choose)
-    except ValueError as error:
-        if not _runs_along_last_axis(operands["inputs"].value, measured):
-            raise
-        raise ValueError(f"{error} If z is a batch of scalar series, use z[..., None].") from None
     if given is None:
         operands["initial"], _ = method._initial(initial)
     if parallel and method not in (Kalman(), Kalman(form="covariance")):
@@ -264,10 +262,16 @@ def _run_track(
     return task(faults, track, parallel)
 
 
-def _runs_along_last_axis(inputs: Any, z: Array) -> bool:
-    """Whether some input has z's last axis too, which suggests that this axis is time."""
-    sizes = [x.shape[z.ndim - 1] for x in jax.tree.leaves(inputs) if x.ndim >= z.ndim > 1]
-    return z.shape[-1] > 1 and z.shape[-1] in sizes
+@contextmanager
+def _hinting_at_scalar_series(inputs: Any, z: Array) -> Iterator[None]:
+    """Add a hint to a `ValueError` if an input has z's last axis too, which may then be time."""
+    try:
+        yield
+    except ValueError as error:
+        sizes = [n for x in jax.tree.leaves(convert_inputs(inputs)) for n in x.shape[: z.ndim]]
+        if z.ndim == 1 or z.shape[-1] == 1 or z.shape[-1] not in sizes:
+            raise
+        raise ValueError(f"{error} If z is a batch of scalar series, use z[..., None].") from None
 
 
 def _check_measurements(shape: tuple[int, ...], width: int, m: int | None) -> None:

@@ -243,6 +243,17 @@ class DiffusePart(NamedTuple):
             triangle=self.triangle._replace(rows=self.triangle.rows.at[:, -1].set(0))
         )
 
+    def missed_covariance(self, h: Array) -> Array:
+        """Return zeros with the derivative of the Cov(x, hᵀx) that an exact entry's update misses.
+
+        The triangle can't rotate such an entry with a pivot that has no variance either. It only
+        subtracts that pivot's equation, and so loses their correlation.
+        """
+        columns, variances = self._estimate(self.fixed)[1]
+        columns = lax.stop_gradient(columns)
+        f = matmul(h, columns)
+        return matmul(columns, jnp.where(jnp.cumsum(variances * f * f) == 0, variances * f, 0))
+
     def loadings(self) -> Array:
         """Return the derivative (n, d) of the present state by the d unknown initial states."""
         return matmul(self.free + self.fixed, self.basis.T)

@@ -59,6 +59,9 @@ class _Watched(Full):
         # An exact entry leaves variances of zero, to which nothing is relative.
         return _Watched(updated.P, self.accurate & (kept | (r == 0) | (precision == 0)))
 
+    def transformed(self, A: Array) -> "_Watched":
+        return _Watched(super().transformed(A).P, self.accurate)
+
     def perturb(self, change: Array) -> "_Watched":
         return _Watched(self.P + change, self.accurate)
 

@@ -9,6 +9,10 @@ For an entry with the row h, the noise variance r and the innovation e:
 
 It never forms H P Hᵀ + R, in which a vague prior would drown R, and it takes any model. A missing
 entry gets 1 / s = 0, so its gain is zero and it adds nothing to the log-likelihood.
+
+A *redundant* entry is exact, and known already, as a constraint is after its first step. It adds
+nothing either. But rounding lets the estimate drift from it, until it would seem to have a variance
+or to be contradicted. So x and P are projected back onto it.
 """
 
 from typing import TypeVar
@@ -16,7 +20,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._compiler import sweep
+from kfjax._compiler import fast_path, sweep
 from kfjax._linalg import (
     Factor,
     derivative_only,
@@ -26,6 +30,7 @@ from kfjax._linalg import (
     inverse,
     is_positive,
     matmul,
+    ratio,
     root,
     sandwich,
     solve_unit_lower,
@@ -63,7 +68,8 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
         residue = P.resolution() * (P.terms_along(H[j], prior) + noises[j])
         used = observed[j] & (is_positive(r) | (is_positive(hPh) & (hPh > residue)))
         precision = jnp.where(used, inverse(jnp.where(used, s, 1)), 0)
-        gain = Ph * precision
+        redundant = observed[j] & ~used
+        gain = jnp.where(redundant, _projection(h, prior.variances()), Ph * precision)
 
         variance = jnp.where(observed[j], zeroed(s, ~used), 0)
         terms = sizes[j] + abs(errors[j]) + abs(entries.errors[j])
@@ -77,10 +83,24 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
 
     start = jnp.zeros_like(magnitudes), P
     (shift, P), (each, used, resolved) = sweep(take_entry, start, len(H))
+    redundant = observed & ~used
+    P = fast_path(~redundant.any(), P, _projected, P, entries.rows, each, redundant)
     result = Update(shift, P, _score(entries, each, used, resolved), each)
     if entries.L is None or len(H) == 1:
         return result
     return _with_derivative_by_exact_correlations(result, entries, each)
+
+
+def _projection(h: Array, variances: Array) -> Array:
+    """Return the gain that changes hᵀx by 1 with the least change of x, in its deviations."""
+    h, variances = lax.stop_gradient((h, variances))
+    return ratio(variances * h, matmul(variances * h, h))
+
+
+def _projected(P: Covariance, rows: Array, each: Innovations, redundant: Array) -> Covariance:
+    """Return P without the variance that rounding has given to the `redundant` entries."""
+    projections = each._replace(gain=jnp.where(redundant[:, None], each.gain, 0))
+    return P.transformed(lax.stop_gradient(projections.carry(rows, identity(rows[0]))))
 
 
 def gain_matrix(rows: Array, each: Innovations) -> Array:

@@ -69,19 +69,21 @@ def _through_diffuse_gain(
     """Return the first-order changes of the mean and of P from a scalar z that P's update skipped.
 
     If the innovation variance of z = hᵀx comes from diffuse states alone, z has no ordinary gain:
-    c = P h is zero, but has a derivative. With the gain g of the diffuse part and the whole
-    innovation e of variance s, the mean then changes by c e / s, and P by −(g cᵀ + c gᵀ). Both
-    changes are zero in any other case. `each` is the record of P's update.
+    c = P h is zero, but has a derivative, as has what earlier such entries add to c. With the gain
+    g of the diffuse part and the whole innovation e of variance s, the mean then changes by
+    c e / s, and P by −(g cᵀ + c gᵀ). Both changes are zero in any other case. `each` is the record
+    of P's update.
     """
     zeros = jnp.zeros_like(entries.rows[0])
 
     def changes() -> tuple[Array, Array]:
+        assert belief.diffuse is not None
         diffuse, fixed, own = lax.stop_gradient((belief.diffuse, entries, each))
-        assert diffuse is not None
         unit = own._replace(error=jnp.ones_like(own.error))
         after, score = diffuse.without_data().update(fixed, unit, zeros)
         g, e = after.moments(None).mean, own.error - diffuse.moments(fixed.rows).mean
         c = matmul(belief.covariance.matrix(), entries.rows[0])
+        c += belief.diffuse.missed_covariance(entries.rows[0])
         return c * e * score.distance, -(jnp.outer(g, c) + jnp.outer(c, g))
 
     skipped = entries.measurement.observed[0] & (each.precision[0] == 0)

@@ -28,6 +28,7 @@ from kfjax._linalg import (
     transform_rows,
 )
 from kfjax.filters.kalman.forms import Adaptive, Full, ud
+from kfjax.filters.kalman.forms.factored import UD, Factored
 from kfjax.filters.kalman.records import Entries, Update
 from kfjax.filters.kalman.smoothing import predict_jointly
 from kfjax.filters.kalman.update import collapse_if_many, is_large, update_covariance
@@ -113,6 +114,9 @@ class _Joint(NamedTuple):
     def update(self, h: Array, r: Array, precision: Array) -> "_Joint":
         return _Joint(ud.update(self.factor, h, r, precision))
 
+    def transformed(self, A: Array) -> "_Joint":
+        return _Joint(self.factor._replace(columns=matmul(A, self.factor.columns)))
+
     def terms_along(self, h: Array, prior: "_Joint") -> Array:
         return ud.terms_along(self.factor, h, prior.factor)
 
@@ -176,7 +180,9 @@ def _begin(track: Track) -> _Chain:
     continued = isinstance(track.initial, GaussianState)
     if continued and not isinstance(covariance, Full):
         factors = covariance.as_factors() if isinstance(covariance, Adaptive) else covariance
-        return _Chain(offsets, factors.factor())
+        assert isinstance(factors, Factored)
+        L, d = factors.triangle()
+        return _Chain(offsets, UD(factors.unseen, L, from_inside(d)).factor())
     P = P if continued else semidefinite.symmetrize(track.initial.cov)
     return _Chain(offsets, semidefinite.exact_factor(from_inside(P)))
 

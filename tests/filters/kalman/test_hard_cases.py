@@ -100,6 +100,11 @@ def test_random_models_with_noise_are_accurate_by_default(n, m, cases):
         pytest.param(15, 7, 3, id="a singular prior and exact sensors"),
         pytest.param(2, 4, 1, id="states without variance far from the origin"),
         pytest.param(67, 4, 1, id="an exact entry that rounding alone contradicts"),
+        pytest.param(1000134, 7, 3, id="smoothing a vague prior without process noise"),
+        pytest.param(1000487, 7, 3, id="smoothing a vague prior that is shifted out"),
+        pytest.param(1000237, 7, 3, id="states that change by a million deviations"),
+        pytest.param(1000647, 2, 1, id="smoothing a vague prior of rank one"),
+        pytest.param(1000058, 2, 5, id="the gradient with a vague prior and an exact sensor"),
     ],
 )
 @pytest.mark.slow

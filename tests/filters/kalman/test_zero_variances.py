@@ -149,3 +149,54 @@ def test_the_smoother_has_a_hessian_beside_a_variance_of_zero():
 
     expected = slope(jax.jit(jax.grad(level)), -3.0, 1.0, 0.02)
     np.testing.assert_allclose(jax.jit(jax.hessian(level))(-3.0), expected, rtol=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_derivative_where_two_exact_entries_fix_a_diffuse_trend():
+    y = np.random.default_rng(0).normal(size=20).cumsum().cumsum()
+
+    def total(noise):
+        model = kfjax.series.combine(kfjax.series.trend(0.0, 1.0), noise=noise)
+        return kfjax.log_likelihood(*model, y, predict_first=False)
+
+    # The second differences D y have the covariance I + noise D Dᵀ.
+    D = np.diff(np.eye(20), 2, axis=0)
+    expected = (((D.T @ D @ y) ** 2).sum() - (D**2).sum()) / 2
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(0.0), expected, rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("form", ["auto", "sqrt"])
+def test_the_smoother_continues_from_a_state_with_a_variance_of_zero(form):
+    given, method = problem(2, 2, steps=5), kfjax.Kalman(form=form)
+    point = given._replace(cov=np.diag([0, 1.0]))
+    direction = Problem(*map(np.zeros_like, given))._replace(cov=given.cov)
+
+    def smoothed(x):
+        start = method.init((x.mean, x.cov))
+        return kfjax.run_smoother(kfjax.LinearModel(*x[:4]), start, x.z, method=method).smoothed
+
+    found = jax.jit(lambda x, d: jax.jvp(smoothed, (x,), (d,))[1])(point, direction)
+    for k, change in enumerate(found):
+        assert_close(change, one_sided(point, direction, lambda a, k=k: a.smoothed[k]), 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("form", ["ud", "sqrt"])
+def test_second_derivatives_hold_after_exact_measurements(form):
+    given, other = problem(3, 2, steps=6), problem(3, 2, steps=6, seed=1)
+    given = given._replace(H=np.eye(2, 3), R=np.diag([0, 1.0]))
+
+    def moved(t):
+        return given._replace(F=given.F + t * other.F, H=given.H + t * other.H)
+
+    def total(t):
+        return moved(t).run(kfjax.log_likelihood, method=kfjax.Kalman(form=form))
+
+    step = 1e-4
+    totals = [many_digits.answer(moved(t)).log_likelihoods.sum() for t in (-step, 0, step)]
+    expected = np.diff(totals, 2).item() / step**2
+    np.testing.assert_allclose(jax.jit(jax.hessian(total))(0.0), expected, rtol=1e-5)

@@ -57,10 +57,13 @@ class Form(abc.ABC):
     def perturb(self, change: Array) -> Self:
         """Return P + change, for a change that is zero but has derivatives."""
 
+    def transformed(self, A: Array) -> Self:
+        """Return A P Aᵀ, for a square A."""
+        return self.predict(A, jnp.zeros_like(A))
+
     def transform_block(self, start: int, J: Array) -> Self:
         """Return P after the len(J) states at index `start` are multiplied by the square J."""
-        eye = identity(self.variances())
-        return self.predict(transform_rows(eye, start, J), jnp.zeros_like(eye))
+        return self.transformed(transform_rows(identity(self.variances()), start, J))
 
     def replaced_by(self, P: Array) -> Self:
         """Return a copy that stores the well conditioned matrix P, and keeps any other fields."""
@@ -99,6 +102,9 @@ class Updatable(Protocol):
 
     def perturb(self, change: Array) -> Self:
         """Return P + change, for a change that is zero but has derivatives."""
+
+    def transformed(self, A: Array) -> Self:
+        """Return A P Aᵀ, for a square A."""
 
     def terms_along(self, h: Array, prior: Self) -> Array:
         """Return the magnitude to which the rounding error of hᵀ P h is relative.
