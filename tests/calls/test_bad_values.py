@@ -165,10 +165,11 @@ def test_sizes_past_a_limit_are_refused_at_once(call):
         call()
 
 
-def test_a_batch_of_scalar_series_gets_its_hint_with_a_model_function_too():
+@pytest.mark.parametrize("shape", [(20, 50), (1, 50), (50,)])
+def test_a_batch_of_scalar_series_gets_its_hint_with_a_model_function_too(shape):
     z = np.ones((20, 50))
     with pytest.raises(ValueError, match=r"use z\[\.\.\., None\]"):
-        kfjax.run_filter(lambda q: kfjax.LinearModel(1, q, 1, 1), (0, 1), z, z)
+        kfjax.run_filter(lambda q: kfjax.LinearModel(1, q, 1, 1), (0, 1), z, np.ones(shape))
 
 
 def test_checked_inside_jit_says_where_it_belongs():

@@ -44,6 +44,8 @@ Covariance = TypeVar("Covariance", bound=Updatable)
 
 # An entry that rounding alone has given a variance may lie this many deviations off.
 _DEVIATIONS_OF_SLACK = 4
+# The mean moves this share of the way to a redundant entry. All of it can make a filter unstable.
+_PULL = 1 / 64
 
 
 def update(P: Covariance, entries: Entries) -> Update[Covariance]:
@@ -69,7 +71,7 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
         used = observed[j] & (is_positive(r) | (is_positive(hPh) & (hPh > residue)))
         precision = jnp.where(used, inverse(jnp.where(used, s, 1)), 0)
         redundant = observed[j] & ~used
-        gain = jnp.where(redundant, _projection(h, prior.variances()), Ph * precision)
+        gain = jnp.where(redundant, _PULL * _projection(h, prior.variances()), Ph * precision)
 
         variance = jnp.where(observed[j], zeroed(s, ~used), 0)
         terms = sizes[j] + abs(errors[j]) + abs(entries.errors[j])
@@ -99,7 +101,7 @@ def _projection(h: Array, variances: Array) -> Array:
 
 def _projected(P: Covariance, rows: Array, each: Innovations, redundant: Array) -> Covariance:
     """Return P without the variance that rounding has given to the `redundant` entries."""
-    projections = each._replace(gain=jnp.where(redundant[:, None], each.gain, 0))
+    projections = each._replace(gain=jnp.where(redundant[:, None], each.gain / _PULL, 0))
     return P.transformed(lax.stop_gradient(projections.carry(rows, identity(rows[0]))))
 
 
