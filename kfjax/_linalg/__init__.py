@@ -37,7 +37,14 @@ from kfjax._linalg.matrices import (
     transform_rows,
     with_diagonal,
 )
-from kfjax._linalg.orthogonal import downdated, jointly, orthogonalize, triangle_and_missed, triangularize
+from kfjax._linalg.orthogonal import (
+    downdated,
+    jointly,
+    last_of,
+    orthogonalize,
+    triangle_and_missed,
+    triangularize,
+)
 
 __all__ = [
     "Factor",
@@ -62,6 +69,7 @@ __all__ = [
     "is_positive",
     "joined",
     "jointly",
+    "last_of",
     "ldl",
     "matmul",
     "matvec",

@@ -7,11 +7,11 @@ many digits.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from kfjax._compiler import fast_path, sizes, sweep
 from kfjax._linalg.blocks import MOST_LOSS, solve_lower, try_cholesky
-from kfjax._linalg.floats import cancel, flush, inverse, ratio, root, underflow_limit
+from kfjax._linalg.floats import flush, inverse, ratio, reciprocal, root, underflow_limit
 from kfjax._linalg.matrices import (
     Factor,
     diagonal,
@@ -42,30 +42,38 @@ def orthogonalize(factor: Factor, count: int) -> Split:
     """Split W diag(d) Wᵀ into what the first `count` rows explain and the rest, given (W, d).
 
     For each row, a Householder reflection gathers all its variance in the column that has the
-    largest share of it (Powell and Reid, 1969). That column then leaves W. Gram-Schmidt would
+    largest share of it (Powell and Reid, 1969). That column then has no weight. Gram-Schmidt would
     leave its rounding errors behind, which a vague prior's weight of 10¹² makes into variances.
     A row whose variance is under the `underflow_limit` explains nothing of the others.
     """
-    rows, columns = map(jnp.arange, factor.columns.shape)
+    rows = jnp.arange(len(factor.columns))
 
-    def reflect(W: Array, j: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        shares = W[j] * factor.weights * W[j]
-        covariances = jnp.where(rows > j, matmul(W, W[j] * factor.weights), 0)
+    def reflect(rest: Factor, j: Array) -> tuple[Factor, tuple[Array, Array, Array]]:
+        W, weights = rest
+        weighted = W[j] * weights
+        shares, covariances = weighted * W[j], jnp.where(rows > j, matmul(W, weighted), 0)
         variance = flush(shares.sum(), underflow_limit(W))
-        slopes = ratio(covariances, variance)
 
-        largest = jnp.where(shares == shares.max(), columns, 0).max()
-        chosen = (columns == largest) & (variance > 0)
-        column, share = (jnp.where(chosen, x, 0).sum(-1) for x in (W, shares))
-        cosine = root(ratio(share, variance))
-        own_slopes = column * inverse(jnp.where(variance > 0, column[j], 1))
-        normal = (slopes + cosine * own_slopes) * inverse(1 + cosine)
-        rest = jnp.where((rows > j)[:, None] & ~chosen, cancel(W, jnp.outer(normal, W[j])), 0)
+        largest = lax.stop_gradient(shares.max())
+        chosen = last_of((shares == largest) & (variance > 0))
+        # The reflection's normal is the row, with its chosen entry enlarged by the row's length.
+        cosine = root(ratio(jnp.where(chosen, shares, 0).sum(), variance))
+        normal = jnp.where(chosen, weighted * (1 + reciprocal(cosine)), weighted)
+        along = ratio(matmul(W, normal), variance * (1 + cosine))
+        W = jnp.where((rows > j)[:, None], W - jnp.outer(along, W[j]), 0)
+
+        column = jnp.where(rows == j, 1, ratio(covariances, variance))
         missed = jnp.where(variance > 0, 0, covariances)
-        return rest, (jnp.where(rows == j, 1, slopes), shares.sum(), missed)
+        return Factor(W, jnp.where(chosen, 0, weights)), (column, shares.sum(), missed)
 
-    rest, (slopes, pivots, missed) = sweep(reflect, factor.columns, count)
-    return Split(Factor(slopes.T, pivots), Factor(rest, factor.weights), missed.T)
+    rest, (columns, pivots, missed) = sweep(reflect, factor, count)
+    return Split(Factor(columns.T, pivots), rest, missed.T)
+
+
+def last_of(marks: Array) -> Array:
+    """Return the mask `marks` with only its last True kept."""
+    places = jnp.arange(len(marks))
+    return places == jnp.where(marks, places, -1).max()
 
 
 def triangularize(factor: Factor, refined: bool = True) -> Factor:
@@ -105,19 +113,18 @@ def jointly(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
     both, n = joined(moved, noise), len(moved.weights)
     own = jnp.eye(n, len(both.weights), dtype=both.weights.dtype)
 
-    def carefully(both: Factor) -> tuple[Factor, Array]:
-        split = orthogonalize(both._replace(columns=jnp.vstack([both.columns, own])), n)
-        return split.triangle, split.rest.columns[n:]
+    def carefully(both: Factor) -> tuple[Factor, Factor]:
+        stacked = both._replace(columns=jnp.vstack([both.columns, own]))
+        triangle, (columns, weights), _ = orthogonalize(stacked, n)
+        return triangle, Factor(columns[n:], weights)
 
     if n <= sizes.SCALAR:
-        triangle, rest = carefully(both)
-    else:
-        (L, d), accurate = quick_ldl(gram(moved) + gram(noise))
-        basis = solve_unit_lower(L, both.columns)
-        gain = (basis[:, :n] * moved.weights * inverse(d)[:, None]).T
-        quick = Factor(jnp.vstack([L, gain]), d), own - matmul(gain, basis)
-        triangle, rest = fast_path(accurate, quick, carefully, both)
-    return triangle, Factor(rest, both.weights)
+        return carefully(both)
+    (L, d), accurate = quick_ldl(gram(moved) + gram(noise))
+    basis = solve_unit_lower(L, both.columns)
+    gain = (basis[:, :n] * moved.weights * inverse(d)[:, None]).T
+    quick = Factor(jnp.vstack([L, gain]), d), Factor(own - matmul(gain, basis), both.weights)
+    return fast_path(accurate, quick, carefully, both)
 
 
 def downdated(factor: Factor, H: Array, R: Array, gains: Array) -> tuple[Factor, Array]:

@@ -237,6 +237,8 @@ class Graph:
     def scalar(self, op: Primitive, args: Sequence[Node], dtype: Any, params: Any = ()) -> Node:
         """The result of an elementwise primitive, whose parameters are a tuple of items."""
         a, b = args[0], args[-1]
+        if op is lax.integer_pow_p and dict(params)["y"] == 2:
+            return self.scalar(lax.mul_p, [a, a], dtype)
         a_known, b_known = a.kind is Kind.CONSTANT, b.kind is Kind.CONSTANT
         if a_known and b_known and (known := self._folded(op, tuple(args), dtype)):
             return known

@@ -15,7 +15,8 @@ nothing either. But rounding lets the estimate drift from it, until it would see
 or to be contradicted. So x and P are projected back onto it.
 """
 
-from typing import TypeVar
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -48,15 +49,30 @@ _DEVIATIONS_OF_SLACK = 4
 _PULL = 1 / 64
 
 
+class _Exactness(NamedTuple):
+    """How an entry that may have no noise is treated.
+
+    Attributes:
+        used: Whether it has more variance than rounding leaves. Only then does it update P.
+        resolved: Whether it is wider than the mean's rounding. Otherwise it has no meaningful
+            density, and its error is mere rounding.
+        slack: How much of its error the rounding of the mean can explain.
+        pull: The gain that it has if it isn't used.
+    """
+
+    used: Array
+    resolved: Array
+    slack: Array
+    pull: Array
+
+
 def update(P: Covariance, entries: Entries) -> Update[Covariance]:
     """Update with one scalar entry of z at a time, starting from the covariance P.
 
     Return the mean's shift, the new covariance, the likelihood terms and each entry's innovation.
     """
-    H, noise, errors, observed, magnitudes = entries.measurement
-    prior, noises = P, noise.variances()
-    sizes = matmul(jnp.maximum(abs(H), abs(entries.rows)), abs(magnitudes))
-    spacings = epsilon(H) * sizes  # the rounding errors of the entries' predictions
+    prior, observed = P, entries.measurement.observed
+    no_shift = jnp.zeros_like(entries.rows[0])
 
     def take_entry(
         carry: tuple[Array, Covariance], j: Array
@@ -66,37 +82,48 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
         error = entries.errors[j] - matmul(h, shift)
         Ph, hPh = P.along(h)
         s = zeroed(hPh, hPh < 0) + r
-        # An entry without any variance, but for what rounding leaves, can't move the estimate.
-        residue = P.resolution() * (P.terms_along(H[j], prior) + noises[j])
-        used = observed[j] & (is_positive(r) | (is_positive(hPh) & (hPh > residue)))
-        precision = jnp.where(used, inverse(jnp.where(used, s, 1)), 0)
-        redundant = observed[j] & ~used
-        gain = jnp.where(redundant, _PULL * _projection(h, prior.variances()), Ph * precision)
 
-        variance = jnp.where(observed[j], zeroed(s, ~used), 0)
-        terms = sizes[j] + abs(errors[j]) + abs(entries.errors[j])
-        slack = slack_of(terms) + _DEVIATIONS_OF_SLACK * root(residue)
-        record = Innovations(gain, error, variance, precision, slack)
-        # An exact entry narrower than the mean's rounding has no meaningful density. Its error is
-        # mere rounding, and mustn't magnify a derivative.
-        resolved = is_positive(r) | (s > spacings[j] ** 2)
+        ordinary = _Exactness(observed[j], jnp.bool_(True), jnp.zeros_like(s), no_shift)
+        judge = partial(_judge_exact, j, *lax.stop_gradient((entries, prior, P, s)))
+        used, resolved, slack, pull = fast_path(is_positive(r) | ~observed[j], ordinary, judge)
+
+        precision = jnp.where(used, inverse(jnp.where(used, s, 1)), 0)
+        gain = jnp.where(used, Ph * precision, pull)
+        record = Innovations(
+            gain, error, jnp.where(observed[j], zeroed(s, ~used), 0), precision, slack
+        )
+        # An error that is mere rounding mustn't magnify a derivative.
         gain = jnp.where(resolved, gain, lax.stop_gradient(gain))
         return (shift + gain * error, P.update(h, r, precision)), (record, used, resolved)
 
-    start = jnp.zeros_like(magnitudes), P
-    (shift, P), (each, used, resolved) = sweep(take_entry, start, len(H))
+    (shift, P), (each, used, resolved) = sweep(take_entry, (no_shift, P), len(observed))
     redundant = observed & ~used
     P = fast_path(~redundant.any(), P, _projected, P, entries.rows, each, redundant)
     result = Update(shift, P, _score(entries, each, used, resolved), each)
-    if entries.L is None or len(H) == 1:
+    if entries.L is None or len(observed) == 1:
         return result
     return _with_derivative_by_exact_correlations(result, entries, each)
 
 
-def _projection(h: Array, variances: Array) -> Array:
-    """Return the gain that changes hᵀx by 1 with the least change of x, in its deviations."""
-    h, variances = lax.stop_gradient((h, variances))
-    return ratio(variances * h, matmul(variances * h, h))
+def _judge_exact(
+    j: Array, entries: Entries, prior: Covariance, P: Covariance, s: Array
+) -> _Exactness:
+    """Judge the innovation variance s of entry j, which has no noise, against rounding.
+
+    The entries before it have updated the covariance `prior` to P.
+    """
+    (H, noise, errors, _, magnitudes), h = entries.measurement, entries.rows[j]
+    residue = P.resolution() * (P.terms_along(H[j], prior) + noise.variances()[j])
+    size = matmul(jnp.maximum(abs(H[j]), abs(h)), abs(magnitudes))  # of the prediction's terms
+    slack = slack_of(size + abs(errors[j]) + abs(entries.errors[j]))
+    # This is the shortest way to change hᵀx, in units of the states' deviations.
+    direction = prior.variances() * h
+    return _Exactness(
+        used=is_positive(s) & (s > residue),
+        resolved=s > (epsilon(s) * size) ** 2,
+        slack=slack + _DEVIATIONS_OF_SLACK * root(residue),
+        pull=_PULL * ratio(direction, matmul(direction, h)),
+    )
 
 
 def _projected(P: Covariance, rows: Array, each: Innovations, redundant: Array) -> Covariance:

@@ -20,7 +20,17 @@ from jax import Array
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
 from kfjax._compiler import scan
-from kfjax._linalg import Factor, epsilon, flush, gram, identity, joined, matmul, root, triangularize
+from kfjax._linalg import (
+    Factor,
+    epsilon,
+    flush,
+    gram,
+    identity,
+    joined,
+    matmul,
+    root,
+    triangularize,
+)
 from kfjax.filters.runs.loop import Outputs, Smoothed, Track
 from kfjax.filters.smoothers.forward import End, Frame, Link, forward, transported
 

@@ -21,6 +21,7 @@ from kfjax._linalg import (
     diagonal,
     epsilon,
     gram,
+    last_of,
     matmul,
     mirror,
     ratio,
@@ -91,27 +92,27 @@ class Factored(Form):
         return Ph + dPh, variance + dvariance
 
     def predict(self, F: Matrix, Q: Array) -> Self:
+        noise, unseen_noise = _split_at_zero_variances(Q)
+        return self._moved(F, semidefinite.exact_factor(noise), unseen_noise)
+
+    def transformed(self, A: Array) -> Self:
+        return self._moved(A, Factor(A[:, :0], A[0, :0]), jnp.zeros_like(A))
+
+    def _moved(self, F: Matrix, noise: Factor, unseen_noise: Array) -> Self:
+        """Return F P Fᵀ + Q, where Q is the matrix of the factor `noise` plus `unseen_noise`."""
+
         def carried(unseen: Array, F: Matrix, missed: Array) -> Array:
             return sandwich(F, unseen) + missed
 
-        noise, unseen_noise = _split_at_zero_variances(Q)
         new, missed = ud.predict(self.stored(), F, noise)
         unseen = derivative_only(self.unseen, carried, self.unseen, F, missed + unseen_noise)
         return self.storing(new, unseen)
 
     def update(self, h: Array, r: Array, precision: Array) -> Self:
-        def carried(old: Factored, h: Array, r: Array, precision: Array, used_up: Array) -> Array:
-            # The gain k differs from that of the factor alone, which adds to Joseph's formula.
-            k, (Ph, hPh) = old.along(h)[0] * precision, ud.along(old.stored(), h)
-            Uh, hUh = full.Full(old.unseen).along(h)
-            change = (Uh - ratio(Ph, hPh + r) * hUh) * precision
-            unseen = full.joseph(old.unseen, h, 0, k)[0] + jnp.outer(change * (hPh + r), change)
-            return mirror(unseen + ud.missed_by_update(old.stored(), h, r, used_up))
-
         L, d = ud.update(self.stored(), h, r, precision)
-        used_up = ud.last_of((r == 0) & (d == 0) & (self.stored().weights > 0))
-        unseen = derivative_only(self.unseen, carried, self, h, r, precision, used_up)
-        return self.storing(Factor(L, jnp.where(used_up, 0, d)), unseen)
+        given = self, d, h, r, precision
+        unseen, lost = derivative_only((self.unseen, d), _unseen_after_update, *given)
+        return self.storing(Factor(L, d - lost), unseen)
 
     def mix(self, parts: Sequence[Self], weights: Array, between: Factor) -> Self:
         def carried(unseen: Sequence[Array], weights: Array, missed: Array) -> Array:
@@ -175,6 +176,22 @@ class SquareRoot(Factored):
 
     def triangle(self) -> Factor:
         return Factor(with_diagonal(ratio(self.C, diagonal(self.C)), 1), diagonal(self.C) ** 2)
+
+
+def _unseen_after_update(
+    old: Factored, d: Array, h: Array, r: Array, precision: Array
+) -> tuple[Array, Array]:
+    """Return `unseen` after an update that leaves the weights d, and the part of d that it takes over.
+
+    That part is the weight that an exact measurement has made zero.
+    """
+    factor, U = old.stored(), full.Full(old.unseen)
+    (Ph, hPh), (Uh, hUh) = ud.along(factor, h), U.along(h)
+    # The gain k differs from that of the factor alone, which adds a term to Joseph's formula.
+    k, change = (Ph + Uh) * precision, (Uh - ratio(Ph, hPh + r) * hUh) * precision
+    carried = full.joseph(U.P, h, 0, k)[0] + jnp.outer(change * (hPh + r), change)
+    used_up = last_of((r == 0) & (d == 0) & (factor.weights > 0))
+    return mirror(carried + ud.missed_by_update(factor, h, r, used_up)), jnp.where(used_up, d, 0)
 
 
 def _split_at_zero_variances(P: Array) -> tuple[Array, Array]:

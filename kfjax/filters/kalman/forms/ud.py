@@ -26,14 +26,13 @@ from kfjax._linalg import (
 )
 
 
-def predict(P: Factor, F: Matrix, Q: Array) -> tuple[Factor, Array]:
+def predict(P: Factor, F: Matrix, Q: Factor) -> tuple[Factor, Array]:
     """Return the triangular factor of F P Fᵀ + Q by Thornton's step, and what the factor misses.
 
     It triangularizes the columns [F L, L_Q], which have the weights [d, d_Q]. The missed matrix is
     zero, with the derivative of the covariances that belong to pivots of zero.
     """
-    moved = Factor(matmul(F, P.columns), P.weights)
-    return _triangular(joined(moved, semidefinite.exact_factor(Q)))
+    return _triangular(joined(Factor(matmul(F, P.columns), P.weights), Q))
 
 
 def update(P: Factor, h: Array, r: Array, precision: Array) -> Factor:
@@ -46,12 +45,12 @@ def update(P: Factor, h: Array, r: Array, precision: Array) -> Factor:
         L_j ← L_j − (f_j / α_j) Σ L_i d_i f_i
     """
     L, d = P
-    f, unflushed = (jnp.where(precision > 0, x, 0) for x in (_loadings(h, L), matmul(h, L)))
+    f, used = _loadings(h, L), precision > 0
     alpha = r + _sum_of_later(d * f * f)
     total = alpha + d * f * f
     # L is still corrected for an f of mere rounding, which would otherwise grow from step to step.
-    L = cancel(L, ratio(_sum_of_later(L * (d * f)), alpha) * unflushed)
-    return Factor(L, jnp.where(is_positive(total), d * ratio(alpha, total), d))
+    L = cancel(L, ratio(_sum_of_later(L * (d * f)), alpha) * jnp.where(used, matmul(h, L), 0))
+    return Factor(L, jnp.where(used & is_positive(total), d * ratio(alpha, total), d))
 
 
 def missed_by_update(P: Factor, h: Array, r: Array, used_up: Array) -> Array:
@@ -101,7 +100,7 @@ def terms_along(P: Factor, h: Array, prior: Factor) -> Array:
     the updates, since an entry's rounding is relative to what it was. The weights d are those of P.
     """
     squares = jnp.maximum(prior.columns**2, P.columns**2)
-    return (squares * P.weights * (h * h)[:, None]).sum()
+    return matmul(h * h, squares, P.weights)
 
 
 def resolution(like: Array) -> float:
@@ -110,11 +109,6 @@ def resolution(like: Array) -> float:
     That is the square of the relative error in L, for P = L diag(d) Lᵀ and arrays such as `like`.
     """
     return (2 * semidefinite.rounding(like)) ** 2
-
-
-def last_of(marks: Array) -> Array:
-    """Return the mask `marks` with only its last True kept."""
-    return marks & (_sum_of_later(marks.astype(int)) == 0)
 
 
 def _loadings(h: Array, L: Array) -> Array:
