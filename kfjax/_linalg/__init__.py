@@ -41,8 +41,8 @@ from kfjax._linalg.orthogonal import (
     downdated,
     jointly,
     last_of,
+    narrowed,
     orthogonalize,
-    triangle_and_missed,
     triangularize,
 )
 
@@ -74,6 +74,7 @@ __all__ = [
     "matmul",
     "matvec",
     "mirror",
+    "narrowed",
     "orthogonalize",
     "quick_ldl",
     "ratio",
@@ -83,7 +84,6 @@ __all__ = [
     "solve",
     "solve_unit_lower",
     "times_power_of_two",
-    "triangle_and_missed",
     "triangularize",
     "transform_rows",
     "with_diagonal",

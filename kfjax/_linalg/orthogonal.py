@@ -1,17 +1,30 @@
 """Triangularization of wide factors, without the loss of digits that forming their matrix brings.
 
-For large factors a fast path does form the matrix, and falls back on reflections if that loses too
+A fast path does form the matrix, and falls back on reflections if that loses too
 many digits.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from kfjax._compiler import fast_path, sizes, sweep
+from kfjax._compiler import can_skip, fast_path, sizes, sweep
 from kfjax._linalg.blocks import MOST_LOSS, solve_lower, try_cholesky
-from kfjax._linalg.floats import flush, inverse, ratio, reciprocal, root, underflow_limit
+from kfjax._linalg.floats import (
+    epsilon,
+    flush,
+    inverse,
+    ratio,
+    reciprocal,
+    root,
+    underflow_limit,
+    zeroed,
+)
 from kfjax._linalg.matrices import (
     Factor,
     diagonal,
@@ -21,6 +34,8 @@ from kfjax._linalg.matrices import (
     quick_ldl,
     solve_unit_lower,
 )
+
+Result = TypeVar("Result")
 
 
 class Split(NamedTuple):
@@ -76,31 +91,24 @@ def last_of(marks: Array) -> Array:
     return places == jnp.where(marks, places, -1).max()
 
 
-def triangularize(factor: Factor, refined: bool = True) -> Factor:
-    """Return the LDLᵀ factorization of W diag(d) Wᵀ, where `factor` holds W and d.
+def triangularize(factor: Factor) -> tuple[Factor, Array]:
+    """Return the LDLᵀ factor of W diag(d) Wᵀ, given (W, d), and what `Split` calls `missed`."""
+    if len(factor.columns) <= sizes.ELEMENTWISE:
+        return _by_reflections(factor)
+    (first, _), accurate = quick_ldl(gram(factor))
+    # A second pass makes the smallest pivots accurate too.
+    (L, d), _ = quick_ldl(gram(factor._replace(columns=solve_unit_lower(first, factor.columns))))
+    quick = Factor(matmul(first, L), d), jnp.zeros_like(L)
+    return fast_path(accurate, quick, _by_reflections, factor)
 
-    Args:
-        refined: Whether a large factor gets a second pass, which makes its smallest pivots accurate
-            too.
-    """
-    return triangle_and_missed(factor, refined)[0]
 
+def narrowed(factor: Factor) -> Factor:
+    """Return the factor that `triangularize` gives, but faster, and with up to two digits less."""
 
-def triangle_and_missed(factor: Factor, refined: bool = True) -> tuple[Factor, Array]:
-    """Return `triangularize(factor, refined)`, and the covariances that `Split` calls `missed`."""
+    def carefully(factor: Factor) -> Factor:
+        return _by_reflections(factor)[0]
 
-    def carefully(factor: Factor) -> tuple[Factor, Array]:
-        triangle, _, missed = orthogonalize(factor, len(factor.columns))
-        return triangle, missed
-
-    if len(factor.columns) <= (sizes.ELEMENTWISE if refined else sizes.SCALAR):
-        return carefully(factor)
-    triangle, accurate = quick_ldl(gram(factor))
-    if refined:
-        basis = factor._replace(columns=solve_unit_lower(triangle.columns, factor.columns))
-        (L, d), _ = quick_ldl(gram(basis))
-        triangle = Factor(matmul(triangle.columns, L), d)
-    return fast_path(accurate, (triangle, jnp.zeros_like(triangle.columns)), carefully, factor)
+    return _quickly_if_accurate(lambda factor: quick_ldl(gram(factor)), carefully, factor)
 
 
 def jointly(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
@@ -110,21 +118,51 @@ def jointly(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
     a factor of the noise covariance. Return the first n columns (2n, n) and pivots of the LDLᵀ
     factorization of Cov((x, u)), and a factor of Cov(u | x).
     """
-    both, n = joined(moved, noise), len(moved.weights)
-    own = jnp.eye(n, len(both.weights), dtype=both.weights.dtype)
+    n = len(moved.weights)
+    own = np.eye(n, n + len(noise.weights), dtype=moved.weights.dtype)
 
-    def carefully(both: Factor) -> tuple[Factor, Factor]:
-        stacked = both._replace(columns=jnp.vstack([both.columns, own]))
-        triangle, (columns, weights), _ = orthogonalize(stacked, n)
-        return triangle, Factor(columns[n:], weights)
+    def quickly(moved: Factor, noise: Factor) -> tuple[tuple[Factor, Factor], Array]:
+        (L, d), accurate = quick_ldl(gram(moved) + gram(noise))
+        columns, weights = joined(moved, noise)
+        basis = solve_unit_lower(L, columns)
+        gain = (basis[:, :n] * moved.weights * inverse(d)[:, None]).T
+        rest = own - matmul(gain, basis)
+        # Without noise u is known from x, and rounding must leave it no share of a vague variance.
+        blur = (MOST_LOSS * epsilon(d)) ** 2 * moved.weights[:, None]
+        rest = zeroed(rest, (np.arange(len(weights)) < n) & (rest * weights * rest <= blur))
+        return (Factor(jnp.vstack([L, gain]), d), Factor(rest, weights)), accurate
 
-    if n <= sizes.SCALAR:
-        return carefully(both)
-    (L, d), accurate = quick_ldl(gram(moved) + gram(noise))
-    basis = solve_unit_lower(L, both.columns)
-    gain = (basis[:, :n] * moved.weights * inverse(d)[:, None]).T
-    quick = Factor(jnp.vstack([L, gain]), d), Factor(own - matmul(gain, basis), both.weights)
-    return fast_path(accurate, quick, carefully, both)
+    def carefully(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
+        columns, weights = joined(moved, noise)
+        triangle, rest, _ = orthogonalize(Factor(jnp.vstack([columns, own]), weights), n)
+        return triangle, rest._replace(columns=rest.columns[n:])
+
+    return _quickly_if_accurate(quickly, carefully, moved, noise)
+
+
+def _by_reflections(factor: Factor) -> tuple[Factor, Array]:
+    triangle, _, missed = orthogonalize(factor, len(factor.columns))
+    return triangle, missed
+
+
+def _quickly_if_accurate(
+    quickly: Callable[..., tuple[Result, Array]], carefully: Callable[..., Result], *factors: Factor
+) -> Result:
+    """Return the first result of `quickly(*factors)` if its second is True, or else `carefully`'s.
+
+    With few rows, having both pays only where a branch can be skipped, and not in a derivative.
+    """
+    is_large = len(factors[0].columns) > sizes.SCALAR
+
+    def either(*factors: Factor) -> Result:
+        result, accurate = quickly(*factors)
+        return fast_path(accurate & (is_large | can_skip()), result, carefully, *factors)
+
+    if is_large:
+        return either(*factors)
+    differentiable = jax.custom_jvp(either)
+    differentiable.defjvp(partial(jax.jvp, carefully))
+    return differentiable(*factors)
 
 
 def downdated(factor: Factor, H: Array, R: Array, gains: Array) -> tuple[Factor, Array]:

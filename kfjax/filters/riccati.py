@@ -121,7 +121,7 @@ def _polished(steady: SteadyState, F: Array, Q: Array, H: Array, noise: Factor) 
         steady, filtered, _ = _update_factor(predicted, H, noise)
         old, new = diagonal(last.filtered_cov), diagonal(steady.filtered_cov)
         changing = (abs(new - old) > semidefinite.rounding(F) * old).any()
-        return steady, triangularize(filtered), steps + 1, changing
+        return steady, triangularize(filtered)[0], steps + 1, changing
 
     start = steady, semidefinite.factor(steady.filtered_cov), np.int32(0), np.True_
     return lax.while_loop(lambda x: x[-1] & (x[-2] < _MOST_POLISHING_STEPS), step, start)[0]

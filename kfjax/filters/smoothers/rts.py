@@ -28,6 +28,7 @@ from kfjax._linalg import (
     identity,
     joined,
     matmul,
+    narrowed,
     root,
     triangularize,
 )
@@ -99,6 +100,7 @@ def backward(
 
     def state_of(frame: Frame, u: Posterior) -> Posterior:
         offset, (columns, weights), _ = affine(frame.offsets, frame.L, u)
+        # Where a vague direction cancels in a state, its rounding would pass for a variance.
         columns = flush(columns, 8 * epsilon(columns) * matmul(abs(frame.L), abs(u.factor.columns)))
         (columns,) = transported(end.space, frame.mean, offset, columns)
         return Posterior(end.space._add(frame.mean, offset), Factor(columns, weights), offset)
@@ -108,7 +110,7 @@ def backward(
         mean, factor, _ = affine(link.shifts, link.gain, u)
         columns, weights = factor = joined(factor, link.rest)
         before = link.before and state_of(link.before, Posterior(mean, factor))
-        own = triangularize(Factor(columns[:, common:], weights[common:]), refined=False)
+        own = narrowed(Factor(columns[:, common:], weights[common:]))
         own = joined(Factor(columns[:, :common], weights[:common]), own) if common else own
         return Posterior(mean, own), visit(before, state_of(link.after, u), given)
 
@@ -137,7 +139,7 @@ def draw_paths(end: End, links: Link, noise: Array) -> Array:
         link, standard = given
         mean, offsets, L = link.after
         x = jax.vmap(end.space._add, (None, 1), 1)(mean, matmul(offsets, common) + matmul(L, u))
-        rest = coloured(triangularize(link.rest), standard)
+        rest = coloured(triangularize(link.rest)[0], standard)
         return matmul(link.shifts, common) + matmul(link.gain, u) + rest, x
 
     return scan(step, root(end.weights)[:, None] * noise[1], (links, noise[2:]), reverse=True)[1]

@@ -181,7 +181,7 @@ class SquareRoot(Factored):
 def _unseen_after_update(
     old: Factored, d: Array, h: Array, r: Array, precision: Array
 ) -> tuple[Array, Array]:
-    """Return `unseen` after an update that leaves the weights d, and the part of d that it takes over.
+    """Return `unseen` after an update that leaves the weights d, and the part of d that it takes.
 
     That part is the weight that an exact measurement has made zero.
     """

@@ -22,7 +22,7 @@ from kfjax._linalg import (
     matmul,
     ratio,
     semidefinite,
-    triangle_and_missed,
+    triangularize,
 )
 
 
@@ -122,7 +122,7 @@ def _loadings(h: Array, L: Array) -> Array:
 
 def _triangular(wide: Factor) -> tuple[Factor, Array]:
     """Return a triangular factor whose zero pivots have no derivative, and the matrix it misses."""
-    (L, d), below = triangle_and_missed(wide)
+    (L, d), below = triangularize(wide)
     return Factor(L, jnp.where(d == 0, 0, d)), below + below.T + jnp.diag(jnp.where(d == 0, d, 0))
 
 
