@@ -23,7 +23,6 @@ from kfjax._linalg.floats import (
     reciprocal,
     root,
     underflow_limit,
-    zeroed,
 )
 from kfjax._linalg.matrices import (
     Factor,
@@ -122,15 +121,14 @@ def jointly(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
     own = np.eye(n, n + len(noise.weights), dtype=moved.weights.dtype)
 
     def quickly(moved: Factor, noise: Factor) -> tuple[tuple[Factor, Factor], Array]:
-        (L, d), accurate = quick_ldl(gram(moved) + gram(noise))
+        (L, d), accurate = quick_ldl(gram(moved) + (Q := gram(noise)))
         columns, weights = joined(moved, noise)
         basis = solve_unit_lower(L, columns)
         gain = (basis[:, :n] * moved.weights * inverse(d)[:, None]).T
-        rest = own - matmul(gain, basis)
-        # Without noise u is known from x, and rounding must leave it no share of a vague variance.
-        blur = (MOST_LOSS * epsilon(d)) ** 2 * moved.weights[:, None]
-        rest = zeroed(rest, (np.arange(len(weights)) < n) & (rest * weights * rest <= blur))
-        return (Factor(jnp.vstack([L, gain]), d), Factor(rest, weights)), accurate
+        rest = Factor(own - matmul(gain, basis), weights)
+        # The rounding of `rest` is relative to the variances of u, which may dwarf the noise.
+        accurate &= (diagonal(Q) >= MOST_LOSS * epsilon(d) * d).any()
+        return (Factor(jnp.vstack([L, gain]), d), rest), accurate
 
     def carefully(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
         columns, weights = joined(moved, noise)
