@@ -36,7 +36,7 @@ from kfjax.filters.models import (
     is_linear,
 )
 from kfjax.filters.models.equations import measurement_size
-from kfjax.filters.runs import chunks, likelihood
+from kfjax.filters.runs import chunks, floor, likelihood
 from kfjax.filters.runs.loop import Track
 from kfjax.filters.runs.schedule import (
     Schedule,
@@ -259,7 +259,7 @@ def _run_track(
     track = Track(
         method, schedule, start, z, predict_first, initial, plain, converges, noise, z_remainder
     )
-    return task(faults, track, parallel)
+    return task(faults, floor.denied_if_errors_last(track), parallel)
 
 
 @contextmanager

@@ -82,3 +82,14 @@ def test_an_update_checks_only_the_observed_block():
     assert_close(kalman.update(state, sensor, [4.0, np.nan])[0].mean.item(), 2, 1e-6)
     with pytest.raises(ValueError, match="R is indefinite"):
         kalman.update(state, sensor, [4.0, 1.0])
+
+
+def test_the_unused_input_of_a_single_step_leaves_the_gradient_finite():
+    def total(a):
+        def model(dt):
+            return kfjax.LinearModel(jnp.exp(-a * dt), a * dt, 1.0, a)
+
+        return kfjax.log_likelihood(model, (0.0, a), [1.0], np.full(1, np.nan), predict_first=False)
+
+    # This is the derivative of −(log 2a + 1 / 2a) / 2.
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(1.0), -0.25, rtol=1e-6)

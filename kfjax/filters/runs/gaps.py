@@ -37,10 +37,7 @@ def mend(
         return model, z, ()
 
     def filled(where: Array | bool) -> AnyModel:
-        def fill(u: Array) -> Array:
-            return jnp.where(where & ~jnp.isfinite(u), 1, u) if is_float(u) else u
-
-        return schedule.call(jax.tree.map(fill, given))
+        return schedule.call(with_ones(given, where))
 
     pairs = zip(model._modes, filled(True)._modes)
     all_checks, unchanged = zip(*(_compare(mode, other, x, z, space) for mode, other in pairs))
@@ -51,6 +48,15 @@ def mend(
     if len(observed) != len(z):  # Then z can't say which entry an infinite variance has removed.
         return filled(same & (observed == all_checks[0].present[0]).all()), z, all_checks
     return filled(same), jnp.where(same & ~observed, jnp.nan, z), all_checks
+
+
+def with_ones(given: Any, where: Array | bool) -> Any:
+    """Return a step's inputs with 1 in place of NaN and inf, if `where` holds."""
+
+    def fill(u: Array) -> Array:
+        return jnp.where(where & ~jnp.isfinite(u), 1, u) if is_float(u) else u
+
+    return jax.tree.map(fill, given)
 
 
 def _compare(

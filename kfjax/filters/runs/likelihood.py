@@ -7,18 +7,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from kfjax._calls.faults import Faults
-from kfjax._linalg import sandwich
 from kfjax._linalg.derivatives import perturbed_jvp
-from kfjax.filters.kalman.forms import Adaptive
 from kfjax.filters.kalman.update import is_collapsed
 from kfjax.filters.methods.gaussian import GaussianState
 from kfjax.filters.methods.kalman import Kalman
 from kfjax.filters.methods.method import Method
+from kfjax.filters.runs import floor
 from kfjax.filters.runs import parallel as associative
-from kfjax.filters.runs.gradient import Linear, linearize
+from kfjax.filters.runs.gradient import linearize
 from kfjax.filters.runs.loop import Track, filter_track
 from kfjax.filters.runs.schedule import Schedule
 
@@ -64,7 +63,7 @@ def of_track(faults: Faults, track: Track, parallel: bool = False) -> Array:
         slope = perturbed_jvp(lambda problem: linearized(track_of(problem)), *primals, *tangents)
         return (total, inner.bits, inner.step), (slope, none, none)
 
-    total, bits, step = run(_Problem(fixed, inputs, _with_floor(track), track.z, track.remainder))
+    total, bits, step = run(_Problem(fixed, inputs, floor.raised(track), track.z, track.remainder))
     faults.adopt(bits, step)
     return total
 
@@ -79,22 +78,6 @@ def free_to_absorb(state: Any) -> Any:
         return state
     diffuse = state.belief.diffuse._replace(absorbed=jnp.bool_(False))
     return replace(state, belief=state.belief._replace(diffuse=diffuse))
-
-
-def _with_floor(track: Track) -> GaussianState:
-    """Return the initial state, with a floor below which variances need not stay accurate.
-
-    Such variances are too small to show in any innovation covariance, each of which is at least H Q
-    Hᵀ + R. Only the form "auto" with a time-invariant model gets the floor.
-    """
-    covariance = track.start.belief.covariance
-    if not (isinstance(covariance, Adaptive) and track.converges):
-        return track.start
-    (F, Q, _), (H, R, _), P = lax.stop_gradient((*Linear.first(track)[:2], covariance.matrix()))
-    least = [sandwich(H, Q) + R]
-    if len(H) > 1 and not track.predict_first:  # A single entry never meets an updated P.
-        least.append(sandwich(H, P) + R)
-    return track.start._with_covariance(covariance.for_likelihood(F, Q, H, least))
 
 
 def has_no_options(method: Method) -> bool:

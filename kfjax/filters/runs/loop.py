@@ -100,8 +100,10 @@ class Track(NamedTuple):
         """Return the model for the prediction that leads to the step whose inputs are `row`.
 
         Without `predict_first`, the `first` step's prediction is discarded and its input may hold
-        NaN, so the last step's input stands in for it.
+        NaN, so the last step's input stands in for it. If there is no other step, 1 does.
         """
+        if not self.predict_first and self.z.shape[0] == 1 and self.schedule.function:
+            return self.schedule.call(gaps.with_ones(self.schedule.input(row), True))
         if not self.predict_first:
             spare = self.schedule.row(-1) if self.z.shape[0] != 0 else row
             row = jax.tree.map(lambda a, b: jnp.where(first, a, b), spare, row)

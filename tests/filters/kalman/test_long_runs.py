@@ -4,8 +4,10 @@ import jax
 import numpy as np
 import pytest
 from references import Problem, assert_close, with_statsmodels
+from scipy import linalg
 
 import kfjax
+from kfjax import series
 
 STEPS = 6000
 
@@ -51,3 +53,27 @@ def test_comparing_clocks_says_nothing_of_their_common_drift():
     # The average of the two clocks is never measured, and has half of one clock's variance.
     expected = (1 + len(z) ** 2 + (1e-4 + 1e-8 * steps**2).sum()) / 2
     np.testing.assert_allclose(cov[::2, ::2].mean(), expected, rtol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("regressors", [0, 1])
+def test_moving_averages_with_roots_near_one_add_up_no_rounding(regressors):
+    theta, steps = -63 / 64, 2000
+    rng = np.random.default_rng(0)
+    y, u = np.float32(rng.normal(size=steps)), rng.normal(size=(steps, 1))
+    orders = {"period": 7, "differences": 1, "seasonal_differences": 1}
+    parts = [series.arima(ma=[theta], seasonal_ma=[theta], variance=1.0, **orders)]
+    model, start = series.combine(*parts, *[series.regression(1)] * regressors)
+
+    def total(y):
+        inputs = u if regressors else None
+        return kfjax.run_filter(model, start, y, inputs, predict_first=False).log_likelihood
+
+    # The differences of y have a Toeplitz covariance, and the regression is least squares in it.
+    weights = np.convolve([1, theta], np.r_[1, np.zeros(6), theta])
+    w, x = (np.diff(np.float64(a[7:]) - a[:-7]) for a in (y, u[:, 0]))
+    V = linalg.toeplitz(np.pad(np.correlate(weights, weights, "full")[8:], (0, len(w) - 9)))
+    by_w, by_x = linalg.solve(V, np.column_stack([w, x])).T
+    fitted = regressors * (np.log(x @ by_x) - (x @ by_w) ** 2 / (x @ by_x))
+    expected = -(steps * np.log(2 * np.pi) + np.linalg.slogdet(V)[1] + w @ by_w + fitted) / 2
+    assert abs(jax.jit(total)(y) - expected) < 0.02

@@ -91,7 +91,8 @@ class Adaptive(Form):
             since it was last tested, or `_ON_FACTORS` while the factors are in use.
         exact: Whether there has been a measurement without noise.
         floor: The variance below which each state needs no relative accuracy. It is zero until an
-            exact measurement or `for_likelihood` sets it from the process noise.
+            exact measurement or `for_likelihood` sets it from the process noise. A negative one
+            keeps the factors in use.
         unadded: Process noise that was too small to change its variance so far.
         differentiated: Whether the current run is being differentiated, and so prefers P. It is
             None outside a run, and for more than 6 states.
@@ -176,8 +177,8 @@ class Adaptive(Form):
 
     def predict(self, F: Matrix, Q: Array) -> "Adaptive":
         def on_factors() -> Adaptive:
-            floor = jnp.where(self.exact, _noise_reaching(*lax.stop_gradient((F, Q))), self.floor)
-            return replace(self, floor=floor).holding(self.as_factors().predict(F, Q))
+            form = self._with_floor(self.exact, _noise_reaching(*lax.stop_gradient((F, Q))))
+            return form.holding(self.as_factors().predict(F, Q))
 
         P = sandwich(F, self.P) + Q
         # Rounding in F P Fᵀ is relative to its terms, which may be larger than their sum.
@@ -254,8 +255,11 @@ class Adaptive(Form):
         seen = matmul(H * H, reaching)
         shares = [jnp.where(seen > 0, ratio(ldl(S).weights, seen), 1) for S in least]
         share = jnp.clip(jnp.stack(shares).min() / len(H), 0, 1) / _FLOOR_MARGIN
-        floor = jnp.maximum(self.floor, share * reaching)
-        return replace(self, floor=jnp.where(can_skip(), floor, self.floor))
+        return self._with_floor(can_skip(), jnp.maximum(self.floor, share * reaching))
+
+    def on_factors_if(self, condition: Array) -> "Adaptive":
+        """Return the form with a floor so low, where `condition` holds, that no P passes a test."""
+        return replace(self, floor=jnp.where(condition, -_ON_FACTORS, self.floor))
 
     def replaced_by(self, P: Array) -> "Adaptive":
         if len(P) <= sizes.SCALAR:
@@ -284,6 +288,10 @@ class Adaptive(Form):
     @property
     def _prefers_matrix(self) -> Array | bool:
         return len(self.P) > sizes.SCALAR if self.differentiated is None else self.differentiated
+
+    def _with_floor(self, condition: Array, floor: Array) -> "Adaptive":
+        """Return the form with this floor where `condition` holds, unless it is held on factors."""
+        return replace(self, floor=jnp.where(condition & (self.floor >= 0), floor, self.floor))
 
     def _has_large_pivots(self, factors: UD) -> Array:
         """Return whether the factors' pivots d are large enough for a well conditioned matrix P."""
@@ -398,7 +406,7 @@ def _suits_matrix(form: Form) -> Array:
 
 def floor_of(form: Form) -> Array | float:
     """Return the variances below which a form need not keep its digits."""
-    return form.floor if isinstance(form, Adaptive) else 0.0
+    return jnp.maximum(form.floor, 0) if isinstance(form, Adaptive) else 0.0
 
 
 def _stays_well_conditioned(P: Array, terms: Array, floor: Array, Q: Array) -> Array:

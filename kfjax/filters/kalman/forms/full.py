@@ -123,7 +123,7 @@ def _update(P: Array, h: Array, r: Array, precision: Array) -> Array:
     k = Ph * precision
     updated, variances = joseph(P, h, r, k)
 
-    errors, share = _relative_error(P) * k * Ph, k * h
+    errors, share = relative_error(P) * k * Ph, k * h
     margin = errors * ((1 - share) ** 2 + abs((share**2).sum() - share**2))
     determined = (r == 0) & (variances < margin + rounding(P) * errors)
     covariances = mirror(jnp.where(determined | determined[:, None], 0, updated))
@@ -155,7 +155,7 @@ def _update_jointly(P: Array, H: Array, R: Array, K: Array) -> Array:
     The margin is the diagonal of (I − K H) E (I − K H)ᵀ, where E is the diagonal matrix of the
     rounding errors of what the update takes from each variance.
     """
-    errors = _relative_error(P) * abs((K.T * matmul(H, P)).sum(0))
+    errors = relative_error(P) * abs((K.T * matmul(H, P)).sum(0))
     through_gain = (matmul(gram(Factor(H, errors)), K.T) * K.T).sum(0)
     margin = abs(errors * (1 - 2 * (K.T * H).sum(0)) + through_gain)
     return joseph_jointly(P, H, R, K) + jnp.diag(margin)
@@ -170,6 +170,6 @@ def _update_jointly_jvp(
     return updated, joseph_jointly(dP, H, dR, K) - by_H - by_H.T
 
 
-def _relative_error(P: Array) -> float:
+def relative_error(P: Array) -> float:
     """Return an update's relative error: one rounding, and the random errors of n terms."""
     return (1 + len(P) ** 0.5) * epsilon(P)
