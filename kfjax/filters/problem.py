@@ -259,7 +259,7 @@ def _run_track(
     track = Track(
         method, schedule, start, z, predict_first, initial, plain, converges, noise, z_remainder
     )
-    return task(faults, floor.denied_if_errors_last(track), parallel)
+    return task(faults, floor.denied_if_harmful(track), parallel)
 
 
 @contextmanager

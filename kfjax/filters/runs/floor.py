@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jax import Array, export, lax
 
 from kfjax._compiler import fast_path
-from kfjax._linalg import Matrix, diagonal, matmul, ratio, sandwich
+from kfjax._linalg import Matrix, diagonal, matmul, ratio, sandwich, semidefinite
 from kfjax._linalg.sparse import Sparse
 from kfjax.filters.kalman.forms import Adaptive
 from kfjax.filters.kalman.forms.full import relative_error
+from kfjax.filters.kalman.update import is_collapsed
 from kfjax.filters.methods.gaussian import GaussianState
 from kfjax.filters.methods.kalman import Kalman
 from kfjax.filters.runs.gradient import Linear
@@ -34,35 +35,54 @@ def raised(track: Track) -> GaussianState:
     return track.start._with_covariance(covariance.for_likelihood(F, Q, H, least))
 
 
-def denied_if_errors_last(track: Track) -> Track:
-    """Return the track, with its covariance held on factors if the filter would add up P's errors.
+def denied_if_harmful(track: Track) -> Track:
+    """Return the track, with its covariance held on factors if its model can't bear a floor."""
+    (steps, m), start = track.z.shape, track.start
+    if type(track.method) is not Kalman or not isinstance(start.belief.covariance, Adaptive):
+        return track
+    if m == 1 and steps != 0:
+        denied = _errors_add_up(Linear.first(track), steps)
+    elif track.converges and steps != 0 and not is_collapsed(m, len(start.mean)):
+        denied = _lacks_noise(Linear.first(track))
+    else:
+        return track
+    return track._replace(
+        start=start._with_covariance(start.belief.covariance.on_factors_if(denied))
+    )
+
+
+def _lacks_noise(model: Linear) -> Array:
+    """Return whether exact sensors outnumber the noises that they see.
+
+    An innovation may then have no variance at all, and P's rounding errors would pass for one.
+    """
+    (_, Q, _), (H, R, _) = lax.stop_gradient(model[:2])
+    is_noisy = semidefinite.is_definite(R)
+    return ~fast_path(is_noisy, is_noisy, lambda: semidefinite.is_definite(sandwich(H, Q) + R))
+
+
+def _errors_add_up(model: Linear, steps: int) -> Array:
+    """Return whether the filter of a scalar series would remember P's rounding errors too long.
 
     A series with one noise and no other, such as an ARIMA, has the steady gain k = Q h / hᵀ Q h.
     Each update of P leaves errors of the size ε k² hᵀ Q h in its variances, which the closed loop
     F (I − k hᵀ) carries on. A moving average with roots near 1 hardly forgets them. They are too
     large if they can move the log-likelihood of T steps by 1% of its scatter √T.
     """
-    steps, m = track.z.shape
-    if type(track.method) is not Kalman or m != 1 or steps == 0:
-        return track
-    if not isinstance(covariance := track.start.belief.covariance, Adaptive):
-        return track
     steps = 3 * _LONGEST_MEMORY if export.is_symbolic_dim(steps) else steps
-    model = Linear.first(track)
     (F, Q, _), ((h,), R, _) = lax.stop_gradient(model[:2])
     Qh = matmul(Q, h)
     s = matmul(h, Qh)
     k = ratio(Qh, s)
     has_one_noise = (diagonal(Q) <= (1 + _NEGLIGIBLE) * k * Qh).all() & (R[0, 0] < _NEGLIGIBLE * s)
 
-    def errors_last() -> Array:
+    def too_large() -> Array:
         dynamics = F if model.pattern is None else Sparse(F, model.pattern)
         # Errors that are made late, or while the gain is still larger, count for less.
         magnified = _magnification(dynamics, h, k, min(steps // 3, _LONGEST_MEMORY))
         return steps / 2 * relative_error(Q) * magnified > 0.01 * steps**0.5
 
-    denied = fast_path(~has_one_noise, jnp.bool_(False), errors_last)
-    return track._replace(start=track.start._with_covariance(covariance.on_factors_if(denied)))
+    return fast_path(~has_one_noise, jnp.bool_(False), too_large)
 
 
 def _magnification(F: Matrix, h: Array, k: Array, steps: int) -> Array:

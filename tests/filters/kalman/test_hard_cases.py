@@ -104,6 +104,7 @@ def test_random_models_with_noise_are_accurate_by_default(n, m, cases):
         pytest.param(1000487, 7, 3, id="smoothing a vague prior that is shifted out"),
         pytest.param(1000237, 7, 3, id="states that change by a million deviations"),
         pytest.param(1000647, 2, 1, id="smoothing a vague prior of rank one"),
+        pytest.param(1000427, 7, 3, id="more exact sensors than noises"),
         pytest.param(1000058, 2, 5, id="the gradient with a vague prior and an exact sensor"),
     ],
 )
