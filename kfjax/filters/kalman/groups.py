@@ -47,7 +47,7 @@ def marginal_scores(belief: Belief, measurement: Measurement, group: np.ndarray)
     rows = np.stack([np.resize(each, sizes.max()) for each in members])
     real = np.arange(sizes.max()) < sizes[:, None]
 
-    H, noise, error, observed, magnitudes = measurement
+    H, noise, error, observed, magnitudes, _ = measurement
     own = noise.blocks(rows)
     copies = jnp.tile(magnitudes, (len(rows), 1))
     parts = Measurement(

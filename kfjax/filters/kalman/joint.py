@@ -25,7 +25,7 @@ Covariance = TypeVar("Covariance", bound=JointlyUpdatable)
 
 def update(P: Covariance, measurement: Measurement) -> tuple[Update[Covariance], Array]:
     """Return the Kalman update by all entries of z at once, and whether it is accurate."""
-    H, noise, error, observed, _ = measurement
+    H, noise, error, observed, *_ = measurement
     H = jnp.where(observed[:, None], H, 0)
     error, R = observed_block(error, noise.cov(), observed)
 

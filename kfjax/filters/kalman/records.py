@@ -18,6 +18,7 @@ class Measurement(NamedTuple):
         error: The innovation: z minus its prediction, and 0 in a missing entry.
         observed: False for each missing entry, which no update uses.
         magnitudes: The scale of each entry of the mean, to which its rounding error is relative.
+        blur: If H comes from differences, the variance that their rounding can give each entry.
     """
 
     H: Array
@@ -25,6 +26,7 @@ class Measurement(NamedTuple):
     error: Array
     observed: Array
     magnitudes: Array
+    blur: Array | None = None
 
     def rough_variances(self, variances: Array) -> Array:
         """Return the variances of z, if the states had these `variances` and no correlations."""

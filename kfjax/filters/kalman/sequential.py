@@ -71,7 +71,8 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
 
     Return the mean's shift, the new covariance, the likelihood terms and each entry's innovation.
     """
-    prior, observed = P, entries.measurement.observed
+    prior, observed, blur = P, entries.measurement.observed, entries.measurement.blur
+    noisy = is_positive(entries.variances if blur is None else entries.variances - blur)
     no_shift = jnp.zeros_like(entries.rows[0])
 
     def take_entry(
@@ -85,7 +86,7 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
 
         ordinary = _Exactness(observed[j], jnp.bool_(True), jnp.zeros_like(s), no_shift)
         judge = partial(_judge_exact, j, *lax.stop_gradient((entries, prior, P, s)))
-        used, resolved, slack, pull = fast_path(is_positive(r) | ~observed[j], ordinary, judge)
+        used, resolved, slack, pull = fast_path(noisy[j] | ~observed[j], ordinary, judge)
 
         precision = jnp.where(used, inverse(jnp.where(used, s, 1)), 0)
         gain = jnp.where(used, Ph * precision, pull)
@@ -112,8 +113,9 @@ def _judge_exact(
 
     The entries before it have updated the covariance `prior` to P.
     """
-    (H, noise, errors, _, magnitudes), h = entries.measurement, entries.rows[j]
+    (H, noise, errors, _, magnitudes, blur), h = entries.measurement, entries.rows[j]
     residue = P.resolution() * (P.terms_along(H[j], prior) + noise.variances()[j])
+    residue += 0 if blur is None else blur[j]
     size = matmul(jnp.maximum(abs(H[j]), abs(h)), abs(magnitudes))  # of the prediction's terms
     slack = slack_of(size + abs(errors[j]) + abs(entries.errors[j]))
     # This is the shortest way to change hᵀx, in units of the states' deviations.

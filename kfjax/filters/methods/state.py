@@ -85,7 +85,7 @@ def innovation_of(belief: Belief, measurement: Measurement, verdict: Verdict) ->
     The error is z minus the whole prediction, which includes the estimate of any diffuse states.
     Entries of infinite variance are left out of the Mahalanobis distance.
     """
-    (H, noise, error, observed, _), distance = measurement, verdict.update.score.distance
+    (H, noise, error, observed, *_), distance = measurement, verdict.update.score.distance
     if noise.is_diagonal:
         (offset, variances), S = belief.marginals(H), None
         variances += noise.variances()

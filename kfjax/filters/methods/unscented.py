@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax._calls import checks
+from kfjax._calls.types import variances_of
 from kfjax._linalg import (
     Factor,
     divide_by_unit_lower,
@@ -20,8 +21,11 @@ from kfjax._linalg import (
     root,
     zeroed,
 )
+from kfjax.filters.kalman.records import Measurement
+from kfjax.filters.methods.gaussian import GaussianState
 from kfjax.filters.methods.linearizing import Linearizing, Local
 from kfjax.filters.models.equations import Affine, Equation
+from kfjax.filters.models.validation import EntryChecks
 
 _NEAR, _WIDE = 0.5, math.sqrt(3)  # distances of sigma points, in standard deviations
 _PROBE = 1 / 512  # the fraction of a sigma point's step within which no angle is taken to wrap
@@ -84,6 +88,27 @@ class Unscented(Linearizing):
         gamma = alpha * math.sqrt(n + self.kappa)
         return gamma, math.sqrt(centre) / gamma
 
+    def _measurement(
+        self,
+        entry_checks: EntryChecks,
+        equation: Equation,
+        affine: Affine,
+        state: GaussianState,
+        z: Array,
+    ) -> Measurement:
+        """Return the measurement, with the variance that rounding can give to its exact entries.
+
+        The sigma points of a constraint that the estimate meets differ by rounding alone, which
+        must not pass for exact information.
+        """
+        measurement = super()._measurement(entry_checks, equation, affine, state, z)
+        if equation.matrix is not None:
+            return measurement
+        sizes = abs(measurement.magnitudes) + root(state.belief.covariance.variances())
+        terms = abs(equation.magnitudes(affine.value)) + matmul(abs(measurement.H), sizes)
+        blur = jnp.where(variances_of(affine.noise.own) == 0, (4 * epsilon(z) * terms) ** 2, 0)
+        return measurement._replace(blur=lax.stop_gradient(blur))
+
     def _approximate(self, equation: Equation, local: Local) -> Affine:
         """Return the affine map with the sigma points' mean, covariance and cross-covariance.
 
@@ -92,8 +117,11 @@ class Unscented(Linearizing):
         """
         (L, d), mean = local.factor(), local.centre
         gamma, stretch = self._scales(len(d))
-        # A state that is known exactly is still probed, for the derivative by its variance.
-        known, probe = ~is_positive(d), epsilon(d) ** 0.25 * jnp.where(mean == 0, 1, abs(mean))
+        # A direction that is known to rounding is still probed, for its slope and for the
+        # derivative by its variance.
+        sizes = abs(local.magnitudes)[:, None] + root(matmul(L * L, d))[:, None]
+        known = (L * L * d <= (2 * epsilon(d) * sizes) ** 2).all(0) | ~is_positive(d)
+        probe = epsilon(d) ** 0.25 * jnp.where(mean == 0, 1, abs(mean))
         sigmas = jnp.where(known, lax.stop_gradient(probe), root(d))
 
         def differences(gamma: float, used: Any = True) -> tuple[Array, Array, Array, Array]:

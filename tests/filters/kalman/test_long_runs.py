@@ -25,6 +25,10 @@ def conserving(n, flow, sigma):
     return Problem(F, sigma**2 * centring, H, R, np.ones(n) / n, centring, np.array(z))
 
 
+def without_total(given):
+    return given._replace(H=given.H[:2], R=given.R[:2, :2], z=given.z[:, :2])
+
+
 def assert_within_a_percent(found, mean, cov):
     sigmas = np.sqrt(np.diagonal(cov, 0, 1, 2))
     assert (abs(found.mean - mean) <= 0.01 * sigmas).all()
@@ -38,9 +42,20 @@ def assert_within_a_percent(found, mean, cov):
 def test_a_conserved_total_may_be_measured_at_every_step(n, flow, sigma):
     given = conserving(n, flow, sigma)
     result = jax.jit(lambda x: x.run(kfjax.run_smoother))(given)
-    without = given._replace(H=given.H[:2], R=given.R[:2, :2], z=given.z[:, :2])
-    filtered, _, smoothed, _, total = with_statsmodels(without)
+    filtered, _, smoothed, _, total = with_statsmodels(without_total(given))
     assert_close(result.log_likelihood, total, 1e-5)
+    assert_within_a_percent(result.filtered, *filtered)
+    assert_within_a_percent(result.smoothed, *smoothed)
+
+
+@pytest.mark.slow
+def test_sigma_points_take_no_information_from_a_constraint_that_they_meet():
+    F, Q, H, R, mean, cov, z = given = conserving(3, 0, 1e-2)
+    total = np.array([0, 0, 1.0])
+    model = kfjax.NonlinearModel(lambda x: F @ x, Q, lambda x: H @ x - total, R)
+    run = jax.jit(lambda z: kfjax.run_smoother(model, (mean, cov), z, method=kfjax.Unscented()))
+    result = run(z - total)
+    filtered, _, smoothed, *_ = with_statsmodels(without_total(given))
     assert_within_a_percent(result.filtered, *filtered)
     assert_within_a_percent(result.smoothed, *smoothed)
 
