@@ -118,11 +118,9 @@ def results(problem, offset, form):
 
 def estimate_error(found, expected, case):
     """In standard deviations, beyond what mere storage of the mean costs."""
-    R, eps = np.float64(case.problem.R), np.finfo(case.problem.z.dtype).eps
+    eps = np.finfo(case.problem.z.dtype).eps
     # Nothing is relative to zero, which is what exact measurements leave of a variance.
-    sigmas = np.sqrt(R.diagonal()) + 1e-99
-    exact = np.linalg.matrix_rank(R / np.outer(sigmas, sigmas)) < len(R)
-    floor = case.units**2 * (100 * eps**0.5 if exact else (1e3 * eps) ** 2)
+    floor = case.units**2 * ((1e3 * eps) ** 2 if has_definite_noise(case) else 100 * eps**0.5)
 
     (mean, cov), (true_mean, true_cov) = (jax.tree.map(np.float64, x) for x in (found, expected))
     sigmas = np.sqrt(abs(np.diagonal(true_cov, 0, 1, 2)) + floor)
@@ -133,11 +131,12 @@ def estimate_error(found, expected, case):
 
 
 def errors(case, answer, slope, form):
-    """The error of each kind of result, or NaN if it was refused.
+    """The error of each kind of result, or NaN if it was refused."""
+    return differences(case, answer, slope, *results(case.problem, case.offset, form))
 
-    A log-likelihood and its slope are held against their own scatter from one data set to the next.
-    """
-    total, gradient, result = results(case.problem, case.offset, form)
+
+def differences(case, answer, slope, total, gradient, result):
+    """A log-likelihood and its slope are held against their scatter between data sets."""
     scatter = np.sqrt(STEPS + answer.nis.sum())
     return {
         "likelihood": abs(float(total) - answer.log_likelihoods.sum()) / scatter,
@@ -147,30 +146,52 @@ def errors(case, answer, slope, form):
     }
 
 
-def verdict(error, dtype):
-    if np.isnan(error):
+def is_sensitive(case, answer, slope, dtype):
+    """Whether one more rounding of z moves the exact answer by half of what is allowed."""
+    rng, z = np.random.default_rng(0), case.problem.z
+    for _ in range(2):
+        moved = np.float64(z) + np.spacing(abs(z)) * rng.choice([-0.5, 0.5], z.shape)
+        other, other_slope = reference(case._replace(problem=case.problem._replace(z=moved)))
+        found = other.log_likelihoods.sum(), other_slope, other
+        if max(differences(case, answer, slope, *found).values()) > ACCURATE[dtype] / 2:
+            return True
+    return False
+
+
+def verdict(own, case, answer, slope, dtype):
+    """One word for a case whose results have the errors `own`."""
+    if all(error <= ACCURATE[dtype] for error in own):
+        return "accurate"
+    if np.isnan(own).any():
         return "refused"
-    return "accurate" if error <= ACCURATE[dtype] else "inaccurate"
+    if is_sensitive(case, answer, slope, dtype):
+        return "sensitive"
+    return "impossible" if np.isinf(own).any() else "inaccurate"
+
+
+def has_definite_noise(case):
+    R = np.float64(case.problem.R)
+    sigmas = np.sqrt(R.diagonal()) + 1e-99
+    return bool(np.linalg.matrix_rank(R / np.outer(sigmas, sigmas)) == len(R))
 
 
 def is_ordinary(case, answer):
     """Whether the sensors are noisy, and the states within 10⁴ deviations of the origin."""
-    R, (mean, cov) = np.float64(case.problem.R), answer.smoothed
-    sigmas = np.sqrt(R.diagonal()) + 1e-99
+    mean, cov = answer.smoothed
     near = abs(mean).max(0) <= 1e4 * np.sqrt(abs(np.diagonal(cov, 0, 1, 2))).min(0)
-    return bool(np.linalg.matrix_rank(R / np.outer(sigmas, sigmas)) == len(R) and near.all())
+    return has_definite_noise(case) and bool(near.all())
 
 
 def trial(cases, n, m, dtype, first=0, form="auto"):
-    """The number of cases for each kind of result, verdict, and answer of `is_ordinary`."""
+    """The number of cases for each verdict, `has_definite_noise` and `is_ordinary`."""
     found = collections.Counter()
     for seed in range(first, first + cases):
         case = hard_model(seed, n, m, dtype)
         answer, slope = reference(case)
         with jax.enable_x64(dtype == "float64"):
             own = errors(case, answer, slope, form)
-        ordinary = is_ordinary(case, answer)
-        found.update((kind, verdict(error, dtype), ordinary) for kind, error in own.items())
+        word = verdict(list(own.values()), case, answer, slope, dtype)
+        found[word, has_definite_noise(case), is_ordinary(case, answer)] += 1
     return found
 
 

@@ -258,7 +258,8 @@ def _update(
     shift, updated, gain, score, accurate = plain.update(P, measurement, states)
     faults.require(accurate | (faults.bits != 0), LOST_DIGITS)
     variances = measurement.rough_variances(block.diagonal())
-    faults.require(is_sharp(z, error, variances, MOST_BLUR_WITHOUT_REMAINDER), ROUNDED_AWAY)
+    terms = measurement.largest_terms(True)
+    faults.require(is_sharp(z, error, variances, MOST_BLUR_WITHOUT_REMAINDER, terms), ROUNDED_AWAY)
 
     verdict = Verdict(
         Update(shift, Belief(Full(updated)), score), measurement, score.log_likelihood

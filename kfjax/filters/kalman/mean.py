@@ -17,9 +17,9 @@ from kfjax._linalg import diagonal, epsilon, matmul, matvec
 from kfjax._linalg.double_word import DoubleWord, rounding_error
 
 ROUNDED_AWAY = (
-    "z is so far from the origin that rounding blurs it by more than its predicted deviation "
-    "allows. Subtract a nearby origin from z and the initial mean while they are float64, or turn "
-    "on jax_enable_x64"
+    "z or the state is so far from the origin that rounding blurs z by more than its predicted "
+    "deviation allows. Subtract a nearby origin from z and the initial mean while they are "
+    "float64, or turn on jax_enable_x64"
 )
 # The most that the squared spacing of floats near z may be of z's predicted variance. Rounding
 # adds a twelfth of that square to the variance, so this keeps it under 1%.
@@ -116,15 +116,18 @@ def _is_near(x: Array, variances: Array) -> Array:
     return near & can_skip() if len(x) <= sizes.SCALAR else near
 
 
-def is_sharp(z: Array, error: Array, variances: Array, most_blur: float) -> Array:
+def is_sharp(
+    z: Array, error: Array, variances: Array, most_blur: float, terms: Array | float = 0
+) -> Array:
     """Return for each entry of z whether its rounding is harmless to the update.
 
     It isn't if the squared spacing of floats there exceeds `most_blur` times a positive innovation
     variance in `variances`, and the innovation `error` is nonzero but at most two spacings. A far
     larger innovation is accurate as it is, as at the start of a fit whose noises are still much too
-    small. A missing entry's `error` is 0.
+    small. A missing entry's `error` is 0. The spacing is that at `terms` where those are larger
+    than z, as they are for a short range between two points that lie far out.
     """
     # An outlier is far from the origin by itself, so the prediction must be too.
-    spacing = epsilon(z) * jnp.minimum(abs(z), abs(z - error))
+    spacing = epsilon(z) * jnp.maximum(jnp.minimum(abs(z), abs(z - error)), terms)
     blurred = (spacing**2 > most_blur * variances) & (error != 0) & (abs(error) <= 2 * spacing)
     return ~blurred | (variances == 0)

@@ -2,8 +2,10 @@
 
 from typing import Generic, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 from jax import Array
 
+from kfjax._calls.types import variances_of
 from kfjax._compiler import sweep
 from kfjax._linalg import matmul
 from kfjax.filters.kalman.noise import Noise
@@ -31,6 +33,11 @@ class Measurement(NamedTuple):
     def rough_variances(self, variances: Array) -> Array:
         """Return the variances of z, if the states had these `variances` and no correlations."""
         return matmul(self.H * self.H, variances) + self.noise.variances()
+
+    def largest_terms(self, rounded: Array | bool) -> Array:
+        """Return the largest term of H x for each noisy entry, among the `rounded` states x."""
+        terms = abs(self.H * jnp.where(rounded, self.magnitudes, 0)).max(1, initial=0)
+        return jnp.where(variances_of(self.noise.own) > 0, terms, 0)
 
     def decorrelated(self) -> "Entries":
         """Return the same equation as entries with independent noises: L⁻¹ z, for R = L D Lᵀ."""

@@ -57,13 +57,11 @@ class _Exactness(NamedTuple):
         resolved: Whether it is wider than the mean's rounding. Otherwise it has no meaningful
             density, and its error is mere rounding.
         slack: How much of its error the rounding of the mean can explain.
-        pull: The gain that it has if it isn't used.
     """
 
     used: Array
     resolved: Array
     slack: Array
-    pull: Array
 
 
 def update(P: Covariance, entries: Entries) -> Update[Covariance]:
@@ -73,7 +71,6 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
     """
     prior, observed, blur = P, entries.measurement.observed, entries.measurement.blur
     noisy = is_positive(entries.variances if blur is None else entries.variances - blur)
-    no_shift = jnp.zeros_like(entries.rows[0])
 
     def take_entry(
         carry: tuple[Array, Covariance], j: Array
@@ -84,12 +81,12 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
         Ph, hPh = P.along(h)
         s = zeroed(hPh, hPh < 0) + r
 
-        ordinary = _Exactness(observed[j], jnp.bool_(True), jnp.zeros_like(s), no_shift)
+        ordinary = _Exactness(observed[j], jnp.bool_(True), jnp.zeros_like(s))
         judge = partial(_judge_exact, j, *lax.stop_gradient((entries, prior, P, s)))
-        used, resolved, slack, pull = fast_path(noisy[j] | ~observed[j], ordinary, judge)
+        used, resolved, slack = fast_path(noisy[j] | ~observed[j], ordinary, judge)
 
         precision = jnp.where(used, inverse(jnp.where(used, s, 1)), 0)
-        gain = jnp.where(used, Ph * precision, pull)
+        gain = Ph * precision
         record = Innovations(
             gain, error, jnp.where(observed[j], zeroed(s, ~used), 0), precision, slack
         )
@@ -97,9 +94,11 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
         gain = jnp.where(resolved, gain, lax.stop_gradient(gain))
         return (shift + gain * error, P.update(h, r, precision)), (record, used, resolved)
 
-    (shift, P), (each, used, resolved) = sweep(take_entry, (no_shift, P), len(observed))
+    start = jnp.zeros_like(entries.rows[0]), P
+    estimate, (each, used, resolved) = sweep(take_entry, start, len(observed))
     redundant = observed & ~used
-    P = fast_path(~redundant.any(), P, _projected, P, entries.rows, each, redundant)
+    project = partial(_projected, *estimate, prior.variances(), entries.rows, each, redundant)
+    shift, P = fast_path(~redundant.any(), estimate, project)
     result = Update(shift, P, _score(entries, each, used, resolved), each)
     if entries.L is None or len(observed) == 1:
         return result
@@ -118,20 +117,26 @@ def _judge_exact(
     residue += 0 if blur is None else blur[j]
     size = matmul(jnp.maximum(abs(H[j]), abs(h)), abs(magnitudes))  # of the prediction's terms
     slack = slack_of(size + abs(errors[j]) + abs(entries.errors[j]))
-    # This is the shortest way to change hᵀx, in units of the states' deviations.
-    direction = prior.variances() * h
     return _Exactness(
         used=is_positive(s) & (s > residue),
         resolved=s > (epsilon(s) * size) ** 2,
         slack=slack + _DEVIATIONS_OF_SLACK * root(residue),
-        pull=_PULL * ratio(direction, matmul(direction, h)),
     )
 
 
-def _projected(P: Covariance, rows: Array, each: Innovations, redundant: Array) -> Covariance:
-    """Return P without the variance that rounding has given to the `redundant` entries."""
-    projections = each._replace(gain=jnp.where(redundant[:, None], each.gain / _PULL, 0))
-    return P.transformed(lax.stop_gradient(projections.carry(rows, identity(rows[0]))))
+def _projected(
+    shift: Array, P: Covariance, variances: Array, rows: Array, each: Innovations, redundant: Array
+) -> tuple[Array, Covariance]:
+    """Return the mean's shift and P, without their drift from the `redundant` entries.
+
+    Both move by the shortest way, in units of the deviations that the states' `variances` give.
+    """
+    variances, rows, each = lax.stop_gradient((variances, rows, each))
+    directions = jnp.where(redundant[:, None], rows * variances, 0)
+    gains = ratio(directions, (directions * rows).sum(1, keepdims=True))
+    drift = jnp.where(abs(each.error) <= each.slack, each.error, 0)
+    projection = each._replace(gain=gains).carry(rows, identity(variances))
+    return shift + _PULL * matmul(drift, gains), P.transformed(projection)
 
 
 def gain_matrix(rows: Array, each: Innovations) -> Array:

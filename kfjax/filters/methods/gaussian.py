@@ -197,7 +197,7 @@ class GaussianMethod(Method):
         faults.require(fits.all() | (faults.bits != 0), _HUGE_VARIANCE)
         if state.belief.diffuse is not None:
             seen = jnp.where(state.belief.diffuse.is_seen(measurement.H), jnp.inf, seen)
-        _refuse_blurred(faults, seen, measurement, model, z, remainder is not None)
+        _refuse_blurred(faults, state, seen, measurement, model, z, remainder is not None)
         verdict = self._judge(faults, state, measurement)
         if self.outliers is None:
             faults.require(
@@ -344,7 +344,13 @@ def _missed(state: GaussianState, equation: Equation, affine: Affine) -> Array:
 
 
 def _refuse_blurred(
-    faults: Faults, seen: Array, measurement: Measurement, model: Model, z: Array, split: bool
+    faults: Faults,
+    state: GaussianState,
+    seen: Array,
+    measurement: Measurement,
+    model: Model,
+    z: Array,
+    split: bool,
 ) -> None:
     """Record a failed check if the floats near z are too far apart for the innovation variance.
 
@@ -356,8 +362,13 @@ def _refuse_blurred(
     H, linear = measurement.H, isinstance(model, LinearModel)
     if len(H) != len(z):  # z lies in a space of its own, whose entries are of size 1.
         return
-    most = MOST_BLUR if linear else MOST_BLUR_WITHOUT_REMAINDER
-    fine = is_sharp(z, measurement.error, seen + measurement.noise.variances(), most)
+    variances = seen + measurement.noise.variances()
+    if linear:
+        fine = is_sharp(z, measurement.error, variances, MOST_BLUR)
+    else:  # A state that f leaves alone keeps its remainder, but sigma points are always rounded.
+        all_rounded = state.remainder is None or measurement.blur is not None
+        terms = measurement.largest_terms(all_rounded or state.remainder == 0)
+        fine = is_sharp(z, measurement.error, variances, MOST_BLUR_WITHOUT_REMAINDER, terms)
     if split and isinstance(model, LinearModel) and model.measurement_offset is None:
         fine |= (abs(H).sum(1) == 1) & (abs(H).max(1) == 1)
     faults.require(fine, ROUNDED_AWAY)

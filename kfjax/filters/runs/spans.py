@@ -56,7 +56,7 @@ def of_step(step: Step) -> tuple[Span, Array]:
     It is valid if the observed entries have a definite innovation covariance. Its argument x is the
     previous state's deviation from the mean that the step started from.
     """
-    (H, noise, error, observed, _), P = step.measurement, step.predicted.belief.covariance.matrix()
+    (H, noise, error, observed, *_), P = step.measurement, step.predicted.belief.covariance.matrix()
     F = jnp.where(step.first, 0, dense(step.motion.F))
     if noise.is_diagonal:
         L, d = semidefinite.factor(from_inside(P))

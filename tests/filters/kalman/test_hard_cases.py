@@ -86,7 +86,7 @@ def test_a_fit_from_a_vague_prior_finds_the_exact_maximum():
 @pytest.mark.slow
 def test_random_models_with_noise_are_accurate_by_default(n, m, cases):
     found = hard_models.trial(cases, n, m, "float32", hard_models.FIRST)
-    outcomes = {verdict for (_, verdict, ordinary) in found if ordinary}
+    outcomes = {verdict for (verdict, _, ordinary) in found if ordinary}
     assert outcomes == {"accurate"}, found
 
 

@@ -1,6 +1,7 @@
 """Ordinary input that plain float32 arithmetic gets wrong, with default settings and under jit."""
 
 import jax
+import jax.numpy as jnp
 import many_digits
 import numpy as np
 import pytest
@@ -191,3 +192,25 @@ def test_exact_sensors_meet_a_vague_prior():
     found = compiled(given)
     assert_close(found.filtered.mean, expected.filtered[0], 1e-5)
     assert_close(found.innovation.log_likelihood, expected.log_likelihoods, 1e-4)
+
+
+def ranges(origin, f):
+    """Two short ranges to beacons that lie as far out as the target does."""
+
+    def h(x):
+        east, north = x[0] - origin, x[1] - origin
+        return jnp.stack([jnp.hypot(east + 30, north), jnp.hypot(east, north + 30)])
+
+    z = np.random.default_rng(0).normal(30, 0.1, (200, 2))
+    model = kfjax.NonlinearModel(f, np.diag([1e-4, 1e-4]), h, np.diag([0.01, 0.01]))
+    return model, (np.full(2, origin), 25 * np.eye(2)), z
+
+
+def test_short_ranges_far_from_the_origin_are_right_while_f_leaves_the_state_alone():
+    near, far = (kfjax.log_likelihood(*ranges(origin, lambda x: x)) for origin in (0.0, 2.0**20))
+    np.testing.assert_allclose(far, near, atol=0.05)
+
+
+def test_short_ranges_far_from_the_origin_are_refused_once_f_rounds_the_state():
+    with pytest.raises(ValueError, match="or the state is so far from the origin"):
+        kfjax.log_likelihood(*ranges(2.0**20, lambda x: x + 0.1))
