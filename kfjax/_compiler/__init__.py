@@ -4,7 +4,7 @@ Algorithms are plain `jax.numpy`, with the loops of this package. `map_members` 
 primitive, `graph` reads it, and a back end writes it out.
 """
 
-from kfjax._compiler.branches import can_skip, fast_path, rarely_changing
+from kfjax._compiler.branches import can_skip, fast_path, rarely_changing, small_fast_path
 from kfjax._compiler.closures import closure_free
 from kfjax._compiler.derivatives import divide, override
 from kfjax._compiler.ieee import ieee_arithmetic
@@ -33,6 +33,7 @@ __all__ = [
     "closure_free",
     "divide",
     "holds_name",
+    "small_fast_path",
     "standard_promotion",
     "map_members",
     "override",

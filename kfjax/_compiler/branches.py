@@ -1,11 +1,14 @@
 """Ways for an algorithm to say that some of its work is rarely needed."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
+from kfjax._compiler import sizes
 from kfjax._compiler.markers import can_skip_p, rarely_changing_p
 
 Tree = TypeVar("Tree")
@@ -20,6 +23,18 @@ def fast_path(fine: Array, value: Tree, careful: Callable[..., Tree], *args: Any
     # Otherwise the other branch would fill a residual with zeros for each intermediate value.
     recomputed = jax.checkpoint(careful, prevent_cse=False)
     return lax.cond(fine, lambda: value, lambda: recomputed(*args))
+
+
+def small_fast_path(size: int, fine: Array, value: Tree, careful: Callable[[], Tree]) -> Tree:
+    """`fast_path` for matrices of `size` rows. If they are small, XLA gets a select and no branch.
+
+    There a branch would cost more than the work that it skips.
+    """
+    if size > sizes.SCALAR:
+        return fast_path(fine, value, careful)
+    return fast_path(
+        fine & can_skip(), value, lambda: jax.tree.map(partial(jnp.where, fine), value, careful())
+    )
 
 
 def rarely_changing(x: Tree) -> Tree:

@@ -21,7 +21,7 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._compiler import fast_path, sweep
+from kfjax._compiler import small_fast_path, sweep
 from kfjax._linalg import (
     Factor,
     derivative_only,
@@ -64,10 +64,11 @@ class _Exactness(NamedTuple):
     slack: Array
 
 
-def update(P: Covariance, entries: Entries) -> Update[Covariance]:
+def update(P: Covariance, entries: Entries, projects: bool = True) -> Update[Covariance]:
     """Update with one scalar entry of z at a time, starting from the covariance P.
 
     Return the mean's shift, the new covariance, the likelihood terms and each entry's innovation.
+    Without `projects`, the drift from redundant entries stays.
     """
     prior, observed, blur = P, entries.measurement.observed, entries.measurement.blur
     noisy = is_positive(entries.variances if blur is None else entries.variances - blur)
@@ -83,22 +84,22 @@ def update(P: Covariance, entries: Entries) -> Update[Covariance]:
 
         ordinary = _Exactness(observed[j], jnp.bool_(True), jnp.zeros_like(s))
         judge = partial(_judge_exact, j, *lax.stop_gradient((entries, prior, P, s)))
-        used, resolved, slack = fast_path(noisy[j] | ~observed[j], ordinary, judge)
+        used, resolved, slack = small_fast_path(1, noisy[j] | ~observed[j], ordinary, judge)
 
         precision = jnp.where(used, inverse(jnp.where(used, s, 1)), 0)
         gain = Ph * precision
-        record = Innovations(
-            gain, error, jnp.where(observed[j], zeroed(s, ~used), 0), precision, slack
-        )
+        variance = jnp.where(observed[j], zeroed(s, ~used), 0)
+        record = Innovations(gain, error, variance, precision, slack)
         # An error that is mere rounding mustn't magnify a derivative.
         gain = jnp.where(resolved, gain, lax.stop_gradient(gain))
         return (shift + gain * error, P.update(h, r, precision)), (record, used, resolved)
 
     start = jnp.zeros_like(entries.rows[0]), P
-    estimate, (each, used, resolved) = sweep(take_entry, start, len(observed))
-    redundant = observed & ~used
-    project = partial(_projected, *estimate, prior.variances(), entries.rows, each, redundant)
-    shift, P = fast_path(~redundant.any(), estimate, project)
+    (shift, P), (each, used, resolved) = sweep(take_entry, start, len(observed))
+    if projects:
+        redundant = observed & ~used
+        project = partial(_projected, shift, P, prior.variances(), entries.rows, each, redundant)
+        shift, P = small_fast_path(len(shift), ~redundant.any(), (shift, P), project)
     result = Update(shift, P, _score(entries, each, used, resolved), each)
     if entries.L is None or len(observed) == 1:
         return result

@@ -122,8 +122,8 @@ def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[A
     if is_large(entries):
         result, kept_digits = joint.update(Full(P.P), entries.measurement)
         accurate &= kept_digits
-    else:
-        result = sequential.update(Full(P.P), entries)
+    else:  # A redundant entry among several fails `resolves`, and is projected on factors.
+        result = sequential.update(Full(P.P), entries, projects=False)
     shift, full, score, each = result
     assert each is not None
     accurate &= P.is_full & P.resolves(entries.rows, each.variance, entries.measurement.observed)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, export, lax
 
-from kfjax._compiler import fast_path
+from kfjax._compiler import can_skip, fast_path, sizes
 from kfjax._linalg import Matrix, diagonal, matmul, ratio, sandwich, semidefinite
 from kfjax._linalg.sparse import Sparse
 from kfjax.filters.kalman.forms import Adaptive
@@ -14,6 +14,7 @@ from kfjax.filters.methods.gaussian import GaussianState
 from kfjax.filters.methods.kalman import Kalman
 from kfjax.filters.runs.gradient import Linear
 from kfjax.filters.runs.loop import Track
+from kfjax.filters.runs.schedule import Varying
 
 _LONGEST_MEMORY = 1024  # the most steps over which a rounding error is followed
 _NEGLIGIBLE = 1e-3  # a share of the innovation variance
@@ -40,12 +41,14 @@ def denied_if_harmful(track: Track) -> Track:
     (steps, m), start = track.z.shape, track.start
     if type(track.method) is not Kalman or not isinstance(start.belief.covariance, Adaptive):
         return track
-    if m == 1 and steps != 0:
+    # Looking at a function of the user's would mean tracing it once more.
+    if m == 1 and steps != 0 and isinstance(track.schedule.function, Varying | None):
         denied = _errors_add_up(Linear.first(track), steps)
     elif track.converges and steps != 0 and not is_collapsed(m, len(start.mean)):
         denied = _lacks_noise(Linear.first(track))
     else:
         return track
+    denied &= can_skip() | (len(start.mean) > sizes.SCALAR)  # Otherwise P is never stored.
     return track._replace(
         start=start._with_covariance(start.belief.covariance.on_factors_if(denied))
     )

@@ -93,20 +93,20 @@ class Factored(Form):
 
     def predict(self, F: Matrix, Q: Array) -> Self:
         noise, unseen_noise = _split_at_zero_variances(Q)
-        return self._moved(F, semidefinite.exact_factor(noise), unseen_noise)
+        predicted = self._moved(F, semidefinite.exact_factor(noise))
+        return predicted.perturb(derivative_only(Q, jnp.asarray, unseen_noise))
 
     def transformed(self, A: Array) -> Self:
-        return self._moved(A, Factor(A[:, :0], A[0, :0]), jnp.zeros_like(A))
+        return self._moved(A)
 
-    def _moved(self, F: Matrix, noise: Factor, unseen_noise: Array) -> Self:
-        """Return F P Fᵀ + Q, where Q is the matrix of the factor `noise` plus `unseen_noise`."""
+    def _moved(self, F: Matrix, *noise: Factor) -> Self:
+        """Return F P Fᵀ, plus the matrix of a factor `noise` if one is given."""
 
         def carried(unseen: Array, F: Matrix, missed: Array) -> Array:
             return sandwich(F, unseen) + missed
 
-        new, missed = ud.predict(self.stored(), F, noise)
-        unseen = derivative_only(self.unseen, carried, self.unseen, F, missed + unseen_noise)
-        return self.storing(new, unseen)
+        new, missed = ud.predict(self.stored(), F, *noise)
+        return self.storing(new, derivative_only(self.unseen, carried, self.unseen, F, missed))
 
     def update(self, h: Array, r: Array, precision: Array) -> Self:
         L, d = ud.update(self.stored(), h, r, precision)

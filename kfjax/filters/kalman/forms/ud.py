@@ -26,13 +26,13 @@ from kfjax._linalg import (
 )
 
 
-def predict(P: Factor, F: Matrix, Q: Factor) -> tuple[Factor, Array]:
+def predict(P: Factor, F: Matrix, *Q: Factor) -> tuple[Factor, Array]:
     """Return the triangular factor of F P Fᵀ + Q by Thornton's step, and what the factor misses.
 
-    It triangularizes the columns [F L, L_Q], which have the weights [d, d_Q]. The missed matrix is
-    zero, with the derivative of the covariances that belong to pivots of zero.
+    It triangularizes the columns [F L, L_Q], which have the weights [d, d_Q]. Q may be left out.
+    The missed matrix is zero, with the derivative of the covariances that belong to zero pivots.
     """
-    return _triangular(joined(Factor(matmul(F, P.columns), P.weights), Q))
+    return _triangular(joined(Factor(matmul(F, P.columns), P.weights), *Q))
 
 
 def update(P: Factor, h: Array, r: Array, precision: Array) -> Factor:
