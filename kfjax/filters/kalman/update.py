@@ -11,6 +11,7 @@ The last two test their own accuracy, and leave a step that fails to the sequent
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
@@ -97,10 +98,12 @@ def update_covariance(P: Covariance, entries: Entries, jointly: bool) -> Update[
 
     A joint update uses matrix products, and falls back to the sequential one if it is inaccurate.
     """
+    # The form "covariance" is chosen for its speed, and does without this guard.
+    in_sequence = partial(sequential.update, projects=not isinstance(P, Full))
     if not jointly:
-        return sequential.update(P, entries)
+        return in_sequence(P, entries)
     result, accurate = joint.update(P, entries.measurement)
-    return fast_path(accurate, result, sequential.update, P, entries)
+    return fast_path(accurate, result, in_sequence, P, entries)
 
 
 def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[Adaptive]:
