@@ -16,7 +16,7 @@ or to be contradicted. So x and P are projected back onto it.
 """
 
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -49,80 +49,53 @@ _DEVIATIONS_OF_SLACK = 4
 _PULL = 1 / 64
 
 
-class _Exactness(NamedTuple):
-    """How an entry that may have no noise is treated.
-
-    Attributes:
-        used: Whether it has more variance than rounding leaves. Only then does it update P.
-        resolved: Whether it is wider than the mean's rounding. Otherwise it has no meaningful
-            density, and its error is mere rounding.
-        slack: How much of its error the rounding of the mean can explain.
-    """
-
-    used: Array
-    resolved: Array
-    slack: Array
-
-
 def update(P: Covariance, entries: Entries, projects: bool = True) -> Update[Covariance]:
     """Update with one scalar entry of z at a time, starting from the covariance P.
 
     Return the mean's shift, the new covariance, the likelihood terms and each entry's innovation.
     Without `projects`, the drift from redundant entries stays.
     """
-    prior, observed, blur = P, entries.measurement.observed, entries.measurement.blur
-    noisy = is_positive(entries.variances if blur is None else entries.variances - blur)
+    prior, (H, noise, _, observed, magnitudes, blur) = P, entries.measurement
+    blur = jnp.zeros_like(entries.variances) if blur is None else blur
+    noisy = is_positive(entries.variances - blur)
+    least = P.resolution() * noise.variances() + blur
+    sizes = matmul(jnp.maximum(abs(H), abs(entries.rows)), abs(magnitudes))
+    spacings = epsilon(H) * sizes  # the rounding errors of the entries' predictions
 
     def take_entry(
         carry: tuple[Array, Covariance], j: Array
-    ) -> tuple[tuple[Array, Covariance], tuple[Innovations, Array, Array]]:
+    ) -> tuple[tuple[Array, Covariance], tuple[Array, ...]]:
         shift, P = carry
         h, r = entries.rows[j], entries.variances[j]
         error = entries.errors[j] - matmul(h, shift)
         Ph, hPh = P.along(h)
         s = zeroed(hPh, hPh < 0) + r
-
-        ordinary = _Exactness(observed[j], jnp.bool_(True), jnp.zeros_like(s))
-        judge = partial(_judge_exact, j, *lax.stop_gradient((entries, prior, P, s)))
-        used, resolved, slack = small_fast_path(1, noisy[j] | ~observed[j], ordinary, judge)
-
+        # An exact entry with no more variance than rounding leaves can't move the estimate.
+        residue = P.resolution() * P.terms_along(H[j], prior) + least[j]
+        used = observed[j] & (noisy[j] | (is_positive(s) & (s > residue)))
         precision = jnp.where(used, inverse(jnp.where(used, s, 1)), 0)
         gain = Ph * precision
-        variance = jnp.where(observed[j], zeroed(s, ~used), 0)
-        record = Innovations(gain, error, variance, precision, slack)
-        # An error that is mere rounding mustn't magnify a derivative.
-        gain = jnp.where(resolved, gain, lax.stop_gradient(gain))
-        return (shift + gain * error, P.update(h, r, precision)), (record, used, resolved)
 
-    start = jnp.zeros_like(entries.rows[0]), P
-    (shift, P), (each, used, resolved) = sweep(take_entry, start, len(observed))
+        variance = jnp.where(observed[j], zeroed(s, ~used), 0)
+        record = gain, error, variance, precision
+        # An exact entry narrower than the mean's rounding has no meaningful density. Its error is
+        # mere rounding, and mustn't magnify a derivative.
+        resolved = noisy[j] | (s > spacings[j] ** 2)
+        gain = jnp.where(resolved, gain, lax.stop_gradient(gain))
+        return (shift + gain * error, P.update(h, r, precision)), (*record, residue, used, resolved)
+
+    start = jnp.zeros_like(magnitudes), P
+    (shift, P), (*records, residues, used, resolved) = sweep(take_entry, start, len(H))
+    terms = sizes + abs(entries.measurement.error) + abs(entries.errors)
+    each = Innovations._make([*records, slack_of(terms) + _DEVIATIONS_OF_SLACK * root(residues)])
     if projects:
         redundant = observed & ~used
         project = partial(_projected, shift, P, prior.variances(), entries.rows, each, redundant)
         shift, P = small_fast_path(len(shift), ~redundant.any(), (shift, P), project)
     result = Update(shift, P, _score(entries, each, used, resolved), each)
-    if entries.L is None or len(observed) == 1:
+    if entries.L is None or len(H) == 1:
         return result
     return _with_derivative_by_exact_correlations(result, entries, each)
-
-
-def _judge_exact(
-    j: Array, entries: Entries, prior: Covariance, P: Covariance, s: Array
-) -> _Exactness:
-    """Judge the innovation variance s of entry j, which has no noise, against rounding.
-
-    The entries before it have updated the covariance `prior` to P.
-    """
-    (H, noise, errors, _, magnitudes, blur), h = entries.measurement, entries.rows[j]
-    residue = P.resolution() * (P.terms_along(H[j], prior) + noise.variances()[j])
-    residue += 0 if blur is None else blur[j]
-    size = matmul(jnp.maximum(abs(H[j]), abs(h)), abs(magnitudes))  # of the prediction's terms
-    slack = slack_of(size + abs(errors[j]) + abs(entries.errors[j]))
-    return _Exactness(
-        used=is_positive(s) & (s > residue),
-        resolved=s > (epsilon(s) * size) ** 2,
-        slack=slack + _DEVIATIONS_OF_SLACK * root(residue),
-    )
 
 
 def _projected(
@@ -130,14 +103,16 @@ def _projected(
 ) -> tuple[Array, Covariance]:
     """Return the mean's shift and P, without their drift from the `redundant` entries.
 
-    Both move by the shortest way, in units of the deviations that the states' `variances` give.
+    The way to each entry is the shortest, in units of the deviations that the states' `variances`
+    give. Both move by the average of those ways, since several entries may say the same.
     """
     variances, rows, each = lax.stop_gradient((variances, rows, each))
     directions = jnp.where(redundant[:, None], rows * variances, 0)
-    gains = ratio(directions, (directions * rows).sum(1, keepdims=True))
+    lengths = (directions * rows).sum(1, keepdims=True)
+    gain = ratio(directions, lengths * redundant.sum(dtype=rows.dtype)).T
     drift = jnp.where(abs(each.error) <= each.slack, each.error, 0)
-    projection = each._replace(gain=gains).carry(rows, identity(variances))
-    return shift + _PULL * matmul(drift, gains), P.transformed(projection)
+    projected = P.transformed(identity(variances) - matmul(gain, rows))
+    return shift + _PULL * matmul(gain, drift), projected
 
 
 def gain_matrix(rows: Array, each: Innovations) -> Array:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, export, lax
 
 from kfjax._compiler import can_skip, fast_path, sizes
-from kfjax._linalg import Matrix, diagonal, matmul, ratio, sandwich, semidefinite
+from kfjax._linalg import Matrix, diagonal, ldl, matmul, ratio, sandwich, semidefinite
 from kfjax._linalg.sparse import Sparse
 from kfjax.filters.kalman.forms import Adaptive
 from kfjax.filters.kalman.forms.full import relative_error
@@ -60,8 +60,8 @@ def _lacks_noise(model: Linear) -> Array:
     An innovation may then have no variance at all, and P's rounding errors would pass for one.
     """
     (_, Q, _), (H, R, _) = lax.stop_gradient(model[:2])
-    is_noisy = semidefinite.is_definite(R)
-    return ~fast_path(is_noisy, is_noisy, lambda: semidefinite.is_definite(sandwich(H, Q) + R))
+    S = sandwich(H, Q) + R
+    return (ldl(S).weights <= semidefinite.rounding(S) * diagonal(S)).any()
 
 
 def _errors_add_up(model: Linear, steps: int) -> Array:
