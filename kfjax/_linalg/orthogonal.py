@@ -1,7 +1,6 @@
 """Triangularization of wide factors, without the loss of digits that forming their matrix brings.
 
-A fast path does form the matrix, and falls back on reflections if that loses too
-many digits.
+A fast path does form the matrix, and falls back on reflections if that loses too many digits.
 """
 
 from collections.abc import Callable

@@ -33,6 +33,7 @@ from kfjax._linalg import (
     gram,
     identity,
     inverse,
+    last_of,
     matmul,
     mirror,
     ratio,
@@ -334,7 +335,7 @@ class DiffusePart(NamedTuple):
         `free`, and the sizes of that product's terms, which bound its rounding error.
         """
         f, index = self._seen(given), jnp.arange(len(self.left))
-        pivot = (f != 0) & (index == jnp.where(abs(f) == abs(f).max(), index, 0).max())
+        pivot = (f != 0) & last_of(abs(f) == abs(f).max())
         new = pivot.any() & (index == (self.left == 0).sum())
 
         def swapped(A: Array) -> Array:

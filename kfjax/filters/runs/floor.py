@@ -39,19 +39,19 @@ def raised(track: Track) -> GaussianState:
 def denied_if_harmful(track: Track) -> Track:
     """Return the track, with its covariance held on factors if its model can't bear a floor."""
     (steps, m), start = track.z.shape, track.start
-    if type(track.method) is not Kalman or not isinstance(start.belief.covariance, Adaptive):
+    if type(track.method) is not Kalman or steps == 0:
+        return track
+    if not isinstance(covariance := start.belief.covariance, Adaptive):
         return track
     # Looking at a function of the user's would mean tracing it once more.
-    if m == 1 and steps != 0 and isinstance(track.schedule.function, Varying | None):
+    if m == 1 and isinstance(track.schedule.function, Varying | None):
         denied = _errors_add_up(Linear.first(track), steps)
-    elif track.converges and steps != 0 and not is_collapsed(m, len(start.mean)):
+    elif track.converges and not is_collapsed(m, len(start.mean)):
         denied = _lacks_noise(Linear.first(track))
     else:
         return track
     denied &= can_skip() | (len(start.mean) > sizes.SCALAR)  # Otherwise P is never stored.
-    return track._replace(
-        start=start._with_covariance(start.belief.covariance.on_factors_if(denied))
-    )
+    return track._replace(start=start._with_covariance(covariance.on_factors_if(denied)))
 
 
 def _lacks_noise(model: Linear) -> Array:
