@@ -4,9 +4,16 @@ Algorithms are plain `jax.numpy`, with the loops of this package. `map_members` 
 primitive, `graph` reads it, and a back end writes it out.
 """
 
-from kfjax._compiler.branches import can_skip, fast_path, rarely_changing, small_fast_path
+from kfjax._compiler.branches import (
+    branch_pays,
+    can_skip,
+    fast_path,
+    rarely_changing,
+    small_fast_path,
+)
 from kfjax._compiler.closures import closure_free
 from kfjax._compiler.derivatives import divide, override
+from kfjax._compiler.doubles import in_double_precision, lost_in_rounding
 from kfjax._compiler.ieee import ieee_arithmetic
 from kfjax._compiler.iteration import scan, sweep
 from kfjax._compiler.members import (
@@ -29,6 +36,7 @@ __all__ = [
     "as_program",
     "call_as_program",
     "MEASURED",
+    "branch_pays",
     "can_skip",
     "closure_free",
     "divide",
@@ -47,4 +55,6 @@ __all__ = [
     "whole_program",
     "fast_path",
     "ieee_arithmetic",
+    "in_double_precision",
+    "lost_in_rounding",
 ]

@@ -25,11 +25,16 @@ def fast_path(fine: Array, value: Tree, careful: Callable[..., Tree], *args: Any
     return lax.cond(fine, lambda: value, lambda: recomputed(*args))
 
 
-def small_fast_path(size: int, fine: Array, value: Tree, careful: Callable[[], Tree]) -> Tree:
-    """`fast_path` for matrices of `size` rows. If they are small, XLA gets a select and no branch.
+def branch_pays(size: int) -> Array:
+    """Whether skipping work on matrices of `size` rows saves more than its branch costs.
 
-    There a branch would cost more than the work that it skips.
+    On XLA it doesn't for small ones. The compiler knows the answer, and drops the other case.
     """
+    return can_skip() | (size > sizes.SCALAR)
+
+
+def small_fast_path(size: int, fine: Array, value: Tree, careful: Callable[[], Tree]) -> Tree:
+    """`fast_path` for matrices of `size` rows, but a select where no `branch_pays`."""
     if size > sizes.SCALAR:
         return fast_path(fine, value, careful)
     return fast_path(

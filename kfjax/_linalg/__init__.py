@@ -39,7 +39,6 @@ from kfjax._linalg.matrices import (
 )
 from kfjax._linalg.orthogonal import (
     downdated,
-    jointly,
     last_of,
     narrowed,
     orthogonalize,
@@ -68,7 +67,6 @@ __all__ = [
     "is_huge",
     "is_positive",
     "joined",
-    "jointly",
     "last_of",
     "ldl",
     "matmul",

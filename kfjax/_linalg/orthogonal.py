@@ -5,19 +5,16 @@ A fast path does form the matrix, and falls back on reflections if that loses to
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from kfjax._compiler import can_skip, fast_path, sizes, sweep
+from kfjax._compiler import branch_pays, fast_path, sizes, sweep
 from kfjax._linalg.blocks import MOST_LOSS, solve_lower, try_cholesky
 from kfjax._linalg.floats import (
-    epsilon,
     flush,
-    inverse,
     ratio,
     reciprocal,
     root,
@@ -27,7 +24,6 @@ from kfjax._linalg.matrices import (
     Factor,
     diagonal,
     gram,
-    joined,
     matmul,
     quick_ldl,
     solve_unit_lower,
@@ -106,35 +102,7 @@ def narrowed(factor: Factor) -> Factor:
     def carefully(factor: Factor) -> Factor:
         return _by_reflections(factor)[0]
 
-    return _quickly_if_accurate(lambda factor: quick_ldl(gram(factor)), carefully, factor)
-
-
-def jointly(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
-    """Factor the joint covariance of (x, u), where x = A u + noise and u has independent entries.
-
-    `moved` holds the square A as its columns and the variances of u as its weights, and `noise` is
-    a factor of the noise covariance. Return the first n columns (2n, n) and pivots of the LDLᵀ
-    factorization of Cov((x, u)), and a factor of Cov(u | x).
-    """
-    n = len(moved.weights)
-    own = np.eye(n, n + len(noise.weights), dtype=moved.weights.dtype)
-
-    def quickly(moved: Factor, noise: Factor) -> tuple[tuple[Factor, Factor], Array]:
-        (L, d), accurate = quick_ldl(gram(moved) + (Q := gram(noise)))
-        columns, weights = joined(moved, noise)
-        basis = solve_unit_lower(L, columns)
-        gain = (basis[:, :n] * moved.weights * inverse(d)[:, None]).T
-        rest = Factor(own - matmul(gain, basis), weights)
-        # The rounding of `rest` is relative to the variances of u, which may dwarf the noise.
-        accurate &= (diagonal(Q) >= MOST_LOSS * epsilon(d) * d).any()
-        return (Factor(jnp.vstack([L, gain]), d), rest), accurate
-
-    def carefully(moved: Factor, noise: Factor) -> tuple[Factor, Factor]:
-        columns, weights = joined(moved, noise)
-        triangle, rest, _ = orthogonalize(Factor(jnp.vstack([columns, own]), weights), n)
-        return triangle, rest._replace(columns=rest.columns[n:])
-
-    return _quickly_if_accurate(quickly, carefully, moved, noise)
+    return quickly_if_accurate(lambda factor: quick_ldl(gram(factor)), carefully, factor)
 
 
 def _by_reflections(factor: Factor) -> tuple[Factor, Array]:
@@ -142,20 +110,20 @@ def _by_reflections(factor: Factor) -> tuple[Factor, Array]:
     return triangle, missed
 
 
-def _quickly_if_accurate(
-    quickly: Callable[..., tuple[Result, Array]], carefully: Callable[..., Result], *factors: Factor
+def quickly_if_accurate(
+    quickly: Callable[..., tuple[Result, Array]], carefully: Callable[..., Result], *factors: Any
 ) -> Result:
     """Return the first result of `quickly(*factors)` if its second is True, or else `carefully`'s.
 
     With few rows, having both pays only where a branch can be skipped, and not in a derivative.
     """
-    is_large = len(factors[0].columns) > sizes.SCALAR
+    size = len(factors[0].columns)
 
     def either(*factors: Factor) -> Result:
         result, accurate = quickly(*factors)
-        return fast_path(accurate & (is_large | can_skip()), result, carefully, *factors)
+        return fast_path(accurate & branch_pays(size), result, carefully, *factors)
 
-    if is_large:
+    if size > sizes.SCALAR:
         return either(*factors)
     differentiable = jax.custom_jvp(either)
     differentiable.defjvp(partial(jax.jvp, carefully))

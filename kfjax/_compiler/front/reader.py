@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from kfjax._compiler import keys, ops, sizes
+from kfjax._compiler import doubles, keys, ops, sizes
 from kfjax._compiler.broadcasting import broadcasting_vmap
 from kfjax._compiler.derivatives import PLAIN
 from kfjax._compiler.front import control, entries, expansions, shortcuts
@@ -116,13 +116,15 @@ class Reader(control.ControlReader):
         if eqn.primitive is rarely_changing_p:
             return self._mark
         if eqn.primitive is moves_p:
-            return lambda _: [values.graph.constant(0, np.float32)]
+            return lambda _: [values.graph.constant(0, eqn.outvars[0].aval.dtype)]
         if eqn.primitive is can_skip_p:
             return lambda _: [values.graph.constant(self.skips, bool)]
         if ops.role(eqn) is Role.UNDEFINED:
             aval = self.held(eqn.outvars[0].aval)
             if isinstance(aval.dtype, np.dtype):
                 return lambda _: [values.graph.constant(np.zeros(aval.shape), aval.dtype)]
+        if doubles.is_in_double_precision(eqn):
+            return partial(self._widely, eqn.params["jaxpr"])
         if name == "jit":
             return partial(self._once, eqn.params["jaxpr"])
         if (inner := self._inlined(eqn)) is not None:
@@ -166,6 +168,19 @@ class Reader(control.ControlReader):
             if (taken, key) in self._called:
                 return self._called[taken, key]
         return self._called.setdefault((self.taken, key), self.read(jaxpr, args))
+
+    def _widely(self, jaxpr: Any, args: list[Value]) -> list[Value]:
+        """Reads a jaxpr in float64, and gives its results their own types again."""
+        wide = doubles.widened(jaxpr)
+        with jax.enable_x64(True):
+            results = self._once(wide, self._converted(args, jaxpr.in_avals, wide.in_avals))
+            return self._converted(results, wide.out_avals, jaxpr.out_avals)
+
+    def _converted(self, args: list[Value], old: Any, new: Any) -> list[Value]:
+        return [
+            x if a.dtype == b.dtype else self.read(_conversion(a.shape, a.dtype, b.dtype), [x])[0]
+            for x, a, b in zip(args, old, new)
+        ]
 
     def _mark(self, args: list[Value]) -> list[Value]:
         """A mark is no node, so it hides nothing that is known of a value."""
@@ -227,6 +242,12 @@ def _trace(function: Any, eqn: Any, held: Callable[[Any], Any] = lambda aval: av
     specs = [spec(held(var.aval)) for var in eqn.invars]
     with without_mesh():
         return jax.make_jaxpr(function)(*specs)
+
+
+@lru_cache(256)
+def _conversion(shape: tuple[int, ...], old: np.dtype, new: np.dtype) -> Any:
+    with without_mesh():
+        return jax.make_jaxpr(lambda x: x.astype(new))(jax.ShapeDtypeStruct(shape, old))
 
 
 def _known_result(eqn: Any, args: list[Node]) -> np.ndarray | None:

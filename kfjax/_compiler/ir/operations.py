@@ -29,7 +29,7 @@ def _is_float(x: Value) -> bool:
 
 
 def _extreme(beats: Callable[[Value, Value], Value], tie: Any) -> Callable[[Value, Value], Value]:
-    """NaN beats any number, and the bits of two zeros combine by `tie`."""
+    """NaN beats any number, and two zeros combine by `tie`."""
 
     def extreme(a: Value, b: Value) -> Value:
         if not _is_float(a):
@@ -37,8 +37,7 @@ def _extreme(beats: Callable[[Value, Value], Value], tie: Any) -> Callable[[Valu
         chosen = where(beats(a, b) | a.differs(a), a, b)
         if a.number or b.number:
             return chosen
-        bits = f"i{a.dtype.itemsize}"
-        return where(a.equals(b), tie(a.view(bits), b.view(bits)).view(a.dtype), chosen)
+        return where(a.equals(0) & b.equals(0), tie(a, b), chosen)
 
     return extreme
 
@@ -119,6 +118,8 @@ def _total_order(x: Value) -> Value:
 def _fewer_digits(x: Value, exponent_bits: int, mantissa_bits: int) -> Value:
     """Rounded to the nearest, and to even at a tie."""
     info = np.finfo(x.dtype)
+    if (exponent_bits, mantissa_bits) == (8, 23):
+        return x.astype(np.float32).astype(x.dtype)
     if exponent_bits < info.nexp:
         raise UnsupportedError("it reduces the range of floats")
     if (lost := info.nmant - mantissa_bits) <= 0:
@@ -128,7 +129,10 @@ def _fewer_digits(x: Value, exponent_bits: int, mantissa_bits: int) -> Value:
     return where(x.differs(x), x, rounded.view(x.dtype))
 
 
-maximum, minimum = _extreme(operator.gt, operator.and_), _extreme(operator.lt, operator.or_)
+maximum, minimum = (
+    _extreme(operator.gt, operator.add),
+    _extreme(operator.lt, lambda a, b: -(-a - b)),
+)
 
 OPERATIONS: dict[str, Callable[..., Value]] = {
     "abs": abs,

@@ -119,6 +119,13 @@ class Memory:
         self.regions.append(region)
         return region
 
+    def load(self, buffer: "Buffer", pointer: Value, width: int, **options: bool) -> Value:
+        """The `width` elements of a buffer that lie at an address."""
+        return pointer.code.load(pointer, buffer.stored, width, **options)
+
+    def store(self, buffer: "Buffer", pointer: Value, value: Value) -> None:
+        pointer.code.store(pointer, value)
+
     def close_loop(self, start: int) -> None:
         """What a loop that began then uses from before it must live until now."""
         for region in self.regions:
@@ -225,7 +232,7 @@ class Buffer(NamedTuple):
     def load(self, frames: Frames, place: Place, **options: bool) -> Value:
         frames.loads.append((self, place))
         pointers, width = self._pointers(frames, place)
-        x = vector([frames.code.load(p, self.stored, width, **options) for p in pointers])
+        x = vector([frames.memory.load(self, p, width, **options) for p in pointers])
         if self.dtype != BOOL or self.stored != MASK:
             return x.astype(self.dtype)
         test = x < 0
@@ -238,7 +245,9 @@ class Buffer(NamedTuple):
         is_mask = self.dtype == BOOL and self.stored == MASK
         value = -value.astype(MASK) if is_mask else value.astype(self.stored)
         for lane, pointer in enumerate(pointers):
-            frames.code.store(pointer, value.lane(lane) if pointers[1:] else value.splat(width))
+            frames.memory.store(
+                self, pointer, value.lane(lane) if pointers[1:] else value.splat(width)
+            )
 
     def _pointers(self, frames: Frames, place: Place) -> tuple[list[Value], int]:
         """One pointer and the width of the vector there, or a pointer for each lane."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kfjax._compiler import can_skip, fast_path, sizes
+from kfjax._compiler import branch_pays, fast_path
 from kfjax._linalg import diagonal, epsilon, matmul, matvec
 from kfjax._linalg.double_word import DoubleWord, rounding_error
 
@@ -112,8 +112,7 @@ def _is_near(x: Array, variances: Array) -> Array:
 
     With few states on XLA it never is, since a branch would cost more than the precise products.
     """
-    near = (x * x <= (_TOLERATED / epsilon(x)) ** 2 * variances).all()
-    return near & can_skip() if len(x) <= sizes.SCALAR else near
+    return (x * x <= (_TOLERATED / epsilon(x)) ** 2 * variances).all() & branch_pays(len(x))
 
 
 def is_sharp(

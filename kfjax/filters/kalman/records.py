@@ -7,7 +7,7 @@ from jax import Array
 
 from kfjax._calls.types import variances_of
 from kfjax._compiler import sweep
-from kfjax._linalg import matmul
+from kfjax._linalg import is_positive, matmul
 from kfjax.filters.kalman.noise import Noise
 
 Posterior = TypeVar("Posterior")
@@ -58,6 +58,11 @@ class Entries(NamedTuple):
     errors: Array
     measurement: Measurement
     L: Array | None
+
+    def are_noisy(self) -> Array:
+        """Return whether each entry has noise of its own, beyond the measurement's `blur`."""
+        blur = self.measurement.blur
+        return is_positive(self.variances if blur is None else self.variances - blur)
 
 
 class Innovations(NamedTuple):

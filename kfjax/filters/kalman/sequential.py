@@ -15,8 +15,9 @@ nothing either. But rounding lets the estimate drift from it, until it would see
 or to be contradicted. So x and P are projected back onto it.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -37,16 +38,34 @@ from kfjax._linalg import (
     solve_unit_lower,
     zeroed,
 )
-from kfjax.filters.kalman.forms.form import Updatable
+from kfjax.filters.kalman.forms.form import Form, Updatable
 from kfjax.filters.kalman.records import Entries, Innovations, Score, Update
 from kfjax.likelihood import LOG_TWO_PI, observed_block
 
 Covariance = TypeVar("Covariance", bound=Updatable)
+Posterior = TypeVar("Posterior")
 
 # An entry that rounding alone has given a variance may lie this many deviations off.
 _DEVIATIONS_OF_SLACK = 4
 # The mean moves this share of the way to a redundant entry. All of it can make a filter unstable.
 _PULL = 1 / 64
+
+
+class Gains(NamedTuple):
+    """What the update of P leaves for that of the mean, with a row for each entry of z.
+
+    Attributes:
+        gain: The Kalman gain (n,), or for a redundant entry the mean's pull toward it.
+        variance, precision: As in `Innovations`.
+        used: Whether the entry was observed, and isn't redundant.
+        slack: How far from its prediction the rounding errors of P allow it to lie.
+    """
+
+    gain: Array
+    variance: Array
+    precision: Array
+    used: Array
+    slack: Array
 
 
 def update(P: Covariance, entries: Entries, projects: bool = True) -> Update[Covariance]:
@@ -55,64 +74,103 @@ def update(P: Covariance, entries: Entries, projects: bool = True) -> Update[Cov
     Return the mean's shift, the new covariance, the likelihood terms and each entry's innovation.
     Without `projects`, the drift from redundant entries stays.
     """
-    prior, (H, noise, _, observed, magnitudes, blur) = P, entries.measurement
-    blur = jnp.zeros_like(entries.variances) if blur is None else blur
-    noisy = is_positive(entries.variances - blur)
-    least = P.resolution() * noise.variances() + blur
-    sizes = matmul(jnp.maximum(abs(H), abs(entries.rows)), abs(magnitudes))
-    spacings = epsilon(H) * sizes  # the rounding errors of the entries' predictions
+    return update_mean(*update_covariance(P, entries, projects), entries)
 
-    def take_entry(
-        carry: tuple[Array, Covariance], j: Array
-    ) -> tuple[tuple[Array, Covariance], tuple[Array, ...]]:
-        shift, P = carry
-        h, r = entries.rows[j], entries.variances[j]
-        error = entries.errors[j] - matmul(h, shift)
-        Ph, hPh = P.along(h)
-        s = zeroed(hPh, hPh < 0) + r
+
+def update_covariance(
+    P: Covariance, entries: Entries, projects: bool = True
+) -> tuple[Covariance, Gains]:
+    """Return the updated P and the gains, neither of which depends on the values of z."""
+    prior, (H, noise, _, observed, _, blur) = P, entries.measurement
+    least = P.resolution() * noise.variances() + (0 if blur is None else blur)
+    noisy = entries.are_noisy()
+
+    def judge(P: Covariance, j: Array, s: Array) -> tuple[Array, Array]:
         # An exact entry with no more variance than rounding leaves can't move the estimate.
         residue = P.resolution() * P.terms_along(H[j], prior) + least[j]
-        used = observed[j] & (noisy[j] | (is_positive(s) & (s > residue)))
+        return noisy[j] | (is_positive(s) & (s > residue)), _DEVIATIONS_OF_SLACK * root(residue)
+
+    P, gains = _each_entry(P, entries, judge)
+    if not projects:
+        return P, gains
+    redundant = observed & ~gains.used
+    project = partial(_projected, P, gains, prior.variances(), entries.rows, redundant)
+    return small_fast_path(H.shape[1], ~redundant.any(), (P, gains), project)
+
+
+def update_if_ordinary(P: Covariance, entries: Entries) -> tuple[Covariance, Gains, Array]:
+    """Return what `update_covariance` does, but without its guards, and whether none was needed.
+
+    That is so if each entry is noisy, and divides no variance by more than 1 / (8 ε). A factor's
+    rounding then passes for less than ε of information.
+    """
+    P, gains = _each_entry(P, entries, lambda P, j, s: (is_positive(s), jnp.zeros_like(s)))
+    mild = 8 * epsilon(gains.variance) * gains.variance <= entries.variances
+    return P, gains, (entries.are_noisy() & mild | ~entries.measurement.observed).all()
+
+
+def _each_entry(
+    P: Covariance,
+    entries: Entries,
+    judge: Callable[[Covariance, Array, Array], tuple[Array, Array]],
+) -> tuple[Covariance, Gains]:
+    """Return the updated P and the gains, by the equations at the top of this file.
+
+    `judge(P, j, s)` returns whether entry j, whose innovation variance is s, tells anything new,
+    and its `slack`.
+    """
+
+    def take_entry(P: Covariance, j: Array) -> tuple[Covariance, Gains]:
+        h, r, observed = entries.rows[j], entries.variances[j], entries.measurement.observed[j]
+        Ph, hPh = P.along(h)
+        s = zeroed(hPh, hPh < 0) + r
+        is_new, slack = judge(P, j, s)
+        used = observed & is_new
         precision = jnp.where(used, inverse(jnp.where(used, s, 1)), 0)
-        gain = Ph * precision
+        variance = jnp.where(observed, zeroed(s, ~used), 0)
+        return P.update(h, r, precision), Gains(Ph * precision, variance, precision, used, slack)
 
-        variance = jnp.where(observed[j], zeroed(s, ~used), 0)
-        record = gain, error, variance, precision
-        # An exact entry narrower than the mean's rounding has no meaningful density. Its error is
-        # mere rounding, and mustn't magnify a derivative.
-        resolved = noisy[j] | (s > spacings[j] ** 2)
-        gain = jnp.where(resolved, gain, lax.stop_gradient(gain))
-        return (shift + gain * error, P.update(h, r, precision)), (*record, residue, used, resolved)
+    return sweep(take_entry, P, len(entries.rows))
 
-    start = jnp.zeros_like(magnitudes), P
-    (shift, P), (*records, residues, used, resolved) = sweep(take_entry, start, len(H))
-    terms = sizes + abs(entries.measurement.error) + abs(entries.errors)
-    each = Innovations._make([*records, slack_of(terms) + _DEVIATIONS_OF_SLACK * root(residues)])
-    if projects:
-        redundant = observed & ~used
-        project = partial(_projected, shift, P, prior.variances(), entries.rows, each, redundant)
-        shift, P = small_fast_path(len(shift), ~redundant.any(), (shift, P), project)
-    result = Update(shift, P, _score(entries, each, used, resolved), each)
+
+def update_mean(P: Posterior, gains: Gains, entries: Entries) -> Update[Posterior]:
+    """Return the whole update, given the updated covariance P and the `gains` that led to it."""
+    H, _, raw_errors, _, magnitudes, _ = entries.measurement
+    sizes = matmul(jnp.maximum(abs(H), abs(entries.rows)), abs(magnitudes))
+    slack = slack_of(sizes + abs(raw_errors) + abs(entries.errors)) + gains.slack
+    # An exact entry narrower than the mean's rounding has no meaningful density. Its error is mere
+    # rounding, and mustn't magnify a derivative.
+    resolved = entries.are_noisy() | (gains.variance > (epsilon(H) * sizes) ** 2)
+    gain = jnp.where(resolved[:, None], gains.gain, lax.stop_gradient(gains.gain))
+
+    def take_entry(shift: Array, j: Array) -> tuple[Array, Array]:
+        error = entries.errors[j] - matmul(entries.rows[j], shift)
+        drift = jnp.where(abs(error) <= slack[j], lax.stop_gradient(error), 0)
+        return shift + gain[j] * jnp.where(gains.used[j], error, drift), error
+
+    shift, errors = sweep(take_entry, jnp.zeros_like(magnitudes), len(H))
+    kalman_gain = jnp.where(gains.used[:, None], gains.gain, 0)
+    each = Innovations(kalman_gain, errors, gains.variance, gains.precision, slack)
+    result = Update(shift, P, _score(entries, each, gains.used, resolved), each)
     if entries.L is None or len(H) == 1:
         return result
     return _with_derivative_by_exact_correlations(result, entries, each)
 
 
 def _projected(
-    shift: Array, P: Covariance, variances: Array, rows: Array, each: Innovations, redundant: Array
-) -> tuple[Array, Covariance]:
-    """Return the mean's shift and P, without their drift from the `redundant` entries.
+    P: Covariance, gains: Gains, variances: Array, rows: Array, redundant: Array
+) -> tuple[Covariance, Gains]:
+    """Return P without its drift from the `redundant` entries, and gains that pull the mean back.
 
     The way to each entry is the shortest, in units of the deviations that the states' `variances`
     give. Both move by the average of those ways, since several entries may say the same.
     """
-    variances, rows, each = lax.stop_gradient((variances, rows, each))
+    variances, rows = lax.stop_gradient((variances, rows))
     directions = jnp.where(redundant[:, None], rows * variances, 0)
     lengths = (directions * rows).sum(1, keepdims=True)
-    gain = ratio(directions, lengths * redundant.sum(dtype=rows.dtype)).T
-    drift = jnp.where(abs(each.error) <= each.slack, each.error, 0)
-    projected = P.transformed(identity(variances) - matmul(gain, rows))
-    return shift + _PULL * matmul(gain, drift), projected
+    ways = ratio(directions, lengths * redundant.sum(dtype=rows.dtype))
+    projected = P.transformed(identity(variances) - matmul(ways.T, rows))
+    return projected, gains._replace(gain=gains.gain + _PULL * ways)
 
 
 def gain_matrix(rows: Array, each: Innovations) -> Array:
@@ -158,8 +216,8 @@ def whitening(rows: Array, gains: Array) -> Array:
 
 
 def _with_derivative_by_exact_correlations(
-    result: Update[Covariance], entries: Entries, each: Innovations
-) -> Update[Covariance]:
+    result: Update[Posterior], entries: Entries, each: Innovations
+) -> Update[Posterior]:
     """Return `result` with its derivative by R's entries between noise-free and later sensors.
 
     Those entries are zero, and no change of L in R = L D Lᵀ can express them leaving zero. The
@@ -169,6 +227,7 @@ def _with_derivative_by_exact_correlations(
     zeros = shift, score.distance, score.log_normalizer, jnp.outer(shift, shift)
     by_shift, by_distance, by_normalizer, by_P = derivative_only(zeros, _effects, entries, each)
     score = Score(score.distance + by_distance, score.log_normalizer + by_normalizer, score.used)
+    assert isinstance(result.posterior, Form)
     return Update(shift + by_shift, result.posterior.perturb(by_P), score, each)
 
 

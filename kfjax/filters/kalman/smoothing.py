@@ -8,32 +8,70 @@ The gain and the last term come out of one orthogonalization, so nothing is inve
 and a singular prediction is no special case.
 """
 
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from kfjax._compiler import in_double_precision
 from kfjax._linalg import (
+    MOST_LOSS,
     Factor,
     Matrix,
+    diagonal,
     divide_by_unit_lower,
+    epsilon,
     from_inside,
     gram,
-    jointly,
+    inverse,
+    joined,
     matmul,
+    quick_ldl,
     semidefinite,
+    solve_unit_lower,
 )
+from kfjax._linalg.orthogonal import orthogonalize, quickly_if_accurate
+from kfjax.filters.kalman.forms.bare import Compensated
 
 
-def predict_jointly(P: Factor, F: Matrix, Q: Array) -> tuple[Factor, Factor]:
+def predict_jointly(P: Compensated, F: Matrix, Q: Array) -> tuple[Compensated, Factor]:
     """Factor the joint covariance of the next state F x + N(0, Q) and the coordinates u of x = L u.
 
     P holds L and the variances of the independent u. Return the first n columns (2n, n) and pivots
     of the LDLᵀ factorization of Cov((next state, u)), and a factor of Cov(u | next state).
     """
-    moved = Factor(matmul(F, P.columns), P.weights)
-    return jointly(moved, semidefinite.exact_factor(from_inside(Q)))
+    noise = semidefinite.exact_factor(from_inside(Q))
+    precisely = partial(in_double_precision, _by_reflections)
+    return quickly_if_accurate(_by_elimination, precisely, noise, P, F)
+
+
+def _by_elimination(
+    noise: Factor, P: Compensated, F: Matrix
+) -> tuple[tuple[Compensated, Factor], Array]:
+    """Return `predict_jointly`'s result by way of the matrix F P Fᵀ + Q, and if it is accurate."""
+    moved, n = Factor(matmul(F, P.factor.columns), P.factor.weights), len(F)
+    (L, d), accurate = quick_ldl(gram(moved) + (Q := gram(noise)))
+    columns, weights = joined(moved, noise)
+    basis = solve_unit_lower(L, columns)
+    gain = (basis[:, :n] * moved.weights * inverse(d)[:, None]).T
+    rest = Factor(np.eye(n, 2 * n, dtype=d.dtype) - matmul(gain, basis), weights)
+    # The rounding of `rest` is relative to the variances of u, which may dwarf the noise.
+    accurate &= (diagonal(Q) >= MOST_LOSS * epsilon(d) * d).any()
+    return (Compensated.plain(Factor(jnp.vstack([L, gain]), d)), rest), accurate
+
+
+def _by_reflections(noise: Factor, P: Compensated, F: Matrix) -> tuple[Compensated, Factor]:
+    (L, d), n = P.whole().factor, len(F)
+    columns, weights = joined(Factor(matmul(F, L), d), noise)
+    both = Factor(jnp.vstack([columns, np.eye(n, 2 * n, dtype=d.dtype)]), weights)
+    triangle, rest, _ = orthogonalize(both, n)
+    return Compensated.of(triangle), rest._replace(columns=rest.columns[n:])
 
 
 def smoother_gain(P: Factor, F: Matrix, Q: Array) -> tuple[Array, Array]:
     """Return the smoother gain G = P Fᵀ (F P Fᵀ + Q)⁻¹, and P − G F P, which is Cov(x | next x)."""
-    (joint, _), (columns, weights), n = *predict_jointly(P, F, Q), len(Q)
+    predicted, (columns, weights) = predict_jointly(Compensated.plain(P), F, Q)
+    joint, n = predicted.factor.columns, len(Q)
     gain = matmul(P.columns, divide_by_unit_lower(joint[n:], joint[:n]))
     return gain, gram(Factor(matmul(P.columns, columns), weights))

@@ -10,7 +10,6 @@ The last two test their own accuracy, and leave a step that fails to the sequent
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -22,7 +21,9 @@ from kfjax._linalg import derivative_only, matmul
 from kfjax.filters.kalman import collapsed, joint, sequential
 from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.forms import Adaptive, Form, Full
+from kfjax.filters.kalman.forms.bare import Bare
 from kfjax.filters.kalman.records import Entries, Innovations, Measurement, Score, Update
+from kfjax.filters.kalman.sequential import Gains
 
 Prior = TypeVar("Prior")
 Covariance = TypeVar("Covariance", bound=Any)  # It has what `forms.form.Updatable` lists.
@@ -50,7 +51,7 @@ def _update_belief(belief: Belief, entries: Entries, careful: bool) -> Update[Be
         shift, covariance, score, each = _update_adaptively(P, entries, careful)
     else:
         jointly = P.by_products and is_large(entries) and not careful
-        shift, covariance, score, each = update_covariance(P, entries, jointly)
+        shift, covariance, score, each = _update_in_one_form(P, entries, jointly)
     if belief.diffuse is None:
         return Update(shift, Belief(covariance), score, each)
     assert each is not None
@@ -93,7 +94,7 @@ def _through_diffuse_gain(
     return fast_path(~skipped, (zeros, jnp.outer(zeros, zeros)), changes)
 
 
-def update_covariance(P: Covariance, entries: Entries, jointly: bool) -> Update[Covariance]:
+def _update_in_one_form(P: Covariance, entries: Entries, jointly: bool) -> Update[Covariance]:
     """Return the Kalman update of P by the scalar `entries` of z, sequentially or `jointly`.
 
     A joint update uses matrix products, and falls back to the sequential one if it is inaccurate.
@@ -107,30 +108,51 @@ def update_covariance(P: Covariance, entries: Entries, jointly: bool) -> Update[
 
 
 def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[Adaptive]:
-    """Return the Kalman update of a covariance that is stored as a matrix or as LDLᵀ factors.
+    """Return the Kalman update in the default form: a quick one, or one on precise factors.
 
-    The factors are updated, unless P is stored as a matrix, the update of that matrix is accurate,
-    and `careful` is false.
+    The quick one is taken if P is well conditioned, it keeps its digits, and `careful` is false.
     """
-    counted, accurate = P.before_update(
-        entries.rows, entries.variances, entries.measurement.observed
-    )
+    rows, r, observed = entries.rows, entries.variances, entries.measurement.observed
+    P = P.noting_exact(r, observed)
 
-    def on_factors() -> Update[Adaptive]:
-        shift, factors, score, each = sequential.update(P.as_factors(), entries)
-        return Update(shift, counted.holding(factors), score, each)
+    def precisely() -> tuple[Adaptive, Gains]:
+        factors, gains = sequential.update_covariance(P.as_factors(), entries)
+        return P.holding(factors), gains
 
     if careful:
-        return on_factors()
+        return sequential.update_mean(*precisely(), entries)
+    if P.is_small:
+        bare, gains, accurate = sequential.update_if_ordinary(Bare(P.rounded), entries)
+        return either(P.is_quick & accurate, (P.with_quick(bare.factor), gains), precisely, entries)
+
+    counted, accurate = P.before_update(rows, r, observed)
+    accurate &= P.is_quick
     if is_large(entries):
-        result, kept_digits = joint.update(Full(P.P), entries.measurement)
-        accurate &= kept_digits
-    else:  # A redundant entry among several fails `resolves`, and is projected on factors.
-        result = sequential.update(Full(P.P), entries, projects=False)
-    shift, full, score, each = result
-    assert each is not None
-    accurate &= P.is_full & P.resolves(entries.rows, each.variance, entries.measurement.observed)
-    return fast_path(accurate, Update(shift, replace(counted, P=full.P), score, each), on_factors)
+        (shift, full, score, each), kept_digits = joint.update(Full(P.P), entries.measurement)
+        assert each is not None
+        accurate &= kept_digits & P.resolves(rows, each.variance, observed)
+        return either(
+            accurate, Update(shift, counted.with_quick(full.P), score, each), precisely, entries
+        )
+    # A redundant entry among several fails `resolves`, and is projected on factors.
+    full, gains = sequential.update_covariance(Full(P.P), entries, projects=False)
+    accurate &= P.resolves(rows, gains.variance, observed)
+    return either(accurate, (counted.with_quick(full.P), gains), precisely, entries)
+
+
+def either(
+    accurate: Array,
+    quick: Update[Covariance] | tuple[Covariance, Gains],
+    precisely: Callable[[], tuple[Covariance, Gains]],
+    entries: Entries,
+) -> Update[Covariance]:
+    """Return the update from the `quick` result if that is `accurate`, or else from `precisely()`.
+
+    Where the quick result is a covariance and its gains, the two share the update of the mean.
+    """
+    if isinstance(quick, Update):
+        return fast_path(accurate, quick, lambda: sequential.update_mean(*precisely(), entries))
+    return sequential.update_mean(*fast_path(accurate, quick, precisely), entries)
 
 
 def is_large(entries: Entries) -> bool:

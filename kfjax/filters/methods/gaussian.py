@@ -174,7 +174,9 @@ class GaussianMethod(Method):
         if equation.matrix is None:
             mean = state._mean.replaced_by(equation.add(faults, value, bias))
         else:
-            mean = state._mean.predict(jacobian, equation.offset, belief.covariance.variances())
+            mean = state._mean.predict(
+                jacobian, equation.offset, belief.covariance.finest_variances()
+            )
         return GaussianState(*mean, belief), Motion(mean, F, Q)
 
     def _update(
@@ -339,7 +341,7 @@ def _missed(state: GaussianState, equation: Equation, affine: Affine) -> Array:
     """
     if equation.matrix is None:
         return matmul(affine.jacobian, state.remainder)
-    variances = state.belief.covariance.variances()
+    variances = state.belief.covariance.finest_variances()
     return state._mean.missed(equation.matrix, equation.offset, affine.value, variances)
 
 

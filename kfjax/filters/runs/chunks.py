@@ -110,7 +110,7 @@ def _filter(faults: Faults, track: Track, is_first: Array, warm_up: int) -> _Chu
         warm = jax.tree.map(partial(jnp.where, time == warm_up), step.before, warm)
         return (time + 1, total, warm), None
 
-    start = jnp.int32(0), Sum.of((), track.z.dtype), track.carried(track.start)
+    start = jnp.int32(0), Sum.of((), track.z.dtype), track.start
     last, _, _, (_, total, warm) = filter_track(faults, track, record, start)
     last._check(faults)
     return _Chunk(total.total, *(_estimate(lax.stop_gradient(x)) for x in (warm, last)))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, export, lax
 
-from kfjax._compiler import can_skip, fast_path, sizes
+from kfjax._compiler import branch_pays, fast_path
 from kfjax._linalg import Matrix, diagonal, ldl, matmul, ratio, sandwich, semidefinite
 from kfjax._linalg.sparse import Sparse
 from kfjax.filters.kalman.forms import Adaptive
@@ -50,7 +50,7 @@ def denied_if_harmful(track: Track) -> Track:
         denied = _lacks_noise(Linear.first(track))
     else:
         return track
-    denied &= can_skip() | (len(start.mean) > sizes.SCALAR)  # Otherwise P is never stored.
+    denied &= branch_pays(len(start.mean))  # Otherwise no step is a quick one.
     return track._replace(start=start._with_covariance(covariance.on_factors_if(denied)))
 
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
-from kfjax._compiler import can_skip, fast_path, rarely_changing, scan, sizes
+from kfjax._compiler import branch_pays, fast_path, rarely_changing, scan
 from kfjax._linalg.sparse import Sparse
 from kfjax.filters.kalman.adjoint import (
     Adjoint,
@@ -28,7 +28,8 @@ from kfjax.filters.kalman.adjoint import (
 )
 from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.forms import Adaptive, Full
-from kfjax.filters.kalman.forms.adaptive import floor_of, most_condition, needs_factors
+from kfjax.filters.kalman.forms.adaptive import floor_of, needs_factors
+from kfjax.filters.kalman.forms.conditioning import most_condition
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.methods.gaussian import GaussianState
 from kfjax.filters.models import equations
@@ -63,7 +64,7 @@ class _Head(NamedTuple):
         It is always False for few states on a back end that can't skip a branch, since that
         computes the head at every step anyway.
         """
-        return (can_skip() | (self.n > sizes.SCALAR)) & (time >= self.length)
+        return branch_pays(self.n) & (time >= self.length)
 
 
 class Linear(NamedTuple):
@@ -239,13 +240,13 @@ def _head(track: Track, times: Array, head: _Head, handed: Gaussian) -> Array:
         time, given = row
 
         def take() -> tuple[GaussianState, Array]:
-            step = track.step(Faults(), track.carried(state), given._replace(first=time == 0))
+            step = track.step(Faults(), state, given._replace(first=time == 0))
             return step.filtered, step.innovation.log_likelihood
 
         return fast_path(head.is_over(time), (state, none), take)
 
     def all_steps() -> Array:
-        last, each = scan(advance, track.carried(_start_of_head(start)), (times, track.sequences()))
+        last, each = scan(advance, _start_of_head(start), (times, track.sequences()))
         estimate = _estimate(last)
         if last.belief.diffuse is not None:
             estimate = Gaussian(*map(jnp.add, estimate, last.belief.diffuse.fixed_moments()))
@@ -258,7 +259,7 @@ def _start_of_head(state: GaussianState) -> GaussianState:
     """Return the initial state, prepared for differentiating the ill conditioned or diffuse steps.
 
     A diffuse part is kept apart from the covariance throughout. Without one, those steps need
-    factors, so the form "auto" becomes "ud", which halves the code to be differentiated.
+    factors, so the form "auto" keeps to them, which halves the code to be differentiated.
     """
     covariance, diffuse = state.belief
     if diffuse is not None:

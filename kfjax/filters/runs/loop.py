@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from kfjax._calls.faults import Faults
 from kfjax._linalg.sums import Sum
-from kfjax.filters.kalman.forms import Form
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.state import Innovation, with_record
 from kfjax.filters.models import AnyModel, is_linear
@@ -155,10 +154,6 @@ class Track(NamedTuple):
         innovation = innovation._voided(*all_checks)
         return Step(first, model, state, predicted, filtered, innovation, motion, *records)
 
-    def carried(self, state: Any) -> Any:
-        """Return the state with each covariance in the representation used inside the time loop."""
-        return _map_forms(lambda form: form.within_run(), state)
-
 
 # record(memory, step) returns (new memory, what to keep of the step).
 Record = Callable[[Any, Step], tuple[Any, Any]]
@@ -179,7 +174,7 @@ def filter_track(
         if convergence is not None:  # P's step depends only on these and the missing entries.
             convergence, covariance, first = marked((convergence, state.belief.covariance, first))
             state = state._with_covariance(covariance)
-        step = track.step(faults, track.carried(state), given._replace(first=first))
+        step = track.step(faults, state, given._replace(first=first))
         state, (memory, recorded) = step.filtered, record(memory, step)
         if convergence is not None:
             old, new = step.before.belief.covariance, state.belief.covariance
@@ -191,18 +186,8 @@ def filter_track(
     convergence = None
     if track.converges:
         convergence = Convergence.start(track.start.belief.covariance, track.z.shape[1])
-    state = track.carried(track.start)
-    start = (state, convergence, jnp.bool_(True)), Sum.of((), track.z.dtype), memory
+    start = (track.start, convergence, jnp.bool_(True)), Sum.of((), track.z.dtype), memory
     ((state, *_), log_likelihood, memory), records = faults.over_time(
         advance, start, track.sequences()
     )
-    return _map_forms(lambda form: form.after_run(), state), log_likelihood.total, records, memory
-
-
-def _map_forms(function: Callable[[Form], Form], state: Any) -> Any:
-    """Apply a function to each covariance of a state."""
-
-    def is_form(node: Any) -> bool:
-        return isinstance(node, Form)
-
-    return jax.tree.map(lambda x: function(x) if is_form(x) else x, state, is_leaf=is_form)
+    return state, log_likelihood.total, records, memory

@@ -17,7 +17,7 @@ from kfjax._calls.faults import Faults
 from kfjax._linalg import diagonal, epsilon
 from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.forms import Adaptive, Full
-from kfjax.filters.kalman.forms.adaptive import is_well_conditioned, most_condition
+from kfjax.filters.kalman.forms.conditioning import is_well_conditioned, most_condition
 from kfjax.filters.methods.gaussian import GaussianState
 from kfjax.filters.runs import loop, spans
 from kfjax.filters.runs.loop import Step, Track

@@ -17,21 +17,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax._calls.faults import Faults
+from kfjax._compiler import branch_pays
 from kfjax._linalg import (
     Factor,
-    downdated,
     from_inside,
-    gram,
     identity,
     matmul,
     semidefinite,
     transform_rows,
 )
-from kfjax.filters.kalman.forms import Adaptive, Full, ud
+from kfjax.filters.kalman import joint, sequential
+from kfjax.filters.kalman.forms import Adaptive, Form, Full, ud
+from kfjax.filters.kalman.forms.bare import Bare, Compensated
 from kfjax.filters.kalman.forms.factored import UD, Factored
 from kfjax.filters.kalman.records import Entries, Update
 from kfjax.filters.kalman.smoothing import predict_jointly
-from kfjax.filters.kalman.update import collapse_if_many, is_large, update_covariance
+from kfjax.filters.kalman.update import collapse_if_many, either, is_large
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
 from kfjax.filters.runs.loop import Step, Track, filter_track
 from kfjax.spaces import Space
@@ -86,53 +87,23 @@ class End(NamedTuple):
 class _Chain(NamedTuple):
     """The state as x = mean + offsets · (1, δ) + L u, with independent u and diffuse states δ.
 
-    `factor` holds L and the variances of u. After a prediction, both arrays have further rows,
-    which give the previous step's u in the same way.
+    `covariance` holds L and the variances of u. After a prediction, L and `offsets` have further
+    rows, which give the previous step's u in the same way.
     """
 
     offsets: Array
-    factor: Factor
+    covariance: Compensated
+
+    @classmethod
+    def of(cls, offsets: Array, factor: Factor) -> "_Chain":
+        return cls(offsets, Compensated.plain(factor))
+
+    @property
+    def factor(self) -> Factor:
+        return self.covariance.factor
 
     def frame(self, mean: Array) -> Frame:
         return Frame(mean, self.offsets, self.factor.columns)
-
-
-class _Joint(NamedTuple):
-    """The joint covariance factor of the state and of u, where the previous state is mean + L u.
-
-    It has the methods that a measurement update calls, and need not stay triangular.
-    """
-
-    factor: Factor
-
-    def variances(self) -> Array:
-        return ud.variances(self.factor)
-
-    def along(self, h: Array) -> tuple[Array, Array]:
-        return ud.along(self.factor, h)
-
-    def update(self, h: Array, r: Array, precision: Array) -> "_Joint":
-        return _Joint(ud.update(self.factor, h, r, precision))
-
-    def transformed(self, A: Array) -> "_Joint":
-        return _Joint(self.factor._replace(columns=matmul(A, self.factor.columns)))
-
-    def terms_along(self, h: Array, prior: "_Joint") -> Array:
-        return ud.terms_along(self.factor, h, prior.factor)
-
-    def resolution(self) -> float:
-        return ud.resolution(self.factor.weights)
-
-    def project(self, H: Array) -> Array:
-        return gram(Factor(matmul(H, self.factor.columns), self.factor.weights))
-
-    def cross(self, H: Array) -> Array:
-        L, d = self.factor
-        return matmul(matmul(H, L) * d, L.T)
-
-    def update_jointly(self, H: Array, R: Array, K: Array) -> tuple["_Joint", Array]:
-        factor, accurate = downdated(self.factor, H, R, K.T)
-        return _Joint(factor), accurate
 
 
 def forward(
@@ -182,9 +153,9 @@ def _begin(track: Track) -> _Chain:
         factors = covariance.as_factors() if isinstance(covariance, Adaptive) else covariance
         assert isinstance(factors, Factored)
         L, d = factors.triangle()
-        return _Chain(offsets, UD(factors.unseen, L, from_inside(d)).factor())
+        return _Chain.of(offsets, UD(factors.unseen, L, from_inside(d)).factor())
     P = P if continued else semidefinite.symmetrize(track.initial.cov)
-    return _Chain(offsets, semidefinite.exact_factor(from_inside(P)))
+    return _Chain.of(offsets, semidefinite.exact_factor(from_inside(P)))
 
 
 def _predict(track: Track, chain: _Chain, step: Step) -> tuple[_Chain, Factor]:
@@ -193,12 +164,14 @@ def _predict(track: Track, chain: _Chain, step: Step) -> tuple[_Chain, Factor]:
     Return the joint distribution of (new x, old u), and the factor of Cov(old u | new x).
     """
     (L, d), F = chain.factor, step.motion.F
-    joint, rest = predict_jointly(chain.factor, F, step.motion.Q)
+    both, rest = predict_jointly(chain.covariance, F, step.motion.Q)
     offsets = matmul(F, chain.offsets)
-    if not track.predict_first:
-        unmoved = chain.offsets, Factor(jnp.vstack([L, identity(L)]), d)
-        offsets, joint = jax.tree.map(partial(jnp.where, step.first), unmoved, (offsets, joint))
-    return _Chain(jnp.vstack([offsets, jnp.zeros_like(offsets)]), joint), rest
+    predicted = _Chain(jnp.vstack([offsets, jnp.zeros_like(offsets)]), both)
+    if track.predict_first:
+        return predicted, rest
+    offsets = jnp.vstack([chain.offsets, jnp.zeros_like(offsets)])
+    unmoved = _Chain.of(offsets, Factor(jnp.vstack([L, identity(L)]), d))
+    return jax.tree.map(partial(jnp.where, step.first), unmoved, predicted), rest
 
 
 def _update(space: Space, chain: _Chain, rest: Factor, step: Step) -> tuple[_Chain, Link]:
@@ -210,26 +183,28 @@ def _update(space: Space, chain: _Chain, rest: Factor, step: Step) -> tuple[_Cha
     """
     measurement, n = step.measurement, space.dim
     measurement = measurement._replace(noise=measurement.noise.from_inside())
-    apply = partial(_update_chain, step.filtered.belief.covariance.by_products)
+    apply = partial(_update_chain, step.predicted.belief.covariance)
     variances = jnp.where(chain.offsets.shape[1] > 1, jnp.inf, ud.variances(chain.factor)[:n])
-    offsets, (joint, d) = collapse_if_many(apply, chain, variances, measurement).posterior
+    offsets, ((both, d), remainder) = collapse_if_many(
+        apply, chain, variances, measurement
+    ).posterior
 
     # Make the offsets relative to the filtered mean instead of the predicted mean.
     filtered, predicted = step.filtered._mean, step.predicted._mean
     moved = space._residual(filtered.value, predicted.value) + filtered.remainder_from(predicted)
     own = offsets[:n] - jnp.outer(moved, jnp.arange(offsets.shape[1]) == 0)
-    own, L = transported(space, predicted.value, moved, own, joint[:n])
-    after = _Chain(own, Factor(L, d))
-    return after, Link(None, after.frame(filtered.value), offsets[n:], joint[n:], rest, moved)
+    own, L = transported(space, predicted.value, moved, own, both[:n])
+    after = _Chain(
+        own, Compensated(Factor(L, d), remainder._replace(columns=remainder.columns[:n]))
+    )
+    return after, Link(None, after.frame(filtered.value), offsets[n:], both[n:], rest, moved)
 
 
-def _update_chain(
-    by_products: bool, chain: _Chain, entries: Entries, careful: bool
-) -> Update[_Chain]:
+def _update_chain(form: Form, chain: _Chain, entries: Entries, careful: bool) -> Update[_Chain]:
     """Return the joint update of x and the previous state's coordinates u by a measurement of x.
 
-    A large measurement is taken all at once by matrix products, if `by_products` allows it and
-    `careful` doesn't forbid it. Otherwise its entries are taken one by one.
+    `form` is the filter's predicted covariance. The update is a precise one if that is ill
+    conditioned, if `careful` asks for it, or if a quick one would lose digits.
     """
 
     def widened(x: Array) -> Array:
@@ -240,14 +215,30 @@ def _update_chain(
     error = measurement.error - jnp.where(measurement.observed, matmul(H, own), 0)
     errors = entries.errors - jnp.where(measurement.observed, matmul(rows, own), 0)
     measurement = measurement._replace(H=H, error=error, magnitudes=widened(measurement.magnitudes))
-    joint = by_products and not careful and is_large(entries)
     entries = Entries(rows, entries.variances, errors, measurement, None)
-    shift, updated, score, each = update_covariance(_Joint(chain.factor), entries, joint)
+    shift, updated, score, each = _update_factor(form, chain.covariance, entries, careful)
     offsets = (own + shift)[:, None]
     if chain.offsets.shape[1] > 1:
         assert each is not None
         offsets = jnp.hstack([offsets, each.carry(rows, chain.offsets[:, 1:])])
-    return Update(shift, _Chain(offsets, updated.factor), score)
+    return Update(shift, _Chain(offsets, updated), score)
+
+
+def _update_factor(
+    form: Form, P: Compensated, entries: Entries, careful: bool
+) -> Update[Compensated]:
+    """Return the Kalman update of P, as a precise step where `_update_chain` says."""
+    precisely = partial(sequential.update_covariance, P, entries)
+    allowed = form.is_quick if isinstance(form, Adaptive) else True
+    if careful:
+        return sequential.update_mean(*precisely(), entries)
+    if form.by_products and is_large(entries):
+        (shift, bare, score, each), accurate = joint.update(Bare(P.factor), entries.measurement)
+        quick = Update(shift, Compensated.plain(bare.factor), score, each)
+        return either(allowed & accurate, quick, precisely, entries)
+    bare, gains, accurate = sequential.update_if_ordinary(Bare(P.factor), entries)
+    accurate &= allowed & branch_pays(len(P.factor.weights))
+    return either(accurate, (Compensated.plain(bare.factor), gains), precisely, entries)
 
 
 def transported(space: Space, x: Array, delta: Array, *changes: Array) -> tuple[Array, ...]:

@@ -72,7 +72,7 @@ _SOURCE = """\
 _NEEDS_64_BITS = [
     "#include <float.h>",
     "#if DBL_MANT_DIG < 53",
-    '#error "This filter is in float64, but double has 32 bits here. Make it in float32."',
+    '#error "This filter needs float64, but double has 32 bits. Use float32 and the form ud."',
     "#endif",
 ]
 

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from kfjax._compiler import sizes, stepping
 from kfjax._compiler.collector import collector_paused
 from kfjax._compiler.graph.flow import Flow
@@ -44,8 +42,9 @@ def write_step(name: str, program: Program, operands: Sequence[Array], storage: 
         check_operations(flow)  # Its name says more than that of a type, such as a key's.
         dtypes = checked_types(plan, flow)
         writer = LoneWriter(name, plan, flow, totals, StructPlaces(storage.constants))
-    results = (x.result for code in writer.functions for x in flattened(code.body) if x.result)
-    narrow = all(x.itemsize < 8 for x in dtypes) and all(x.dtype != np.float64 for x in results)
+    instructions = (x for code in writer.functions for x in flattened(code.body))
+    views = (x.result.dtype for x in instructions if x.opcode == "bitcast" and x.result)
+    narrow = all(x.itemsize < 8 for x in (*(x for x in dtypes if x.kind != "f"), *views))
     arrays = {f"@{OPERAND}{position}": x for position, x in enumerate(operands)}
     # A function calls only later ones, which C must have seen before.
     ordered = reversed(writer.functions)

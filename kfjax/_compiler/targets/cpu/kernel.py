@@ -47,7 +47,9 @@ def write_kernel(
     """With its IR. Of two plans, a group takes the second if its members' inputs are complete."""
     flows = [Flow(plan.outputs) for plan in plans]
     inputs, outputs = plans[0].inputs, plans[0].outputs
-    widest = 8 if np.dtype(np.float64) in checked_types(plans[0], flows[0]) else 4
+    checked_types(plans[0], flows[0])
+    # Float64 that is only within a float32 program takes two registers, and costs the rest nothing.
+    widest = 8 if any(x.dtype == np.float64 for x in (*inputs, *outputs)) else 4
     long_axes = program.whole is not None and program.whole.length >= sizes.LONG_AXIS
     fits = program.size <= sizes.MOST_ROWS or (not long_axes and _is_thin(flows))
     batched = any(x.varies for x in inputs) and fits

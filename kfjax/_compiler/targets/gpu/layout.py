@@ -19,7 +19,7 @@ from kfjax._compiler.ir.mathematics import FUNCTIONS
 from kfjax._compiler.ir.mathematics.floats import limits, sign_bit
 from kfjax._compiler.ir.values import Value, where
 from kfjax._compiler.loops import copying
-from kfjax._compiler.loops.memory import Home, Memory, Table
+from kfjax._compiler.loops.memory import Buffer, Home, Memory, Table
 from kfjax._compiler.loops.parts import Part, Places
 from kfjax._compiler.loops.statements import Statements
 from kfjax._compiler.loops.writer import LoneWriter, checked_types, series_lengths
@@ -35,14 +35,17 @@ class ThreadPlaces(Places):
     Attributes:
         width: The threads in a block.
         staged: The inputs and rows that are first copied into working memory.
-        slot: The bytes of any element in working memory. Threads don't keep in step, so where an
-            array follows one of another type, each must still touch the same bytes.
+        slot: The bytes that a thread has side by side in working memory. Threads don't keep in
+            step, so where an array follows one of another type, each must still touch the same
+            bytes. A wider element therefore takes two slots.
     """
 
     def __init__(self, table: Table, plan: Plan, flow: Flow, width: int) -> None:
-        super().__init__(_ThreadMemory(table), PROCESSOR, 1, series_lengths(plan, flow))
+        checked_types(plan, flow)
+        self.slot = max([4, *(x.dtype.itemsize for x in plan.inputs)])
+        memory = _ThreadMemory(table, self.slot, width)
+        super().__init__(memory, PROCESSOR, 1, series_lengths(plan, flow))
         self.width, self.staged = width, _reread(plan, flow) if width > 1 else set()
-        self.slot = max(4, *(dtype.itemsize for dtype in checked_types(plan, flow)))
 
     def row_lanes(self, dtype: np.dtype) -> int:
         return 1
@@ -54,7 +57,7 @@ class ThreadPlaces(Places):
         return bool(shape)
 
     def spacing(self, stored: np.dtype, own: bool) -> int:
-        return self.slot * self.width if own else stored.itemsize
+        return max(self.slot, stored.itemsize) * self.width if own else stored.itemsize
 
     def apply(self, name: str, args: Sequence[Value], params: Any) -> Value:
         """A GPU keeps denormals, and the elementary functions rely on their being zero."""
@@ -96,6 +99,27 @@ class ThreadWriter(LoneWriter):
 
 
 class _ThreadMemory(Memory):
+    def __init__(self, table: Table, slot: int, width: int) -> None:
+        super().__init__(table)
+        self.slot, self.width = slot, width
+
+    def load(self, buffer: Buffer, pointer: Value, width: int, **options: bool) -> Value:
+        if not self._takes_two_slots(buffer):
+            return super().load(buffer, pointer, width, **options)
+        places = pointer, pointer.at(self.slot * self.width)
+        low, high = (x.code.load(x, np.uint32, **options).astype(np.uint64) for x in places)
+        return (low | high << 32).view(buffer.stored)
+
+    def store(self, buffer: Buffer, pointer: Value, value: Value) -> None:
+        if not self._takes_two_slots(buffer):
+            return super().store(buffer, pointer, value)
+        bits = value.view(np.uint64)
+        pointer.code.store(pointer, bits.astype(np.uint32))
+        pointer.code.store(pointer.at(self.slot * self.width), (bits >> 32).astype(np.uint32))
+
+    def _takes_two_slots(self, buffer: Buffer) -> bool:
+        return buffer.region.home is Home.OWN and buffer.stored.itemsize > self.slot
+
     def settle(self, operands: int) -> tuple[int, int]:
         """Scalars that took turns at one place would become one register of mixed bits."""
         for region in self.regions:

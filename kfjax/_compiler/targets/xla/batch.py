@@ -3,6 +3,7 @@
 import math
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -38,7 +39,8 @@ def run(program: Program, totals: Mask, target: Target, rank: int, *args: Array)
         sources = {node: x for node, x in zip(plan.inputs, flat) if node.varies}
         shared = {node: x for node, x in zip(plan.inputs, flat) if not node.varies}
         emitter = Emitter(count, axis, sources, target)
-        results = emitter.run(plan.outputs, shared)
+        with jax.enable_x64(True):  # for what `in_double_precision` has widened
+            results = emitter.run(plan.outputs, shared)
         return [
             x.reshape(batch + node.shape)
             if node.varies

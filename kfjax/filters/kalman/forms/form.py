@@ -57,6 +57,13 @@ class Form(abc.ABC):
     def perturb(self, change: Array) -> Self:
         """Return P + change, for a change that is zero but has derivatives."""
 
+    def finest_variances(self) -> Array:
+        """Return the variances by which to judge the mean's rounding errors.
+
+        They are those of the states, or the smaller ones of each state given the earlier ones.
+        """
+        return self.variances()
+
     def transformed(self, A: Array) -> Self:
         """Return A P Aᵀ, for a square A."""
         return self.predict(A, jnp.zeros_like(A))
@@ -68,14 +75,6 @@ class Form(abc.ABC):
     def replaced_by(self, P: Array) -> Self:
         """Return a copy that stores the well conditioned matrix P, and keeps any other fields."""
         return self.of(P)
-
-    def within_run(self) -> Self:
-        """Return the form as a run's loop carries it, which may be another way to store P."""
-        return self
-
-    def after_run(self) -> Self:
-        """Return the form as it is stored outside a run's loop, which undoes `within_run`."""
-        return self
 
     @abc.abstractmethod
     def summary(self) -> tuple[Array, Array]:
@@ -99,9 +98,6 @@ class Updatable(Protocol):
 
         `precision` is 1 / (hᵀ P h + r), or 0 to leave P as it is.
         """
-
-    def perturb(self, change: Array) -> Self:
-        """Return P + change, for a change that is zero but has derivatives."""
 
     def transformed(self, A: Array) -> Self:
         """Return A P Aᵀ, for a square A."""

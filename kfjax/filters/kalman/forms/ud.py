@@ -15,8 +15,6 @@ from kfjax._linalg import (
     Factor,
     Matrix,
     cancel,
-    epsilon,
-    flush,
     is_positive,
     joined,
     matmul,
@@ -45,11 +43,10 @@ def update(P: Factor, h: Array, r: Array, precision: Array) -> Factor:
         L_j ← L_j − (f_j / α_j) Σ L_i d_i f_i
     """
     L, d = P
-    f, used = _loadings(h, L), precision > 0
+    f, used = matmul(h, L), precision > 0
     alpha = r + _sum_of_later(d * f * f)
     total = alpha + d * f * f
-    # L is still corrected for an f of mere rounding, which would otherwise grow from step to step.
-    L = cancel(L, ratio(_sum_of_later(L * (d * f)), alpha) * jnp.where(used, matmul(h, L), 0))
+    L = cancel(L, ratio(_sum_of_later(L * (d * f)), alpha) * jnp.where(used, f, 0))
     return Factor(L, jnp.where(used & is_positive(total), d * ratio(alpha, total), d))
 
 
@@ -63,7 +60,7 @@ def missed_by_update(P: Factor, h: Array, r: Array, used_up: Array) -> Array:
         (α_j d_j L_j L_jᵀ − d_j f_j (L_j gᵀ + g L_jᵀ) − g gᵀ) / (α_j + d_j f_j²)
     """
     L, d = P
-    f = _loadings(h, L)
+    f = matmul(h, L)
     column, d_j, f_j, alpha, g = (
         jnp.where(used_up, x, 0).sum(-1)
         for x in (L, d, f, r + _sum_of_later(d * f * f), _sum_of_later(L * (d * f)))
@@ -89,7 +86,7 @@ def variances(P: Factor) -> Array:
 def along(P: Factor, h: Array) -> tuple[Array, Array]:
     """Return P h and hᵀ P h."""
     L, d = P
-    f = _loadings(h, L)
+    f = matmul(h, L)
     return matmul(L, d * f), matmul(f, d * f)
 
 
@@ -109,15 +106,6 @@ def resolution(like: Array) -> float:
     That is the square of the relative error in L, for P = L diag(d) Lᵀ and arrays such as `like`.
     """
     return (2 * semidefinite.rounding(like)) ** 2
-
-
-def _loadings(h: Array, L: Array) -> Array:
-    """Return f = Lᵀ h, with 0 for an entry whose terms cancel to rounding.
-
-    Such a column is a direction that h doesn't see, like the common drift of clocks that are only
-    compared. If its variance is huge, an f of one rounding would pass for information about it.
-    """
-    return flush(matmul(h, L), 4 * epsilon(L) * matmul(abs(h), abs(L)))
 
 
 def _triangular(wide: Factor) -> tuple[Factor, Array]:

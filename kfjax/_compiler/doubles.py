@@ -1,0 +1,77 @@
+"""Stretches of a float32 program that are computed in float64, whatever `jax_enable_x64` says.
+
+Such a stretch is a `jit` with a name of its own, so JAX's transformations keep it together, and see
+only float32. The graph's reader gives it wider types. Its constants stay as they were traced, so
+its tolerances are still those of float32.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+
+Result = TypeVar("Result")
+
+
+@jax.jit(static_argnums=0)
+def in_double_precision(function: Callable[..., Result], *args: Any) -> Result:
+    """`function(*args)`, with only the results rounded to float32. Float64 stays as it is.
+
+    The function must be kfjax's own, and must not look at the bits of a float.
+    """
+    return function(*args)
+
+
+def lost_in_rounding(x: Array) -> Array:
+    """What x loses when it leaves `in_double_precision`. Anywhere else that is zero."""
+    if x.dtype != np.float32:
+        return jnp.zeros_like(x)
+    x, single = lax.stop_gradient(x), np.finfo(np.float32)
+    return x - lax.reduce_precision(x, single.nexp, single.nmant)
+
+
+def is_in_double_precision(eqn: Any) -> bool:
+    return eqn.primitive.name == "jit" and eqn.params["name"] == "in_double_precision"
+
+
+def _wide_type(aval: Any) -> Any:
+    return aval.update(dtype=np.dtype(np.float64)) if aval.dtype == np.float32 else aval
+
+
+@lru_cache(1024)
+def widened(given: Any) -> Any:
+    """The jaxpr, which may be closed, with float64 in the place of float32."""
+    jaxpr, variables = getattr(given, "jaxpr", given), dict[Var, Var]()
+
+    def atom(x: Any) -> Any:
+        own, aval = x.aval.dtype, _wide_type(x.aval)
+        if isinstance(x, Literal):
+            return Literal(np.asarray(x.val, own).astype(aval.dtype), aval)
+        return variables.setdefault(x, Var(aval))
+
+    def atoms(xs: Any) -> list[Any]:
+        return list(map(atom, xs))
+
+    def equation(eqn: Any) -> Any:
+        params = {name: _parameter(value) for name, value in eqn.params.items()}
+        return eqn.replace(invars=atoms(eqn.invars), outvars=atoms(eqn.outvars), params=params)
+
+    constants, eqns = atoms(jaxpr.constvars), list(map(equation, jaxpr.eqns))
+    inputs, outputs = atoms(jaxpr.invars), atoms(jaxpr.outvars)
+    new = Jaxpr(constants, inputs, outputs, eqns, jaxpr.effects, jaxpr.debug_info)
+    if not isinstance(given, ClosedJaxpr):
+        return new
+    return ClosedJaxpr(new, [np.asarray(x, v.aval.dtype) for x, v in zip(given.consts, constants)])
+
+
+def _parameter(value: Any) -> Any:
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        return widened(value)
+    if type(value) is tuple:
+        return tuple(map(_parameter, value))
+    return np.dtype(np.float64) if isinstance(value, np.dtype) and value == np.float32 else value

@@ -1,0 +1,86 @@
+"""A factor that the updates work on, without the guards of a `Form`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from kfjax._compiler import in_double_precision
+from kfjax._linalg import Factor, downdated, gram, matmul
+from kfjax.filters.kalman.forms import ud
+from kfjax.filters.kalman.forms.precise import remainder_of
+
+
+class Bare(NamedTuple):
+    """The covariance L diag(d) Lᵀ, where L need not be square or stay triangular.
+
+    It has the methods of `Updatable` and `JointlyUpdatable`. Its derivative is complete only where
+    the weights d are positive.
+    """
+
+    factor: Factor
+
+    def variances(self) -> Array:
+        return ud.variances(self.factor)
+
+    def along(self, h: Array) -> tuple[Array, Array]:
+        return ud.along(self.factor, h)
+
+    def update(self, h: Array, r: Array, precision: Array) -> "Bare":
+        return Bare(ud.update(self.factor, h, r, precision))
+
+    def transformed(self, A: Array) -> "Bare":
+        return Bare(self.factor._replace(columns=matmul(A, self.factor.columns)))
+
+    def terms_along(self, h: Array, prior: "Bare") -> Array:
+        return ud.terms_along(self.factor, h, prior.factor)
+
+    def resolution(self) -> float:
+        return ud.resolution(self.factor.weights)
+
+    def project(self, H: Array) -> Array:
+        return gram(Factor(matmul(H, self.factor.columns), self.factor.weights))
+
+    def cross(self, H: Array) -> Array:
+        L, d = self.factor
+        return matmul(matmul(H, L) * d, L.T)
+
+    def update_jointly(self, H: Array, R: Array, K: Array) -> tuple["Bare", Array]:
+        factor, accurate = downdated(self.factor, H, R, K.T)
+        return Bare(factor), accurate
+
+
+class Compensated(NamedTuple):
+    """A `Bare` factor with what rounding took from it, which is updated as in `precise.py`."""
+
+    factor: Factor
+    remainder: Factor
+
+    @classmethod
+    def of(cls, factor: Factor) -> "Compensated":
+        return cls(factor, remainder_of(factor))
+
+    @classmethod
+    def plain(cls, factor: Factor) -> "Compensated":
+        return cls(factor, Factor(*map(jnp.zeros_like, factor)))
+
+    def whole(self) -> Bare:
+        return Bare(Factor(*map(jnp.add, *self)))
+
+    def variances(self) -> Array:
+        return ud.variances(self.factor)
+
+    def along(self, h: Array) -> tuple[Array, Array]:
+        return in_double_precision(lambda P: P.whole().along(h), self)
+
+    def update(self, h: Array, r: Array, precision: Array) -> "Compensated":
+        return in_double_precision(lambda P: P.of(P.whole().update(h, r, precision).factor), self)
+
+    def transformed(self, A: Array) -> "Compensated":
+        return in_double_precision(lambda P: P.of(P.whole().transformed(A).factor), self)
+
+    def terms_along(self, h: Array, prior: "Compensated") -> Array:
+        return ud.terms_along(self.factor, h, prior.factor)
+
+    def resolution(self) -> float:
+        return ud.resolution(self.factor.weights)

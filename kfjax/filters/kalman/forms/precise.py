@@ -1,0 +1,59 @@
+"""The factors that the default form falls back on, which have twice the digits of float32.
+
+Rounding L moves each of its columns by a relative ε. A column that the measurements never see, such
+as the tilt that an accelerometer's bias hides, then seems to be seen a little in every step. If its
+variance is large, a long run takes that for information. So these steps are computed in float64,
+and what rounding takes from their result is kept for the next one. In a float64 filter they are
+just those of the form "ud".
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+from jax import Array
+
+from kfjax._compiler import in_double_precision, lost_in_rounding
+from kfjax._linalg import Factor, Matrix
+from kfjax.filters.kalman.forms.factored import UD, Factored
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Precise(UD):
+    """P = L diag(d) Lᵀ, where `remainder` holds what rounding to float32 took from L and d."""
+
+    remainder: Factor
+
+    @classmethod
+    def storing(cls, factor: Factor, unseen: Array) -> "Precise":
+        return cls(unseen, *factor, remainder_of(factor))
+
+    def stored(self) -> Factor:
+        return Factor(self.L + self.remainder.columns, self.d + self.remainder.weights)
+
+    def triangle(self) -> Factor:
+        return Factor(self.L, self.d)
+
+    def variances(self) -> Array:
+        return UD(self.unseen, self.L, self.d).variances()
+
+    def project(self, H: Array) -> Array:
+        return in_double_precision(Factored.project, self, H)
+
+    def along(self, h: Array) -> tuple[Array, Array]:
+        return in_double_precision(Factored.along, self, h)
+
+    def update(self, h: Array, r: Array, precision: Array) -> "Precise":
+        return in_double_precision(Factored.update, self, h, r, precision)
+
+    def mix(self, parts: Sequence["Precise"], weights: Array, between: Factor) -> "Precise":
+        return in_double_precision(Factored.mix, self, parts, weights, between)
+
+    def _moved(self, F: Matrix, *noise: Factor) -> "Precise":
+        return in_double_precision(Factored._moved, self, F, *noise)
+
+
+def remainder_of(factor: Factor) -> Factor:
+    """Return what rounding to float32 will take from a factor that was computed in float64."""
+    return Factor(*map(lost_in_rounding, factor))
