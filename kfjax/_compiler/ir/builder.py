@@ -192,7 +192,11 @@ class Code:
         return self.repeat(counted, [self.constant(0, INDEX), *start])[1:]
 
     def when(
-        self, condition: Value, body: Callable[[], Any], otherwise: Value | None = None
+        self,
+        condition: Value,
+        body: Callable[[], Any],
+        otherwise: Value | None = None,
+        rare: bool = False,
     ) -> Any:
         """Run `body` only if a scalar is true. With `otherwise`, the result is that or body's."""
         label, floor, self._floor = f"w{next(self._names)}", self._floor, len(self._levels)
@@ -202,7 +206,7 @@ class Code:
             self.size += 1
             merged = self._variable(result.dtype, result.width, len(self._levels) - 1)
             phi = Phi(merged, otherwise, result)
-        self._levels[-1].append(Branch(label, condition, inside, phi))
+        self._levels[-1].append(Branch(label, condition, inside, phi, rare))
         return merged
 
     def _nested(self, body: Callable[[], Any]) -> tuple[Any, list[Statement]]:

@@ -68,12 +68,13 @@ class Repeat(NamedTuple):
 
 
 class Branch(NamedTuple):
-    """A body that runs only if the scalar `condition` holds."""
+    """A body that runs only if the scalar `condition` holds, which may be `rare`."""
 
     label: str
     condition: Operand
     body: list["Statement"]
     result: Phi | None
+    rare: bool = False
 
 
 # A list is a place that is filled later.

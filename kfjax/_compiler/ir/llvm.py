@@ -17,6 +17,8 @@ from kfjax._compiler.ir.instructions import (
 )
 
 C_PREFIX = "kfjax.c."  # llvmlite has one table of symbols, which other packages use too.
+# LLVM then saves registers within the branch, and not on the way to it.
+_RARELY = ', !prof !{!"branch_weights", i32 1, i32 100}'
 
 
 class Definition(NamedTuple):
@@ -105,7 +107,8 @@ def _render(body: Sequence[Statement], lines: list[str]) -> None:
             _render(x.body, lines)
             lines += [*_enter(f"{x.label}b"), _choose(x.again, x.label), f"{x.label}z:"]
         elif isinstance(x, Branch):
-            lines += [*_enter(f"{x.label}a"), _choose(x.condition, x.label), f"{x.label}:"]
+            test = _choose(x.condition, x.label) + _RARELY * x.rare
+            lines += [*_enter(f"{x.label}a"), test, f"{x.label}:"]
             _render(x.body, lines)
             lines += [*_enter(f"{x.label}b"), *_enter(f"{x.label}z")]
             if x.result is not None:

@@ -75,11 +75,14 @@ def _in_turn(stages: list[list[Item]]) -> list[Item]:
 
 
 def _extend(items: list[Item], guard: Guard, more: list[Item]) -> None:
-    """Neighbours with one guard share its test."""
+    """Neighbours share the test of the conditions that they have in common."""
+    last = items[-1] if items else None
     if not guard or not more:
         items += more
-    elif items and isinstance(items[-1], When) and items[-1].guard == guard:
-        items[-1].body.extend(more)
+    elif isinstance(last, When) and (common := last.guard & guard):
+        if common != last.guard:
+            last = items[-1] = When(common, [When(last.guard - common, last.body)])
+        _extend(last.body, guard - common, more)
     else:
         items.append(When(guard, more))
 

@@ -145,7 +145,7 @@ class Writer:
                 flag = self.places.spill(condition.flag).load(caller, (), fresh=True)
             tests.append((flag if condition.side else ~flag).any())
         holds = functools.reduce(Value.__and__, tests)
-        caller.code.when(holds, lambda: self._items(when.body, caller))
+        caller.code.when(holds, lambda: self._items(when.body, caller), rare=True)
         caller.forget()
         for condition in when.guard:
             self.spans[condition].append((start, memory.clock))

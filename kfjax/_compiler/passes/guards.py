@@ -78,9 +78,11 @@ def runs(nodes: Sequence[Node]) -> list[tuple[Guard, list[Node]]]:
         if not waits[node]:
             ready[node.guard].append(positions[node])
 
-    found = []
+    found, guard = [], Guard()
     while ready:
-        guard = min(ready, key=lambda guard: (len(guard), ready[guard][0]))
+        # Runs that share a condition stay together, so that one test can skip them all.
+        ranks = {x: (-len(x & guard), len(x), ready[x][0]) for x in ready}
+        guard = min(ranks, key=ranks.__getitem__)
         run: list[Node] = []
         while ready[guard]:
             run.append(node := nodes[heapq.heappop(ready[guard])])

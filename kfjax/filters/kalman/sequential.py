@@ -22,7 +22,7 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._compiler import small_fast_path, sweep
+from kfjax._compiler import branch_pays, fast_path, small_fast_path, sweep
 from kfjax._linalg import (
     Factor,
     derivative_only,
@@ -135,7 +135,48 @@ def _each_entry(
 
 def update_mean(P: Posterior, gains: Gains, entries: Entries) -> Update[Posterior]:
     """Return the whole update, given the updated covariance P and the `gains` that led to it."""
-    H, _, raw_errors, _, magnitudes, _ = entries.measurement
+    shift, each = _shift(gains, entries, lambda j, error: error)
+    all_noisy = (entries.are_noisy() | ~entries.measurement.observed).all()
+    ordinary = shift, _score(each, gains.used), each
+    shift, score, each = fast_path(
+        all_noisy & branch_pays(len(shift)), ordinary, _with_exact_entries, gains, entries
+    )
+    result = Update(shift, P, score, each)
+    if entries.L is None or len(entries.rows) == 1:
+        return result
+    return _with_derivative_by_exact_correlations(result, entries, each)
+
+
+def _shift(
+    gains: Gains, entries: Entries, counted: Callable[[Array, Array], Array]
+) -> tuple[Array, Innovations]:
+    """Return the change of the mean, and each entry's innovation.
+
+    `counted(j, error)` is the part of entry j's innovation by which the mean moves.
+    """
+
+    def take_entry(shift: Array, j: Array) -> tuple[Array, Array]:
+        error = entries.errors[j] - matmul(entries.rows[j], shift)
+        return shift + gains.gain[j] * counted(j, error), error
+
+    shift, errors = sweep(take_entry, jnp.zeros_like(gains.gain[0]), len(entries.rows))
+    return shift, Innovations(gains.gain, errors, gains.variance, gains.precision, gains.slack)
+
+
+def _score(each: Innovations, scored: Array) -> Score:
+    """Return the NIS, the log normalizer and the number of the entries that are `scored`."""
+    normalizers = -(jnp.log(jnp.where(scored, each.variance, 1)) + LOG_TWO_PI) / 2
+    distances = jnp.where(scored, each.error * each.precision * each.error, 0)
+    return Score(distances.sum(), jnp.where(scored, normalizers, 0).sum(), scored.sum())
+
+
+def _with_exact_entries(gains: Gains, entries: Entries) -> tuple[Array, Score, Innovations]:
+    """Return the mean's change, the score and the innovations, where some entries have no noise.
+
+    A redundant entry pulls the mean and adds nothing to the log-likelihood, as long as rounding
+    explains its innovation. Otherwise it is impossible, and adds −inf.
+    """
+    (H, _, raw_errors, observed, magnitudes, _), used = entries.measurement, gains.used
     sizes = matmul(jnp.maximum(abs(H), abs(entries.rows)), abs(magnitudes))
     slack = slack_of(sizes + abs(raw_errors) + abs(entries.errors)) + gains.slack
     # An exact entry narrower than the mean's rounding has no meaningful density. Its error is mere
@@ -143,18 +184,16 @@ def update_mean(P: Posterior, gains: Gains, entries: Entries) -> Update[Posterio
     resolved = entries.are_noisy() | (gains.variance > (epsilon(H) * sizes) ** 2)
     gain = jnp.where(resolved[:, None], gains.gain, lax.stop_gradient(gains.gain))
 
-    def take_entry(shift: Array, j: Array) -> tuple[Array, Array]:
-        error = entries.errors[j] - matmul(entries.rows[j], shift)
+    def counted(j: Array, error: Array) -> Array:
         drift = jnp.where(abs(error) <= slack[j], lax.stop_gradient(error), 0)
-        return shift + gain[j] * jnp.where(gains.used[j], error, drift), error
+        return jnp.where(used[j], error, drift)
 
-    shift, errors = sweep(take_entry, jnp.zeros_like(magnitudes), len(H))
-    kalman_gain = jnp.where(gains.used[:, None], gains.gain, 0)
-    each = Innovations(kalman_gain, errors, gains.variance, gains.precision, slack)
-    result = Update(shift, P, _score(entries, each, gains.used, resolved), each)
-    if entries.L is None or len(H) == 1:
-        return result
-    return _with_derivative_by_exact_correlations(result, entries, each)
+    shift, each = _shift(gains._replace(gain=gain), entries, counted)
+    each = each._replace(gain=jnp.where(used[:, None], gains.gain, 0), slack=slack)
+    explained = abs(each.error) <= slack
+    distance, normalizer, count = _score(each, used & (resolved | ~explained))
+    normalizer += jnp.where((observed & ~used & ~explained).any(), -jnp.inf, 0)
+    return shift, Score(distance, normalizer, count), each
 
 
 def _projected(
@@ -188,22 +227,6 @@ def slack_of(terms: Array) -> Array:
     a mean without variance keeps all its past rounding errors.
     """
     return epsilon(terms) ** 0.5 * terms
-
-
-def _score(entries: Entries, each: Innovations, used: Array, resolved: Array) -> Score:
-    """Return the NIS, the log normalizer and the number of entries that count in the likelihood.
-
-    `used` marks the entries that updated the estimate, and `resolved` those whose variance isn't
-    lost in rounding. An entry without variance adds 0, or −inf if it contradicts its prediction.
-    """
-    _, error, s, precision, slack = each
-    explained = abs(error) <= slack
-    scored, impossible = used & (resolved | ~explained), entries.measurement.observed & ~explained
-
-    normalizers = -(jnp.log(jnp.where(used, s, 1)) + LOG_TWO_PI) / 2
-    normalizers = jnp.where(scored | impossible, jnp.where(scored, normalizers, -jnp.inf), 0)
-    distances = jnp.where(scored, error * precision * error, 0)
-    return Score(distances.sum(), normalizers.sum(), scored.sum())
 
 
 def whitening(rows: Array, gains: Array) -> Array:
