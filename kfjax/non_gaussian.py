@@ -22,6 +22,7 @@ from kfjax._compiler import scan
 from kfjax._linalg import matmul, ratio, reciprocal
 from kfjax._linalg.derivatives import as_root, without_derivative
 from kfjax._search.entrywise import Density, Estimate, find_mode
+from kfjax.filters.kalman.forms.adaptive import without_floor
 from kfjax.filters.methods.kalman import Kalman
 from kfjax.filters.models import LinearModel, equations
 from kfjax.filters.models.validation import INFINITE_Z
@@ -195,7 +196,9 @@ def _with_noise(track: Track, y: Array, variances: Array) -> Track:
     old, z = track.schedule, jnp.where(jnp.isnan(track.z), jnp.nan, y)
     schedule = Schedule(None, model, (old.inputs, variances))
     plain = track.plain or not old.function  # The variances hold no NaN to replace.
-    return track._replace(schedule=schedule, z=z, plain=plain, converges=False)
+    start = track.start._with_covariance(without_floor(track.start.belief.covariance))
+    track = track._replace(start=start, converges=False, keeps_dynamics=False)
+    return track._replace(schedule=schedule, z=z, plain=plain)
 
 
 def _smoothed(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Any, ...]:

@@ -26,8 +26,6 @@ _NOTES: dict[type, dict[str, str]] = {
         "remainder": "What rounding left over of d. That of L is above the diagonal of packed.",
         "unseen": _ZEROS,
         "condition": "1e30 while it is ill conditioned. Up to 6 states it is factored even if not.",
-        "exact": "Whether there has been a measurement without noise.",
-        "floor": "After one, the variances below which digits don't count.",
         "unadded": "Process noise that was too small to add so far.",
     },
     Full: {"P": "The covariance."},

@@ -254,12 +254,23 @@ def _run_track(
     for x in jax.tree.leaves(schedule.sequences()):
         if jnp.issubdtype(x.dtype, jnp.floating):
             faults.require(~precision.has_rounded_stamps(x), precision.ROUNDED_STAMPS)
-    fixed = function is None and isinstance(model, LinearModel)
-    converges = fixed and isinstance(start, GaussianState) and not method._space
+    is_gaussian = isinstance(start, GaussianState) and not method._space
+    converges = is_gaussian and function is None and isinstance(model, LinearModel)
+    keeps = converges or (is_gaussian and isinstance(function, Varying) and function.keeps_dynamics)
     track = Track(
-        method, schedule, start, z, predict_first, initial, plain, converges, noise, z_remainder
+        method,
+        schedule,
+        start,
+        z,
+        predict_first,
+        initial,
+        plain,
+        converges,
+        noise,
+        z_remainder,
+        keeps,
     )
-    return task(faults, floor.denied_if_harmful(track), parallel)
+    return task(faults, floor.for_estimates(track), parallel)
 
 
 @contextmanager

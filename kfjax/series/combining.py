@@ -67,7 +67,7 @@ def combine(*components: Component, noise: Variance = 0.0) -> tuple[Any, Any]:
         change = partial(_in_continuous_time, _flows(components), places)
         model = Varying(model, change, f"{_IN_Q}\n{_IN_H}")
     elif places:
-        model = Varying(model, partial(_with_regressors, places), _IN_H)
+        model = Varying(model, partial(_with_regressors, places), _IN_H, keeps_dynamics=True)
     hidden = hidden_directions([x._waves for x in components], [len(x.unknown) for x in components])
     initial = Diffuse(*start, unknown, hidden) if unknown else start
     lags = components[0]._lags

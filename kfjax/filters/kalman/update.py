@@ -113,7 +113,6 @@ def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[A
     The quick one is taken if P is well conditioned, it keeps its digits, and `careful` is false.
     """
     rows, r, observed = entries.rows, entries.variances, entries.measurement.observed
-    P = P.noting_exact(r, observed)
 
     def precisely() -> tuple[Adaptive, Gains]:
         factors, gains = sequential.update_covariance(P.as_factors(), entries)

@@ -1,57 +1,96 @@
-"""What a run's model says of the floor, below which the form "auto" lets variances lose digits."""
+"""The floor below which the form "auto" lets a run's variances lose their digits.
+
+After an exact sensor, a variance need only be right relative to the process noise that reaches its
+state. The same holds for any sensor where only the log-likelihood is wanted, as far as that noise
+shows in the innovations. Such steps can then be quick ones. That takes dynamics that stay the same
+and forget their rounding errors, so any other model gets no floor.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 from jax import Array, export, lax
 
-from kfjax._compiler import branch_pays, fast_path
+from kfjax._compiler import can_skip, fast_path, sizes
 from kfjax._linalg import Matrix, diagonal, ldl, matmul, ratio, sandwich, semidefinite
 from kfjax._linalg.sparse import Sparse
 from kfjax.filters.kalman.forms import Adaptive
 from kfjax.filters.kalman.forms.full import relative_error
 from kfjax.filters.kalman.update import is_collapsed
-from kfjax.filters.methods.gaussian import GaussianState
-from kfjax.filters.methods.kalman import Kalman
 from kfjax.filters.runs.gradient import Linear
 from kfjax.filters.runs.loop import Track
-from kfjax.filters.runs.schedule import Varying
 
+# A log-likelihood's floor lies this far below what the next innovation can bear, since later
+# steps may magnify an error. Without it, precise sensors after a wide prior missed 1% at times.
+_MARGIN = 16
 _LONGEST_MEMORY = 1024  # the most steps over which a rounding error is followed
 _NEGLIGIBLE = 1e-3  # a share of the innovation variance
 
 
-def raised(track: Track) -> GaussianState:
-    """Return the initial state, with the floor that a run for the log-likelihood alone can afford.
+def for_estimates(track: Track) -> Track:
+    """Return the track with the floor that exact sensors allow. Few states would gain nothing."""
+    is_large = track.keeps_dynamics and len(track.start.mean) > sizes.SCALAR
+    return _with_floor(track, False) if is_large else track
 
-    Variances below it are too small to show in any innovation covariance, each of which is at least
-    H Q Hᵀ + R. Only a time-invariant model gets it.
+
+def for_likelihood(track: Track, differentiated: bool) -> Track:
+    """Return the track with the floor that a run for the log-likelihood alone can afford.
+
+    With few states only its gradient gains by that, which can then take the adjoint recursions.
     """
-    covariance = track.start.belief.covariance
-    if not (isinstance(covariance, Adaptive) and track.converges):
-        return track.start
-    (F, Q, _), (H, R, _), P = lax.stop_gradient((*Linear.first(track)[:2], covariance.matrix()))
-    least = [sandwich(H, Q) + R]
-    if len(H) > 1 and not track.predict_first:  # A single entry never meets an updated P.
-        least.append(sandwich(H, P) + R)
-    return track.start._with_covariance(covariance.for_likelihood(F, Q, H, least))
+    is_large = len(track.start.mean) > sizes.SCALAR
+    return _with_floor(track, track.converges) if differentiated or is_large else track
 
 
-def denied_if_harmful(track: Track) -> Track:
-    """Return the track, with its covariance held on factors if its model can't bear a floor."""
+def _with_floor(track: Track, only_innovations: bool) -> Track:
+    """Return the track with a floor, if it has a linear model whose dynamics stay the same.
+
+    With `only_innovations`, nothing but those needs to be accurate.
+    """
     (steps, m), start = track.z.shape, track.start
-    if type(track.method) is not Kalman or steps == 0:
+    if not track.keeps_dynamics or steps == 0:
         return track
     if not isinstance(covariance := start.belief.covariance, Adaptive):
         return track
-    # Looking at a function of the user's would mean tracing it once more.
-    if m == 1 and isinstance(track.schedule.function, Varying | None):
-        denied = _errors_add_up(Linear.first(track), steps)
-    elif track.converges and not is_collapsed(m, len(start.mean)):
-        denied = _lacks_noise(Linear.first(track))
-    else:
-        return track
-    denied &= branch_pays(len(start.mean))  # Otherwise no step is a quick one.
-    return track._replace(start=start._with_covariance(covariance.on_factors_if(denied)))
+    model = Linear.first(track)
+    (F, Q, _), (H, R, _) = lax.stop_gradient(model[:2])
+    reaching = _noise_reaching(F, Q)
+    share = (diagonal(R) == 0).any().astype(Q.dtype)
+    if only_innovations:
+        least = [sandwich(H, Q) + R]  # No innovation covariance is below all of these.
+        if m > 1 and not track.predict_first:  # A single entry never meets an updated P.
+            least.append(sandwich(H, lax.stop_gradient(covariance.matrix())) + R)
+        share = jnp.maximum(share, can_skip() * _hidden_share(matmul(H * H, reaching), least))
+    if m == 1:
+        share *= ~_errors_add_up(model, steps)
+    elif not is_collapsed(m, len(Q)):
+        share *= ~_lacks_noise(model)
+    floor = share * reaching
+    return track._replace(start=start._with_covariance(replace(covariance, floor=floor)))
+
+
+def _hidden_share(seen: Array, least: Sequence[Array]) -> Array:
+    """Return the share of the process noise whose rounding shows in no innovation covariance.
+
+    `seen` is that noise's rough variance in each entry of z, and `least` are the covariances.
+    """
+    shares = [jnp.where(seen > 0, ratio(ldl(S).weights, seen), 1) for S in least]
+    return jnp.clip(jnp.stack(shares).min() / len(seen), 0, 1) / _MARGIN
+
+
+def _noise_reaching(F: Matrix, Q: Array) -> Array:
+    """Return a rough variance that process noise gives each state, directly or through F.
+
+    A state that gets none within one transition takes the first that arrives in later ones.
+    """
+    squares, own = F**2, diagonal(Q)
+
+    def spread(reached: Array, _: None) -> tuple[Array, None]:
+        return jnp.where(reached > 0, reached, matmul(squares, reached)), None
+
+    return lax.scan(spread, jnp.maximum(own, matmul(squares, own)), length=len(Q))[0]
 
 
 def _lacks_noise(model: Linear) -> Array:

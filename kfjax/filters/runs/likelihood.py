@@ -54,16 +54,16 @@ def of_track(faults: Faults, track: Track, parallel: bool = False) -> Array:
     @jax.custom_jvp
     def run(problem: _Problem) -> tuple[Array, Array, Array]:
         inner = blank.nested()
-        return _value(inner, track_of(problem)), inner.bits, inner.step
+        return _value(inner, floor.for_likelihood(track_of(problem), False)), inner.bits, inner.step
 
     @partial(run.defjvp, symbolic_zeros=True)
     def _(primals: tuple[_Problem], tangents: tuple[_Problem]) -> Any:
         inner, none = blank.nested(), np.zeros((), jax.dtypes.float0)
-        total, linearized = linearize(inner, track_of(*primals))
+        total, linearized = linearize(inner, floor.for_likelihood(track_of(*primals), True))
         slope = perturbed_jvp(lambda problem: linearized(track_of(problem)), *primals, *tangents)
         return (total, inner.bits, inner.step), (slope, none, none)
 
-    total, bits, step = run(_Problem(fixed, inputs, floor.raised(track), track.z, track.remainder))
+    total, bits, step = run(_Problem(fixed, inputs, track.start, track.z, track.remainder))
     faults.adopt(bits, step)
     return total
 

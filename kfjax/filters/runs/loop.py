@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from kfjax._calls.faults import Faults
 from kfjax._linalg.sums import Sum
+from kfjax.filters.kalman.forms.adaptive import without_floor
 from kfjax.filters.methods.method import Method
 from kfjax.filters.methods.state import Innovation, with_record
 from kfjax.filters.models import AnyModel, is_linear
@@ -74,6 +75,7 @@ class Track(NamedTuple):
         converges: Whether the covariance recursion is time-invariant, apart from missing entries.
         noise: For drawing posterior paths: standard normal numbers, or keys for particles.
         remainder: What rounding z to float32 has lost, if that is known.
+        keeps_dynamics: Whether a Gaussian filter's model is linear, and only its H may change.
     """
 
     method: Method
@@ -86,6 +88,7 @@ class Track(NamedTuple):
     converges: bool = False
     noise: Any = None
     remainder: Array | None = None
+    keeps_dynamics: bool = False
 
     @property
     def space(self) -> Space:
@@ -190,4 +193,6 @@ def filter_track(
     ((state, *_), log_likelihood, memory), records = faults.over_time(
         advance, start, track.sequences()
     )
+    if track.keeps_dynamics:
+        state = state._with_covariance(without_floor(state.belief.covariance))
     return state, log_likelihood.total, records, memory

@@ -25,11 +25,13 @@ class Varying:
         change: change(base, one_input) returns the model for one step.
         advice: Hints, one per line, each starting with a matrix's name. A hint is appended to the
             error messages that start with the same name.
+        keeps_dynamics: Whether `change` leaves all but H as it is.
     """
 
     base: AnyModel
     change: Callable[[AnyModel, Any], AnyModel] = field(metadata={"static": True})
     advice: str = field(metadata={"static": True})
+    keeps_dynamics: bool = field(default=False, metadata={"static": True})
 
     def __call__(self, one_input: Any) -> AnyModel:
         return self.change(self.base, one_input)

@@ -5,9 +5,8 @@ on factors, which then cost about as much as those tests: a prediction forms P a
 A step that fails its test is taken on the factors of `precise.py`, which are kept until P is well
 conditioned again. A vague prior needs them for a few steps.
 
-After an exact sensor, a variance need only be right relative to the process noise that reaches its
-state. The same holds for any sensor where only the log-likelihood is wanted, as far as that noise
-shows in the innovations.
+An exact sensor makes P singular, so its steps are precise ones, unless a run has looked at the
+model and set a `floor`: see `runs/floor.py`.
 """
 
 from collections.abc import Callable, Sequence
@@ -30,7 +29,6 @@ from kfjax._linalg import (
     is_positive,
     ldl,
     matmul,
-    ratio,
     sandwich,
     underflow_limit,
     with_diagonal,
@@ -42,7 +40,6 @@ from kfjax.filters.kalman.forms.conditioning import (
     is_well_conditioned,
     most_condition,
     most_information,
-    noise_reaching,
     stays_well_conditioned,
 )
 from kfjax.filters.kalman.forms.factored import UD
@@ -56,9 +53,6 @@ _ILL_CONDITIONED = 1e30  # the value of `condition` while the steps need precise
 # An update may take κ this far beyond the limit, to an error of 0.3% in float32. That error isn't
 # repeated, since the next prediction tests P.
 _LEEWAY_OF_UPDATES = 8
-# A log-likelihood's floor lies this far below what the next innovation can bear, since later
-# steps may magnify an error. Without it, precise sensors after a wide prior missed 1% at times.
-_FLOOR_MARGIN = 16
 # A sum rounds a term of this many units in its last place by under 1%.
 _FEWEST_UNITS = 64
 
@@ -75,20 +69,16 @@ class Adaptive(Form):
         unseen: Zeros, with the part of P's derivative that singular factors can't express.
         condition: A bound on what updates have added to the condition number κ of P's correlations
             since it was last tested, or `_ILL_CONDITIONED`.
-        exact: Whether there has been a measurement without noise.
-        floor: The variance below which each state needs no relative accuracy. It is zero until an
-            exact measurement or `for_likelihood` sets it from the process noise. A negative one
-            keeps the factors in use.
         unadded: Process noise that was too small to change its variance in quick steps so far.
+        floor: Within a run, the variances below which the states need no relative accuracy.
     """
 
     packed: Array
     remainder: Array
     unseen: Array
     condition: Array
-    exact: Array
-    floor: Array
     unadded: Array
+    floor: Array | None = None
 
     name: ClassVar[str] = "auto"
     by_products: ClassVar[bool] = True
@@ -102,7 +92,7 @@ class Adaptive(Form):
     def of_matrix(cls, P: Array) -> "Adaptive":
         """Return the form with P stored as a matrix. With few states, only its tests work."""
         zeros = jnp.zeros_like(P[0])
-        return cls(P, zeros, jnp.zeros_like(P), zeros[0], jnp.bool_(False), zeros, zeros)
+        return cls(P, zeros, jnp.zeros_like(P), zeros[0], zeros)
 
     @property
     def is_small(self) -> bool:
@@ -131,7 +121,7 @@ class Adaptive(Form):
         """Return the same covariance as precise factors."""
         if self.is_small:
             return self._precise()
-        return jax.tree.map(partial(jnp.where, self.is_quick), Precise.of(self.P), self._precise())
+        return fast_path(~self.is_quick, self._precise(), Precise.of, self.P)
 
     def with_quick(self, P: Array | Factor) -> "Adaptive":
         """Return this form with a quick step's result: a matrix, or with few states factors."""
@@ -149,7 +139,7 @@ class Adaptive(Form):
             fine = is_clearly_definite(factors.d, factors.variances()) & can_skip()
             quick = self.with_quick(factors.factor())
         else:
-            fine = has_large_pivots(factors.d + self.floor, factors.variances())
+            fine = has_large_pivots(factors.d + floor_of(self), factors.variances())
             quick = self.with_quick(factors.matrix())
         both = jnp.where(
             jnp.tri(len(factors.d), dtype=bool), factors.L, factors.remainder.columns.T
@@ -163,10 +153,6 @@ class Adaptive(Form):
         )
         return jax.tree.map(partial(jnp.where, fine), quick._tested(), precise)
 
-    def noting_exact(self, r: Array, observed: Array) -> "Adaptive":
-        """Return the form, marked as `exact` if an `observed` entry's noise variance r is zero."""
-        return replace(self, exact=self.exact | (observed & ~is_positive(r)).any())
-
     def before_update(self, H: Array, r: Array, observed: Array) -> tuple["Adaptive", Array]:
         """Return the form with `condition` raised for an update, and whether the matrix P bears it.
 
@@ -174,7 +160,9 @@ class Adaptive(Form):
         condition number.
         """
         H, variances, r = lax.stop_gradient((H, diagonal(self.packed), r))
-        noise = jnp.maximum(r + matmul(H * H, self.floor), underflow_limit(r))
+        noise = jnp.maximum(
+            r if self.floor is None else r + matmul(H * H, self.floor), underflow_limit(r)
+        )
         precisions = jnp.where(observed, 1 / noise, 0)
         condition = self.condition + most_information(H, variances, precisions)
         limit = _LEEWAY_OF_UPDATES * most_condition(r)
@@ -193,8 +181,7 @@ class Adaptive(Form):
 
     def predict(self, F: Matrix, Q: Array) -> "Adaptive":
         def precisely() -> Adaptive:
-            form = self._with_floor(self.exact, noise_reaching(*lax.stop_gradient((F, Q))))
-            return form.holding(self.as_factors().predict(F, Q))
+            return self.holding(self.as_factors().predict(F, Q))
 
         if self.is_small:
             L, d = self.rounded
@@ -203,7 +190,7 @@ class Adaptive(Form):
             quick = self.with_quick(P := sandwich(F, self.P) + Q)._tested()
             # Rounding in F P Fᵀ is relative to its terms, which may be larger than their sum.
             terms = matmul(F**2, diagonal(self.packed)) + diagonal(Q)
-            fine = stays_well_conditioned(*lax.stop_gradient((P, terms, self.floor, Q)))
+            fine = stays_well_conditioned(*lax.stop_gradient((P, terms, floor_of(self), Q)))
         fine &= self.is_quick
 
         def carefully() -> Adaptive:
@@ -222,7 +209,7 @@ class Adaptive(Form):
             quick, fine = self._factoring(P)
         else:
             quick = self.with_quick(P)._tested()
-            fine = is_well_conditioned(P, diagonal(P), self.floor)
+            fine = is_well_conditioned(P, diagonal(P), floor_of(self))
         return fast_path(fine & jnp.stack([x.is_quick for x in parts]).all(), quick, precisely)
 
     def transform_block(self, start: int, J: Array) -> "Adaptive":
@@ -270,7 +257,9 @@ class Adaptive(Form):
         if self.is_small:
             numbers, scales = of_factors()
         else:
-            of_P = tuple(jnp.append(x, jnp.zeros_like(self.floor)) for x in Full(self.P).summary())
+            of_P = tuple(
+                jnp.append(x, jnp.zeros_like(self.unadded)) for x in Full(self.P).summary()
+            )
             numbers, scales = fast_path(self.is_quick, of_P, of_factors)
         left_over, roundings = (
             self.unadded + self.remainder,
@@ -278,29 +267,8 @@ class Adaptive(Form):
         )
         return jnp.append(numbers, left_over), jnp.append(scales, abs(roundings))
 
-    def for_likelihood(self, F: Array, Q: Array, H: Array, least: Sequence[Array]) -> "Adaptive":
-        """Return the form with `floor` raised, for a run that needs only the log-likelihood.
-
-        Variances below the floor may lose their digits, so a precise sensor needs no factors. The
-        floor is too low to affect any innovation covariance, each of which must be at least one of
-        the matrices in `least`.
-        """
-        reaching = noise_reaching(F, Q)
-        seen = matmul(H * H, reaching)
-        shares = [jnp.where(seen > 0, ratio(ldl(S).weights, seen), 1) for S in least]
-        share = jnp.clip(jnp.stack(shares).min() / len(H), 0, 1) / _FLOOR_MARGIN
-        return self._with_floor(can_skip(), jnp.maximum(self.floor, share * reaching))
-
-    def on_factors_if(self, condition: Array) -> "Adaptive":
-        """Return the form with a floor so low, where `condition` holds, that no P passes a test."""
-        return replace(self, floor=jnp.where(condition, -_ILL_CONDITIONED, self.floor))
-
     def replaced_by(self, P: Array) -> "Adaptive":
         return self.holding(Precise.of(P)) if self.is_small else self.with_quick(P)._tested()
-
-    def _with_floor(self, condition: Array, floor: Array) -> "Adaptive":
-        """Return the form with this floor where `condition` holds, unless it is held on factors."""
-        return replace(self, floor=jnp.where(condition & (self.floor >= 0), floor, self.floor))
 
     def _tested(self) -> "Adaptive":
         """Return the form with `condition` reset. The covariance must be well conditioned."""
@@ -371,10 +339,15 @@ def _suits_matrix(form: Form) -> Array:
     if not isinstance(form, Adaptive):
         return could_be_matrix(form, form.matrix())
     if form.is_small:
-        return has_large_pivots(form.rounded.weights + form.floor, form.variances())
+        return has_large_pivots(form.rounded.weights + floor_of(form), form.variances())
     return form.is_quick
 
 
 def floor_of(form: Form) -> Array | float:
     """Return the variances below which a form need not keep its digits."""
-    return jnp.maximum(form.floor, 0) if isinstance(form, Adaptive) else 0.0
+    return form.floor if isinstance(form, Adaptive) and form.floor is not None else 0.0
+
+
+def without_floor(form: Form) -> Form:
+    """Return the form as it is stored outside a run."""
+    return replace(form, floor=None) if isinstance(form, Adaptive) else form

@@ -14,12 +14,11 @@ each state, the variance below which it needs no relative accuracy.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from kfjax._compiler import fast_path, sizes
 from kfjax._linalg import (
     Factor,
-    Matrix,
     diagonal,
     epsilon,
     gram,
@@ -56,7 +55,7 @@ def is_well_conditioned(P: Array, sizes: Array, floor: Array | float) -> Array:
     return semidefinite.has_positive_pivots(with_diagonal(P, counted))
 
 
-def stays_well_conditioned(P: Array, terms: Array, floor: Array, Q: Array) -> Array:
+def stays_well_conditioned(P: Array, terms: Array, floor: Array | float, Q: Array) -> Array:
     """Return `is_well_conditioned(P, terms, floor)` for a predicted P, which is at least Q.
 
     P isn't factored if the process noise Q alone is enough to pass the test.
@@ -90,16 +89,3 @@ def most_information(H: Array, variances: Array, precisions: Array) -> Array:
     if n <= sizes.ELEMENTWISE or m > 2 * n:
         return matmul(matmul(H * H, variances), precisions)
     return jnp.sqrt((gram(Factor(H * jnp.sqrt(precisions)[:, None], variances)) ** 2).sum())
-
-
-def noise_reaching(F: Matrix, Q: Array) -> Array:
-    """Return a rough variance that process noise gives each state, directly or through F.
-
-    A state that gets none within one transition takes the first that arrives in later ones.
-    """
-    squares, own = F**2, diagonal(Q)
-
-    def spread(reached: Array, _: None) -> tuple[Array, None]:
-        return jnp.where(reached > 0, reached, matmul(squares, reached)), None
-
-    return lax.scan(spread, jnp.maximum(own, matmul(squares, own)), length=len(Q))[0]

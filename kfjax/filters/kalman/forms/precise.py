@@ -26,6 +26,10 @@ class Precise(UD):
     remainder: Factor
 
     @classmethod
+    def of(cls, P: Array) -> "Precise":
+        return in_double_precision(super().of, P)
+
+    @classmethod
     def storing(cls, factor: Factor, unseen: Array) -> "Precise":
         return cls(unseen, *factor, remainder_of(factor))
 
