@@ -31,15 +31,15 @@ def lacking(state, x):
     return state, {name: getattr(lax, name)(x) for name in LACKING} | {"round": jnp.round(x)}
 
 
-def heading_filter():
-    method = kfjax.Extended(space=kfjax.spaces.Angle(), outliers=kfjax.StudentT())
+def heading_filter(form="ud"):
+    method = kfjax.Extended(form=form, space=kfjax.spaces.Angle(), outliers=kfjax.StudentT())
     model = kfjax.NonlinearModel(lambda x: x, 0.1, jnp.sin, 1.0)
     step = deployed.stepping(method, model), np.zeros(1)
     return deploy.to_c("filter", method.init((0.0, 1.0)), step=step)
 
 
 @needs("avr-gcc")
-def test_any_float32_filter_links_with_avr_libc():
+def test_a_float32_filter_in_the_form_ud_links_with_avr_libc():
     assert built_c.build("avr-gcc", AVR, heading_filter()) == ""
     assert built_c.build("avr-gcc", AVR, deploy.to_c("filter", None, go=(lacking, 0.0))) == ""
 
@@ -63,7 +63,8 @@ def test_what_stands_in_for_avr_libc_equals_scipy():
 def test_float64_is_refused_where_double_has_32_bits():
     with jax.enable_x64():
         files = deploy.to_c("filter", 1.0, go=(lambda state, x: (state * x, None), 0.0))
-    assert "float64, but double has 32 bits" in built_c.build("avr-gcc", AVR, files)
+    for needing in files, heading_filter("auto"):
+        assert "float64, but double has 32 bits" in built_c.build("avr-gcc", AVR, needing)
 
 
 @needs_compiler

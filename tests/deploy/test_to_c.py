@@ -119,8 +119,8 @@ def test_a_float32_filter_needs_no_double_no_heap_and_no_variable_of_its_own():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [kfjax.Kalman(), kfjax.Unscented(form="ud")])
-def test_a_float32_filter_needs_no_double_in_64_bit_mode_either(method, x64):
+@pytest.mark.parametrize("method", [kfjax.Kalman(form="covariance"), kfjax.Unscented(form="ud")])
+def test_a_fixed_form_needs_no_double_in_64_bit_mode_either(method, x64):
     model = kfjax.LinearModel(*np.float32([np.eye(2)] * 4))
     z = np.zeros(2, np.float32)
     source = deploy.to_c("f", method.init((z, model.Q)), step=(deployed.stepping(method, model), z))

@@ -60,14 +60,68 @@ def test_sigma_points_take_no_information_from_a_constraint_that_they_meet():
     assert_within_a_percent(result.smoothed, *smoothed)
 
 
-def test_comparing_clocks_says_nothing_of_their_common_drift():
-    F, noise = np.array([[1, 1.0], [0, 1]]), np.diag([1e-4, 1e-8])
-    model = kfjax.LinearModel(*(np.kron(np.eye(2), x) for x in (F, noise)), [[1, 0, -1, 0]], 1e-4)
-    z, steps = np.random.default_rng(0).normal(0, 0.01, 30_000), np.arange(30_000.0)
-    cov = jax.jit(kfjax.run_filter)(model, (np.zeros(4), np.eye(4)), z).filtered.cov[-1]
-    # The average of the two clocks is never measured, and has half of one clock's variance.
-    expected = (1 + len(z) ** 2 + (1e-4 + 1e-8 * steps**2).sum()) / 2
-    np.testing.assert_allclose(cov[::2, ::2].mean(), expected, rtol=0.01)
+def compared_clocks(dt):
+    """F, H and the unseen pair of states, for offsets and drifts of which z mixes the offsets."""
+    F = np.kron(np.eye(2), [[1, dt], [0, 1]])
+    H = np.float32([[0.3, 0, -0.7, 0]])
+    return F, H, np.kron([-H[0, 2], H[0, 0]], np.eye(2))
+
+
+def tilt_and_bias(dt):
+    """The same for a position and speed, whose acceleration is gravity × tilt + bias."""
+    F = np.eye(4, dtype=np.float32)
+    F[0, 1], F[1, 2], F[1, 3] = dt, 9.81 * dt, dt
+    return F, np.eye(1, 4), np.array([[0, 0, F[1, 3], -F[1, 2]]])
+
+
+@pytest.mark.parametrize(
+    ("system", "more", "run", "backend"),
+    [
+        (compared_clocks, 0, kfjax.run_filter, "native"),
+        (tilt_and_bias, 0, kfjax.run_filter, "native"),
+        pytest.param(tilt_and_bias, 0, kfjax.run_filter, "portable", marks=pytest.mark.slow),
+        pytest.param(tilt_and_bias, 0, kfjax.run_smoother, "native", marks=pytest.mark.slow),
+        pytest.param(compared_clocks, 4, kfjax.run_smoother, "native", marks=pytest.mark.slow),
+        pytest.param(tilt_and_bias, 10, kfjax.run_filter, "native", marks=pytest.mark.slow),
+    ],
+)
+def test_a_combination_that_z_never_sees_keeps_its_prior(system, more, run, backend, use_backend):
+    use_backend(backend)
+    steps, prior, noise, n = 20_000, 1e6, 1e-8, 4 + more
+    F, H, unseen = system(0.1)
+    F, H = linalg.block_diag(F, np.eye(more) / 2), np.hstack([H, np.ones((1, more))])
+    model = kfjax.LinearModel(F, noise * np.eye(n), H, 1.0)
+    z = np.random.default_rng(0).normal(size=steps)
+    result = jax.jit(run)(model, (np.zeros(n), prior * np.eye(n)), z)
+    mean, cov = jax.tree.map(np.float64, getattr(result, "smoothed", result.filtered))
+
+    # All states have the same prior and noise, so the unseen ones are independent of z.
+    basis = np.pad(np.float64(unseen), [(0, 0), (0, more)])
+    basis /= np.linalg.norm(basis, axis=1, keepdims=True)
+    own, P, expected = basis @ np.float32(F) @ basis.T, prior * np.eye(len(basis)), []
+    for _ in range(steps):
+        expected.append(P := own @ P @ own.T + noise * np.eye(len(P)))
+    assert_within_a_percent(kfjax.Gaussian(mean @ basis.T, basis @ cov @ basis.T), 0, expected)
+
+
+@pytest.mark.slow
+def test_single_steps_add_up_no_rounding_for_a_moving_average_with_roots_near_one():
+    theta, steps = -63 / 64, 2000
+    weights = np.convolve([1, theta], np.r_[1, np.zeros(6), theta])
+    y = np.float32(np.convolve(np.random.default_rng(0).normal(size=steps), weights)[:steps])
+    model, start = series.combine(
+        series.arima(ma=[theta], seasonal_ma=[theta], variance=1.0, period=7)
+    )
+    method = kfjax.Kalman()
+
+    def step(state, y):
+        state, innovation = method.update(method.predict(state, model), model, y)
+        return state, innovation.log_likelihood
+
+    found = jax.jit(lambda y: jax.lax.scan(step, method.init(start), y)[1])(y)
+    V = linalg.toeplitz(np.pad(np.correlate(weights, weights, "full")[8:], (0, steps - 9)))
+    expected = -(np.linalg.slogdet(2 * np.pi * V)[1] + y @ linalg.solve(V, y)) / 2
+    assert abs(np.float64(found).sum() - expected) < 0.02
 
 
 @pytest.mark.slow
