@@ -45,7 +45,7 @@ class Adjoint(NamedTuple):
         return Gaussian(self.r, mirror(jnp.outer(self.r, self.r) - self.N) / 2)
 
 
-class Gains(NamedTuple):
+class StoredGains(NamedTuple):
     """The gains of a sequential update, which takes each entry of z given those before it.
 
     Attributes:
@@ -60,7 +60,7 @@ class Gains(NamedTuple):
 
 
 def through_update(
-    after: Adjoint, filtered: Gaussian, H: Array, noise: Noise, gains: Gains, errors: Array
+    after: Adjoint, filtered: Gaussian, H: Array, noise: Noise, gains: StoredGains, errors: Array
 ) -> tuple[Adjoint, Parameters]:
     """Backpropagate the log-likelihood's gradient through one measurement update.
 

@@ -65,6 +65,23 @@ class Entries(NamedTuple):
         return is_positive(self.variances if blur is None else self.variances - blur)
 
 
+class Gains(NamedTuple):
+    """What the update of P leaves for that of the mean, with a row for each entry of z.
+
+    Attributes:
+        gain: The Kalman gain (n,), or for a redundant entry the mean's pull toward it.
+        variance, precision: As in `Innovations`.
+        used: Whether the entry was observed, and isn't redundant.
+        slack: How far from its prediction the rounding errors of P allow it to lie.
+    """
+
+    gain: Array
+    variance: Array
+    precision: Array
+    used: Array
+    slack: Array
+
+
 class Innovations(NamedTuple):
     """The scalar innovation of each decorrelated entry of z, given the entries before it.
 

@@ -7,6 +7,9 @@ For an entry with the row h, the noise variance r and the innovation e:
     x ← x + k e
     P ← P − k s kᵀ        as each of the `forms` computes it
 
+The gains and P don't depend on the values of z. So `update_covariance` takes all entries first, and
+`update_mean` follows.
+
 It never forms H P Hᵀ + R, in which a vague prior would drown R, and it takes any model. A missing
 entry gets 1 / s = 0, so its gain is zero and it adds nothing to the log-likelihood.
 
@@ -17,7 +20,7 @@ or to be contradicted. So x and P are projected back onto it.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -39,7 +42,7 @@ from kfjax._linalg import (
     zeroed,
 )
 from kfjax.filters.kalman.forms.form import Form, Updatable
-from kfjax.filters.kalman.records import Entries, Innovations, Score, Update
+from kfjax.filters.kalman.records import Entries, Gains, Innovations, Score, Update
 from kfjax.likelihood import LOG_TWO_PI, observed_block
 
 Covariance = TypeVar("Covariance", bound=Updatable)
@@ -49,23 +52,6 @@ Posterior = TypeVar("Posterior")
 _DEVIATIONS_OF_SLACK = 4
 # The mean moves this share of the way to a redundant entry. All of it can make a filter unstable.
 _PULL = 1 / 64
-
-
-class Gains(NamedTuple):
-    """What the update of P leaves for that of the mean, with a row for each entry of z.
-
-    Attributes:
-        gain: The Kalman gain (n,), or for a redundant entry the mean's pull toward it.
-        variance, precision: As in `Innovations`.
-        used: Whether the entry was observed, and isn't redundant.
-        slack: How far from its prediction the rounding errors of P allow it to lie.
-    """
-
-    gain: Array
-    variance: Array
-    precision: Array
-    used: Array
-    slack: Array
 
 
 def update(P: Covariance, entries: Entries, projects: bool = True) -> Update[Covariance]:

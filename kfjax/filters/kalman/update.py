@@ -22,8 +22,7 @@ from kfjax.filters.kalman import collapsed, joint, sequential
 from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.forms import Adaptive, Form, Full
 from kfjax.filters.kalman.forms.bare import Bare
-from kfjax.filters.kalman.records import Entries, Innovations, Measurement, Score, Update
-from kfjax.filters.kalman.sequential import Gains
+from kfjax.filters.kalman.records import Entries, Gains, Innovations, Measurement, Score, Update
 
 Prior = TypeVar("Prior")
 Covariance = TypeVar("Covariance", bound=Any)  # It has what `forms.form.Updatable` lists.

@@ -29,8 +29,9 @@ class Kalman(GaussianMethod):
 
     Args:
         form: How the covariance (..., n, n) is stored. "auto" holds P itself while that keeps its
-            digits, and factors otherwise. "ud" and "sqrt" always hold factors. "covariance" always
-            holds P: it compiles soonest, but fails when a precise sensor meets a vague prior.
+            digits, and otherwise factors with the digits of float64. "ud" and "sqrt" always hold
+            factors, in the filter's precision. "covariance" always holds P: it compiles soonest,
+            but fails when a precise sensor meets a vague prior.
         outliers: `Gate()` or `StudentT()`, if z may hold wild values.
         consider: The indices of states that updates leave as they are, though their uncertainty
             counts. That is Schmidt's filter, for biases that the data can't be trusted to tell.

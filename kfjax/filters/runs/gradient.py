@@ -21,8 +21,8 @@ from kfjax._compiler import branch_pays, fast_path, rarely_changing, scan
 from kfjax._linalg.sparse import Sparse
 from kfjax.filters.kalman.adjoint import (
     Adjoint,
-    Gains,
     Parameters,
+    StoredGains,
     through_prediction,
     through_update,
 )
@@ -44,7 +44,7 @@ class _Stored(NamedTuple):
 
     time: Array
     before: Gaussian
-    gains: Gains
+    gains: StoredGains
     errors: Array
 
 
@@ -126,7 +126,7 @@ def _forward(faults: Faults, track: Track) -> tuple[Array, _Stored, Gaussian, Ar
         careful |= _is_redundant(step).any()
         if step.before.belief.diffuse is not None:
             careful |= ~step.before.belief.diffuse.absorbed
-        gains = Gains(each.gain, each.precision, step.innovation.observed)
+        gains = StoredGains(each.gain, each.precision, step.innovation.observed)
         stored = _Stored(time, _estimate(step.before), gains, each.error)
         return (time + 1, jnp.where(careful, time + 1, head)), stored
 

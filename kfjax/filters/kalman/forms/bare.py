@@ -1,14 +1,13 @@
-"""A factor that the updates work on, without the guards of a `Form`."""
+"""Factors of any shape for the updates to work on, as the smoother and the quick steps need."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax._compiler import in_double_precision
+from kfjax._compiler import in_double_precision, lost_in_rounding
 from kfjax._linalg import Factor, downdated, gram, matmul
 from kfjax.filters.kalman.forms import ud
-from kfjax.filters.kalman.forms.precise import remainder_of
 
 
 class Bare(NamedTuple):
@@ -58,13 +57,16 @@ class Compensated(NamedTuple):
 
     @classmethod
     def of(cls, factor: Factor) -> "Compensated":
-        return cls(factor, remainder_of(factor))
+        """Return a factor that was just computed in float64, with what rounding will take."""
+        return cls(factor, Factor(*map(lost_in_rounding, factor)))
 
     @classmethod
     def plain(cls, factor: Factor) -> "Compensated":
+        """Return a factor with no remainder."""
         return cls(factor, Factor(*map(jnp.zeros_like, factor)))
 
     def whole(self) -> Bare:
+        """Return the factor plus its remainder, for use in float64."""
         return Bare(Factor(*map(jnp.add, *self)))
 
     def variances(self) -> Array:

@@ -31,7 +31,7 @@ class Precise(UD):
 
     @classmethod
     def storing(cls, factor: Factor, unseen: Array) -> "Precise":
-        return cls(unseen, *factor, remainder_of(factor))
+        return cls(unseen, *factor, Factor(*map(lost_in_rounding, factor)))
 
     def stored(self) -> Factor:
         return Factor(self.L + self.remainder.columns, self.d + self.remainder.weights)
@@ -56,8 +56,3 @@ class Precise(UD):
 
     def _moved(self, F: Matrix, *noise: Factor) -> "Precise":
         return in_double_precision(Factored._moved, self, F, *noise)
-
-
-def remainder_of(factor: Factor) -> Factor:
-    """Return what rounding to float32 will take from a factor that was computed in float64."""
-    return Factor(*map(lost_in_rounding, factor))
