@@ -37,12 +37,15 @@ _lock = threading.Lock()
 
 
 class _Variant(NamedTuple):
-    """An executable for one jaxpr structure, specialized to the values of some small constants.
+    """An executable for one jaxpr, with the values of some of its small constants compiled in.
+
+    A constant is small if `is_small_constant` holds. Larger ones are always arguments.
 
     Attributes:
-        written: The bytes of all small constants at the time of compilation.
-        kept: A mask of the bytes that are compiled into the executable.
-        lifted: The positions of the small constants that the executable takes as arguments.
+        written: The bytes of the small constants at the time of compilation, concatenated.
+        kept: A mask of the bytes of `written` that are compiled into the executable.
+        lifted: The indices, among all the jaxpr's constants, of the small ones that the executable
+            takes as arguments.
     """
 
     executable: Any
@@ -142,11 +145,12 @@ def _stays(constant: Constant) -> bool:
 
 
 def _kept_entries(small: dict[int, np.ndarray], last: _Variant) -> dict[int, np.ndarray]:
-    """Return, for each small constant, a mask of the entries to write into recompiled code.
+    """Return, for each constant in `small`, a mask of the entries to compile in as fixed values.
 
-    A constant keeps its mask from `last`, the previous compilation, unless a masked entry changed.
-    When an array first changes, only its unchanged entries of 0 and ±1 are kept. If any of those
-    changes later, no entry is kept. So each constant causes at most two more compilations.
+    `small` maps the indices of a jaxpr's small constants to their current values. A constant keeps
+    its mask from `last`, the previous compilation, unless a masked entry changed. When an array
+    first changes, only its unchanged entries of 0 and ±1 are kept. If any of those changes later,
+    no entry is kept. So each constant causes at most two more compilations.
     """
     masks, start = {}, 0
     for i, x in small.items():

@@ -36,7 +36,7 @@ def hide_functions(value: Any) -> Any:
 
 
 def show_functions(value: Any) -> Any:
-    """Undo `hide_functions`."""
+    """Return a pytree from `hide_functions` with its static functions turned back into leaves."""
 
     def is_hidden(node: Any) -> bool:
         return isinstance(node, _Hidden)

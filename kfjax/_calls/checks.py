@@ -21,7 +21,11 @@ VECTOR_HINT = (
 
 
 def vector(name: str, value: Any, size: int | None = None, match: str = "") -> Array:
-    """Return `value` as an array (..., size). In an error, `match` names what fixes the size."""
+    """Return `value` as floats (..., size), or raise a `ValueError` that calls it `name`.
+
+    A scalar becomes shape (1,), and a `size` of None allows any length above 0. In the error,
+    `match` names what fixes the size.
+    """
     given = as_array(name, value)
     array = jnp.atleast_1d(given) if given.ndim == 0 else given
     if size is not None and array.shape[-1] != size:
@@ -45,9 +49,11 @@ def matrix(
     square: bool = False,
     hint: str = "",
 ) -> Array:
-    """Return `value` as an array (..., rows, columns), where None allows any size above 0.
+    """Return `value` as floats (..., rows, columns), or raise a `ValueError` that calls it `name`.
 
-    An error ends with `hint` if the value has too few axes or isn't square.
+    A scalar becomes shape (1, 1). None allows any size above 0, and `square` requires equal sizes.
+    In the error, `match` names what fixes the sizes, and `hint` is appended if the value has too
+    few axes or isn't square.
     """
     given = as_array(name, value)
     array = given.reshape(1, 1) if given.ndim == 0 else given
@@ -65,13 +71,21 @@ def matrix(
 
 
 def square(name: str, value: Any, size: int | None = None, match: str = "") -> Array:
-    """Return `value` as an array (..., size, size)."""
+    """Return `value` as floats (..., size, size), or raise a `ValueError` that calls it `name`.
+
+    A scalar becomes shape (1, 1), and a `size` of None allows any above 0. In the error, `match`
+    names what fixes the size.
+    """
     return matrix(name, value, size, size, match, square=True)
 
 
 @standard_promotion
 def covariance(name: str, value: Any, size: int | None = None, match: str = "") -> Array:
-    """Return a covariance as an array (..., size, size), expanding a `Diagonal`."""
+    """Check only a covariance's shape, and return it as (..., size, size), expanding a `Diagonal`.
+
+    A `size` of None allows any above 0. A `ValueError` calls the value `name`, and `match` names
+    what fixes the size.
+    """
     return matrix_of(noise(name, value, size, match))
 
 
@@ -141,7 +155,7 @@ def count(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> int:
 
 
 def number(name: str, value: Any) -> float:
-    """Return `value` as a static, finite float."""
+    """Return `value` as a finite Python float, or raise a `ValueError` that calls it `name`."""
     try:
         if np.isfinite(float(value)):
             return float(value)
@@ -172,7 +186,7 @@ def indices(
 
 
 def fraction(name: str, value: Any) -> float:
-    """Return a static number from 0 to 1."""
+    """Return `value` as a Python float in [0, 1], or raise a `ValueError` that calls it `name`."""
     if not 0 <= (value := number(name, value)) <= 1:
         raise ValueError(f"{name} must be a fraction from 0 to 1, but is {value}.")
     return value
@@ -198,7 +212,11 @@ def broadcast(batches: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
 def vector_valued(
     name: str, f: Callable[..., Any], size: int | None = None, match: str = ""
 ) -> Callable[..., Array]:
-    """Wrap a user's function so that it returns one vector in the dtype of its first argument."""
+    """Wrap `f` so that it returns one vector (size,) in the dtype of its first argument.
+
+    A scalar result becomes shape (1,), and a `size` of None allows any length above 0. Any other
+    shape raises a `ValueError`, in which `name` stands for `f` and `match` for what fixes the size.
+    """
 
     def converted(x: Array, *rest: Array) -> Array:
         with ieee_arithmetic():

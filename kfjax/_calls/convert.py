@@ -39,7 +39,10 @@ def as_array(name: str, value: Any) -> Array:
 
 
 def as_numbers(name: str, value: Any) -> Any:
-    """Return `value` as a JAX or NumPy array of reals in its own dtype. Masked or NA gives NaN."""
+    """Return `value` as a JAX or NumPy array of reals in its own dtype. Masked or NA gives NaN.
+
+    None, complex numbers, floats under 32 bits and non-numbers raise a `ValueError` about `name`.
+    """
     if value is None:
         raise ValueError(f"{name} is missing: give an array of numbers.")
     array = value if isinstance(value, Array) else _gather(name, value)

@@ -139,8 +139,9 @@ _sizes = padding.Sizes()
 def _run_eagerly(static: Any, operands: list[Operand]) -> tuple[Any, Faults]:
     """Run an algorithm over a batch as cached compiled code, and return its result and `Faults`.
 
-    Once this kind of call has met several batch shapes, a small batch of a new shape is padded and
-    the result is cut back, which saves compiling for each shape.
+    `static` holds the algorithm, its matrix size, each operand's (name, axes, cast), and the
+    options. Once it has met several batch shapes, a small batch of a new shape is padded and the
+    result is cut back, which saves compiling for each shape.
     """
     leaves, structure = jax.tree.flatten(values := [operand.value for operand in operands])
     ranks = [rank for operand in operands for rank in operand.ranks()]

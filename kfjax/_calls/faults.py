@@ -69,7 +69,7 @@ class Faults:
         return (*self.messages[:_LAST_BIT], *[", or ".join(rest)] * bool(rest))
 
     def nested(self) -> "Faults":
-        """Return an empty record for a loop's body, which shares this record's messages."""
+        """Return a new `Faults` with no failed checks, which shares the list `self.messages`."""
         inner = Faults()
         inner.messages = self.messages
         return inner
@@ -79,17 +79,29 @@ class Faults:
         return jnp.where(earlier != 0, earlier, self.bits)
 
     def scan(self, function: Any, carry: Any, xs: Any, **options: Any) -> tuple[Any, Any]:
-        """Scan `function(faults, carry, x)`, and record the faults of the first failing step."""
+        """Return (carry, ys) of a `lax.scan`, with `options`, of `function(faults, carry, x)`.
+
+        Each step records its value checks in a new `Faults`. The failed checks of the first step
+        that has any are copied to `self`, unless a check failed before the scan.
+        """
         return self._scan(function, carry, xs, options)[:2]
 
     def over_time(self, function: Any, carry: Any, xs: Any) -> tuple[Any, Any]:
-        """Scan over time steps as `scan` does, and also record which step failed first."""
+        """Return (carry, ys) of a `lax.scan` over time of `function(faults, carry, x)`.
+
+        Each step records its value checks in a new `Faults`. The first step that fails any sets
+        `self.bits` to those checks and `self.step` to its index, unless a check failed earlier.
+        """
         before, (carry, ys, good_steps) = self.bits, self._scan(function, carry, xs, {})
         self._note(before, good_steps)
         return carry, ys
 
     def _scan(self, function: Any, carry: Any, xs: Any, options: Any) -> tuple[Any, Any, Any]:
-        """Return the last carry, the outputs, and the number of steps before the first fault."""
+        """Scan `function(faults, carry, x)`, and keep the first failed checks in `self.bits`.
+
+        `options` go to `lax.scan`. Return the last carry, the outputs, and the number of steps
+        before the first that fails a check: all if none does, or 0 if one failed before the scan.
+        """
 
         def step(state: Any, x: Any) -> tuple[Any, Any]:
             carry, y = function(inner := self.nested(), state[0], x)
@@ -110,11 +122,15 @@ class Faults:
     def vmap(
         self, size: int, function: Callable[..., Result], *args: Any, time: bool = False
     ) -> Result:
-        """Map `function(faults, *args)` over the leading axis, and record its faults.
+        """Map `function(faults, *args)` over the leading axis of `args`, and return its results.
+
+        Each element records its value checks in a new `Faults`. The failed checks of one element,
+        if any fails, are copied to `self`.
 
         Args:
             size: The number of rows of the function's largest matrix.
-            time: Whether the axis is time rather than particles, so that a message names the step.
+            time: Whether the axis is time. The first failing element and its index are then
+                recorded, unless a check failed earlier.
         """
 
         def mapped(*args: Any) -> tuple[Result, Array]:
@@ -130,10 +146,10 @@ class Faults:
         return result
 
     def subprogram(self, size: int, function: Callable[..., Result], *args: Any) -> Result:
-        """Run `function(faults, *args)` as a sub-program, and record its faults and their step.
+        """Return `function(faults, *args)`, compiled separately for matrices of `size` rows.
 
-        The sub-program is compiled for matrices of `size` rows, however long the caller's arrays
-        are.
+        The function records its value checks in a new `Faults`, and must set its `step`, as
+        `over_time` does. Both are copied to `self`, unless a check failed earlier.
         """
 
         def own(*args: Any) -> tuple[Result, Array, Array]:
@@ -149,8 +165,9 @@ class Faults:
     ) -> Result:
         """Return `result` if it is `usable`, or else the result of the fallback `function(faults)`.
 
-        The fallback is compiled separately, for matrices of `size` rows. The checks that it fails,
-        and their time step, are added to this record.
+        The fallback is compiled separately, for matrices of `size` rows. It records its value
+        checks in a new `Faults`, and must set its `step`, as `over_time` does. Both are copied to
+        `self`, unless a check failed earlier.
         """
 
         def rerun() -> tuple[Result, Array, Array]:
@@ -168,13 +185,17 @@ class Faults:
         self._note(before, step)
 
     def code(self, holds: Array, message: str) -> Array:
-        """Return 0 where `holds` is true, and elsewhere the bit assigned to `message`."""
+        """Return an int32 that is 0 where `holds` is true, and 2ᵏ elsewhere.
+
+        k is the index of `message` in `self.messages`, to which it is added if new, but at most
+        `_LAST_BIT`. `self.bits` doesn't change.
+        """
         if message not in self.messages:
             self.messages.append(message)
         return jnp.where(holds, _NONE, np.int32(1 << min(self.messages.index(message), _LAST_BIT)))
 
     def require(self, holds: Array, message: str) -> None:
-        """Record a fault with this message unless all entries of `holds` are true."""
+        """Mark the check whose error text is `message` as failed, unless all of `holds` is true."""
         self.bits = self.bits | self.code(holds.all(), message)
 
     def finite(self, name: str, x: Array) -> Array:
@@ -196,7 +217,11 @@ class Faults:
     def covariance(self, name: str, P: Diagonal, *, definite: bool = False) -> Diagonal: ...
 
     def covariance(self, name: str, P: Any, *, definite: bool = False) -> Any:
-        """Check that P is a covariance, `definite` if asked, and return it exactly symmetric."""
+        """Return (P + Pᵀ) / 2, or a `Diagonal` P as it is, and record checks of P without raising.
+
+        P must be finite, nearly symmetric and positive semidefinite, or positive definite if
+        `definite` is set. The checks' messages call it `name`.
+        """
         if isinstance(P, Diagonal):
             self.require(self.finite(name, P.variances) >= 0, NEGATIVE_VARIANCE.format(name))
             if definite:

@@ -117,7 +117,12 @@ def lift(prints: Fingerprints, code: Any, choices: Choices) -> ClosedJaxpr:
 
 
 def _handing_on(prints: Fingerprints, eqn: Any, choices: Choices, added: list[Var]) -> list[Any]:
-    """Return the equations that replace `eqn` and pass the `added` operands to its inner jaxprs."""
+    """Return equations that replace `eqn`, with constants of its inner jaxprs made operands.
+
+    `choices` has an item for each of those constants: None to leave it in place, or else a mask of
+    the entries that keep their old values. `added` has the variable that supplies each constant
+    with a mask. `prints` finds the constants in a jaxpr.
+    """
     name, params, operands = eqn.primitive.name, eqn.params, eqn.invars
 
     def changed(operands: list[Any], **new: Any) -> list[Any]:
@@ -151,9 +156,12 @@ def _handing_on(prints: Fingerprints, eqn: Any, choices: Choices, added: list[Va
 def _lift_together(
     prints: Fingerprints, codes: Sequence[Any], choices: Choices, added: list[Var]
 ) -> tuple[ClosedJaxpr, ...]:
-    """Return the jaxprs with their chosen constants turned into leading arguments, `added`.
+    """Return the jaxprs `codes` with some of their constants turned into leading arguments.
 
-    Each takes the constants of all and uses only its own, as the branches of a `cond` must.
+    `choices` has an item for each constant of each jaxpr in turn, as `prints` lists them: None to
+    leave it in place, or else a mask of the entries that keep their old values. `added` has a
+    variable for each constant with a mask. Every result takes arguments like all of `added`, and
+    uses only its own, as the branches of a `cond` must.
     """
     remaining, start, found = iter(choices), 0, []
     for code in codes:

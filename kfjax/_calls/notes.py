@@ -153,7 +153,11 @@ class _Gatherer(NamedTuple):
         return [*last, *ys], failure
 
     def _while(self, eqn: Any, args: list[Any], failure: Failure) -> tuple[Any, Failure]:
-        """Run a while loop. Under `vmap` the condition is an array, and finished rows stay put."""
+        """Evaluate the `while` equation on `args`, and return its results and first failed check.
+
+        That is `failure` if it already holds one. Under `vmap` the condition is an array, and batch
+        elements whose condition is false keep their values.
+        """
         params = eqn.params
         first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 

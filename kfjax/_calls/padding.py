@@ -25,10 +25,11 @@ class Sizes:
         self._own: dict[Hashable, set[Hashable]] = collections.defaultdict(set)
 
     def pads(self, kind: Hashable, size: Hashable, leaves: Sequence[Any]) -> bool:
-        """Return whether to pad a call's batch, rather than compile for its exact `size`.
+        """Return whether to pad a call's batch, rather than compile for its batch shapes `size`.
 
-        That holds if the size is new, this `kind` of call already has `_OWN_SIZES` sizes, and all
-        `leaves` are cheap to copy. Otherwise the size is recorded.
+        That holds if `size` is new, this `kind` of call already has `_OWN_SIZES` sizes, and each of
+        the argument arrays `leaves` has 1 to `_MOST_NUMBERS` entries and is neither a random key
+        nor committed to a device. Otherwise the size is recorded.
         """
         own = self._own[kind]
         if size in own:

@@ -26,13 +26,15 @@ _ROUNDING = 2.0**-24  # the largest relative error of rounding to float32
 
 
 def remainder(name: str, value: Any, cov: Any) -> np.ndarray | None:
-    """Return value − float32(value), or None if that rounding error is negligible.
+    """Return value − float32(value) in float32, or None if that rounding error is negligible.
 
-    The result is None too for a JAX array, and if JAX has 64-bit types turned on.
+    The result is None too for a JAX array, and if JAX has 64-bit types turned on. Entries that
+    aren't finite give 0.
 
     Args:
-        cov: The covariance whose smallest standard deviation decides what is negligible. If its
-            values aren't known, any loss counts.
+        name: What an error calls `value`.
+        cov: A covariance. Errors up to `_TOLERATED` times its smallest standard deviation are
+            negligible. If its values aren't known, as for a tracer, any error counts.
     """
     if isinstance(value, Array) or jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         return None

@@ -54,10 +54,12 @@ def shortcut(*static: str, pads: bool = True) -> Callable[[Function], Function]:
 def _try(
     function: Any, static: tuple[str, ...], pads: bool, args: Any, kwargs: dict[str, Any]
 ) -> Any:
-    """Run `function` as a whole under `jit`, and return its result and its list of `Faults`.
+    """Return `function(*args, **kwargs)` run under `jit`, and a list of its unreported `Faults`.
 
-    Return None if an argument doesn't suit `jit`, if tracing raises a ValueError, or if `pads` is
-    set and the batch should be padded. `static` names the static keyword arguments.
+    Those hold the value checks made in the call. `static` names the static keyword arguments.
+    Return None if an argument isn't made of JAX arrays, floats and kfjax's classes, if a static one
+    can't be a cache key, or if tracing raises a ValueError. If `pads` is set, also return None for
+    small arrays of new shapes once several shapes are compiled, so that the caller can pad them.
     """
     options: tuple[tuple[str, Any], ...] = ()
     if static:
@@ -82,9 +84,16 @@ def _try(
 
 @functools.lru_cache(512)
 def _compiled(function: Any, structure: Any, names: tuple[str, ...], options: Any) -> Any:
-    """Return the jitted function from the arguments' leaves to the result and its faults.
+    """Return a jitted `call(*leaves)` of `function`, and a `Sizes` record for its argument shapes.
 
-    Also return the record of the shapes that it has been compiled for.
+    `call` returns the function's result and a list of `Faults`, the value checks made within it.
+    A `ValueError` is raised if an argument has a pytree node from outside kfjax, such as a list,
+    or a node that holds a function.
+
+    Args:
+        structure: The treedef of a tuple of the positional, then the keyword arguments' values.
+        names: The keywords of the last values in that tuple.
+        options: The static keyword arguments, as pairs (name, value).
     """
     if not all(map(_is_own, structure.children())):
         raise ValueError  # Returning None would keep the user's objects alive as a cache key.

@@ -98,7 +98,11 @@ def _classes(pandas: Any) -> tuple[type, type]:
 
 
 def _operator(base: type, name: str, reflected: str) -> Any:
-    """Return an operator method that uses JAX if the other operand is a tracer, else pandas."""
+    """Return the method `__{reflected}{name}__` for a subclass of the pandas class `base`.
+
+    `name` is an operator such as "add", and `reflected` is "r" or "". The method converts `self` to
+    a JAX array if the other operand is a tracer, and otherwise calls the method of `base`.
+    """
 
     def method(self: Any, other: Any) -> Any:
         if not isinstance(other, jax.core.Tracer):

@@ -46,11 +46,11 @@ with_derivative_of.defjvp(lambda primals, tangents: (with_derivative_of(*primals
 
 
 def as_root(point: Tree, newton_step: Callable[[Tree], Tree]) -> Tree:
-    """Return `point`, where Newton's method has converged, with the derivatives of that root.
+    """Return `point`, a converged fixed point of `newton_step`, with its implicit derivatives.
 
-    They are taken by whatever `newton_step` closes over. At a root, the step's result doesn't
-    change with its start, so the root moves as the result of one step does. That holds at all
-    orders.
+    They are with respect to the arrays that `newton_step` closes over, and any derivative that
+    `point` has is dropped. At the fixed point a Newton step's result doesn't change with its start,
+    so the point moves as the result of one step does. That holds at all orders.
     """
     step, closure = closure_free(newton_step, point)
 

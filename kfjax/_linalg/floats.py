@@ -40,7 +40,11 @@ def reciprocal(x: Array) -> Array:
 
 @jax.custom_jvp
 def ratio(a: Array, b: Array) -> Array:
-    """Return a / b where b is positive, else 0. It is accurate for a tiny b, or a huge a and b."""
+    """Return a / b where b is at least the smallest normal float, else 0.
+
+    It is accurate for a tiny b. It is also accurate for a huge a and b, unless a has more entries
+    than b: it is then computed as a · (1 / b), where 1 / b may underflow.
+    """
     return a * reciprocal(b) if a.size > b.size else a / jnp.where(is_positive(b), b, jnp.inf)
 
 
@@ -71,14 +75,14 @@ def flush(x: Array, noise: Array | float) -> Array:
 
 
 def cancel(a: Array, b: Array) -> Array:
-    """Return a − b, or exactly 0 where a and b agree to rounding."""
+    """Return a − b, or exactly 0 where |a − b| ≤ 4 ε |a|. The derivative is that of a − b."""
     return flush(a - b, 4 * epsilon(a) * abs(a))
 
 
 def without_rounding(total: Array, terms: Array) -> Array:
-    """Return the sum `total`, or 0 where it is within the accumulated rounding of its terms.
+    """Return the sum `total`, or 0 where |total| ≤ ε^(2/3) · terms. The derivative is unchanged.
 
-    `terms` is the magnitude of the terms that were added up.
+    `terms` is the sum of the absolute values of the numbers that were added up to give `total`.
     """
     return flush(total, worn(total) * terms)
 
@@ -94,7 +98,7 @@ def epsilon(like: Array) -> float:
 
 
 def underflow_limit(like: Array) -> float:
-    """Return the size below which a sum of products loses digits to underflow in `like`'s dtype."""
+    """Return the smallest normal float / ε in `like`'s dtype. Smaller sums may lose digits."""
     return float(jnp.finfo(like.dtype).tiny) / epsilon(like)
 
 

@@ -17,20 +17,22 @@ from kfjax._linalg.floats import is_positive, without_rounding
 
 
 class Row(NamedTuple):
-    """The equation entries[:-1] · δ = entries[-1] + N(0, variance)."""
+    """The equation entries[:-1] · δ = entries[-1] + N(0, variance), for a vector of unknowns δ."""
 
     entries: Array
     variance: Array
 
 
 class Triangle(NamedTuple):
-    """A least-squares problem in triangular form: U δ = θ + N(0, diag variances).
+    """A least-squares problem for d unknowns δ, in triangular form: U δ = θ + N(0, diag variances).
 
-    U is unit upper triangular. An unknown in δ is free until some equation gives it a pivot.
+    U is unit upper triangular. An unknown is called free until an equation is assigned to determine
+    it, as its row of U.
 
     Attributes:
-        rows: Shape (d, d + 1): U, with θ beside it. The diagonal is implied. A free unknown's row
-            holds its normal equation instead.
+        rows: Shape (d, d + 1): U, with zeros stored for its diagonal, and θ as the last column. A
+            free unknown's row holds instead its row of [Λ, η], where Λ δ = η are the normal
+            equations of the free unknowns.
         variances: Shape (d,): each equation's noise variance, or 0 for a free unknown.
     """
 
@@ -42,9 +44,11 @@ class Triangle(NamedTuple):
         return cls(jnp.zeros((d, d + 1), dtype), jnp.zeros(d, dtype))
 
     def include(self, row: Row, free: Array) -> tuple["Triangle", Row]:
-        """Rotate an equation into the triangle, and return the triangle and the reduced equation.
+        """Add the equation `row` to the triangular least-squares system, by Givens rotations.
 
-        The reduced equation involves only the unknowns marked `free`, which have no pivot yet.
+        The rotations are Gentleman's, without square roots. They eliminate from `row` every unknown
+        but those that the mask `free` marks as not yet determined. Return the updated system and
+        what is left of `row`, whose variance now includes that of the eliminated unknowns.
         """
         index = jnp.arange(len(row.entries))
 
@@ -63,15 +67,16 @@ class Triangle(NamedTuple):
         return Triangle(*rotated), left
 
     def gather(self, left: Row, free: Array, new: Array) -> tuple["Triangle", Array, Array]:
-        """Add the row `left`, reduced by `include`, to the `free` unknowns' normal equations.
+        """Add the equation `left`, a · δ = e + N(0, s), to the normal equations Λ δ = η.
 
-        Those unknowns have no pivot yet. `new` marks the one of them, if any, that gets its pivot
-        from this row and is eliminated from the others. The elimination is multiplied through by
-        the row's variance s, so that s may be zero.
+        Those and `left` involve only the unknowns that the mask `free` marks as not yet determined.
+        The mask `new` marks at most one of them, j. It is eliminated from the others, and its
+        normal equation becomes its row of the triangular system. s may be zero.
 
         Returns:
-            The triangle, the factor by which the row raises the determinant in the likelihood, and
-            the amount by which it raises the sum of squares.
+            The updated system, t, and q, where t multiplies the likelihood's determinant and q adds
+            to its sum of squares. Without a j, t = s and q = e² / s. With one, t = s Λⱼⱼ + aⱼ² and
+            q = (Λⱼⱼ e² − 2 aⱼ ηⱼ e − s ηⱼ²) / t, for the old Λ and η. q is 0 if t is.
         """
         (row, s), new_column = left, jnp.append(new, False)
         normal = jnp.where(new[:, None], self.rows, 0).sum(0)
@@ -90,15 +95,16 @@ class Triangle(NamedTuple):
         return Triangle(rows, variances), total, change[-1, -1]
 
     def turned(self, turn: Callable[[Array], Array]) -> "Triangle":
-        """Return the equations after an orthogonal change of the unknowns that have no pivot yet.
+        """Return the least-squares system for the unknowns Tᵀ δ in place of δ.
 
-        `turn(A)` must return A with that change applied to its columns.
+        `turn(A)` must return A T, for an orthogonal T that mixes only the unknowns that no equation
+        determines yet.
         """
         rows = jnp.column_stack([turn(self.rows[:, :-1]), self.rows[:, -1]])
         return Triangle(turn(rows.T).T, self.variances)
 
     def information(self) -> Array:
-        """Return the normal equations' diagonal (d,), valid only for unknowns without a pivot."""
+        """Return the information matrix's diagonal (d,), valid only for undetermined unknowns."""
         return diagonal(self.rows[:, :-1])
 
     def of(self, loads: Array, free: Array) -> tuple[Array, Factor]:

@@ -67,10 +67,10 @@ def precise_settled_cov(F: DoubleWord, Q: Array) -> Array:
 
 @jax.custom_jvp
 def stationary_cov(F: Array, Q: Array) -> Array:
-    """Solve P = F P Fᵀ + Q for a covariance Q, whose rank it keeps. An unstable F gives NaN.
+    """Return the solution of P = F P Fᵀ + Q for a covariance Q, or NaN if F isn't stable.
 
     The rounding errors of a singular Q would add up, over many steps, to a wrong or indefinite
-    result. So Q is formed anew from its factors, with twice the digits.
+    result. So Q is formed anew, with twice the digits, from LDLᵀ factors that keep its rank.
     """
     L, d = map(DoubleWord.of, exact_factor(Q))
     # This keeps the sum semidefinite despite its own rounding, and is far below that of Q.
@@ -88,10 +88,10 @@ def _stationary_cov_jvp(
 
 
 def cushioned(Q: Array) -> Array:
-    """Return Q with slightly larger variances if it is singular to rounding.
+    """Return Q with its variances multiplied by 1 + 4 n ε if it is numerically singular.
 
-    Otherwise Q's rounding errors could add up, over many steps, to an indefinite covariance. The
-    derivative stays that of Q.
+    Zero variances don't count as singular, and n is the number of rows. The margin keeps Q's
+    rounding errors from adding up to an indefinite covariance. The derivative stays that of Q.
     """
     return Q + lax.stop_gradient(inflate(Q, needed_inflation(Q)) - Q)
 
@@ -106,9 +106,10 @@ def _solve(
     F: Array,
     b: Array,
 ) -> Array:
-    """Solve left_side(x) = b, whose solution is Σ move(Fᵏ, b) over all k ≥ 0.
+    """Return the x with left_side(x) = b, or NaN if F isn't stable.
 
-    Derivatives solve the same equation or its transpose, and never go through the loop.
+    `move(A, x)` is A x or A x Aᵀ, and `left_side(x)` must be x − move(F, x), so that x is the sum
+    of move(Fᵏ, b) over all k ≥ 0. Derivatives solve the same equation or its transpose.
     """
 
     def solve_with(A: Array, _: Any, b: Array) -> Array:
@@ -120,7 +121,10 @@ def _solve(
 def _sum_powers(
     move: Callable[[DoubleWord, DoubleWord], DoubleWord], F: DoubleWord, b: DoubleWord
 ) -> Array:
-    """Return Σ move(Fᵏ, b) over all k ≥ 0, or NaN if F isn't stable."""
+    """Return Σ move(Fᵏ, b) over all k ≥ 0, or NaN if F isn't stable.
+
+    `move(A, b)` is A b or A b Aᵀ. The sum is rounded from double-word to ordinary precision.
+    """
 
     def double(steps: tuple[DoubleWord, DoubleWord]) -> tuple[DoubleWord, DoubleWord]:
         power, total = steps

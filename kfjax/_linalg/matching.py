@@ -84,7 +84,11 @@ def match(cost: Array, unassigned: Array) -> Matching:
 
 
 def _add_row(cost: Array, unassigned: Array, new: Array, matching: Matching) -> Matching:
-    """Add the row `new` to an optimal matching along the cheapest path, and update the prices."""
+    """Return the optimal matching and its dual prices once the row `new` joins `matching`.
+
+    `cost` (N, D) has the cost of each pair of a row and a column, and `unassigned` (N,) that of
+    leaving each row out. `matching` must be optimal for the rows added so far.
+    """
     owners, prices = matching
     index, zero = jnp.arange(len(owners), dtype=np.int32), jnp.zeros((), cost.dtype)
     start = _Search(

@@ -96,10 +96,10 @@ def ldl(A: Array, floors: Array | None = None) -> Factor:
 
 
 def quick_ldl(A: Array) -> tuple[Factor, Array]:
-    """Return the LDLᵀ factor of A by a fast method, and whether that factor is accurate.
+    """Return `Factor(L, d)` with A = L diag(d) Lᵀ by a fast method, and whether it is accurate.
 
-    It is accurate if A is positive definite and no pivot is far below its diagonal entry of A.
-    Otherwise the returned diagonal D is all ones.
+    It is accurate if A is positive definite, and each dᵢ is at least Aᵢᵢ / `MOST_LOSS` and doesn't
+    underflow. Otherwise d is all ones, and the factor is meaningless.
     """
     (L, d), accurate = _by_cholesky(A) if len(A) > sizes.SCALAR else (_eliminated(A, None), True)
     accurate &= keeps_digits(d, diagonal(A))
@@ -160,7 +160,7 @@ def divide_by_unit_lower(B: Array, L: Array) -> Array:
 
 @jax.jit
 def solve(A: Array, B: Array) -> Array:
-    """Return A⁻¹ B for any square A, by elimination with partial pivoting."""
+    """Return A⁻¹ B for an invertible A and a matrix B, by elimination with partial pivoting."""
     n = len(A)
     if n > sizes.ELEMENTWISE:
         return jnp.linalg.solve(A, B)

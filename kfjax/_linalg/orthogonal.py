@@ -33,13 +33,15 @@ Result = TypeVar("Result")
 
 
 class Split(NamedTuple):
-    """A covariance as the sum of three parts.
+    """A covariance P (n, n) with k steps of its LDLᵀ factorization done: P = L diag(d) Lᵀ + S.
 
     Attributes:
-        triangle: A unit lower triangular factor of the part that the first rows explain.
-        rest: A factor of what they leave unexplained. It is zero in those rows.
-        missed: The covariances of each such row that has a pivot of zero, below the diagonal.
-            They are zero too, but have derivatives, which no triangular factor can express.
+        triangle: `Factor(L, d)`, with a unit lower trapezoidal L (n, k) and the pivots d (k,).
+        rest: A factor of the Schur complement S, the covariance given the first k variables. Its
+            first k rows are zero.
+        missed: M (n, k). Where d[j] is zero or underflows, M[i, j] for i > j is the covariance of
+            variables i and j, given those before j. All else is 0. M is negligible, but carries the
+            derivatives of P that L diag(d) Lᵀ can't express at a zero pivot.
     """
 
     triangle: Factor
@@ -48,12 +50,15 @@ class Split(NamedTuple):
 
 
 def orthogonalize(factor: Factor, count: int) -> Split:
-    """Split W diag(d) Wᵀ into what the first `count` rows explain and the rest, given (W, d).
+    """Do `count` steps of the LDLᵀ factorization of P = W diag(w) Wᵀ, given `factor` = (W, w).
 
-    For each row, a Householder reflection gathers all its variance in the column that has the
-    largest share of it (Powell and Reid, 1969). That column then has no weight. Gram-Schmidt would
-    leave its rounding errors behind, which a vague prior's weight of 10¹² makes into variances.
-    A row whose variance is under the `underflow_limit` explains nothing of the others.
+    Return a `Split` of three parts: the first `count` columns of L with their pivots, a factor of
+    the Schur complement, and the entries (n, count) that stay uneliminated below zero pivots. A
+    pivot up to the `underflow_limit` counts as zero, and L is zero below it.
+
+    P is never formed. For each row of W, a Householder reflection gathers all its variance in the
+    column that has the largest share of it (Powell and Reid, 1969), whose weight then becomes 0.
+    Gram-Schmidt would leave rounding errors behind, which a weight of 10¹² makes into variances.
     """
     rows = jnp.arange(len(factor.columns))
 
@@ -86,7 +91,11 @@ def last_of(marks: Array) -> Array:
 
 
 def triangularize(factor: Factor) -> tuple[Factor, Array]:
-    """Return the LDLᵀ factor of W diag(d) Wᵀ, given (W, d), and what `Split` calls `missed`."""
+    """Return the LDLᵀ factor of W diag(w) Wᵀ, given `factor` = (W, w), and a matrix M (n, n).
+
+    M holds the entries that stay uneliminated below zero pivots, and is 0 elsewhere. They are
+    negligible, but carry the derivatives that L D Lᵀ can't express.
+    """
     if len(factor.columns) <= sizes.ELEMENTWISE:
         return _by_reflections(factor)
     (first, _), accurate = quick_ldl(gram(factor))
@@ -97,7 +106,11 @@ def triangularize(factor: Factor) -> tuple[Factor, Array]:
 
 
 def narrowed(factor: Factor) -> Factor:
-    """Return the factor that `triangularize` gives, but faster, and with up to two digits less."""
+    """Return the square LDLᵀ factor of W diag(w) Wᵀ, given `factor` = (W, w).
+
+    For speed it may form that matrix and factor it, if that loses at most two digits. Otherwise it
+    applies Householder reflections to W.
+    """
 
     def carefully(factor: Factor) -> Factor:
         return _by_reflections(factor)[0]
@@ -113,9 +126,11 @@ def _by_reflections(factor: Factor) -> tuple[Factor, Array]:
 def quickly_if_accurate(
     quickly: Callable[..., tuple[Result, Array]], carefully: Callable[..., Result], *factors: Any
 ) -> Result:
-    """Return the first result of `quickly(*factors)` if its second is True, or else `carefully`'s.
+    """Return the result of `quickly(*factors)` if it is accurate, or else `carefully(*factors)`.
 
-    With few rows, having both pays only where a branch can be skipped, and not in a derivative.
+    `quickly` returns (result, whether it is accurate). The first argument must be a `Factor`. If
+    that has at most `sizes.SCALAR` rows, `carefully` alone is used under differentiation, and
+    wherever `branch_pays` is false.
     """
     size = len(factors[0].columns)
 
@@ -131,9 +146,11 @@ def quickly_if_accurate(
 
 
 def downdated(factor: Factor, H: Array, R: Array, gains: Array) -> tuple[Factor, Array]:
-    """Return a factor of P − P Hᵀ S⁻¹ H P by Andrews's square-root update, and if it is accurate.
+    """Return a factor of P − P Hᵀ S⁻¹ H P by Andrews's update, and whether it is accurate.
 
-    `factor` is a factor of P, S = H P Hᵀ + R, and gains = S⁻¹ H P. The result isn't triangular.
+    `factor` is a factor of P, S = H P Hᵀ + R, and gains = S⁻¹ H P. The result has the same weights,
+    and isn't triangular. It is accurate if R is positive definite, and the diagonal of S's Cholesky
+    factor is at most `MOST_LOSS` times that of R's.
     """
     seen = matmul(H, factor.columns)
     whole, own = (try_cholesky(A) for A in (gram(factor._replace(columns=seen)) + R, R))

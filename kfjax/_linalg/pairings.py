@@ -17,9 +17,11 @@ MOST_TRACKS = 8  # in a cluster, whose table has two to this power of entries
 
 
 def probabilities(paired: Array, missed: Array, clutter: Array) -> Array:
-    """Return the exact probability (N, D) that each of a few tracks made each detection.
+    """Return the exact probability (N, D) that each of N tracks made each of D detections.
 
-    The arguments are the weights of each pair (N, D), missed track (N,) and false detection (D,).
+    A one-to-one pairing's probability is proportional to the product of the weights of its pairs,
+    `paired` (N, D), its tracks without a detection, `missed` (N,), and its detections without a
+    track, `clutter` (D,). The work grows as 2ᴺ.
     """
 
     def log_total(paired: Array) -> Array:
@@ -32,11 +34,13 @@ def probabilities(paired: Array, missed: Array, clutter: Array) -> Array:
 
 
 def within_clusters(paired: Array, missed: Array, clutter: Array) -> tuple[Array, Array]:
-    """Return association probabilities (N, D) for many tracks, and a mask of the exact ones.
+    """Return the probability (N, D) that each track made each detection, and where it is known.
 
-    The arguments are the weights of each pair, missed track and false detection. Pairs whose weight
-    isn't negligible link tracks into clusters, and the mask marks those pairs in clusters of at
-    most `MOST_TRACKS`. No weight may exceed 1, and the best pairing must weigh 1.
+    A one-to-one pairing weighs the product of the weights of its pairs, `paired` (N, D), missed
+    tracks, `missed` (N,), and false detections, `clutter` (D,). No weight may exceed 1, and the
+    best pairing must weigh 1. Pairs that weigh more than ε link tracks into clusters. The mask
+    (N, D) marks those pairs in clusters of at most `MOST_TRACKS` tracks. Their probabilities are
+    exact, and all others are returned as 0.
     """
     linked = paired > epsilon(paired)
     tracks, detections, small = _clusters(linked)

@@ -72,9 +72,9 @@ def to_matrix(q: Array) -> Array:
 
 
 def from_matrix(M: Array) -> Array:
-    """Return the quaternion of a rotation matrix M, by Shepperd's method.
+    """Return a unit quaternion q = (x, y, z, w) of a rotation matrix M, by Shepperd's method.
 
-    The entries of M give 4 q qᵀ, whose row with the largest diagonal entry is normalized to give q.
+    Of q and −q, it is the one whose entry of largest magnitude is positive.
     """
     trace, axis = jnp.trace(M), jnp.stack([M[i - 1, i - 2] - M[i - 2, i - 1] for i in range(3)])
     vectors = M + M.T + (1 - trace) * jnp.eye(3, dtype=M.dtype)

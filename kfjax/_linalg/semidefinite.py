@@ -34,7 +34,7 @@ def rounding(P: Array) -> float:
 
 
 def underflow(P: Array) -> float:
-    """Return the size below which a variance counts as zero."""
+    """Return the size below which a variance counts as zero: 4 times the smallest normal float."""
     return 4 * float(jnp.finfo(P.dtype).tiny)
 
 
@@ -49,7 +49,7 @@ def symmetrize(P: Array) -> Array:
 
 
 def symmetric_entries(P: Array) -> Array:
-    """Return a mask that is False below the diagonal where P differs from Pᵀ beyond a tolerance."""
+    """Return a mask of |Pᵢⱼ − Pⱼᵢ| ≤ ε^0.4 √|Pᵢᵢ Pⱼⱼ| below the diagonal, and True elsewhere."""
     sigmas = jnp.sqrt(abs(diagonal(P)) + underflow(P))
     close = abs(P - P.T) <= jnp.outer(sigmas, sigmas) * epsilon(P) ** 0.4
     return close | ~jnp.tri(len(P), k=-1, dtype=bool)
@@ -57,7 +57,7 @@ def symmetric_entries(P: Array) -> Array:
 
 @jax.jit
 def is_symmetric(P: Array) -> Array:
-    """Return whether P is finite, and symmetric within a generous tolerance."""
+    """Return whether P is finite, and |Pᵢⱼ − Pⱼᵢ| ≤ ε^0.4 √|Pᵢᵢ Pⱼⱼ| for all i and j."""
     return jnp.isfinite(diagonal(P)).all() & symmetric_entries(P).all()
 
 
@@ -74,7 +74,7 @@ def has_positive_pivots(P: Array) -> Array:
 
 @jax.jit
 def is_semidefinite(P: Array) -> Array:
-    """Return whether P is positive semidefinite, to rounding."""
+    """Return whether P (n, n) is positive semidefinite once its variances grow by 4 n ε of each."""
     return has_positive_pivots(with_diagonal(P, diagonal(P) * (1 + rounding(P)) + underflow(P)))
 
 
@@ -93,7 +93,7 @@ def has_semidefinite_block(P: Array, chosen: Array) -> Array:
 
 
 def is_definite(P: Array) -> Array:
-    """Return whether P is positive definite by a margin that rounding can't explain."""
+    """Return whether P (n, n) is positive definite even with its variances times 1 − 2 n ε."""
     return has_positive_pivots(inflate(P, -rounding(P) / 2))
 
 

@@ -16,7 +16,10 @@ _BAND = 3  # the most diagonals in a run of rows that is multiplied diagonal by 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sparse:
-    """A matrix with a static sparsity pattern, such as a band with a few full rows and columns."""
+    """A square matrix with a static sparsity pattern, such as a band with a few full rows.
+
+    `values` is the whole matrix (n, n), and `pattern[i][j]` says whether an entry may be nonzero.
+    """
 
     values: Array
     pattern: Pattern = field(metadata={"static": True})

@@ -9,7 +9,7 @@ _STRETCH = 1024  # the most terms that are added without compensation
 
 
 class Sum(NamedTuple):
-    """Kahan's compensated running sum, in which `excess` is the rounding error of `total`."""
+    """Kahan's compensated running sum, in which `excess` estimates `total` minus the exact sum."""
 
     total: Array
     excess: Array

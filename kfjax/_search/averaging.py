@@ -59,9 +59,13 @@ def minimize_mean(
 ) -> tuple[Any, Array, Array, Array]:
     """Minimize the mean of `loss(params, key)` over keys, in exactly `max_steps` steps.
 
-    Return the average params of the second half of the steps, one draw of the loss there, whether
-    the search converged, and the number of steps. It has converged if enough points were averaged,
-    their mean gradient is within its noise or negligible, and the loss is finite.
+    `optimizer` is from optax, or None for a scale-invariant Adam. `show(steps, -loss)` reports
+    progress, unless it is None. Return the average params over the finite points of the second half
+    of the steps, one draw of the loss there, whether the search converged, and the number of steps.
+
+    It has converged if that loss is finite, more than 16 points and at least `max_steps` / 4 were
+    averaged, and each entry of their mean gradient is negligible: within 4 standard errors of 0, or
+    at most `tol` (√ε if None) times the loss's scale over the parameter's.
     """
     x, unflatten = ravel_pytree(params)
 
@@ -101,12 +105,12 @@ def minimize_mean(
 
 
 def _adam(new: Point, start: Point, state: Any, k: Array) -> tuple[Array, Any]:
-    """Return a scale-invariant Adam step, before the learning rate, and the next moment estimates.
+    """Return a scale-invariant Adam step, before the learning rate, and the next `state`.
 
     `new` is the point at step k, `start` the first finite one, and `state` the gradient's running
-    mean and root mean square. No parameter moves by more than its own size, or so far that it would
-    change the loss by more than the loss's magnitude. The average of the squared gradients starts
-    with a short memory, so that huge early gradients are soon forgotten.
+    mean m and root mean square r. The step is −min(size, scale / r) · clip(m / r, −1, 1), with each
+    parameter's size from `_sizes` and the loss's scale from `magnitude`. r starts with a short
+    memory, so that huge early gradients are soon forgotten.
     """
     mean, slopes = state
     mean += (new.gradient - mean) * jnp.maximum(1 / (k + 1), 0.1)

@@ -167,10 +167,11 @@ def _masks(count: int) -> np.ndarray:
 
 
 def _probe(point: Point, start: Point, scales: Array, clear: Array) -> Array:
-    """Return for each parameter a trial step that should change the loss by well above rounding.
+    """Return for each parameter a trial step that should change the loss by about `clear` or more.
 
-    `clear` is the size of such a change, and `scales` holds 1 / √curvature, or 0 where unknown. The
-    step points downhill, or toward `start` where the gradient is zero.
+    `scales` holds 1 / √curvature, or 0 where unknown. The step's length is scales · √clear or, if
+    the scale is unknown, the lesser of 256 clear / |gradient| and a nonzero |x| / 2, or else 1. It
+    is at least 4 ε |x|. The step points downhill, or toward `start` where the gradient is zero.
     """
     x, slopes = point.x, abs(point.gradient)
     guess = jnp.fmin(256 * clear / slopes, jnp.where(x == 0, jnp.inf, abs(x) / 2))

@@ -25,7 +25,7 @@ class Slopes(NamedTuple):
 
     @property
     def w(self) -> Array:
-        """The curvature made positive so that a step leads uphill, or 0 if tiny or not finite."""
+        """Newton's weights max(|curvature|, (ε g)²), or 0 where they underflow or aren't finite."""
         w = jnp.maximum(abs(self.curvature), lax.stop_gradient(epsilon(self.g) * self.g) ** 2)
         return jnp.where((w > underflow_limit(w)) & (w < jnp.inf), w, 0)
 
@@ -42,10 +42,10 @@ class Density(NamedTuple):
         return Slopes(s, *jax.jvp(self.slope, (s,), (-jnp.ones_like(s),)))
 
     def is_entrywise(self, at: Slopes) -> Array:
-        """Return whether each term depends on its own entry alone, by testing one direction.
+        """Return whether each log-density seems to depend only on its own entry of s, at `at.s`.
 
-        The Hessian must then be diagonal, so its product with an uneven vector must match
-        `curvature`.
+        The Hessian H of their sum is then diagonal. So −(H v) / v, for one vector v that varies
+        along axis 1 of s, must match `at.curvature`, which is −H 1, to about 1%.
         """
         uneven = 2 + jnp.cos(lax.broadcasted_iota(at.s.dtype, at.s.shape, 1))
         found = jax.jvp(self.slope, (at.s,), (-uneven,))[1] / uneven
@@ -71,10 +71,10 @@ class Mode(NamedTuple):
     """The state of Newton's search for the posterior mode.
 
     Attributes:
-        estimate: The current states and their signal.
-        slopes: The log-densities' derivatives, from which the next step starts.
-        unsettled: How much the last step changed each curvature, or 0 where that is within
-            tolerance.
+        estimate: The current states x and their signal s = H x + offset.
+        slopes: The measurement log-densities' derivatives by s, from which the next step starts.
+        unsettled: The absolute change of each curvature `slopes.w` over the last undamped step, or
+            0 where that is at most √(200 ε) of the curvature.
         found: Whether the search has converged.
         steps: The number of Newton steps taken.
     """

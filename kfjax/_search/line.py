@@ -81,12 +81,13 @@ class Line(NamedTuple):
         return self.origin.x + self.t * self.direction
 
     def advance(self, tried: Point, negligible: Array, modest: Array) -> tuple["Line", Outcome]:
-        """Return the line search's next state and its status, given the evaluation at `wanted`.
+        """Return the line search's next state and its status, given `tried`, the point `wanted`.
 
         Args:
-            negligible: The size of a gain that isn't worth searching for.
-            modest: The largest rise of the loss for which a fitted parabola is trusted. A larger
-                rise might be a wall, with a plateau and a valley before it.
+            negligible: The size of a decrease of the loss that isn't worth searching for.
+            modest: The most by which the loss at `tried` may exceed that at `near`, the best point
+                so far, for a parabola fitted between them to end the search. A steeper rise may
+                hide a minimum that the parabola misses.
         """
         origin, t, finite = self.origin, self.t, tried.is_finite()
         first, last, slope = (dot(x.gradient, self.direction) for x in (origin, self.near, tried))

@@ -42,9 +42,10 @@ def minimize(
 ) -> tuple[Any, Array, Array, Array]:
     """Minimize `loss(params)` by an optax `optimizer`, or by `Descent` if that is None.
 
-    Return the best params, their loss, whether the search converged, and its number of steps. `tol`
-    is the relative gain that counts as negligible, or None for the default. `show(steps, -loss)`
-    reports progress, unless `show` is None.
+    Return the best params, their loss, whether the search converged, and its number of steps. A
+    decrease of the loss under the fraction `tol` of it is negligible, where None means about ε.
+    `show(steps, -loss)` reports progress, unless `show` is None. `while_loop` replaces
+    `lax.while_loop` for the loop of `Descent`.
     """
     x, unflatten = ravel_pytree(params)
     eps = epsilon(x)
@@ -125,7 +126,11 @@ def point_at(loss: Callable[[Any], Array], unflatten: Any, x: Array) -> Point:
 def optimizer_step(
     optimizer: Any, state: Any, loss: Callable[[Any], Array], unflatten: Any, point: Point
 ) -> tuple[Array, Any]:
-    """Return an optax optimizer's flattened step from a point, and the optimizer's next state."""
+    """Return an optax optimizer's flattened step from `point`, and the optimizer's next state.
+
+    `unflatten` turns a flat vector into the pytree of parameters that `loss` and the optimizer
+    take. `loss` serves an optimizer that has a line search.
+    """
     here, gradient = unflatten(point.x), unflatten(point.gradient)
     updates, state = optax.with_extra_args_support(optimizer).update(
         gradient, state, here, value=point.loss, grad=gradient, value_fn=loss

@@ -97,7 +97,11 @@ def online(state: Any, **steps: tuple[Callable[[Any, Any], tuple[Any, Any]], Any
 
 
 def _method(traced: Filter, step: Step, state: stepping.Block, lock: Any) -> Callable[..., Any]:
-    """Compile a step into a function that updates `state` in place and returns its output."""
+    """Compile `step` into a function of x that updates `state` in place and returns the output y.
+
+    The function holds `lock` while it runs. A failed value check raises `BadValueError`, with its
+    message from `traced.causes`, and leaves the state as it was.
+    """
     inputs, (*outputs, time, member, _), run = backends.stepper(step.program, state)
     fill, join, causes, copy = step.x.fill, step.y.join, traced.causes, np.ndarray.copy
 

@@ -36,7 +36,10 @@ class Tree:
         return self.name + jax.tree_util.keystr(self.paths[position])
 
     def join(self, arrays: list[Any]) -> Any:
-        """Rebuild the pytree from stored leaves. Random keys are rewrapped in `arrays` itself."""
+        """Return the pytree with the example's structure and the leaves `arrays`.
+
+        Where the example has a random key, the list's integer data is replaced in place by a key.
+        """
         for position, impl in self._keys.items():
             arrays[position] = jax.random.wrap_key_data(arrays[position], impl=impl)
         return self.structure.unflatten(arrays)
@@ -63,9 +66,11 @@ class Tree:
             array[...] = x if fits else self._converted(position, x)
 
     def _converted(self, position: int, leaf: Any) -> np.ndarray:
-        """Return a leaf as a NumPy array, and raise unless it fits the example's shape and type.
+        """Return `leaf` as a NumPy array, or raise unless it fits the example's leaf at `position`.
 
-        It also raises for an integer that would overflow, or a time stamp that float32 would round.
+        The shapes must be equal, but a scalar fits any shape of size 1. A float doesn't fit an
+        integer type, and only a bool fits bool. It also raises for an integer that would overflow,
+        and for a likely time stamp, from 10⁸ to 10¹⁹, that would be converted to float32.
         """
         name, spec = self.label(position), self.specs[position]
         x = np.asarray(stored(leaf) if _is_key(leaf) else as_numbers(name, leaf))
