@@ -55,7 +55,10 @@ class Belief(NamedTuple):
         return shift, Belief(covariance, diffuse._replace(absorbed=absorbed))
 
     def transform_block(self, start: int, J: Array) -> "Belief":
-        """Return the belief after the states from `start` on are multiplied by the square J."""
+        """Return the belief after x[start : start + len(J)] is multiplied by the square matrix J.
+
+        Raise a ValueError if the belief has a diffuse part.
+        """
         if self.diffuse is not None:
             raise ValueError("A space doesn't work with a diffuse start.")
         return Belief(self.covariance.transform_block(start, J))

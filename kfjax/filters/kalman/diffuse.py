@@ -107,21 +107,25 @@ def diffuse(n: int, rest: Gaussian | None = None) -> Diffuse:
 class DiffusePart(NamedTuple):
     """What a filter knows of the d initial states δ that began with infinite variance.
 
-    x is the filter's estimate plus (free + fixed) δ. δ is held in rotated coordinates, of which
-    each is either fixed (z has determined it) or free (its variance is still infinite).
+    δ = basis · c, where each coordinate in c is either fixed (z has determined it) or free (its
+    variance is still infinite). x is the estimate of a filter that takes δ as 0, plus (free +
+    fixed) c.
 
     Attributes:
-        free: Shape (n, d): the columns of the free coordinates. free freeᵀ is the infinite part of
-            the covariance. It doesn't depend on the noises, so tracks without gaps share it.
-        fixed: The columns of the fixed coordinates, and small corrections to those of the others.
+        free: Shape (n, d): ∂x/∂c for the free coordinates, and 0 for the others. free freeᵀ is the
+            infinite part of the covariance. It doesn't depend on the noises, so tracks without gaps
+            share it.
+        fixed: Shape (n, d): ∂x/∂c for the fixed coordinates, and small corrections for the others.
         triangle: The triangular least squares equations for the coordinates, from z so far.
         basis: The orthogonal matrix that takes the coordinates to the unknown initial states.
         left: 1 for a free coordinate, and 0 for a fixed one. The fixed ones come first.
-        wear: For each state, how often F has mixed it with others, which rounds it.
+        wear: For each state, the number of predictions in which its row of F wasn't the identity's,
+            and so added rounding errors.
         hidden: 1 for a coordinate that the model is known never to observe. Those come last.
-        noise: The information that rounding alone could have given of each coordinate.
-        absorbed: Whether the mean and the covariance have taken δ over, which ends this part's
-            work. It is None where δ is needed to the end, as it is for all but a log-likelihood.
+        noise: The information (1 / variance) that rounding alone could have given each coordinate.
+        absorbed: Whether δ's estimate has been merged into the filter's mean and covariance, which
+            ends this part's work. It is None where δ is needed to the end, as it is for all but a
+            log-likelihood.
     """
 
     free: Array
@@ -245,10 +249,11 @@ class DiffusePart(NamedTuple):
         )
 
     def missed_covariance(self, h: Array) -> Array:
-        """Return zeros with the derivative of the Cov(x, hᵀx) that an exact entry's update misses.
+        """Return a zero vector (n,) with the part of Cov(x, hᵀx)'s derivative that an update loses.
 
-        The triangle can't rotate such an entry with a pivot that has no variance either. It only
-        subtracts that pivot's equation, and so loses their correlation.
+        The determined diffuse coordinates add C diag(v) Cᵀ to x's covariance. With f = Cᵀ h, the
+        result is Σ Cⱼ vⱼ fⱼ over the columns j before the first with vⱼ fⱼ² > 0, with C held
+        constant. A noise-free measurement of hᵀx gives those columns no gain, and so no derivative.
         """
         columns, variances = self._estimate(self.fixed)[1]
         columns = lax.stop_gradient(columns)
@@ -262,8 +267,8 @@ class DiffusePart(NamedTuple):
     def first_states(self, faults: Faults, used: Array) -> tuple[Array, Factor]:
         """Return the mean and covariance factor of the unknown initial states δ, given z so far.
 
-        Record a failed check in `faults` unless z has determined `used` @ δ, the linear
-        combinations that the caller needs.
+        Directions that z hasn't determined count as exactly 0. If `used` @ δ depends on one, an
+        error is recorded in `faults`, the collector of failed run-time checks.
         """
         faults.require(product(used, self.basis * self.left) == 0, _TOO_SHORT)
         return self._estimate(self.basis)
@@ -299,15 +304,20 @@ class DiffusePart(NamedTuple):
         return zeroed(f, (self.hidden > 0) | (abs(f) < jnp.finfo(f.dtype).tiny ** (1 / 3)))
 
     def _above_rounding(self, H: Array) -> Array:
-        """Return H @ `self.free`, with zeros for entries that are within their rounding error."""
+        """Return how H x depends on the undetermined diffuse coordinates: H @ `self.free`.
+
+        Entries that are within their rounding error are set to zero.
+        """
         mixed = self.wear > 0
         dust = _DUST * abs(H * mixed).max(-1, keepdims=True) * abs(self.free.T * mixed).max(1)
         return flush(precise_product(H, self.free), dust + matmul(abs(H), self._errors()))
 
     def _errors(self) -> Array:
-        """Return a bound on the rounding error of each entry of `self.free`.
+        """Return a bound (n, d) on the rounding error of each entry of `self.free`.
 
-        The row of a state that F only copies has small errors at first.
+        It is |free| times a relative error for each state. For a state whose row of F has always
+        been the identity's, that is min(3 ε · 8^(k − 1), ε^(2/3)), with k diffuse coordinates
+        determined. After w predictions with another row, it is max(w ε, ε^(2/3)).
         """
         eps, most = epsilon(self.free), worn(self.free)
         reflected = jnp.minimum(3 * eps * 8 ** ((1 - self.left).sum() - 1), most)
@@ -315,7 +325,7 @@ class DiffusePart(NamedTuple):
         return shares[:, None] * abs(self.free)
 
     def is_seen(self, H: Array) -> Array:
-        """Whether each row of H sees a state that is still unknown, and so has no prediction."""
+        """Whether each entry of H x depends on a diffuse direction that z hasn't determined yet."""
         none = jnp.zeros(len(H), bool)
         return fast_path(self.is_fixed(), none, lambda: (self._seen(H) != 0).any(1))
 

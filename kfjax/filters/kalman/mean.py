@@ -108,9 +108,9 @@ def _remainder(
 
 
 def _is_near(x: Array, variances: Array) -> Array:
-    """Whether the spacing of floats at each entry of x is negligible beside √variances.
+    """Whether ε |x| ≤ 2⁻¹⁰ √variances in all entries, so that rounding x is negligible.
 
-    With few states on XLA it never is, since a branch would cost more than the precise products.
+    With few states on XLA it is False, since a branch would cost more than the precise products.
     """
     return (x * x <= (_TOLERATED / epsilon(x)) ** 2 * variances).all() & branch_pays(len(x))
 
@@ -120,11 +120,11 @@ def is_sharp(
 ) -> Array:
     """Return for each entry of z whether its rounding is harmless to the update.
 
-    It isn't if the squared spacing of floats there exceeds `most_blur` times a positive innovation
-    variance in `variances`, and the innovation `error` is nonzero but at most two spacings. A far
-    larger innovation is accurate as it is, as at the start of a fit whose noises are still much too
-    small. A missing entry's `error` is 0. The spacing is that at `terms` where those are larger
-    than z, as they are for a short range between two points that lie far out.
+    The spacing of floats there is u = ε · max(min(|z|, |z − error|), terms), where `error` is the
+    innovation (0 if missing), and `terms` is the size of the largest summand of z's prediction. The
+    result is False if u² > most_blur · s for a positive innovation variance s in `variances`, and 0
+    < |error| ≤ 2 u. A far larger innovation is accurate as it is, as at the start of a fit whose
+    noises are still much too small.
     """
     # An outlier is far from the origin by itself, so the prediction must be too.
     spacing = epsilon(z) * jnp.maximum(jnp.minimum(abs(z), abs(z - error)), terms)

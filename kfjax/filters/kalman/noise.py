@@ -82,7 +82,10 @@ class Noise(NamedTuple):
         return self._replace(own=with_diagonal(self.own * jnp.outer(roots, roots), variances))
 
     def blocks(self, rows: np.ndarray) -> "Noise":
-        """Return the noise of each group of entries, stacked. `rows` holds each group's indices."""
+        """Return the covariance's diagonal block for each group of entries, along a leading axis.
+
+        `rows` has the shape (groups, entries per group), and holds each group's indices in z.
+        """
 
         def block(cov: Array) -> Array:
             return cov[rows[:, :, None], rows[:, None]]
@@ -113,10 +116,11 @@ class Noise(NamedTuple):
         return own + (ud.variances(more) if isinstance(more, Factor) else diagonal(more))
 
     def from_inside(self) -> "Noise":
-        """Return the same noise, but with one-sided derivatives where a variance is zero.
+        """Return the same noise, but with zero variances made tiny under differentiation.
 
-        The derivative with respect to the covariance between a noiseless entry and a later entry is
-        dropped, since a smoother's factors would give nothing but rounding errors for it.
+        The derivatives are then the limits from positive variances. The derivative by the
+        covariance between a noiseless entry and a later entry is dropped, since a smoother's
+        factors would give nothing but rounding errors for it.
         """
         if isinstance(self.own, Diagonal):
             return self._replace(own=Diagonal(from_inside(self.own.variances)))
@@ -163,7 +167,8 @@ class Noise(NamedTuple):
 def mixture(noises: Sequence[Noise], chances: Array) -> Noise:
     """Return the sum of the noise covariances, weighted by the probabilities `chances`.
 
-    Each noise's sensor covariance, `own`, must be a `Diagonal`.
+    Each noise's sensor covariance, `own`, must be a `Diagonal`. Their added terms, `more`, must be
+    all `Factor`s or all matrices.
     """
     own = Diagonal(matmul(chances, jnp.stack([variances_of(x.own) for x in noises])))
     factors = [x.more for x in noises if isinstance(x.more, Factor)]

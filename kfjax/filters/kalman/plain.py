@@ -69,8 +69,8 @@ class _Watched(Full):
 def predict(P: Array, F: Array, Q: Array, states: Array | None) -> tuple[Array, Array]:
     """Return F P Fᵀ + Q, and whether rounding has left its variances right to about 1%.
 
-    If the indices `states` are given, F and Q act on those states alone, and their covariances with
-    the other states are multiplied by F.
+    Only states with Qᵢᵢ > 0 are tested. If the indices `states` are given, F and Q act on those
+    states alone, and their covariances with the other states are multiplied by F.
     """
     block = P if states is None else P[states][:, states]
     predicted, noisy = Full(block).predict(F, Q).P, diagonal(Q) > 0
@@ -123,7 +123,10 @@ def _gain_for_z(gain: Array, entries: Entries) -> Array:
 
 
 def _with_rows(P: Array, states: Array, rows: Array, block: Array) -> Array:
-    """Return P with new rows and columns for the states, and a new block where those cross."""
+    """Return P with `rows` (k, n) as the rows, and their transpose as the columns, of k `states`.
+
+    `states` holds indices, and `block` (k, k) replaces the entries where rows and columns cross.
+    """
     rows = rows.at[:, states].set(block)
     return P.at[states].set(rows).at[:, states].set(rows.T)
 

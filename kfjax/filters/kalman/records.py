@@ -20,7 +20,8 @@ class Measurement(NamedTuple):
         error: The innovation: z minus its prediction, and 0 in a missing entry.
         observed: False for each missing entry, which no update uses.
         magnitudes: The scale of each entry of the mean, to which its rounding error is relative.
-        blur: If H comes from differences, the variance that their rounding can give each entry.
+        blur: The variance that rounding alone can give each noise-free entry when H is estimated
+            from differences of function values, as with sigma points. Otherwise it is None.
     """
 
     H: Array
@@ -35,7 +36,11 @@ class Measurement(NamedTuple):
         return matmul(self.H * self.H, variances) + self.noise.variances()
 
     def largest_terms(self, rounded: Array | bool) -> Array:
-        """Return the largest term of H x for each noisy entry, among the `rounded` states x."""
+        """Return maxⱼ |Hᵢⱼ · self.magnitudes[j]| for each entry i of z, over `rounded` states j.
+
+        `rounded` is a mask (n,), or one flag for all, of the states whose mean carries a rounding
+        error. The result is 0 if there are none, or if the sensor's variance Rᵢᵢ is 0.
+        """
         terms = abs(self.H * jnp.where(rounded, self.magnitudes, 0)).max(1, initial=0)
         return jnp.where(variances_of(self.noise.own) > 0, terms, 0)
 
@@ -60,19 +65,26 @@ class Entries(NamedTuple):
     L: Array | None
 
     def are_noisy(self) -> Array:
-        """Return whether each entry has noise of its own, beyond the measurement's `blur`."""
+        """Return whether each decorrelated entry's noise variance is positive.
+
+        It must exceed `measurement.blur`, the variance that rounding alone can give, if that is
+        set.
+        """
         blur = self.measurement.blur
         return is_positive(self.variances if blur is None else self.variances - blur)
 
 
 class Gains(NamedTuple):
-    """What the update of P leaves for that of the mean, with a row for each entry of z.
+    """The results of a sequential covariance update, with a row for each decorrelated entry of z.
+
+    An entry is redundant if it has no noise and the state is already known exactly along its row.
 
     Attributes:
-        gain: The Kalman gain (n,), or for a redundant entry the mean's pull toward it.
-        variance, precision: As in `Innovations`.
+        gain: The Kalman gain (n,). A redundant entry may have a small one that corrects drift.
+        variance: The innovation variance, or 0 if the entry isn't used.
+        precision: 1 over that variance, or 0 if the entry isn't used.
         used: Whether the entry was observed, and isn't redundant.
-        slack: How far from its prediction the rounding errors of P allow it to lie.
+        slack: The largest innovation that the rounding errors of P can explain.
     """
 
     gain: Array

@@ -55,10 +55,11 @@ _PULL = 1 / 64
 
 
 def update(P: Covariance, entries: Entries, projects: bool = True) -> Update[Covariance]:
-    """Update with one scalar entry of z at a time, starting from the covariance P.
+    """Return the Kalman update from the covariance P, taking one scalar entry of z at a time.
 
-    Return the mean's shift, the new covariance, the likelihood terms and each entry's innovation.
-    Without `projects`, the drift from redundant entries stays.
+    A noise-free entry whose prediction has no variance either is skipped. With `projects`, P is
+    then projected to have no variance along its row, and the mean is moved a little toward
+    satisfying it, so that rounding errors don't accumulate.
     """
     return update_mean(*update_covariance(P, entries, projects), entries)
 
@@ -66,7 +67,12 @@ def update(P: Covariance, entries: Entries, projects: bool = True) -> Update[Cov
 def update_covariance(
     P: Covariance, entries: Entries, projects: bool = True
 ) -> tuple[Covariance, Gains]:
-    """Return the updated P and the gains, neither of which depends on the values of z."""
+    """Return P updated by one scalar entry at a time, and the gains. Neither depends on z's values.
+
+    An entry is skipped if it is missing, or has no noise and no innovation variance beyond
+    rounding. In the second case, `projects` removes from P the variance that rounding left along
+    its row, and gives the entry a small gain that corrects the mean's drift.
+    """
     prior, (H, noise, _, observed, _, blur) = P, entries.measurement
     least = P.resolution() * noise.variances() + (0 if blur is None else blur)
     noisy = entries.are_noisy()
@@ -85,10 +91,10 @@ def update_covariance(
 
 
 def update_if_ordinary(P: Covariance, entries: Entries) -> tuple[Covariance, Gains, Array]:
-    """Return what `update_covariance` does, but without its guards, and whether none was needed.
+    """Return P updated by one scalar entry at a time, the gains, and whether those are valid.
 
-    That is so if each entry is noisy, and divides no variance by more than 1 / (8 ε). A factor's
-    rounding then passes for less than ε of information.
+    Noise-free entries get no special handling. The result is valid if each observed entry has a
+    noise variance r > 0 and an innovation variance of at most r / (8 ε).
     """
     P, gains = _each_entry(P, entries, lambda P, j, s: (is_positive(s), jnp.zeros_like(s)))
     mild = 8 * epsilon(gains.variance) * gains.variance <= entries.variances
@@ -100,10 +106,11 @@ def _each_entry(
     entries: Entries,
     judge: Callable[[Covariance, Array, Array], tuple[Array, Array]],
 ) -> tuple[Covariance, Gains]:
-    """Return the updated P and the gains, by the equations at the top of this file.
+    """Return P after a scalar Kalman update by each of the `entries` in turn, and their gains.
 
-    `judge(P, j, s)` returns whether entry j, whose innovation variance is s, tells anything new,
-    and its `slack`.
+    `judge(P, j, s)` gets the current P and the innovation variance s of entry j. It returns whether
+    to use the entry, and the largest innovation that rounding can explain, which becomes the gains'
+    `slack`. A missing or unused entry has a gain of 0 and leaves P unchanged.
     """
 
     def take_entry(P: Covariance, j: Array) -> tuple[Covariance, Gains]:
@@ -120,7 +127,10 @@ def _each_entry(
 
 
 def update_mean(P: Posterior, gains: Gains, entries: Entries) -> Update[Posterior]:
-    """Return the whole update, given the updated covariance P and the `gains` that led to it."""
+    """Return the `Update` with the mean's shift, the score and the innovations of the `entries`.
+
+    P is the covariance already updated by them, and `gains` are the scalar gains of that update.
+    """
     shift, each = _shift(gains, entries, lambda j, error: error)
     all_noisy = (entries.are_noisy() | ~entries.measurement.observed).all()
     ordinary = shift, _score(each, gains.used), each
@@ -150,17 +160,22 @@ def _shift(
 
 
 def _score(each: Innovations, scored: Array) -> Score:
-    """Return the NIS, the log normalizer and the number of the entries that are `scored`."""
+    """Return the NIS Σ e² / s, the sum −Σ log(2π s) / 2 and the count of the `scored` entries.
+
+    `each` holds each entry's innovation e and its variance s, and `scored` is a boolean mask.
+    """
     normalizers = -(jnp.log(jnp.where(scored, each.variance, 1)) + LOG_TWO_PI) / 2
     distances = jnp.where(scored, each.error * each.precision * each.error, 0)
     return Score(distances.sum(), jnp.where(scored, normalizers, 0).sum(), scored.sum())
 
 
 def _with_exact_entries(gains: Gains, entries: Entries) -> tuple[Array, Score, Innovations]:
-    """Return the mean's change, the score and the innovations, where some entries have no noise.
+    """Return the mean's shift, the score and the innovations, allowing for noise-free entries of z.
 
-    A redundant entry pulls the mean and adds nothing to the log-likelihood, as long as rounding
-    explains its innovation. Otherwise it is impossible, and adds −inf.
+    An observed entry that isn't in `gains.used` has no innovation variance. If its innovation is
+    within the tolerance for rounding, it moves the mean by its gain and isn't scored. Otherwise it
+    moves nothing, and the log-likelihood is −inf. A used noise-free entry also isn't scored if its
+    standard deviation is below the prediction's rounding error and its innovation is in tolerance.
     """
     (H, _, raw_errors, observed, magnitudes, _), used = entries.measurement, gains.used
     sizes = matmul(jnp.maximum(abs(H), abs(entries.rows)), abs(magnitudes))
@@ -185,10 +200,11 @@ def _with_exact_entries(gains: Gains, entries: Entries) -> tuple[Array, Score, I
 def _projected(
     P: Covariance, gains: Gains, variances: Array, rows: Array, redundant: Array
 ) -> tuple[Covariance, Gains]:
-    """Return P without its drift from the `redundant` entries, and gains that pull the mean back.
+    """Return A P Aᵀ and adjusted gains, which undo the drift from constraints that already hold.
 
-    The way to each entry is the shortest, in units of the deviations that the states' `variances`
-    give. Both move by the average of those ways, since several entries may say the same.
+    `redundant` marks the k rows h of `rows` that are measured without noise and already known
+    exactly. With V = diag(`variances`), each has w = V h / (k hᵀ V h), and A = I − Σ w hᵀ. Its gain
+    grows by `_PULL` · w, which moves the mean a little toward the constraint.
     """
     variances, rows = lax.stop_gradient((variances, rows))
     directions = jnp.where(redundant[:, None], rows * variances, 0)
@@ -207,10 +223,10 @@ def gain_matrix(rows: Array, each: Innovations) -> Array:
 
 
 def slack_of(terms: Array) -> Array:
-    """Return how far a noise-free entry of z may lie from a prediction that has no variance.
+    """Return √ε · terms: how far a noise-free entry of z may lie from a prediction of no variance.
 
-    `terms` is the summed magnitude of the prediction's terms. The tolerance is √ε times that, since
-    a mean without variance keeps all its past rounding errors.
+    `terms` is the size of the prediction's summands, such as Σ |hᵢ xᵢ|. The factor is well above ε,
+    since a mean without variance keeps all its past rounding errors.
     """
     return epsilon(terms) ** 0.5 * terms
 

@@ -49,7 +49,12 @@ def predict_jointly(P: Compensated, F: Matrix, Q: Array) -> tuple[Compensated, F
 def _by_elimination(
     noise: Factor, P: Compensated, F: Matrix
 ) -> tuple[tuple[Compensated, Factor], Array]:
-    """Return `predict_jointly`'s result by way of the matrix F P Fᵀ + Q, and if it is accurate."""
+    """Factor the joint covariance of y = F L u + N(0, Q) and u by way of the matrix Cov(y).
+
+    P holds L and the variances of the independent u, and `noise` is a factor of Q. Return a pair,
+    and whether it is accurate. The pair holds the first n columns (2n, n) and pivots of the LDLᵀ
+    factorization of Cov((y, u)), and a factor of Cov(u | y).
+    """
     moved, n = Factor(matmul(F, P.factor.columns), P.factor.weights), len(F)
     (L, d), accurate = quick_ldl(gram(moved) + (Q := gram(noise)))
     columns, weights = joined(moved, noise)

@@ -67,13 +67,15 @@ def _update_belief(belief: Belief, entries: Entries, careful: bool) -> Update[Be
 def _through_diffuse_gain(
     belief: Belief, entries: Entries, each: Innovations
 ) -> tuple[Array, Array]:
-    """Return the first-order changes of the mean and of P from a scalar z that P's update skipped.
+    """Return two zeros whose derivatives correct the updated mean and P, for a scalar z = hᵀx.
 
-    If the innovation variance of z = hᵀx comes from diffuse states alone, z has no ordinary gain:
-    c = P h is zero, but has a derivative, as has what earlier such entries add to c. With the gain
-    g of the diffuse part and the whole innovation e of variance s, the mean then changes by
-    c e / s, and P by −(g cᵀ + c gᵀ). Both changes are zero in any other case. `each` is the record
-    of P's update.
+    `belief` is the prior, and `each` holds the innovation from the update of its finite covariance
+    P. That update skips an observed z if hᵀ P h + r = 0, and so loses the derivative of the zero
+    vector c = P h + `belief.diffuse.missed_covariance(h)`.
+
+    The results are c e / s and −(g cᵀ + c gᵀ), where e, s and g are the innovation, its variance
+    and the Kalman gain with the diffuse states included. Their derivatives are zero too if z wasn't
+    skipped in that way, or if the diffuse states have been merged into P.
     """
     zeros = jnp.zeros_like(entries.rows[0])
 
@@ -107,9 +109,10 @@ def _update_in_one_form(P: Covariance, entries: Entries, jointly: bool) -> Updat
 
 
 def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[Adaptive]:
-    """Return the Kalman update in the default form: a quick one, or one on precise factors.
+    """Return the Kalman update of P, in working precision if that is accurate enough.
 
-    The quick one is taken if P is well conditioned, it keeps its digits, and `careful` is false.
+    It is computed on extended-precision LDLᵀ factors instead if P is ill conditioned, if the update
+    would lose too many digits, or if `careful` is true.
     """
     rows, r, observed = entries.rows, entries.variances, entries.measurement.observed
 
@@ -146,7 +149,8 @@ def either(
 ) -> Update[Covariance]:
     """Return the update from the `quick` result if that is `accurate`, or else from `precisely()`.
 
-    Where the quick result is a covariance and its gains, the two share the update of the mean.
+    `quick` is a finished `Update` or, like the result of `precisely()`, an updated covariance and
+    its gains. Such a pair is completed by computing the mean's shift and the score from `entries`.
     """
     if isinstance(quick, Update):
         return fast_path(accurate, quick, lambda: sequential.update_mean(*precisely(), entries))

@@ -60,7 +60,10 @@ _FEWEST_UNITS = 64
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Adaptive(Form):
-    """A covariance that takes quick steps while it is well conditioned, and precise ones otherwise.
+    """A covariance P that switches to extended precision while it is ill conditioned.
+
+    Quick steps are in working precision, on the matrix P or, with few states, on its factors.
+    Precise steps are in float64, on factors that are stored along with their rounding errors.
 
     Attributes:
         packed: The matrix P, or the factors of P = L diag(d) Lᵀ: L below the diagonal, d on it, and
@@ -68,7 +71,7 @@ class Adaptive(Form):
         remainder: What rounding took from a precise d.
         unseen: Zeros, with the part of P's derivative that singular factors can't express.
         condition: A bound on what updates have added to the condition number κ of P's correlations
-            since it was last tested, or `_ILL_CONDITIONED`.
+            since it was last tested, or `_ILL_CONDITIONED` while precise steps are needed.
         unadded: Process noise that was too small to change its variance in quick steps so far.
         floor: Within a run, the variances below which the states need no relative accuracy.
     """
@@ -90,20 +93,24 @@ class Adaptive(Form):
 
     @classmethod
     def of_matrix(cls, P: Array) -> "Adaptive":
-        """Return the form with P stored as a matrix. With few states, only its tests work."""
+        """Return an instance that stores P as a plain matrix, and takes it as well conditioned.
+
+        If `is_small`, most methods expect factors, so only `before_update` and `resolves` are
+        valid.
+        """
         zeros = jnp.zeros_like(P[0])
         return cls(P, zeros, jnp.zeros_like(P), zeros[0], zeros)
 
     @property
     def is_small(self) -> bool:
-        """Whether there are so few states that the quick steps are on factors too."""
+        """Whether there are at most `sizes.SCALAR` states, so P is always stored as factors."""
         return len(self.packed) <= sizes.SCALAR
 
     @property
     def is_quick(self) -> Array:
-        """Whether the covariance is well conditioned, so that a quick step may be tried.
+        """Whether P is marked as well conditioned, so a step in working precision may be tried.
 
-        With few states on XLA it never is, since a branch would cost more than the precise step.
+        With few states on XLA it is False, since a branch would cost more than a step in float64.
         """
         return (self.condition < _ILL_CONDITIONED) & branch_pays(len(self.packed))
 
@@ -114,7 +121,7 @@ class Adaptive(Form):
 
     @property
     def rounded(self) -> Factor:
-        """L and d without their remainders, for use while factors hold the covariance."""
+        """L and d of P = L diag(d) Lᵀ in working precision, valid only if factors are stored."""
         return Factor(with_diagonal(jnp.tril(self.packed), 1), diagonal(self.packed))
 
     def as_factors(self) -> Precise:
@@ -124,7 +131,10 @@ class Adaptive(Form):
         return fast_path(~self.is_quick, self._precise(), Precise.of, self.P)
 
     def with_quick(self, P: Array | Factor) -> "Adaptive":
-        """Return this form with a quick step's result: a matrix, or with few states factors."""
+        """Return a copy that stores P, which must be an LDLᵀ factor if `is_small`, else a matrix.
+
+        The rounding errors in `remainder` and the derivative in `unseen` are reset to zero.
+        """
         packed = with_diagonal(jnp.tril(P.columns), P.weights) if isinstance(P, Factor) else P
         return replace(
             self,
@@ -134,7 +144,12 @@ class Adaptive(Form):
         )
 
     def holding(self, factors: Precise) -> "Adaptive":
-        """Return this form with the covariance of `factors`, ready for quick steps if it allows."""
+        """Return a copy that stores the covariance of the extended-precision `factors`.
+
+        If their pivots show it to be well conditioned, it is rounded to working precision and
+        `condition` is reset to 0. Otherwise, and always with few states on XLA, the factors are
+        kept whole and marked as ill conditioned.
+        """
         if self.is_small:
             fine = is_clearly_definite(factors.d, factors.variances()) & can_skip()
             quick = self.with_quick(factors.factor())
@@ -154,10 +169,10 @@ class Adaptive(Form):
         return jax.tree.map(partial(jnp.where, fine), quick._tested(), precise)
 
     def before_update(self, H: Array, r: Array, observed: Array) -> tuple["Adaptive", Array]:
-        """Return the form with `condition` raised for an update, and whether the matrix P bears it.
+        """Return a copy with `condition` raised for an update, and whether it is at most 8 / √ε.
 
-        The rise is the most that the `observed` rows of H, with noise variances r, can add to the
-        condition number.
+        The rise bounds what the `observed` rows of H, with noise variances r, can add to the
+        condition number of P's correlations. Within that limit, P can be updated as a plain matrix.
         """
         H, variances, r = lax.stop_gradient((H, diagonal(self.packed), r))
         noise = jnp.maximum(
@@ -171,8 +186,8 @@ class Adaptive(Form):
     def resolves(self, H: Array, variances: Array, observed: Array) -> Array:
         """Return whether the innovation `variances` of an update of the matrix P are accurate.
 
-        No observed entry's may be far below its Σⱼ Hᵢⱼ² Pⱼⱼ. The test in `before_update` can miss
-        that if noise-free entries share their process noise.
+        Each observed entry's must be at least √ε / 8 times its Σⱼ Hᵢⱼ² Pⱼⱼ, unless H has only one
+        row. `before_update` can miss a failure if noise-free entries share their process noise.
         """
         if len(H) == 1:
             return jnp.bool_(True)
@@ -213,10 +228,10 @@ class Adaptive(Form):
         return fast_path(fine & jnp.stack([x.is_quick for x in parts]).all(), quick, precisely)
 
     def transform_block(self, start: int, J: Array) -> "Adaptive":
-        """Return the covariance after the states from `start` on are multiplied by the square J.
+        """Return P after x[start : start + len(J)] is multiplied by the square matrix J.
 
-        The conditioning of the matrix P isn't tested again, since J, which moves it between a
-        manifold's tangent spaces, is nearly a rotation.
+        If P is stored as a matrix, its conditioning isn't tested again, since J, which moves it
+        between a manifold's tangent spaces, is nearly a rotation.
         """
         P = Full(self.P).transform_block(start, J).P
         quick, fine = self._factoring(P) if self.is_small else (self.with_quick(P), True)
@@ -248,7 +263,8 @@ class Adaptive(Form):
     def summary(self) -> tuple[Array, Array]:
         """Return the numbers that a run compares to detect convergence, and their scales.
 
-        They include what rounding has left over of the variances, so a creeping one isn't frozen.
+        They include the parts of the variances that rounding has left out, so a variance that grows
+        by less than one rounding in a step doesn't count as converged.
         """
 
         def of_factors() -> tuple[Array, Array]:
@@ -271,7 +287,7 @@ class Adaptive(Form):
         return self.holding(Precise.of(P)) if self.is_small else self.with_quick(P)._tested()
 
     def _tested(self) -> "Adaptive":
-        """Return the form with `condition` reset. The covariance must be well conditioned."""
+        """Return a copy that is marked as well conditioned, by setting `condition` to 0."""
         return replace(self, condition=jnp.zeros_like(self.condition))
 
     def _factoring(self, P: Array) -> tuple["Adaptive", Array]:
@@ -280,7 +296,7 @@ class Adaptive(Form):
         return self.with_quick(factor)._tested(), is_clearly_definite(factor.weights, diagonal(P))
 
     def _precise(self) -> Precise:
-        """Return the factors with their remainders, for use while they hold the covariance."""
+        """Return the stored LDLᵀ factors with their rounding errors. P mustn't be a matrix."""
         remainder = lax.stop_gradient(Factor(jnp.tril(self.packed.T, -1), self.remainder))
         return Precise(self.unseen, *self.rounded, remainder)
 
@@ -293,11 +309,12 @@ class Adaptive(Form):
         return fast_path(self.is_quick, function(Full(self.P)), of_factors)
 
     def _with_noise_made_up(self, before: Array, F: Matrix, Q: Array) -> "Adaptive":
-        """Return the predicted form, giving random walks the process noise that rounding lost.
+        """Return this predicted covariance with the process noise that rounding lost added back.
 
-        `before` holds the variances before the prediction. What is still too small to add stays in
-        `unadded`. That is Kahan's summation, and lets a variance of 1 grow by 1e-9 in each step.
-        Precise factors need none of it.
+        That applies to states whose row of F is the identity's and whose Qᵢᵢ is tiny beside their
+        variance, and only while `is_quick`. `before` holds the variances before the prediction.
+        What is still too small to add stays in `unadded`. That is Kahan's summation, and lets a
+        variance of 1 grow by 1e-9 in each step.
         """
         own, walks = diagonal(self.packed), (dense(F) == identity(Q)).all(1) & self.is_quick
         creeps = walks & _creeps(diagonal(dense(F)), diagonal(Q), own)
@@ -309,24 +326,27 @@ class Adaptive(Form):
 
 
 def _creeps(persistence: Array, noise: Array, variances: Array) -> Array:
-    """Return whether each state has Fᵢᵢ = 1 and a Qᵢᵢ > 0 that rounding in its variance blurs.
+    """Return whether each state has Fᵢᵢ = 1 and 0 < Qᵢᵢ ≤ 64 ε Pᵢᵢ, so that adding Qᵢᵢ is inexact.
 
-    `persistence` is the diagonal of F, and `noise` that of Q.
+    `persistence`, `noise` and `variances` are the diagonals of F, Q and P.
     """
     tiny = is_positive(noise) & (noise <= _FEWEST_UNITS * epsilon(noise) * variances)
     return (persistence == 1) & tiny
 
 
 def could_be_matrix(form: Form, P: Array) -> Array:
-    """Return whether P is well conditioned enough for a plain matrix, given the floor of `form`."""
+    """Return whether P + diag(floor) − √ε diag(P) is positive definite, so a plain matrix suffices.
+
+    `form` only supplies `floor`: the variances below which no accuracy is needed, or 0 if unset.
+    """
     return is_well_conditioned(*lax.stop_gradient((P, diagonal(P), floor_of(form))))
 
 
 def needs_factors(before: Form, predicted: Form, filtered: Form) -> Array:
     """Return whether a filter step with these covariances would lose digits on plain matrices.
 
-    It would if it starts from or predicts an ill conditioned P, or divides a variance by more than
-    `most_condition`. The form "covariance" always gives False.
+    It would if `before` or `predicted` is ill conditioned, or if the update to `filtered` divides a
+    variance by more than 1 / √ε. The result is always False if `before` is a `Full` matrix.
     """
     if isinstance(before, Full):
         return jnp.bool_(False)
@@ -344,10 +364,10 @@ def _suits_matrix(form: Form) -> Array:
 
 
 def floor_of(form: Form) -> Array | float:
-    """Return the variances below which a form need not keep its digits."""
+    """Return `form.floor`, the variances below which no accuracy is needed, or 0 if it has none."""
     return form.floor if isinstance(form, Adaptive) and form.floor is not None else 0.0
 
 
 def without_floor(form: Form) -> Form:
-    """Return the form as it is stored outside a run."""
+    """Return an `Adaptive` covariance with its `floor` set to None, or any other form unchanged."""
     return replace(form, floor=None) if isinstance(form, Adaptive) else form

@@ -50,14 +50,21 @@ class Bare(NamedTuple):
 
 
 class Compensated(NamedTuple):
-    """A `Bare` factor with what rounding took from it, which is updated as in `precise.py`."""
+    """A covariance L diag(d) Lᵀ, with L of any shape, stored as `factor` plus `remainder`.
+
+    `remainder` holds the errors of rounding L and d to float32. Updates are computed in float64 on
+    the sum of the two.
+    """
 
     factor: Factor
     remainder: Factor
 
     @classmethod
     def of(cls, factor: Factor) -> "Compensated":
-        """Return a factor that was just computed in float64, with what rounding will take."""
+        """Return `factor` with the errors of rounding it to float32 as its remainder.
+
+        The remainder is zero unless this is called within `in_double_precision` on float32 arrays.
+        """
         return cls(factor, Factor(*map(lost_in_rounding, factor)))
 
     @classmethod

@@ -56,9 +56,11 @@ def is_well_conditioned(P: Array, sizes: Array, floor: Array | float) -> Array:
 
 
 def stays_well_conditioned(P: Array, terms: Array, floor: Array | float, Q: Array) -> Array:
-    """Return `is_well_conditioned(P, terms, floor)` for a predicted P, which is at least Q.
+    """Return whether the predicted P + diag(floor) − diag(terms) / κ is positive definite.
 
-    P isn't factored if the process noise Q alone is enough to pass the test.
+    κ is `most_condition`. `terms` are the variances to which P's rounding errors are relative, and
+    `floor` those below which no accuracy is needed. P − Q must be semidefinite, so P isn't factored
+    if the process noise Q alone is enough to pass the test.
     """
     least = _LEAST_EIGENVALUE * diagonal(Q)
     rest = with_diagonal(Q, jnp.where(is_positive(least), diagonal(Q) - least, 1))
@@ -68,22 +70,28 @@ def stays_well_conditioned(P: Array, terms: Array, floor: Array | float, Q: Arra
 
 
 def has_large_pivots(pivots: Array, variances: Array) -> Array:
-    """Return whether P = L diag(`pivots`) Lᵀ, with these `variances`, is well conditioned."""
+    """Return whether each pivot of P = L diag(`pivots`) Lᵀ is at least 8 √ε times its variance.
+
+    `variances` is the diagonal of P. A state whose variance is zero or nearly underflows passes.
+    """
     needed = variances * (_PIVOT_MARGIN / most_condition(variances))
     return ((pivots >= needed) | (variances < underflow_limit(needed))).all()
 
 
 def is_clearly_definite(pivots: Array, variances: Array) -> Array:
-    """Return `has_large_pivots`, but False if a variance is zero."""
+    """Return whether each pivot of P = L diag(`pivots`) Lᵀ exceeds 8 √ε times its variance.
+
+    `variances` is the diagonal of P. A pivot that is zero or nearly underflows gives False.
+    """
     scaled = pivots * (most_condition(variances) / _PIVOT_MARGIN)
     return (scaled > variances + underflow_limit(variances)).all()
 
 
 def most_information(H: Array, variances: Array, precisions: Array) -> Array:
-    """Return a bound on the largest eigenvalue of Hᵀ R⁻¹ H, with states scaled to unit variance.
+    """Return an upper bound on the largest eigenvalue of D Hᵀ R⁻¹ H D, for D² = diag(`variances`).
 
-    `variances` is the diagonal of P, and `precisions` that of R⁻¹. The trace is the cheapest bound.
-    For many entries it is far off, unlike the Frobenius norm.
+    R⁻¹ is diag(`precisions`). The bound is the trace, which is cheap. With many states, and at most
+    twice as many rows in H, it is the tighter Frobenius norm.
     """
     m, n = H.shape
     if n <= sizes.ELEMENTWISE or m > 2 * n:

@@ -181,9 +181,12 @@ class SquareRoot(Factored):
 def _unseen_after_update(
     old: Factored, d: Array, h: Array, r: Array, precision: Array
 ) -> tuple[Array, Array]:
-    """Return `unseen` after an update that leaves the weights d, and the part of d that it takes.
+    """Return `old.unseen` after hᵀx is measured with noise variance r, and what to subtract from d.
 
-    That part is the weight that an exact measurement has made zero.
+    `unseen` is a zero matrix with the part of P's derivative that the factor L diag(d) Lᵀ can't
+    express. d holds the updated weights, and `precision` is 1 / (hᵀ P h + r), or 0 for no update.
+    If r = 0 makes a weight zero, its derivative moves into `unseen`: the second result is d at that
+    index and 0 elsewhere.
     """
     factor, U = old.stored(), full.Full(old.unseen)
     (Ph, hPh), (Uh, hUh) = ud.along(factor, h), U.along(h)

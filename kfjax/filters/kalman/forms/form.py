@@ -58,9 +58,9 @@ class Form(abc.ABC):
         """Return P + change, for a change that is zero but has derivatives."""
 
     def finest_variances(self) -> Array:
-        """Return the variances by which to judge the mean's rounding errors.
+        """Return the diagonal of P, by which to judge whether the mean's rounding errors matter.
 
-        They are those of the states, or the smaller ones of each state given the earlier ones.
+        A subclass may return the smaller pivots d of P = L diag(d) Lᵀ instead.
         """
         return self.variances()
 
@@ -69,7 +69,7 @@ class Form(abc.ABC):
         return self.predict(A, jnp.zeros_like(A))
 
     def transform_block(self, start: int, J: Array) -> Self:
-        """Return P after the len(J) states at index `start` are multiplied by the square J."""
+        """Return P after x[start : start + len(J)] is multiplied by the square matrix J."""
         return self.transformed(transform_rows(identity(self.variances()), start, J))
 
     def replaced_by(self, P: Array) -> Self:
@@ -103,14 +103,18 @@ class Updatable(Protocol):
         """Return A P Aᵀ, for a square A."""
 
     def terms_along(self, h: Array, prior: Self) -> Array:
-        """Return the magnitude to which the rounding error of hᵀ P h is relative.
+        """Return the variance to which the rounding error of hᵀ P h is proportional.
 
-        It is the size of the terms that have been summed into hᵀ P h by the scalar updates that led
-        from the covariance `prior` to P.
+        `prior` is the covariance before the scalar updates that led to P. For a plain matrix the
+        result is Σ hᵢ² priorᵢᵢ. For P = L diag(d) Lᵀ it is Σ hᵢ² Lᵢⱼ² dⱼ, with each Lᵢⱼ² the larger
+        of P's and the prior's.
         """
 
     def resolution(self) -> float:
-        """Return the fraction of `terms_along` below which a variance hᵀ P h is only rounding."""
+        """Return the relative tolerance below which a variance hᵀ P h counts as rounding error.
+
+        It is relative to the size of that variance's summands, which `terms_along` returns.
+        """
 
 
 class JointlyUpdatable(Protocol):

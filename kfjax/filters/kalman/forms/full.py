@@ -97,7 +97,10 @@ class Full(Form):
 
 
 def mixture(covs: Sequence[Array], weights: Array, between: Factor) -> Array:
-    """Return the weighted sum of covariance matrices, plus the covariance between their means."""
+    """Return Σ weights[k] covs[k] + L diag(d) Lᵀ, where `between` holds L and d.
+
+    That is a mixture's covariance, if `between` is a factor of the covariance among its means.
+    """
     return sum((weight * P for weight, P in zip(weights, covs)), gram(between))
 
 
@@ -171,5 +174,5 @@ def _update_jointly_jvp(
 
 
 def relative_error(P: Array) -> float:
-    """Return an update's relative error: one rounding, and the random errors of n terms."""
+    """Return (1 + √n) ε, the relative rounding error of an update of the n×n covariance P."""
     return (1 + len(P) ** 0.5) * epsilon(P)

@@ -25,10 +25,10 @@ from kfjax._linalg import (
 
 
 def predict(P: Factor, F: Matrix, *Q: Factor) -> tuple[Factor, Array]:
-    """Return the triangular factor of F P Fᵀ + Q by Thornton's step, and what the factor misses.
+    """Return the triangular factor of F P Fᵀ + Q by Thornton's step, and a matrix of zeros.
 
     It triangularizes the columns [F L, L_Q], which have the weights [d, d_Q]. Q may be left out.
-    The missed matrix is zero, with the derivative of the covariances that belong to zero pivots.
+    The zeros carry the part of the sum's derivative that the factor can't express at zero pivots.
     """
     return _triangular(joined(Factor(matmul(F, P.columns), P.weights), *Q))
 
@@ -51,11 +51,12 @@ def update(P: Factor, h: Array, r: Array, precision: Array) -> Factor:
 
 
 def missed_by_update(P: Factor, h: Array, r: Array, used_up: Array) -> Array:
-    """Return what Bierman's step misses of the updated P: zeros, but with derivatives.
+    """Return n×n zeros with the derivative that Bierman's update by z = hᵀx + N(0, r) loses.
 
-    An exact measurement takes all weight from one column j, which `used_up` marks. The step then
-    divides 0 by 0, since α_j and g = Σ L_i d_i f_i over the later columns are zero. Multiplied out,
-    that column's term of P is
+    P = L diag(d) Lᵀ is the prior, and f = Lᵀ h. An exact measurement takes all weight from one
+    column j, which the mask `used_up` marks, if any. The update then divides 0 by 0, since α_j = r
+    + Σ d_i f_i² and g = Σ L_i d_i f_i over the later columns are zero. The result is that column's
+    term of the updated P, multiplied out:
 
         (α_j d_j L_j L_jᵀ − d_j f_j (L_j gᵀ + g L_jᵀ) − g gᵀ) / (α_j + d_j f_j²)
     """
@@ -71,9 +72,10 @@ def missed_by_update(P: Factor, h: Array, r: Array, used_up: Array) -> Array:
 
 
 def mix(parts: Sequence[Factor], weights: Array, between: Factor) -> tuple[Factor, Array]:
-    """Return the factor of Σ weights[k] parts[k] + between, and what it misses, as `predict` does.
+    """Return the triangular factor of Σ weights[k] parts[k] + between, and a matrix of zeros.
 
     That is a mixture's covariance, if `between` is the factor of the covariance among its means.
+    The zeros carry the part of the sum's derivative that the factor can't express at zero pivots.
     """
     weighted = [Factor(L, weight * d) for weight, (L, d) in zip(weights, parts)]
     return _triangular(joined(*weighted, between))
@@ -109,7 +111,11 @@ def resolution(like: Array) -> float:
 
 
 def _triangular(wide: Factor) -> tuple[Factor, Array]:
-    """Return a triangular factor whose zero pivots have no derivative, and the matrix it misses."""
+    """Return the LDLᵀ factor of the matrix that the factor `wide` represents, and n×n zeros.
+
+    Pivots that are zero get no derivative. The zeros carry the part of the matrix's derivative that
+    the factor therefore lacks.
+    """
     (L, d), below = triangularize(wide)
     return Factor(L, jnp.where(d == 0, 0, d)), below + below.T + jnp.diag(jnp.where(d == 0, d, 0))
 
