@@ -31,7 +31,7 @@ def stationary(model: LinearModel) -> Gaussian:
 
     Args:
         model: Only its F, Q and state_offset count. F and Q may be singular. An F with an
-            eigenvalue on or outside the unit circle is a bad value.
+            eigenvalue on or outside the unit circle raises a ValueError, or gives NaN under `jit`.
 
     Example:
         >>> mean, cov = stationary(LinearModel(0.5, 3.0, state_offset=1.0))
@@ -61,9 +61,10 @@ def steady_state(model: LinearModel) -> SteadyState:
     `scipy.linalg.solve_discrete_are(F.T, H.T, Q, R)`.
 
     Args:
-        model: F may be unstable, and F, Q and R may be singular. The offsets don't count. It is a
-            bad value if no gain makes a stable filter, as when a random walk isn't observed, or if
-            the gain only creeps toward zero, as for a constant without noise.
+        model: F may be unstable, and F, Q and R may be singular. The offsets don't count. It
+            raises a ValueError, or gives NaN under `jit`, if no gain makes a stable filter, as when
+            a random walk isn't observed, or if the gain only creeps toward zero, as for a constant
+            without noise.
 
     Example:
         >>> steady = steady_state(LinearModel(1.0, 1.0, 1.0, 2.0))

@@ -247,7 +247,15 @@ def _run_track(
     parallel: bool,
     plain: bool,
 ) -> Any:
-    """Build the `Track` of one batch element, and run the task on it."""
+    """Build the `Track` of one batch element, and return `task(faults, track, parallel)`.
+
+    Args:
+        model: The fixed model, or the base model of a `Varying` function, or None.
+        noise: Standard normal numbers or keys for drawing posterior paths, or None.
+        mean_remainder, z_remainder: What rounding the initial mean and z to float32 lost, or None.
+        function: The function from one step's `inputs` to its model, or None.
+        plain: Whether this is an eager call with a model function, so that no derivative is taken.
+    """
     start, schedule = method._start(faults, initial, key), Schedule(model, function, inputs)
     if mean_remainder is not None:
         start = start._with_remainder(mean_remainder)
@@ -275,7 +283,11 @@ def _run_track(
 
 @contextmanager
 def _hinting_at_scalar_series(inputs: Any, z: Array) -> Iterator[None]:
-    """Add a hint to a `ValueError` if an input has z's last axis too, which may then be time."""
+    """Add the hint "use z[..., None]" to a `ValueError`, if z looks like a batch of scalar series.
+
+    It does if it has several axes, and the last one's length is above 1 and is also the length of
+    one of an input's first z.ndim axes.
+    """
     try:
         yield
     except ValueError as error:

@@ -74,14 +74,18 @@ class SteadyState:
 
 
 def solve(faults: Faults, F: Array, Q: Array, H: Array, R: Array) -> SteadyState:
-    """Return the stabilizing solution of the Riccati equation, with implicit derivatives."""
+    """Return a Kalman filter's steady state: the stabilizing solution of its Riccati equation.
+
+    If there is none, a failed check is recorded in `faults`. Derivatives are implicit.
+    """
     return _with_derivatives(_search(faults, *lax.stop_gradient((F, Q, H, R))), F, Q, H, R)
 
 
 def _search(faults: Faults, F: Array, Q: Array, H: Array, R: Array) -> SteadyState:
-    """Return the steady state by Newton's method, without derivatives. Note a fault on failure.
+    """Return the Kalman filter's steady state by Newton's method, without derivatives.
 
-    It iterates from a stabilizing gain until no variance falls.
+    It iterates from a stabilizing gain until no variance falls. A failed check is recorded in
+    `faults` if there is no stable limit, or if H P Hᵀ + R is singular there.
     """
     noise = semidefinite.factor(R)
 
@@ -108,10 +112,11 @@ def _search(faults: Faults, F: Array, Q: Array, H: Array, R: Array) -> SteadySta
 
 
 def _polished(steady: SteadyState, F: Array, Q: Array, H: Array, noise: Factor) -> SteadyState:
-    """Refine a steady state by steps of the filter itself, on factors, until it stays as it is.
+    """Refine a steady state by square-root Kalman steps, until its variances stop changing.
 
-    Newton's method holds the predicted P as a matrix, in which a large singular Q drowns what a
-    precise sensor sees. These steps forget that error as fast as the filter forgets its start.
+    `noise` is a factor of R, and the number of steps is capped. Newton's method holds the predicted
+    P as a matrix, where a large singular Q rounds away the small variances that a precise sensor
+    leaves. These steps forget that error as fast as the filter forgets its start.
     """
     process_noise = semidefinite.exact_factor(Q)
 
@@ -151,9 +156,10 @@ def _update_factor(P: Factor, H: Array, noise: Factor) -> tuple[SteadyState, Fac
 def _stabilizing(F: Array, Q: Array, H: Array, R: Array) -> tuple[Array, Array, Factor]:
     """Return (P, H, a factor of a substitute R) whose Kalman gain starts Newton's iteration.
 
-    That gain makes the filter stable if any gain does, as does the steady gain for any positive
-    definite Q and R. So this solves a substitute problem by doubling. It is well conditioned in any
-    units: each state's process noise is as large as what n measurements can resolve of it.
+    P is the steady predicted covariance, found by doubling, for substitute noises that are diagonal
+    and well scaled in any units. The substitute R is the diagonal of H Q Hᵀ + R, with 1 for 0. The
+    substitute Qᵢᵢ is 1 / Σₖ (Fᵏᵀ Hᵀ R⁻¹ H Fᵏ)ᵢᵢ over k < n, or 0 for an unobserved state. The gain
+    makes the filter stable if any gain does.
     """
     variances = diagonal(sandwich(H, Q) + R)
     variances = jnp.where(variances > 0, variances, 1)

@@ -93,7 +93,7 @@ def run_filter(
     Args:
         model: A model, or a function from one track's input at one step to one unbatched model.
         initial: A `Gaussian` with mean (..., n), `diffuse(n)`, or a run's `.state` to continue.
-        z: Shape (..., T, m), or (T,) for one measurement. NaN means missing. `model` and `initial`
+        z: Shape (..., T, m), or (T,) if m = 1. NaN means missing. `model` and `initial`
             may not have more batch axes than `z`.
         inputs: For a model function: a pytree whose leaves begin with the axes (..., T) of `z`,
             each of that size or 1. Input k serves the prediction to z[k], and that update.

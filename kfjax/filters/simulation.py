@@ -137,7 +137,7 @@ def _draw_uniforms(key: Array, shape: Any, dtype: Any) -> Array:
 
 @partial(jax.jit, static_argnums=(1, 2, 3))
 def _draw_noise(key: Array, first: Any, later: Any, dtype: Any) -> list[Array]:
-    """Return standard normal draws of the shapes `first` (initial state) and `later` (steps)."""
+    """Return two independent arrays of standard normal draws, of shapes `first` and `later`."""
     return [normal(own, shape, dtype) for own, shape in zip(jax.random.split(key), (first, later))]
 
 
@@ -158,8 +158,9 @@ def _simulate(
     """Simulate one track, with m entries in z, from random numbers that are already drawn.
 
     The standard normal `first` gives the initial state. In each step's row of the standard normal
-    `noise`, the first q numbers drive the dynamics and the rest the measurement. `uniforms` pick
-    the modes of a `SwitchingModel`, the first of them by `probabilities`.
+    `noise`, the first q numbers drive the dynamics and the rest the measurement. For a
+    `SwitchingModel`, `uniforms[0]` picks the mode before the first step by `probabilities`, and
+    each later one picks a step's transition.
     """
     schedule = Schedule(model, function, inputs)
 

@@ -210,9 +210,10 @@ def _optional_vector(name: str, value: Any, size: int, match: str) -> Operand:
 def _checked(
     faults: Faults, name: str, estimate: Gaussian, states: Array | None = None
 ) -> Gaussian:
-    """Validate an estimate's mean and covariance, record failures in `faults`, and return it.
+    """Check an estimate's values, record any failed checks in `faults`, and return the estimate.
 
-    With `states`, it checks those indices too, and only their rows of the covariance.
+    The mean must be finite, and the covariance valid. With `states`, which must be distinct indices
+    in range, only their rows of the covariance must be finite, and only their block valid.
     """
     x, P = faults.finite(f"{name}.mean", estimate.mean), estimate.cov
     if states is None:

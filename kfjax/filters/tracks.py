@@ -43,7 +43,7 @@ def stack_tracks(z: Sequence[ArrayLike], inputs: Sequence[Any] | None = None) ->
     returns after that is a forecast. NumPy data stays NumPy, so it isn't rounded to float32.
 
     Args:
-        z: For each track, an array (T, m), or (T,) for one measurement.
+        z: For each track, an array (T, m), or (T,) if m = 1.
         inputs: For each track, a pytree whose leaves begin with its axis T.
 
     Example:

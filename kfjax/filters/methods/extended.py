@@ -20,7 +20,7 @@ class Extended(Linearizing):
         form: How the covariance (..., n, n) is stored, as for `Kalman`.
         outliers: `Gate()` or `StudentT()`, if z may hold wild values.
         consider: The indices of states that updates leave as they are, as for `Kalman`.
-        bounds: A pair (lower, upper) that holds the updated mean, as for `Kalman`.
+        bounds: A pair (lower, upper) of limits on the updated mean, as for `Kalman`.
         space: From `kfjax.spaces`, if the state is no plain vector. Means then have `space.size`
             entries, and covariances `space.dim` rows.
         iterations: The number of Gauss-Newton iterations in an update. Each linearizes h about

@@ -212,7 +212,12 @@ class GaussianMethod(Method):
         return GaussianState(*mean, belief), innovation, verdict.used, verdict.update
 
     def _judge(self, faults: Faults, state: GaussianState, measurement: Measurement) -> Verdict:
-        """Return the Kalman update with the options `outliers`, `consider` and `bounds` applied."""
+        """Return the Kalman update of `state`, with this method's optional rules applied in turn.
+
+        `outliers` downweights or rejects the measurement, the `consider` states are left as they
+        were, and the mean's shift is changed to keep it within `bounds`. The result also holds the
+        measurement as it was used, its log-likelihood and any outlier weight.
+        """
         if state.belief.diffuse is not None:
             self._refuse_constraints("A diffuse start")
         if self.outliers is None:
@@ -356,8 +361,11 @@ def _refuse_blurred(
 ) -> None:
     """Record a failed check if the floats near z are too far apart for the innovation variance.
 
+    For a nonlinear model, the floats near each product Hᵢⱼ xⱼ with a rounded xⱼ count too. Nothing
+    is checked if the innovation is shorter than z.
+
     Args:
-        seen: The diagonal of H P Hᵀ, computed from the diagonal of P alone.
+        seen: Σⱼ Hᵢⱼ² Pⱼⱼ for each entry of z, or inf for one that measures a diffuse state.
         split: Whether the rounding error of z is known. An entry of a linear model that measures
             one state directly, without an offset, then has an accurate innovation and is exempt.
     """

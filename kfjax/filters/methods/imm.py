@@ -60,7 +60,10 @@ class IMMState(State):
         return replace(self, filters=tuple(x._with_remainder(remainder) for x in self.filters))
 
     def _widened(self, count: int) -> "IMMState":
-        """Return the state with `count` modes. A lone mode becomes equally likely copies."""
+        """Return the state with `count` modes: itself, or equally likely copies of its only mode.
+
+        Raise if it has several modes, but not `count`.
+        """
         if len(self.filters) == count:
             return self
         if len(self.filters) > 1:
@@ -262,7 +265,10 @@ class IMM(Method):
     def _log_modes(
         self, state: IMMState, modes: Sequence[Model], z: Array, remainder: Array | None
     ) -> Array:
-        """Return the logarithms of the modes' probabilities, given z."""
+        """Return the modes' log-probabilities after updating the predicted `state` with z.
+
+        `modes` has each mode's model. `remainder` is the exact z minus the rounded z, or None.
+        """
         updates = [
             self._each._update(Faults(), *x, z, remainder) for x in zip(state.filters, modes)
         ]
@@ -319,9 +325,9 @@ def _paired(state: IMMState, model: AnyModel) -> tuple[IMMState, Sequence[Model]
 
 
 def _shares(log_weights: Array, chances: Array, own: int) -> tuple[Array, Array]:
-    """Return exp(log_weights) · chances normalized to sum to 1, and the log of their sum.
+    """Return w / Σ w and log Σ w, for the entrywise product w = exp(log_weights) · chances.
 
-    If the sum is zero, the index `own` gets the whole share.
+    If Σ w is zero, the first result is 1 at the index `own` and 0 elsewhere.
     """
     shares, log_total = weigh(log_weights, chances)
     alone = (jnp.arange(len(shares)) == own) & (log_total == -jnp.inf)

@@ -230,8 +230,9 @@ class Method(abc.ABC):
     ) -> Any:
         """Return `member(faults, state, *more.values(), method)` for each batch element of `state`.
 
-        The state keeps its batch shape and its precision, as a scan's carry must. `size` is the
-        length of any z, and `functions` tells whether the arguments hold users' functions.
+        `faults` collects failed value checks, and `method` is this one. The state keeps its dtype,
+        as a scan's carry must, and it is an error if `more` would enlarge its batch shape. `size`
+        is the length of any z, and `functions` tells whether the arguments hold users' functions.
         """
         operands = {"state": self._own(state)._operand()}
         operands |= {name: x._replace(cast=False) for name, x in more.items()}
@@ -312,9 +313,10 @@ class Method(abc.ABC):
         return None
 
     def _program_size(self, rows: int) -> int | None:
-        """Return the matrix size to compile a step for, given the `rows` of its largest matrix.
+        """Return the matrix size by which kfjax's compiler chooses how to compile a step.
 
-        By default that is `rows`. A subclass may return None, to leave the compilation to XLA.
+        By default that is `rows`, the number of rows of the step's largest matrix. A subclass may
+        return None, to leave the compilation to XLA.
         """
         return rows
 
@@ -333,7 +335,8 @@ class Method(abc.ABC):
     def _suited(self, model: AnyModel | None) -> "Method":
         """Return the method for use as a static argument, or raise if it can't filter `model`.
 
-        The result holds no arrays. Those travel in the operand from `_initial`.
+        The result holds no arrays: any that the method has are passed with the initial state. A
+        `model` of None is always accepted.
         """
         if isinstance(model, SwitchingModel):
             raise ValueError(

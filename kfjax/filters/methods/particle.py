@@ -262,10 +262,11 @@ class Particle(Sampling):
     def _guide_if_precise(
         self, state: ParticleState, sensor: Sensor, model: Model, z: Array
     ) -> tuple[Array, Array]:
-        """Redraw the particles given z, if the sensor is far more precise than the process noise.
+        """Redraw the particles given z, if a bootstrap update would keep under a tenth of them.
 
-        Return the particles, and for each log(transition density / proposal density). For a coarser
-        sensor, those are the particles as they are, and zeros.
+        The proposal is a Kalman or unscented update of each particle's own prediction. Return the
+        particles, and for each log(transition density / proposal density). If nothing is redrawn,
+        those are the particles as they are, and zeros.
         """
         assert state.draws is not None
         # Sigma points ask for no derivative of h, which the bootstrap doesn't need either.

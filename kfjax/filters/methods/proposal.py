@@ -42,9 +42,9 @@ class Draw(NamedTuple):
 
     @classmethod
     def final(cls, particles: Array, dim: int, roots: int) -> "Draw":
-        """Return `Draw` records without noise, so that redrawing leaves the particles in place.
+        """Return `Draw` records centred on `particles`, with no noise, so a redraw moves nothing.
 
-        They hold `roots` zero matrices (dim, dim) as the square roots of Q.
+        The square roots of Q are zeros (roots, dim, dim), and the normal numbers zeros (num, dim).
         """
         zeros = partial(jnp.zeros, dtype=particles.dtype)
         return cls(particles, zeros((roots, dim, dim)), zeros((len(particles), dim)))

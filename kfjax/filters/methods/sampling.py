@@ -65,8 +65,9 @@ class Samples(State):
     ) -> tuple[Array, Array, Factor]:
         """Return the weighted moments of `points`, which has one point for each particle.
 
-        The results are a centre, the mean's residual from that centre, and a factor of the
-        covariance whose columns are the points' deviations from the mean.
+        `residual(a, b)` is the points' difference a − b, and `space` is their space or None. The
+        results are a reference point c, the weighted mean of residual(point, c), and a factor of
+        the covariance whose columns are the points' deviations from the mean.
         """
         weights = self._weights / self._weights.sum()
         centre = middle(weights, points, residual, jnp.add if space is None else space._add)
@@ -98,7 +99,13 @@ class Move(NamedTuple):
 
 
 class Sensor:
-    """The validated measurement equation for one z. `varies` says whether R is a function of x."""
+    """A model's measurement equation, checked against one z, for a particle or ensemble update.
+
+    Attributes:
+        observed: Which entries of the innovation aren't missing.
+        varies: Whether R is a function of x.
+        size: The largest of the lengths of z, the state and the measurement noise.
+    """
 
     def __init__(self, faults: Faults, state: Samples, model: Model, z: Array, space: Any) -> None:
         self._model, self._z, self._state = model, z, state
@@ -130,7 +137,7 @@ class Sensor:
         return self.equation.error(self.entry_checks, self._z, centre, shift)
 
     def refuse_blurred(self, faults: Faults, error: Array) -> None:
-        """Record a fault if the spacing of floats near z is too coarse for the measurement noise.
+        """Record a failed check if the floats near z are too far apart for the variances in R.
 
         `error` is z minus its prediction. Nothing is checked if h takes the noise as an argument,
         or if `error` and z differ in length.
@@ -157,9 +164,9 @@ class Sampling(Method):
             as_space(space)
 
     def _program_size(self, rows: int) -> int | None:
-        """Return None as the matrix size to compile for, which leaves the whole step to XLA.
+        """Return None in place of a matrix size, so that XLA compiles the step as a whole.
 
-        Only the work on each particle is then compiled by kfjax.
+        kfjax's own compiler then handles only the work on each particle.
         """
         return None
 

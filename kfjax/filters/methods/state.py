@@ -73,17 +73,21 @@ class Innovation:
         return cls(shown, None, observed, *scores, diagonal=S.variances(), distance=distance)
 
     def _voided(self, *all_checks: EntryChecks) -> "Innovation":
-        """Return the innovation with the model's NaN and infinities put back in its covariance."""
+        """Return the innovation with NaN or inf in its covariance wherever H or R held them.
+
+        The update ran with zeros in their place, and `all_checks` recorded where they were.
+        """
         name = "diagonal" if self.cov is None else "cov"
         S = reduce(lambda S, each: each.voided(S), all_checks, getattr(self, name))
         return replace(self, **{name: S})
 
 
 def innovation_of(belief: Belief, measurement: Measurement, verdict: Verdict) -> Innovation:
-    """Build the public `Innovation` from the prediction `belief` and an update's scores.
+    """Return the `Innovation` of `measurement`, for the predicted covariance in `belief`.
 
-    The error is z minus the whole prediction, which includes the estimate of any diffuse states.
-    Entries of infinite variance are left out of the Mahalanobis distance.
+    Its log-likelihood, outlier weight and Mahalanobis distance come from `verdict`, the update's
+    result. With diffuse states, their estimate is part of the prediction of z, and entries of
+    infinite variance are left out of the distance.
     """
     (H, noise, error, observed, *_), distance = measurement, verdict.update.score.distance
     if noise.is_diagonal:
@@ -149,10 +153,13 @@ class State(abc.ABC):
         return self
 
     def _check(self, faults: Faults) -> None:  # noqa: B027, since most states have no such checks
-        """Record the faults that show only at the end of a run. By default there are none."""
+        """Record in `faults` any failed checks that show only at the end of a run.
+
+        An example is a diffuse state that z never determined. By default nothing is checked.
+        """
 
     def _from(self, origin: Origin | None) -> Self:
-        """Return the state with its `origin` set to this one, or to None if this one is empty."""
+        """Return the state with its field `origin` replaced. An all-None origin becomes None."""
         origin = origin if origin and any(origin) else None
         return self if origin == self.origin else replace(self, origin=origin)  # type: ignore[type-var]
 

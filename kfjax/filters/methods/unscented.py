@@ -43,7 +43,7 @@ class Unscented(Linearizing):
         form: How the covariance (..., n, n) is stored, as for `Kalman`.
         outliers: `Gate()` or `StudentT()`, if z may hold wild values.
         consider: The indices of states that updates leave as they are, as for `Kalman`.
-        bounds: A pair (lower, upper) that holds the updated mean, as for `Kalman`.
+        bounds: A pair (lower, upper) of limits on the updated mean, as for `Kalman`.
         space: From `kfjax.spaces`, if the state is no plain vector. Means then have `space.size`
             entries, and covariances `space.dim` rows.
         iterations: The number of iterations in an update. Each takes its sigma points from the
@@ -96,10 +96,11 @@ class Unscented(Linearizing):
         state: GaussianState,
         z: Array,
     ) -> Measurement:
-        """Return the measurement, with the variance that rounding can give to its exact entries.
+        """Return the linearized measurement, with its field `blur` set if h is nonlinear.
 
-        The sigma points of a constraint that the estimate meets differ by rounding alone, which
-        must not pass for exact information.
+        `blur` is the variance that rounding of the sigma points can give an entry of z that has no
+        noise: (4 ε (|h(x)| + |H| (|x| + σ)))², for the states' standard deviations σ. It is 0 for a
+        noisy entry. It keeps the update from taking that rounding for exact information.
         """
         measurement = super()._measurement(entry_checks, equation, affine, state, z)
         if equation.matrix is not None:
@@ -154,11 +155,11 @@ class Unscented(Linearizing):
 
 
 def _offsets(equation: Equation, local: Local, steps: Array) -> tuple[Array, list[Array]]:
-    """Return f(centre), and the residuals from it of f(centre + steps) and f(centre − steps).
+    """Return f(c), and a list of the residuals f(c + steps) − f(c) and f(c − steps) − f(c).
 
-    f is `local.function`, and each column of `steps` is one step. A residual of angles wraps, so f
-    is also taken at a small fraction of each step, and extrapolated linearly. If a point lies on
-    that line up to whole turns, its residual keeps the turns.
+    f is `local.function`, c is `local.centre`, and each column of `steps` is one step. A residual
+    of angles wraps, so f is also extrapolated linearly from a small fraction of each step. If a
+    value is near that extrapolation up to multiples of 2π, its residual is unwrapped to match.
     """
 
     def each(function: Any, *columns: Array) -> Array:

@@ -57,9 +57,10 @@ class Equation(NamedTuple):
         return self.function(x, *[jnp.zeros(self.taken, x.dtype)] * self.takes_noise)
 
     def magnitudes(self, y: Array) -> Array:
-        """Return the scale of y for each entry of a residual: y's rounding error is ε times that.
+        """Return a scale s for each entry of a residual, such that y's rounding error is ε |s|.
 
-        It is 0 if y has no space and is longer than its residual.
+        For a plain vector it is y itself. It is 0 if y has no space and is longer than its
+        residual.
         """
         if self.target is not None:
             return self.target._magnitudes(y)

@@ -74,7 +74,10 @@ class EntryChecks:
         return self.faults.covariance(name, jax.tree.map(lambda x: jnp.where(unused, 0, x), R))
 
     def covariance(self, name: str, R: Any) -> Any:
-        """Validate R, and return it finite. An infinite variance marks its entry as missing."""
+        """Check that R is a covariance, and return it symmetrized, with 0 in place of NaN and inf.
+
+        An infinite variance marks its entry of z as missing. `name` is for error messages.
+        """
         if isinstance(R, Diagonal):
             r = self._variances(name, R.variances)
             self._rows |= self.faults.code(r >= 0, NEGATIVE_VARIANCE.format(name))
@@ -102,7 +105,10 @@ class EntryChecks:
         return jnp.where(jnp.isfinite(r), r, 0)
 
     def close(self) -> Array:
-        """Add the observed entries' failures to `faults`, and return those entries' mask."""
+        """Report the failed checks of z's observed entries to `faults`, and return their mask.
+
+        An entry is observed unless it is NaN in z or has an infinite variance.
+        """
         observed = self._observed
         self.faults.bits |= jnp.where(observed, self._rows, 0).max()
         if self._pairs is not None:
@@ -111,10 +117,10 @@ class EntryChecks:
         return observed
 
     def predicted(self, z: Gaussian) -> Gaussian:
-        """Report the faults of a predicted Gaussian of z, and return it with NaN in unused entries.
+        """Return the predicted Gaussian `z` with NaN in the entries whose model isn't finite.
 
-        There is no measurement to mark entries as missing, so an entry whose model isn't finite
-        counts as unused and has no fault, unless that holds for all entries.
+        Those entries count as missing, and the failed checks of the others are reported to
+        `faults`. If no entry's model is finite, all are reported and `z` is returned as it is.
         """
         filled = self._filled | ~self._filled.any()
         self._observed = filled
@@ -134,7 +140,10 @@ class EntryChecks:
     def error(
         self, residual: Callable[[Array, Array], Array], z: Array, expected: Array, bias: Any = None
     ) -> Array:
-        """Return residual(z, expected) − bias in the observed entries, and 0 in the others."""
+        """Return residual(z, expected) − bias in the observed entries, and 0 in the others.
+
+        If the rounding error of z is known and has the residual's shape, it is added.
+        """
         # NaN must go before any arithmetic, or it would reach the gradient.
         error = residual(jnp.where(self.present, z, expected), expected)
         if self._remainder is not None and self._remainder.shape == error.shape:

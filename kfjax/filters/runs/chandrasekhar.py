@@ -51,7 +51,10 @@ class _Recursion(NamedTuple):
 
 
 class _Stationary(NamedTuple):
-    """A stationary model of a scalar series z = hᵀ x + noise, for Chandrasekhar's recursions."""
+    """A stationary model of a scalar series z = hᵀ x + noise, for Chandrasekhar's recursions.
+
+    `times_F(x)` is F x, and `start` holds the recursions' variables at the first step.
+    """
 
     times_F: Callable[[Array], Array]
     h: Array
@@ -87,8 +90,8 @@ class _Stationary(NamedTuple):
     def accuracy(self, steps: int) -> tuple[Array, Array]:
         """Return whether the recursions stay accurate, and the innovation variance after `steps`.
 
-        They do if one rounding error in the first innovation variance hardly changes the sum of the
-        logarithms of all of them.
+        They do if Σ log s over the innovation variances s of those steps is finite, and a relative
+        error of ε in the first s changes it by at most 0.01.
         """
 
         def log_determinant(s: Array) -> tuple[Array, Array]:
@@ -106,10 +109,11 @@ class _Stationary(NamedTuple):
 
 
 def task_for(model: Any, initial: Any, method: Any, parallel: bool) -> Any:
-    """Return the function that computes a track's log-likelihood: `Arima`, or the Kalman filter.
+    """Return the function that computes a track's log-likelihood: `Arima`, or the general filter.
 
-    `Arima` needs the very model and start that `series.combine` made of one ARIMA or of stationary
-    ARMAs, enough states to gain by it, and the default method without `parallel`.
+    `Arima` is the fast path by Chandrasekhar's recursions. It is chosen if `model` and `initial`
+    are the same objects that `series.combine` made of one ARIMA or of stationary ARMAs, there are
+    more than 6 states, `method` is None or `Kalman()`, and `parallel` is off.
     """
     start, lags = getattr(model, "_stationary", None) or (None, ())
     is_plain = method in (None, Kalman()) and not parallel

@@ -23,9 +23,10 @@ class Convergence(NamedTuple):
     """The state of the test for whether a filter's covariance has stopped changing.
 
     Attributes:
-        reference: The covariance's `summary` against which later summaries are compared.
-        calm: For how many steps the summary has stayed near `reference`.
-        age: For how many steps `observed` has stayed the same.
+        reference: A few numbers computed from an earlier covariance by its `summary` method.
+        calm: For how many steps those numbers have stayed within rounding of `reference`.
+        age: For how many steps `observed` has stayed the same. Like `calm`, it stops counting once
+            the covariance has converged.
         observed: Which entries of z the last step observed.
     """
 

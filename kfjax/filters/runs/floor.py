@@ -30,24 +30,35 @@ _NEGLIGIBLE = 1e-3  # a share of the innovation variance
 
 
 def for_estimates(track: Track) -> Track:
-    """Return the track with the floor that exact sensors allow. Few states would gain nothing."""
+    """Return the track with a variance floor on its initial covariance, if an entry of z is exact.
+
+    Below its floor, a state's variance needs no relative accuracy, which allows faster steps. Here
+    the floor is the process noise that reaches the state if R has a zero variance, and otherwise 0.
+    A track with up to 6 states, or with dynamics that may change, is returned as it is.
+    """
     is_large = track.keeps_dynamics and len(track.start.mean) > sizes.SCALAR
     return _with_floor(track, False) if is_large else track
 
 
 def for_likelihood(track: Track, differentiated: bool) -> Track:
-    """Return the track with the floor that a run for the log-likelihood alone can afford.
+    """Return the track with a variance floor that keeps the log-likelihood accurate.
 
-    With few states only its gradient gains by that, which can then take the adjoint recursions.
+    Below its floor, a state's variance needs no relative accuracy, which allows faster steps. A
+    track with up to 6 states gains by that only in its gradient, so unless the run is
+    `differentiated` it is returned as it is.
     """
     is_large = len(track.start.mean) > sizes.SCALAR
     return _with_floor(track, track.converges) if differentiated or is_large else track
 
 
 def _with_floor(track: Track, only_innovations: bool) -> Track:
-    """Return the track with a floor, if it has a linear model whose dynamics stay the same.
+    """Return the track with its initial covariance's `floor` set to a share of the process noise.
 
-    With `only_innovations`, nothing but those needs to be accurate.
+    Below its floor, a state's variance needs no relative accuracy. The share is 1 if R has a zero
+    variance and otherwise 0, but `only_innovations` may raise it as far as the innovations stay
+    accurate. It is 0 if rounding errors in P would add up, or could pass for an innovation
+    variance. Nothing is set without steps, without `form="auto"`, or unless the model is linear
+    with fixed dynamics.
     """
     (steps, m), start = track.z.shape, track.start
     if not track.keeps_dynamics or steps == 0:
@@ -72,9 +83,12 @@ def _with_floor(track: Track, only_innovations: bool) -> Track:
 
 
 def _hidden_share(seen: Array, least: Sequence[Array]) -> Array:
-    """Return the share of the process noise whose rounding shows in no innovation covariance.
+    """Return the fraction of the process noise at whose scale P may be rounded unnoticed by z.
 
-    `seen` is that noise's rough variance in each entry of z, and `least` are the covariances.
+    `seen` (m,) is that noise's rough variance in each entry of z, and `least` holds lower bounds on
+    the innovation covariances. With d the LDLᵀ pivots of those bounds, the result is the smallest
+    dᵢ / (m seenᵢ), clipped to [0, 1] and divided by a safety margin. Where seenᵢ is 0, dᵢ / seenᵢ
+    counts as 1.
     """
     shares = [jnp.where(seen > 0, ratio(ldl(S).weights, seen), 1) for S in least]
     return jnp.clip(jnp.stack(shares).min() / len(seen), 0, 1) / _MARGIN
@@ -83,7 +97,7 @@ def _hidden_share(seen: Array, least: Sequence[Array]) -> Array:
 def _noise_reaching(F: Matrix, Q: Array) -> Array:
     """Return a rough variance that process noise gives each state, directly or through F.
 
-    A state that gets none within one transition takes the first that arrives in later ones.
+    It is vᵢ = max(Qᵢᵢ, Σⱼ Fᵢⱼ² Qⱼⱼ). Each vᵢ that is still 0 then becomes Σⱼ Fᵢⱼ² vⱼ, n times over.
     """
     squares, own = F**2, diagonal(Q)
 
@@ -94,7 +108,7 @@ def _noise_reaching(F: Matrix, Q: Array) -> Array:
 
 
 def _lacks_noise(model: Linear) -> Array:
-    """Return whether exact sensors outnumber the noises that they see.
+    """Return whether H Q Hᵀ + R is singular to within rounding.
 
     An innovation may then have no variance at all, and P's rounding errors would pass for one.
     """
@@ -104,12 +118,12 @@ def _lacks_noise(model: Linear) -> Array:
 
 
 def _errors_add_up(model: Linear, steps: int) -> Array:
-    """Return whether the filter of a scalar series would remember P's rounding errors too long.
+    """Return whether rounding errors in P would spoil the log-likelihood of a scalar series.
 
-    A series with one noise and no other, such as an ARIMA, has the steady gain k = Q h / hᵀ Q h.
-    Each update of P leaves errors of the size ε k² hᵀ Q h in its variances, which the closed loop
-    F (I − k hᵀ) carries on. A moving average with roots near 1 hardly forgets them. They are too
-    large if they can move the log-likelihood of T steps by 1% of its scatter √T.
+    That is so if over T = `steps` steps they can move it by 0.01 √T. The result is False unless R
+    is negligible and Q has rank one, as in an ARIMA. The steady gain is then k = Q h / hᵀ Q h, for
+    the row h of H. Each update leaves errors of size ε k² hᵀ Q h in P's diagonal, which the closed
+    loop F (I − k hᵀ) hardly damps if a moving average has roots near 1.
     """
     steps = 3 * _LONGEST_MEMORY if export.is_symbolic_dim(steps) else steps
     (F, Q, _), ((h,), R, _) = lax.stop_gradient(model[:2])
@@ -128,7 +142,11 @@ def _errors_add_up(model: Linear, steps: int) -> Array:
 
 
 def _magnification(F: Matrix, h: Array, k: Array, steps: int) -> Array:
-    """Return the innovation variance that comes of adding k² to P's diagonal in so many steps."""
+    """Return how much the innovation variance grows if each of `steps` updates adds diag(k²) to P.
+
+    For the measurement row h, the gain k and the closed loop A = F (I − k hᵀ), that is the sum over
+    j < steps of ‖hᵀ Aʲ F diag(k)‖². A NaN is returned as inf.
+    """
     # Linearizing takes F's diagonals out of the matrix here, and not in every step.
     seen, times_transpose = jax.linearize(lambda x: matmul(F.T, x), h)
 

@@ -62,10 +62,10 @@ def with_ones(given: Any, where: Array | bool) -> Any:
 def _compare(
     model: Model, other: Model, x: Array, z: Array, space: Space | None
 ) -> tuple[EntryChecks, Array]:
-    """Return the `EntryChecks` of `model`, and whether it passes them and agrees with `other`.
+    """Return the value checks of `model` for z, and whether it passes and agrees with `other`.
 
-    Two models agree if, at the state x, the observed entries of z have the same equations and the
-    same R in both.
+    Two models agree if, for the observed entries of z, they have the same R and the same H and
+    offset, or the same h(x) at the state x, to within rounding.
     """
     entry_checks, rows, R = _parts(model, x, z, space)
     _, other_rows, other_R = _parts(other, x, z, space)

@@ -40,7 +40,14 @@ Shares = tuple[Parameters, Parameters]  # a gradient by the dynamics, and by the
 
 
 class _Stored(NamedTuple):
-    """What the backward pass needs of a step: its index, starting estimate, gains and errors."""
+    """What the gradient's backward pass needs of one filter step.
+
+    Attributes:
+        time: The step's index.
+        before: The mean and covariance before the prediction.
+        gains: The Kalman gain of each entry of z, as the entries are taken one at a time.
+        errors: The innovation of each entry, given the entries before it.
+    """
 
     time: Array
     before: Gaussian
@@ -59,10 +66,10 @@ class _Head(NamedTuple):
     n: int
 
     def is_over(self, time: Array | int) -> Array:
-        """Return whether step number `time` comes after the head, and so is in the tail.
+        """Return whether time ≥ `length`, so that the adjoint recursions give this step's gradient.
 
-        It is always False for few states on a back end that can't skip a branch, since that
-        computes the head at every step anyway.
+        It is always False for up to 6 states on a back end that can't skip a branch, where autodiff
+        would have to compute every step anyway.
         """
         return branch_pays(self.n) & (time >= self.length)
 
@@ -77,7 +84,7 @@ class Linear(NamedTuple):
 
     @classmethod
     def at(cls, track: Track, given: Given) -> "Linear":
-        """Return the model at a step. A fixed model is the same whatever is `given`."""
+        """Return the track's linear model at the step whose z and inputs are `given`."""
         x, model = jnp.zeros_like(track.start.mean), track.dynamics(given.first, given.row)
         sensor: Any = track.sensor(given.row, x, given.z)[0]
         z = jnp.zeros_like(given.z)
@@ -138,7 +145,9 @@ def _forward(faults: Faults, track: Track) -> tuple[Array, _Stored, Gaussian, Ar
 def _is_redundant(step: Step) -> Array:
     """Return, for each entry of z, whether the earlier entries almost determine it.
 
-    Its innovation variance is then lost in rounding, as can happen with noise-free sensors.
+    That is so if its innovation variance given those entries is positive, but below √ε times Σⱼ
+    Hᵢⱼ² Pⱼⱼ + Rᵢᵢ, where the predicted Pⱼⱼ includes any `floor` of the covariance. Rounding then
+    spoils that variance, as can happen with noise-free sensors.
     """
     P = step.predicted.belief.covariance
     terms = step.measurement.rough_variances(P.variances() + floor_of(P))
@@ -148,10 +157,12 @@ def _is_redundant(step: Step) -> Array:
 def _tail(
     track: Track, stored: _Stored, last: Gaussian, head: _Head
 ) -> tuple[Gaussian, Shares, Array]:
-    """Run the backward recursions over the steps after the last ill conditioned or diffuse one.
+    """Return the gradients of the log-likelihood of the steps after the first `head.length`.
 
-    Return the gradients of their log-likelihood with respect to the estimate that they start from,
-    the model and z. The model's is summed over time if it is fixed, and otherwise has a time axis.
+    They are by the estimate that those steps start from, by the model and by z, and come from the
+    adjoint (disturbance smoother) recursions. `stored` has every step's record, and `last` is the
+    final estimate. The gradient by a fixed model is summed over time, and otherwise has a time
+    axis.
     """
     none = Adjoint(*map(jnp.zeros_like, last))
 
@@ -200,10 +211,12 @@ def _step_back(
     predicts: Array,
     updates: Array,
 ) -> tuple[Adjoint, Shares]:
-    """Return the adjoint before a step, and the step's gradients by its dynamics and sensor.
+    """Take the log-likelihood's gradient back through one step's update and prediction.
 
-    The update is skipped unless `updates`, and the prediction unless `predicts`. A skipped part's
-    gradient is zero.
+    `after` is the gradient by the step's `filtered` estimate. Return the gradient by the estimate
+    before the step, and the pair of gradients by (F, Q, offset) and (H, R, offset). The update is
+    skipped unless `updates`, and the prediction unless `predicts`, which implies `updates`. The
+    gradient by a skipped part's arrays is zero.
     """
     F, H = model.dynamics.matrix, model.sensor.matrix
     predicted, by_sensor = through_update(
@@ -217,7 +230,11 @@ def _step_back(
 
 
 def _dot_with_models(track: Track, times: Array, shares: Shares) -> Array:
-    """Return the dot product of the model's arrays with their gradients `shares`, over time."""
+    """Return the dot product of the model's (F, Q, offset) and (H, R, offset) with `shares`.
+
+    `shares` holds the gradients by those arrays. For a model function it has a time axis, and the
+    products are summed over the steps, whose indices are `times`.
+    """
     if track.schedule.function is None:
         return _dot(shares, Linear.first(track)[:2])
 
@@ -256,10 +273,10 @@ def _head(track: Track, times: Array, head: _Head, handed: Gaussian) -> Array:
 
 
 def _start_of_head(state: GaussianState) -> GaussianState:
-    """Return the initial state, prepared for differentiating the ill conditioned or diffuse steps.
+    """Return the initial state, set up for autodiff through the ill conditioned or diffuse steps.
 
-    A diffuse part is kept apart from the covariance throughout. Without one, those steps need
-    factors, so the form "auto" keeps to them, which halves the code to be differentiated.
+    A diffuse part is marked never to be folded into the covariance. Without one, a covariance of
+    `form="auto"` is converted to LDLᵀ factors for good, which halves the code to differentiate.
     """
     covariance, diffuse = state.belief
     if diffuse is not None:

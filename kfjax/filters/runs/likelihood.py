@@ -86,10 +86,11 @@ def has_no_options(method: Method) -> bool:
 
 
 def _has_recursions(track: Track) -> bool:
-    """Return whether the log-likelihood should use the custom derivative rule of `gradient.py`.
+    """Return whether the log-likelihood's gradient should come from the adjoint recursions.
 
-    The run must be one that may be differentiated, and its steps plain Kalman steps with a gain for
-    each entry of z: no options but `form`, and no collapsed update.
+    That needs at least one step, and `Kalman` with no options but `form`. The run must not be an
+    eager call with a model function, which is never differentiated. Nor may z have so many entries
+    that an update first reduces them to n by least squares.
     """
     steps, m = track.z.shape
     if track.plain or steps == 0:  # Then there is nothing to differentiate.

@@ -47,7 +47,8 @@ class Given(NamedTuple):
     """The data for one time step.
 
     Attributes:
-        remainder: What rounding z to float32 has lost, if that is known.
+        first: Whether this is the first step.
+        remainder: The exact measurement minus the float32 `z`, or None if that is unknown.
         row: This step's inputs to a function that returns the model.
     """
 
@@ -101,8 +102,9 @@ class Track(NamedTuple):
     def dynamics(self, first: Array, row: Any) -> AnyModel:
         """Return the model for the prediction that leads to the step whose inputs are `row`.
 
-        Without `predict_first`, the `first` step's prediction is discarded and its input may hold
-        NaN, so the last step's input stands in for it. If there is no other step, 1 does.
+        `first` says whether that is the first step. Without `predict_first` its prediction is
+        discarded and its inputs may hold NaN, so the last step's inputs are used instead. A track
+        of one step uses its own, with 1 in place of NaN and inf.
         """
         if not self.predict_first and self.z.shape[0] == 1 and self.schedule.function:
             return self.schedule.call(gaps.with_ones(self.schedule.input(row), True))
@@ -135,11 +137,12 @@ class Track(NamedTuple):
         return predicted, motion
 
     def sensor(self, row: Any, x: Array, z: Array) -> tuple[AnyModel, Array, Any]:
-        """Return the model and z to update with, at the step whose inputs are `row`.
+        """Return the model and z to update with at the step whose inputs are `row`, and checks.
 
-        Non-finite inputs that affect only missing entries are replaced, to keep gradients finite.
-        The third result then has each mode's `EntryChecks` of the original model, and is otherwise
-        empty. x is a sample state at which to evaluate the model.
+        To keep gradients finite, NaN and inf in the inputs become 1 if, at the state x, that
+        affects only missing entries of z. Entries of infinite variance then become NaN in z. The
+        checks are each mode's `EntryChecks` of the unaltered model. They are empty for a fixed
+        model, an eager call, inputs without floats, or a model without R.
         """
         if self.plain or self.schedule.function is None:
             return self.schedule.at(row), z, ()

@@ -29,6 +29,8 @@ class Scanned(NamedTuple):
     """The results of filtering a track by the associative scan.
 
     Attributes:
+        state: The state after the last step.
+        records: What the caller chose to keep of each step, stacked over time.
         accurate: Whether the rounding error is within tolerance at every step.
     """
 
@@ -87,8 +89,9 @@ def or_in_sequence(
 ) -> Result:
     """Return the result of `in_parallel`, or that of `in_sequence` as a fallback.
 
-    Only the form "auto" falls back: if the parallel result is inaccurate or has a fault, or if the
-    initial covariance is ill conditioned.
+    `in_parallel` returns (result, whether it is accurate). Only a method with `form="auto"` falls
+    back: if that result is inaccurate or fails a value check, or if the initial covariance is ill
+    conditioned.
     """
     covariance = track.start.belief.covariance
     if not isinstance(covariance, Adaptive):
@@ -121,10 +124,11 @@ def with_matrix(track: Track) -> Track:
 def _keeps_digits(
     measurement: Any, predicted: GaussianState, filtered: GaussianState, scanned: GaussianState
 ) -> Array:
-    """Return whether a step is accurate with P unfactored, and agrees with the associative scan.
+    """Return whether a step is accurate with P as a plain matrix, and agrees with the scan.
 
-    The first test is the one by which the form "auto" chooses between P and factors. The second
-    compares `filtered`, from an ordinary step, with the scan's estimate `scanned`.
+    The `predicted` P must be well conditioned, and stay so in the update by `measurement`. The mean
+    and covariance of `filtered`, from an ordinary step, must match the associative scan's `scanned`
+    to 4 √ε in units of the standard deviations, counting the mean's own rounding.
     """
     prior, P, other = (x.belief.covariance.matrix() for x in (predicted, filtered, scanned))
     entries = measurement.decorrelated()

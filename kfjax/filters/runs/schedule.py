@@ -37,7 +37,10 @@ class Varying:
         return self.change(self.base, one_input)
 
     def first(self) -> "Varying":
-        """Return this function with `base` cut to its first batch element, or zeros if empty."""
+        """Return this function with `base` cut to its first batch element.
+
+        If the batch is empty, the arrays of the new `base` are zeros.
+        """
         operand, (leaves, structure) = model_operand(self.base), jax.tree.flatten(self.base)
         own = [x[(0,) * r] if x.size else x.sum(range(r)) for x, r in zip(leaves, operand.ranks())]
         return replace(self, base=jax.tree.unflatten(structure, own))
@@ -84,8 +87,8 @@ class Row(list[Array | None]):
     """The leaves of the inputs at one step, with None for each leaf that is constant in time.
 
     Attributes:
-        known: The trace that last asked for this row's model, and that model. A loop unflattens a
-            new row for its body, so the model's tracers end with their trace.
+        known: A cache of (JAX trace state, this row's model), valid only within that trace. It is
+            no part of the pytree, so a loop's body gets a row without it and no tracer leaks.
     """
 
     known: tuple[Any, AnyModel] | None = None
@@ -99,7 +102,14 @@ class Row(list[Array | None]):
 
 
 class Schedule(NamedTuple):
-    """The models of one batch element. The leaves of `inputs` begin with a time axis of T or 1."""
+    """The model of one batch element over time: a fixed one, or a function of each step's inputs.
+
+    Attributes:
+        fixed: The model if there is no `function`. For a `Varying` function, it is the first
+            argument of its `change`.
+        function: Maps one step's inputs to that step's model, or is None.
+        inputs: A pytree whose leaves begin with a time axis of length T, or 1 if they are constant.
+    """
 
     fixed: AnyModel | None
     function: Callable[[Any], AnyModel] | None

@@ -51,10 +51,11 @@ def one_step(faults: Faults, track: Track, given: Given) -> Span:
 
 
 def of_step(step: Step) -> tuple[Span, Array]:
-    """Return a filtered step's element of the parallel scan, and whether that element is valid.
+    """Return a finished filter step as a `Span` for the parallel scan, and whether that is valid.
 
-    It is valid if the observed entries have a definite innovation covariance. Its argument x is the
-    previous state's deviation from the mean that the step started from.
+    The span maps x, the previous state minus the mean that the step started from, to the filtered
+    state N(A x + b, C). For the first step it doesn't depend on x. It is valid if the observed
+    entries have a positive definite innovation covariance.
     """
     (H, noise, error, observed, *_), P = step.measurement, step.predicted.belief.covariance.matrix()
     F = jnp.where(step.first, 0, dense(step.motion.F))

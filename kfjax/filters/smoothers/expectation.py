@@ -33,10 +33,10 @@ class Expectations(NamedTuple):
     """The result of EM's E-step for one track.
 
     Attributes:
-        dynamics: The sum over the steps of E[w wᵀ] given all of z, for w = (residual, x − centre,
-            1) of the state equation. A `Diagonal` noise has one such matrix for each entry.
-        sensor: The same for the measurement equation.
-        centre: The last filtered mean, which is taken off x to keep its digits.
+        dynamics: The sum over the steps of E[w wᵀ] given all of z, for w = (e, x − centre, 1) and
+            e = next x − F x − offset. A `Diagonal` noise has one such matrix for each entry of e.
+        sensor: The same for e = z − H x − offset.
+        centre: The last filtered mean, which is subtracted from x to limit rounding errors.
         smoothed: The smoothed states, or None if they weren't asked for.
     """
 
@@ -91,15 +91,17 @@ def expect_and_smooth(faults: Faults, track: Track, parallel: bool) -> Expectati
 
 
 def _rows(A: Array, noise: Any, x: Posterior, residual: Array, later: Any, seen: Array) -> _Rows:
-    """Return rows r with Σ r rᵀ = E[w wᵀ] for one step, where w = (residual, x, 1).
+    """Return row vectors r with Σ r rᵀ = E[w wᵀ] for one step, where w = (y − A x − offset, x, 1).
 
-    The residual is that of y = A x + offset + noise. The first result is the row for the mean of w,
-    and the second has a row for each column of x's covariance factor.
+    The first result is one row, the mean of w. The second has a row for each column of the smoothed
+    x's covariance factor, and gives Cov(w).
 
     Args:
-        residual: The smoothed mean of the residual.
-        later: The transposed factor of y, in the columns of x's factor, or 0 for a measured y.
-        seen: Which entries of y count. If none does, all rows are zero.
+        noise: The covariance of y − A x − offset. Entries of zero variance are set to 0 in w.
+        residual: The smoothed mean of y − A x − offset.
+        later: Row j is y's coefficient on the random variable of x's factor column j. It is 0 if y
+            is a measurement.
+        seen: Which entries of y count. The others are 0 in w. If none counts, all rows are zero.
     """
     columns, counts = x.factor.columns.T, seen & (Noise(noise).variances() > 0)
 
@@ -114,11 +116,12 @@ def _rows(A: Array, noise: Any, x: Posterior, residual: Array, later: Any, seen:
 
 
 def _with_gaps(R: Array, rows: _Rows, observed: Array) -> Array:
-    """Return Σ E[w wᵀ] for w = (residual of z, x, 1), when R is full and z is partly missing.
+    """Return Σ E[w wᵀ] for w = (z − H x − offset, x, 1), when R is full and z is partly missing.
 
-    `rows` are the steps' square-root factors of E[w wᵀ], from `_rows`.
-    The noise of the missing entries is regressed on that of the observed entries, and the
-    conditional covariance that the regression leaves is added to the sum.
+    `rows` holds each step's row vectors r with Σ r rᵀ = E[w wᵀ], but with 0 for the noise of the
+    entries that aren't `observed` (T, m). That noise is filled in by its regression on the observed
+    entries' noise, and its conditional covariance is added to the sum. A step with no observed
+    entry adds nothing.
     """
     m = len(R)
 

@@ -76,7 +76,8 @@ class End(NamedTuple):
     Attributes:
         space: The space of the states.
         weights: The variances of the independent coordinates u of the last state, mean + L u.
-        diffuse: After a diffuse start, the mean and covariance factor of the unknown first states.
+        diffuse: The mean and covariance factor of the diffuse initial states given all of z, or
+            None without a diffuse start.
     """
 
     space: Space
@@ -201,10 +202,12 @@ def _update(space: Space, chain: _Chain, rest: Factor, step: Step) -> tuple[_Cha
 
 
 def _update_chain(form: Form, chain: _Chain, entries: Entries, careful: bool) -> Update[_Chain]:
-    """Return the joint update of x and the previous state's coordinates u by a measurement of x.
+    """Return the Kalman update of the joint distribution `chain` of (x, u) by a measurement of x.
 
-    `form` is the filter's predicted covariance. The update is a precise one if that is ill
-    conditioned, if `careful` asks for it, or if a quick one would lose digits.
+    u holds the previous state's independent coordinates, and `entries` is the measurement as
+    independent scalar equations. The update uses compensated arithmetic if the filter's predicted
+    covariance `form` is ill conditioned, if `careful` is set, or if plain arithmetic would lose
+    digits.
     """
 
     def widened(x: Array) -> Array:
@@ -227,7 +230,11 @@ def _update_chain(form: Form, chain: _Chain, entries: Entries, careful: bool) ->
 def _update_factor(
     form: Form, P: Compensated, entries: Entries, careful: bool
 ) -> Update[Compensated]:
-    """Return the Kalman update of P, as a precise step where `_update_chain` says."""
+    """Return the Kalman update of the covariance factor P by the scalar measurements `entries`.
+
+    It uses compensated arithmetic if the filter's predicted covariance `form` is ill conditioned,
+    if `careful` is set, or if plain arithmetic would lose digits or save no time.
+    """
     precisely = partial(sequential.update_covariance, P, entries)
     allowed = form.is_quick if isinstance(form, Adaptive) else True
     if careful:
@@ -242,9 +249,10 @@ def _update_factor(
 
 
 def transported(space: Space, x: Array, delta: Array, *changes: Array) -> tuple[Array, ...]:
-    """Map small `changes` of delta to the tangent coordinates at the point x + delta.
+    """Return each matrix of `changes` times J, which moves its columns to another tangent space.
 
-    In a plain vector space they stay as they are.
+    J is the Jacobian of e ↦ (x ⊕ (delta + e)) ⊖ (x ⊕ delta) at e = 0, for the addition ⊕ and the
+    residual ⊖ of `space`. In a plain vector space it is the identity.
     """
     for start, J in space._turns(x, delta):
         changes = tuple(transform_rows(each, start, J) for each in changes)

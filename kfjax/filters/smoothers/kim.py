@@ -87,7 +87,11 @@ def _link(step: Step, mean: Array) -> Link:
 
 
 def _retreat(space: Space, last: Any, links: Link) -> tuple[Gaussian, Array]:
-    """Run the backward pass, and return the smoothed estimates and mode probabilities."""
+    """Run Kim's backward pass, and return each step's smoothed estimate and mode probabilities.
+
+    `last` is the IMM's final state, and `links` has the forward pass's record of each step. The
+    estimates are merged over the modes.
+    """
 
     def retreat(carry: tuple[list[Gaussian], Array], link: Link) -> tuple[Any, Any]:
         estimates, modes = carry

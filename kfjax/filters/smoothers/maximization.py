@@ -115,10 +115,11 @@ def _regress(cross: Array, squares: Array, noise: Array, batch: tuple[int, ...])
 
 
 def _weighted(cross: Array, squares: Array, noise: Array, free: Array) -> tuple[Array, Array]:
-    """Return the right side and matrix of the equations C · squares = cross, weighted by noise⁻¹.
+    """Return vec(W cross) as a row, and W ⊗ squares, for W = noise⁻¹.
 
-    The unknown C is flattened. A row of C that isn't `free` has zero noise in some batch element,
-    so it must not change, and gets zero weight.
+    They are the right side and matrix of the equations W C squares = W cross, with the unknown C
+    flattened by rows. W's row and column are zeroed for each row of C that isn't `free` (p, 1), so
+    that this row of the solution is zero.
     """
     W = jnp.where(free, _divide(identity(noise), jnp.where(jnp.isfinite(noise), noise, 0)), 0)
     return matmul(W, cross).reshape(1, -1), jnp.kron(jnp.where(free.T, W, 0), squares)
@@ -131,10 +132,10 @@ def _divide(B: Array, P: Array) -> Array:
 
 
 def _changed(S: Array, change: Array) -> Array:
-    """Return S = Σ E[w wᵀ], for w = (residual, regressors), after the coefficients gain `change`.
+    """Return S = Σ E[w wᵀ], for w = (e, regressors), with e replaced by e − change · regressors.
 
-    The residuals become residual − change · regressors, where `change` may cover only the first
-    regressors. Working on a factor keeps S semidefinite.
+    e is a regression's residual, and `change` (p, k) is what is added to the coefficients of its
+    first k regressors. Working on a factor keeps S semidefinite.
     """
     (L, d), p = semidefinite.factor(S), len(change)
     return gram(Factor(jnp.vstack([L[:p] - matmul(change, L[p:][: change.shape[1]]), L[p:]]), d))

@@ -87,9 +87,10 @@ def _forward(faults: Faults, track: Track, record: Callable[[Step], Any]) -> tup
 def _walk_back(key: Array, track: Track, links: Any, ends: Array, visit: Visit, memory: Any) -> Any:
     """Trace paths back in time from the last step's particles with the indices `ends`.
 
-    `links` has each step's particles and their parents. Each step calls `visit(memory, model,
+    `links` has each step's particles and their parents. If the process noise is additive, a path
+    may switch to another parent by a Metropolis step. Each step calls `visit(memory, model,
     points)` on the paths' points, which returns the new memory and an output. Return those outputs,
-    and each step's effective number of different particles on the paths.
+    and for each step (Σ c)² / Σ c², where c counts the paths through each particle.
     """
 
     def step(carry: Any, given: Any) -> tuple[Any, Any]:
@@ -111,9 +112,10 @@ def _walk_back(key: Array, track: Track, links: Any, ends: Array, visit: Visit, 
 def _exchanged(key: Array, births: Any, residual: Any, slots: Array, points: Array) -> Array:
     """Return for each path the index of the particle whose parent it takes, by a Metropolis step.
 
-    The paths are at `points`, the particles with the indices `slots`. A uniformly drawn index is
-    proposed in place of a path's own. The target probability is that particle's weight times the
-    density N(point; its noiseless prediction, Q). A singular Q rejects the proposal.
+    The paths are at `points`, the particles with the indices `slots`. A uniformly drawn index j is
+    proposed in place of a path's own. Its target probability is proportional to wⱼ
+    N(residual(point, cⱼ); 0, Qⱼ), where `births` holds each particle's weight w before the update,
+    noiseless prediction c and process noise Q. A singular Q rejects the proposal.
     """
     count = len(births.parents)
 

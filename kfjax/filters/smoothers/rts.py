@@ -42,11 +42,11 @@ Result = TypeVar("Result")
 class Posterior(NamedTuple):
     """The smoothed mean and covariance factor of a state x = mean + L u, or of its coordinates u.
 
-    With a diffuse start, the factor's first columns belong to the diffuse states δ, which all
-    steps have in common.
+    With k diffuse initial states, the factor's first k columns carry their uncertainty, and stand
+    for the same k random variables at every step.
 
     Attributes:
-        offset: For an x, the smoothed mean minus the filtered mean.
+        offset: For an x, the smoothed mean minus the filtered mean. For a u, it is None.
     """
 
     mean: Array
@@ -83,9 +83,10 @@ def backward(
 ) -> Result:
     """Run the smoother's backward pass, and return each `visit(before, after, given[k])`, stacked.
 
-    `before` and `after` are the smoothed states at the two ends of step k. `before` is None
-    unless `forward` was called with `pairs`. The first columns of its factor correspond to the
-    columns of `after`'s factor, so their product gives the cross-covariance.
+    `end` and `links` come from `forward`. `before` and `after` are the smoothed states at the two
+    ends of step k, and `before` is None unless `forward` was called with `pairs`. If `after`'s
+    factor has c columns A with weights d, and `before`'s has the columns B, then Cov(after,
+    before) = A diag(d) B[:, :c]ᵀ.
     """
     zeros, common = jnp.zeros_like(end.weights), len(end.diffuse[0]) if end.diffuse else 0
 
