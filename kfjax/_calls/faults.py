@@ -64,7 +64,10 @@ class Faults:
 
     @property
     def causes(self) -> tuple[str, ...]:
-        """The message for each of the `bits`. All checks from `_LAST_BIT` on share the last bit."""
+        """The message for each bit of `bits`, the integer in which a failed check sets its bit.
+
+        All checks from `_LAST_BIT` on share that bit, and their messages are joined by "or".
+        """
         rest = self.messages[_LAST_BIT:]
         return (*self.messages[:_LAST_BIT], *[", or ".join(rest)] * bool(rest))
 

@@ -93,8 +93,9 @@ def last_of(marks: Array) -> Array:
 def triangularize(factor: Factor) -> tuple[Factor, Array]:
     """Return the LDLᵀ factor of W diag(w) Wᵀ, given `factor` = (W, w), and a matrix M (n, n).
 
-    M holds the entries that stay uneliminated below zero pivots, and is 0 elsewhere. They are
-    negligible, but carry the derivatives that L D Lᵀ can't express.
+    Below a zero pivot j, M[i, j] is the covariance of variables i and j given those before j. All
+    else is 0, so that W diag(w) Wᵀ = L D Lᵀ + M + Mᵀ. M is negligible, but carries the derivatives
+    that L D Lᵀ can't express.
     """
     if len(factor.columns) <= sizes.ELEMENTWISE:
         return _by_reflections(factor)

@@ -115,7 +115,8 @@ class DiffusePart(NamedTuple):
         free: Shape (n, d): ∂x/∂c for the free coordinates, and 0 for the others. free freeᵀ is the
             infinite part of the covariance. It doesn't depend on the noises, so tracks without gaps
             share it.
-        fixed: Shape (n, d): ∂x/∂c for the fixed coordinates, and small corrections for the others.
+        fixed: Shape (n, d): ∂x/∂c for the fixed coordinates. For the others it holds the entries
+            of ∂x/∂c that were removed from `free` as too small to tell from rounding.
         triangle: The triangular least squares equations for the coordinates, from z so far.
         basis: The orthogonal matrix that takes the coordinates to the unknown initial states.
         left: 1 for a free coordinate, and 0 for a fixed one. The fixed ones come first.

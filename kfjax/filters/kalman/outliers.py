@@ -141,7 +141,11 @@ class StudentT(Rule):
         return Verdict(result._replace(score=score), used, logs.sum() + dependence, weights[group])
 
     def _weigh(self, measurement: Measurement, score: Score) -> tuple[Array, Array]:
-        """Return the weight that divides R and the Student-t log-likelihood, from `score`'s NIS."""
+        """Return the weight that divides R, and the Student-t log-likelihood of z.
+
+        The weight is min(1, (dof + k) / (dof + NIS)), for the NIS and the k used entries that
+        `score` records of the ordinary update.
+        """
         k = score.used.astype(score.distance.dtype)
         weight = jnp.minimum(1, (self.dof + k) * inverse(self.dof + score.distance))
         normalizer = score.log_normalizer + _by_count(measurement, score, self._normalizer_gain)

@@ -273,7 +273,10 @@ class GaussianMethod(Method):
     def _observe(
         self, entry_checks: EntryChecks, state: GaussianState, model: Model, z: Array
     ) -> Measurement:
-        """Return the linearized measurement equation and its innovation, ready for an update."""
+        """Return H, R and the innovation z − ẑ of the measurement equation, linearized at `state`.
+
+        `entry_checks` finds which entries of z are observed, and notes bad values in those alone.
+        """
         equation = equations.measurement(entry_checks, model, state.mean, len(z), self._space)
         affine = self._linearize(entry_checks, equation, state)
         return self._measurement(entry_checks, equation, affine, state, z)

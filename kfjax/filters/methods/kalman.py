@@ -28,8 +28,8 @@ class Kalman(GaussianMethod):
     `filters/kalman/update.py`.
 
     Args:
-        form: How the covariance (..., n, n) is stored. "auto" holds P itself while that keeps its
-            digits, and otherwise factors with the digits of float64. "ud" and "sqrt" always hold
+        form: How the covariance (..., n, n) is stored. "auto" takes quick steps while those keep
+            their digits, and otherwise steps on factors in float64. "ud" and "sqrt" always hold
             factors, in the filter's precision. "covariance" always holds P: it compiles soonest,
             but fails when a precise sensor meets a vague prior.
         outliers: `Gate()` or `StudentT()`, if z may hold wild values.

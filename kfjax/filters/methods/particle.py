@@ -264,7 +264,8 @@ class Particle(Sampling):
     ) -> tuple[Array, Array]:
         """Redraw the particles given z, if a bootstrap update would keep under a tenth of them.
 
-        The proposal is a Kalman or unscented update of each particle's own prediction. Return the
+        `is_precise` estimates that share from Q and R. The proposal updates each particle's own
+        prediction, by `Kalman` for a linear model and otherwise by `Unscented`. Return the
         particles, and for each log(transition density / proposal density). If nothing is redrawn,
         those are the particles as they are, and zeros.
         """

@@ -155,8 +155,8 @@ def joseph_jointly(P: Array, H: Array, R: Array, K: Array) -> Array:
 def _update_jointly(P: Array, H: Array, R: Array, K: Array) -> Array:
     """Return P after Joseph's update with the gain K, with a margin for rounding on its diagonal.
 
-    The margin is the diagonal of (I − K H) E (I − K H)ᵀ, where E is the diagonal matrix of the
-    rounding errors of what the update takes from each variance.
+    The margin is the diagonal of (I − K H) E (I − K H)ᵀ, where E is diagonal, and Eᵢᵢ is
+    |(K H P)ᵢᵢ| times (1 + √n) ε.
     """
     errors = relative_error(P) * abs((K.T * matmul(H, P)).sum(0))
     through_gain = (matmul(gram(Factor(H, errors)), K.T) * K.T).sum(0)
