@@ -193,7 +193,7 @@ def _with_exact_entries(gains: Gains, entries: Entries) -> tuple[Array, Score, I
     each = each._replace(gain=jnp.where(used[:, None], gains.gain, 0), slack=slack)
     explained = abs(each.error) <= slack
     distance, normalizer, count = _score(each, used & (resolved | ~explained))
-    normalizer += jnp.where((observed & ~used & ~explained).any(), -jnp.inf, 0)
+    normalizer = jnp.where((observed & ~used & ~explained).any(), -jnp.inf, normalizer)
     return shift, Score(distance, normalizer, count), each
 
 

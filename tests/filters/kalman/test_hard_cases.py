@@ -106,6 +106,7 @@ def test_random_models_with_noise_are_accurate_by_default(n, m, cases):
         pytest.param(1000647, 2, 1, id="smoothing a vague prior of rank one"),
         pytest.param(1000427, 7, 3, id="more exact sensors than noises"),
         pytest.param(1000058, 2, 5, id="the gradient with a vague prior and an exact sensor"),
+        pytest.param(4, 13, 20, id="the gradient past a quick update that is thrown away"),
     ],
 )
 @pytest.mark.slow
