@@ -15,7 +15,7 @@ from kfjax._compiler.closures import closure_free
 from kfjax._compiler.derivatives import divide, override
 from kfjax._compiler.doubles import in_double_precision, lost_in_rounding
 from kfjax._compiler.ieee import ieee_arithmetic
-from kfjax._compiler.iteration import scan, sweep
+from kfjax._compiler.iteration import counted, scan, sweep
 from kfjax._compiler.members import (
     MEASURED,
     as_program,
@@ -39,6 +39,7 @@ __all__ = [
     "branch_pays",
     "can_skip",
     "closure_free",
+    "counted",
     "divide",
     "holds_name",
     "small_fast_path",

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from kfjax._compiler import sizes
 
@@ -30,3 +30,11 @@ def sweep(
         carry, row = step(carry, index)
         rows.append(row)
     return carry, jax.tree.map(lambda *parts: jnp.stack(parts), *rows)
+
+
+def counted(steps: int) -> Array:
+    """A series' length, as a number that is found at run time.
+
+    As a constant it would be part of the machine code, which other lengths then couldn't reuse.
+    """
+    return lax.scan(lambda count, _: (count + 1, None), jnp.int32(0), length=steps)[0]

@@ -168,9 +168,15 @@ FILTERS = """Kalman Extended Unscented IMM StudentT run_smoother diffuse series 
 @pytest.mark.parametrize("name", FILTERS.split())
 def test_a_gpus_default_layout_gives_the_results_of_native_code(use_backend, name):
     function, args = TABLE[name].function, batch(TABLE[name])
-    expected = jax.jit(lambda: function(*args))()
+
+    def results():
+        """Without a state's note of whether its steps may be quick, which depends on the layout."""
+        leaves = jax.tree.leaves_with_path(jax.jit(lambda: function(*args))())
+        return [x for path, x in leaves if not jax.tree_util.keystr(path).endswith(".condition")]
+
+    expected = results()
     use_backend("gpu")
-    assert_close(jax.jit(lambda: function(*args))(), expected, 1e-5)
+    assert_close(results(), expected, 1e-5)
 
 
 @pytest.mark.slow

@@ -11,9 +11,9 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-from jax import Array, export, lax
+from jax import Array, lax
 
-from kfjax._compiler import can_skip, fast_path, sizes
+from kfjax._compiler import can_skip, counted, fast_path, sizes
 from kfjax._linalg import Matrix, diagonal, ldl, matmul, ratio, sandwich, semidefinite
 from kfjax._linalg.sparse import Sparse
 from kfjax.filters.kalman.forms import Adaptive
@@ -125,7 +125,6 @@ def _errors_add_up(model: Linear, steps: int) -> Array:
     the row h of H. Each update leaves errors of size ε k² hᵀ Q h in P's diagonal, which the closed
     loop F (I − k hᵀ) hardly damps if a moving average has roots near 1.
     """
-    steps = 3 * _LONGEST_MEMORY if export.is_symbolic_dim(steps) else steps
     (F, Q, _), ((h,), R, _) = lax.stop_gradient(model[:2])
     Qh = matmul(Q, h)
     s = matmul(h, Qh)
@@ -135,13 +134,14 @@ def _errors_add_up(model: Linear, steps: int) -> Array:
     def too_large() -> Array:
         dynamics = F if model.pattern is None else Sparse(F, model.pattern)
         # Errors that are made late, or while the gain is still larger, count for less.
-        magnified = _magnification(dynamics, h, k, min(steps // 3, _LONGEST_MEMORY))
-        return steps / 2 * relative_error(Q) * magnified > 0.01 * steps**0.5
+        T = counted(steps)
+        magnified = _magnification(dynamics, h, k, jnp.minimum(T // 3, _LONGEST_MEMORY))
+        return relative_error(Q) * magnified * jnp.sqrt(T.astype(Q.dtype)) / 2 > 0.01
 
     return fast_path(~has_one_noise, jnp.bool_(False), too_large)
 
 
-def _magnification(F: Matrix, h: Array, k: Array, steps: int) -> Array:
+def _magnification(F: Matrix, h: Array, k: Array, steps: Array) -> Array:
     """Return how much the innovation variance grows if each of `steps` updates adds diag(k²) to P.
 
     For the measurement row h, the gain k and the closed loop A = F (I − k hᵀ), that is the sum over
@@ -150,9 +150,9 @@ def _magnification(F: Matrix, h: Array, k: Array, steps: int) -> Array:
     # Linearizing takes F's diagonals out of the matrix here, and not in every step.
     seen, times_transpose = jax.linearize(lambda x: matmul(F.T, x), h)
 
-    def step(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+    def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         seen, total = carry
-        return (times_transpose(seen - matmul(k, seen) * h), total + ((seen * k) ** 2).sum()), None
+        return times_transpose(seen - matmul(k, seen) * h), total + ((seen * k) ** 2).sum()
 
-    total = lax.scan(step, (seen, jnp.zeros_like(h[0])), length=steps)[0][1]
+    _, total = lax.fori_loop(jnp.zeros_like(steps), steps, step, (seen, jnp.zeros_like(h[0])))
     return jnp.where(jnp.isnan(total), jnp.inf, total)

@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax import ShapeDtypeStruct as Spec
 
 from kfjax._compiler import sizes
 from kfjax._compiler.broadcasting import batch_shape
@@ -93,7 +95,9 @@ def _write(program: Program, varies: Mask, totals: Mask, count: int) -> list[Ver
             return None
         plan = optimize(halves[0], _TARGET)
         shared = write_members(plan, (False,) * len(plan.outputs), 1, "kfjax_shared")
-        return Version(shared, members(halves[1]), draft.plan.complete)
+        # They travel as bytes, since JAX may have no float64.
+        handed = [Spec((x.size * x.dtype.itemsize,), np.uint8) for x in shared.results]
+        return Version(shared._replace(results=handed), members(halves[1]), draft.plan.complete)
 
     others = drafts(program, varies, _TARGET)
     general = next(others)
