@@ -48,7 +48,7 @@ def call(
     if lane_axis == -1 and _is_plain(eqn):
         lanes = next((x.shape[-1:] for x, own in zip(args, varies) if own), ())
         widened = [
-            x if own else jnp.broadcast_to(x[..., None], x.shape + lanes) if lanes else x
+            x if own else lax.broadcast_in_dim(x, x.shape + lanes, range(x.ndim))
             for x, own in zip(map(jnp.asarray, args), varies)
         ]
         if (results := _lanes_last(eqn, widened, args, varies, lanes)) is not None:
