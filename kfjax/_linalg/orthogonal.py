@@ -24,6 +24,7 @@ from kfjax._linalg.matrices import (
     Factor,
     diagonal,
     gram,
+    identity,
     matmul,
     quick_ldl,
     solve_unit_lower,
@@ -155,6 +156,7 @@ def downdated(factor: Factor, H: Array, R: Array, gains: Array) -> tuple[Factor,
     """
     seen = matmul(H, factor.columns)
     whole, own = (try_cholesky(A) for A in (gram(factor._replace(columns=seen)) + R, R))
-    removed = matmul(gains.T, matmul(whole, solve_lower(whole + own, seen)))
-    accurate = ((diagonal(own) > 0) & (diagonal(whole) <= MOST_LOSS * diagonal(own))).all()
+    accurate = ((diagonal(whole) > 0) & (diagonal(whole) <= MOST_LOSS * diagonal(own))).all()
+    both = jnp.where(accurate, whole + own, identity(R))  # A failed one may be singular.
+    removed = matmul(gains.T, matmul(whole, solve_lower(both, seen)))
     return factor._replace(columns=factor.columns - removed), accurate

@@ -30,7 +30,9 @@ def update(P: Covariance, measurement: Measurement) -> tuple[Update[Covariance],
     error, R = observed_block(error, noise.cov(), observed)
 
     W, variances, well_conditioned = subprogram(_whitening, (P.project(H) + R,), len(R))
-    precisions, errors = jnp.where(observed, inverse(variances), 0), matmul(W, error)
+    # A failed update gets no gain. It could overflow, and make NaN of its replacement's gradient.
+    precisions = jnp.where(observed & well_conditioned, inverse(variances), 0)
+    errors = matmul(W, error)
     gains = matmul(W, P.cross(H)) * precisions[:, None]
     P, accurate = P.update_jointly(H, R, matmul(W.T, gains).T)
 
@@ -45,4 +47,4 @@ def update(P: Covariance, measurement: Measurement) -> tuple[Update[Covariance],
 def _whitening(S: Array) -> tuple[Array, Array, Array]:
     """Return W and d with W S Wᵀ = diag(d), and whether S is conditioned well enough for that."""
     (L, d), accurate = quick_ldl(S)
-    return solve_unit_lower(L, identity(L)), d, accurate
+    return solve_unit_lower(jnp.where(accurate, L, 0), identity(L)), d, accurate

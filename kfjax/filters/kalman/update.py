@@ -128,15 +128,15 @@ def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[A
 
     counted, accurate = P.before_update(rows, r, observed)
     accurate &= P.is_quick
-    # Packed factors, read as P, could overflow in an update, whose derivative would then be NaN.
-    tried = entries.measurement._replace(observed=observed & P.is_quick)
     if is_large(entries):
-        (shift, full, score, each), kept_digits = joint.update(Full(P.P), tried)
+        (shift, full, score, each), kept_digits = joint.update(Full(P.P), entries.measurement)
         assert each is not None
         accurate &= kept_digits & P.resolves(rows, each.variance, observed)
         return either(
             accurate, Update(shift, counted.with_quick(full.P), score, each), precisely, entries
         )
+    # Packed factors, read as P, could overflow in an update, whose derivative would then be NaN.
+    tried = entries.measurement._replace(observed=observed & accurate)
     # A redundant entry among several fails `resolves`, and is projected on factors.
     full, gains = sequential.update_covariance(
         Full(P.P), entries._replace(measurement=tried), projects=False

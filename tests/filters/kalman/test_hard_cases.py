@@ -1,6 +1,7 @@
 """Results are accurate on hard models."""
 
 import hard_models
+import jax
 import jax.numpy as jnp
 import many_digits
 import numpy as np
@@ -88,6 +89,21 @@ def test_random_models_with_noise_are_accurate_by_default(n, m, cases):
     found = hard_models.trial(cases, n, m, "float32", hard_models.FIRST)
     outcomes = {verdict for (verdict, _, ordinary) in found if ordinary}
     assert outcomes == {"accurate"}, found
+
+
+@pytest.mark.slow
+def test_the_smoothers_gradient_passes_a_joint_update_that_failed():
+    problem = hard_models.hard_model(4_000_269, 8, 5, "float32").problem
+    problem = problem._replace(z=problem.z[:3])
+
+    def found(s):
+        return hard_models.scaled(problem, s).run(kfjax.run_smoother).smoothed.cov.sum()
+
+    def exact(s):
+        given = hard_models.scaled(jax.tree.map(np.float64, problem), s)
+        return many_digits.answer(given).smoothed[1].sum()
+
+    assert_close(jax.jit(jax.grad(found))(1.0), (exact(1.0001) - exact(0.9999)) / 2e-4, 1e-3)
 
 
 @pytest.mark.parametrize(
