@@ -3,6 +3,7 @@
 import re
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import kfjax
@@ -50,19 +51,27 @@ def deepest_stack(graph):
     return max(map(depth, frames))
 
 
-def main():
+def sizes_in(form):
     mean, imu, z = navigation.problem((), 1)
-    state = navigation.METHOD.init((mean, navigation.COV))
-    steps = {"imu": (navigation.imu_step, imu[0]), "gps": (navigation.gps_step, z[0])}
+    method = kfjax.Extended(space=navigation.STATE, form=form)
+    state = method.init((mean, navigation.COV))
+    steps = {
+        "imu": (partial(navigation.imu_step, method=method), imu[0]),
+        "gps": (partial(navigation.gps_step, method=method), z[0]),
+    }
     with tempfile.TemporaryDirectory() as folder:
         for name, text in (kfjax.deploy.to_c("nav", state, **steps) | {"main.c": MAIN}).items():
             Path(folder, name).write_text(text)
-        sizes = measure(Path(folder))
-    print(f"arm-none-eabi-gcc {FLAGS}\n\n| part | bytes |\n|---|---|")
-    for part, size in sizes.items():
-        print(f"| {part} | {size:,} |")
-    missed = ", which is missed" * (sizes["code and constants"] >= TARGET)
-    print(f"\nThe target for the code is under {TARGET:,} bytes{missed}.")
+        return measure(Path(folder))
+
+
+def main():
+    sizes = {form: sizes_in(form) for form in ("auto", "ud", "covariance")}
+    print(f"arm-none-eabi-gcc {FLAGS}\n\n| bytes | {' | '.join(sizes)} |\n|---|---|---|---|")
+    for part in sizes["auto"]:
+        print(f"| {part} |", *(f"{own[part]:,} |" for own in sizes.values()))
+    missed = ", which is missed" * (sizes["auto"]["code and constants"] >= TARGET)
+    print(f"\nThe target for the default's code is under {TARGET:,} bytes{missed}.")
 
 
 if __name__ == "__main__":

@@ -34,13 +34,13 @@ def model(sample):
     return kfjax.NonlinearModel(move, Q, lambda x: x[4:7], R)
 
 
-def imu_step(state, sample):
-    state = METHOD.predict(state, model(sample))
+def imu_step(state, sample, method=METHOD):
+    state = method.predict(state, model(sample))
     return state, state.mean
 
 
-def gps_step(state, z):
-    state, _ = METHOD.update(state, model(np.zeros(6)), z)
+def gps_step(state, z, method=METHOD):
+    state, _ = method.update(state, model(np.zeros(6)), z)
     return state, state.mean
 
 
