@@ -135,7 +135,7 @@ def update_mean(P: Posterior, gains: Gains, entries: Entries) -> Update[Posterio
     all_noisy = (entries.are_noisy() | ~entries.measurement.observed).all()
     ordinary = shift, _score(each, gains.used), each
     shift, score, each = fast_path(
-        all_noisy & branch_pays(len(shift)), ordinary, _with_exact_entries, gains, entries
+        all_noisy & branch_pays(len(gains.used)), ordinary, _with_exact_entries, gains, entries
     )
     result = Update(shift, P, score, each)
     if entries.L is None or len(entries.rows) == 1:
