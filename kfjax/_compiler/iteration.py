@@ -37,4 +37,4 @@ def counted(steps: int) -> Array:
 
     As a constant it would be part of the machine code, which other lengths then couldn't reuse.
     """
-    return lax.scan(lambda count, _: (count + 1, None), jnp.int32(0), length=steps)[0]
+    return lax.scan(lambda count, _: (count + 1, None), jnp.int32(0), jnp.zeros(steps))[0]
