@@ -60,6 +60,16 @@ def test_sigma_points_take_no_information_from_a_constraint_that_they_meet():
     assert_within_a_percent(result.smoothed, *smoothed)
 
 
+def test_comparing_clocks_says_nothing_of_their_common_drift():
+    F, noise = np.array([[1, 1.0], [0, 1]]), np.diag([1e-4, 1e-8])
+    model = kfjax.LinearModel(*(np.kron(np.eye(2), x) for x in (F, noise)), [[1, 0, -1, 0]], 1e-4)
+    z, steps = np.random.default_rng(0).normal(0, 0.01, 30_000), np.arange(30_000.0)
+    cov = jax.jit(kfjax.run_filter)(model, (np.zeros(4), np.eye(4)), z).filtered.cov[-1]
+    # The average of the two clocks is never measured, and has half of one clock's variance.
+    expected = (1 + len(z) ** 2 + (1e-4 + 1e-8 * steps**2).sum()) / 2
+    np.testing.assert_allclose(cov[::2, ::2].mean(), expected, rtol=0.01)
+
+
 def compared_clocks(dt):
     """F, H and the unseen pair of states, for offsets and drifts of which z mixes the offsets."""
     F = np.kron(np.eye(2), [[1, dt], [0, 1]])
