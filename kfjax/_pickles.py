@@ -97,9 +97,11 @@ def _upgrade_innovation(innovation: Innovation, fields: dict[str, Any]) -> None:
 
 
 def _upgrade_state(state: GaussianState, fields: dict[str, Any]) -> None:
-    """Set an unpickled `GaussianState`'s fields, converting those of an old format.
+    """Set an unpickled `GaussianState`'s attributes from the pickled `fields`, of any format.
 
-    Up to version 3 a state held its covariance itself, and up to version 7 in wrappers.
+    Fields without a "remainder" are of format version 7 or earlier. They are converted to the
+    present `mean`, `remainder` and `belief`. The remainder, which is the mean's rounding error,
+    becomes zero, or None if the mean and the covariance differ in size.
     """
     if "remainder" not in fields:
         mean, old = fields["mean"], vars(fields["belief"]) if "belief" in fields else fields

@@ -27,15 +27,16 @@ def assign(
     """Pair rows with columns at the least total cost, as `scipy.optimize.linear_sum_assignment`.
 
     Args:
-        cost: Shape (..., N, D), for N tracks and D detections, say. Either may be 0. `inf` or NaN
-            forbids a pair, so padding with those keeps the shape the same in every frame.
+        cost: Shape (..., N, D): the cost of pairing row i, such as a track, with column j, such as
+            a detection. N or D may be 0. `inf` or NaN forbids a pair, so padding with those keeps
+            the shape the same in every frame.
         unassigned_cost: What a row costs if it is left out: a scalar, or (..., N). No pair that
             costs more is made, so it serves as a gate. None, like `inf`, makes as many pairs as
             possible, and the cheapest such.
 
     Returns:
-        Shape (..., N): each row's column, or −1. Integers can't be NaN, so under a transformation
-        a batch element with a bad value is −1 throughout.
+        Shape (..., N): each row's column, or −1 if it has none. A cost of −inf, or a NaN
+        `unassigned_cost`, raises. Under `jit`, that batch element is −1 throughout instead.
 
     Example:
         >>> cost = [[1.0, 2.0], [2.0, 9.0], [np.inf, 8.0]]
@@ -85,7 +86,10 @@ def association_probabilities(
 
 
 def _pairs(name: str, value: Any) -> Array:
-    """Return `value` as an array (..., N, D) of tracks by detections, where N or D may be 0."""
+    """Return `value` as an array (..., N, D) of tracks by detections, where N or D may be 0.
+
+    Errors call it `name`. A scalar becomes (1, 1).
+    """
     array = as_array(name, value)
     if array.ndim > 1:
         return array
@@ -142,10 +146,11 @@ def _propagated(paired: Array, missed: Array, clutter: Array) -> Array:
 def _balanced_weights(log_ratios: Array) -> tuple[Array, Array, Array]:
     """Return the weights of each pair (N, D), missed track (N, 1) and false detection (D,).
 
-    Scaling all the weights of a track, or of a detection, changes no probability. The scales used
-    are the dual prices of the likeliest association, which bring that association's weights to 1
-    and all others to at most 1. Then nothing overflows, and belief propagation doesn't spend many
-    rounds on rival tracks that outbid each other in small steps.
+    They start as exp(log_ratios), 1 and 1, where a log-ratio that isn't finite gives 0. All the
+    weights of each track, and of each detection, are then scaled, which changes no probability.
+    The scales come from the dual of the assignment problem, and bring the likeliest association's
+    weights to 1 and all others to at most 1. Then nothing overflows, and belief propagation
+    converges in fewer rounds.
     """
     allowed = jnp.isfinite(log_ratios)
     cost = jnp.where(allowed, -log_ratios, 0)

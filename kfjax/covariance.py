@@ -123,9 +123,10 @@ def process_noise(
     """Return the covariance Q (..., n, n) that several noise sources add to the state.
 
     Args:
-        sources: For each noise a, the pair (F_a, Q_a) of shapes (..., n, k) and (..., k, k). It
-            adds F_a Q_a F_aᵀ.
-        cross: {(i, j): E[a bᵀ]} for correlated sources a and b at positions i and j.
+        sources: For each noise a, the pair of its gain F_a (..., n, k) and its covariance Q_a
+            (..., k, k). It adds F_a Q_a F_aᵀ.
+        cross: {(i, j): E[a bᵀ]} for correlated sources a and b at positions i and j of `sources`.
+            It adds F_a E[a bᵀ] F_bᵀ and its transpose. Other sources are independent.
 
     Example:
         >>> process_noise(([[1.0], [2.0]], 4.0), (np.eye(2), np.eye(2))).tolist()
@@ -174,13 +175,14 @@ def kinematic(
     """Discretize a model of a position and its derivatives, where noise drives the next derivative.
 
     Args:
-        dt: Shape (...).
-        order: The derivatives in the state: 1 for constant velocity, 2 for constant acceleration.
+        dt: Shape (...): the duration of the step.
+        order: The number of derivatives in the state: 1 for constant velocity, 2 for constant
+            acceleration.
         dim: The number of axes. The state has n = (order + 1) · dim entries.
         sigma: The standard deviation of noise that is constant over the step. Its shape is (),
             (..., 1) or (..., dim).
         density: In place of `sigma`, the spectral density of white noise.
-        interleaved: Order the state r₁ v₁ r₂ v₂, and not r₁ r₂ v₁ v₂.
+        interleaved: Order the positions r and velocities v as r₁ v₁ r₂ v₂, and not r₁ r₂ v₁ v₂.
 
     Returns:
         A `Discretized` with the transition matrix `.F`, the noise gain `.Fq` (..., n, dim) unless
@@ -262,6 +264,9 @@ def _cov_from_params(faults: Faults, params: Array, n: int) -> Array:
 
 def params_from_cov(cov: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch k"]:
     """Invert `cov_from_params`: return (..., n(n + 1)/2) numbers for a definite covariance.
+
+    They are the lower triangle of its Cholesky factor C, row by row, as log C[i, i] on the
+    diagonal and C[i, j] / C[i, i] elsewhere.
 
     Example:
         >>> params_from_cov([[1.0, 0.5], [0.5, 1.25]]).tolist()

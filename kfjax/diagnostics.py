@@ -28,9 +28,10 @@ def nees(
 ) -> Float[Array, "*batch"]:
     """Return the normalized estimation error squared (...), given the true states (..., n).
 
-    The NEES is eᵀ P⁻¹ e with e = truth − mean. For a consistent filter it is chi-square with n
-    degrees of freedom. For states that hold angles, `residual(a, b)` replaces a − b, and gets one
-    state vector at a time. For a filter with a space, give `space.residual`.
+    The NEES is eᵀ P⁻¹ e for the estimate's covariance P and e = truth − mean. For a consistent
+    filter it is chi-square with n degrees of freedom. For states that hold angles, `residual(a, b)`
+    replaces a − b, and gets one state vector at a time. For a filter that was given a `space`, give
+    `space.residual`.
 
     Example:
         >>> float(nees([3.0], Gaussian([1.0], [[4.0]])))
@@ -60,9 +61,10 @@ def _nees(faults: Faults, truth: Array, estimate: Gaussian, residual: Any = jnp.
 def nis(innovation: Innovation) -> Float[Array, "*batch"]:
     """Return the normalized innovation squared (...), yᵀ S⁻¹ y over the observed entries.
 
-    The NIS needs no ground truth. For a consistent filter it is chi-square with
-    `innovation.observed.sum(-1)` degrees of freedom, so it is 0 where all of z is missing. Entries
-    of infinite variance, after a diffuse start, count as missing.
+    Here y is the innovation's error and S its covariance. The NIS needs no ground truth. For a
+    consistent filter it is chi-square with `innovation.observed.sum(-1)` degrees of freedom, so it
+    is 0 where all of z is missing. Entries of infinite variance, after a diffuse start, count as
+    missing.
 
     Example:
         >>> unit = LinearModel(1.0, 1.0, 1.0, 2.0)
@@ -85,9 +87,10 @@ def as_innovation(value: Any) -> Innovation:
 
 
 def innovation_operands(innovation: Innovation) -> dict[str, Operand]:
-    """Return an innovation's "error", "cov" and "observed" as operands, with their shapes checked.
+    """Return an innovation's "error", "cov" and "observed" by name, with their shapes checked.
 
-    "cov" is a `Diagonal` if the innovation holds only variances.
+    Each is an `Operand`: the value, and how many of its last axes aren't batch axes. "cov" is a
+    `Diagonal` if the innovation holds only variances.
     """
     cov: Any = innovation.cov
     if cov is None:

@@ -26,8 +26,9 @@ from kfjax.exponential import flow
 class Discretized:
     """The matrices of one step x ← F x + Fu u + Fq q, with a control input u and process noise q.
 
-    `F` and `Q` are (..., n, n), `Fu` is (..., n, inputs) and `Fq` is (..., n, noises). For white
-    noise, its covariance Q over the step replaces Fq. A field that doesn't apply is None.
+    `F` and `Q` are (..., n, n), `Fu` is (..., n, inputs) and `Fq` is (..., n, noises). Q is the
+    covariance that the noise adds to x over the step. A field that doesn't apply is None, as `Fq`
+    is for white noise.
 
     Example:
         >>> discretize(-1.0, 0.1).Q is None
@@ -69,16 +70,16 @@ def discretize(
     density: Float[ArrayLike, "*batch noises noises"] | None = None,
     method: str = "expm",
 ) -> Discretized:
-    """Discretize ẋ = Fc x + Fu u + Fq q over a step in which u and q are constant.
+    """Discretize ẋ = Fc x + Fu u + Fq q over a step in which the input u and noise q are constant.
 
     Args:
-        Fc: Shape (..., n, n). It may be singular.
-        dt: Shape (...). It may be zero, and negative if there is no `density`.
-        Fu: Shape (..., n, inputs).
-        Fq: Shape (..., n, noises).
+        Fc: Shape (..., n, n): the dynamics matrix in continuous time. It may be singular.
+        dt: Shape (...): the step's duration. It may be zero, and negative if there is no `density`.
+        Fu: Shape (..., n, inputs): the gain of the control input u, if there is one.
+        Fq: Shape (..., n, noises): the gain of the noise q, if there is any.
         density: Makes q white noise of this spectral density, (..., noises, noises), entering
             through `Fq` or directly. The result then has `.Q` in place of `.Fq`.
-        method: "expm" is exact. "euler" has F = I + Fc dt, and "tustin" has
+        method: "expm" is exact, with F = e^(Fc dt). "euler" has F = I + Fc dt, and "tustin" has
             F = (I + ½ Fc dt)(I − ½ Fc dt)⁻¹.
 
     Example:
@@ -173,7 +174,7 @@ def coordinated_turn(
     Args:
         x: Shape (..., 5): the position r₁, r₂, the velocity v₁, v₂, and ω in radians per unit of
             time. A positive ω turns from the first axis toward the second.
-        dt: Shape (...). It may be zero or negative.
+        dt: Shape (...): the time to advance by. It may be zero or negative.
 
     Example:
         >>> np.round(np.float64(coordinated_turn([0.0, 0.0, 1.0, 0.0, 0.5], np.pi / 3)), 3).tolist()

@@ -40,11 +40,13 @@ def draw_gaussian(
     """Draw independent samples (*sample_shape, ..., n) of N(mean, cov), differentiably in both.
 
     Args:
-        key: One key for all draws.
-        cov: Shape (..., n, n). It may be singular; a state of zero variance is drawn exactly.
+        key: One random key for all draws.
+        cov: Shape (..., n, n): the covariance. It may be singular, and an entry of zero variance
+            always equals its mean.
         sample_shape: The number or shape of the draws for each batch element.
-        mean: Shape (..., n). By default zero.
-        method: "cholesky" is faster. "svd" uses a root that doesn't depend on the states' order.
+        mean: Shape (..., n): the mean, by default zero.
+        method: Which square root of `cov` scales the draws. "cholesky" is faster, and "svd" doesn't
+            depend on the states' order.
 
     Example:
         >>> draw_gaussian(jax.random.key(0), [[1.0, 1.0], [1.0, 1.0]], 1000).shape
@@ -84,7 +86,8 @@ def random_covariance(
 ) -> Float[Array, "*batch n n"]:
     """Draw covariances (*shape, n, n) with uniform eigenvalues and a uniform orientation.
 
-    The bounds of the eigenvalues are scalars, or arrays that broadcast against `shape`.
+    The eigenvalues lie between `min_eig` and `max_eig`, which are scalars, or arrays that broadcast
+    against `shape`.
 
     Example:
         >>> P = random_covariance(jax.random.key(0), 3, 100, min_eig=0.5)

@@ -50,9 +50,9 @@ def ellipse(
     Args:
         cov: The whole state's covariance, (..., n, n). If singular, the ellipse may be flat.
         center: The whole state's mean, (..., n). By default zero.
-        dims: The two states to show.
+        dims: The indices of the two states to show.
         sigma: The radius in standard deviations, (...). By default 1.
-        probability: In place of `sigma`, the mass inside the ellipse.
+        probability: In place of `sigma`, the Gaussian's probability inside the ellipse.
         num: The number of points.
 
     Example:
@@ -75,7 +75,8 @@ def ellipsoid(
 ) -> Float[Array, "*batch num num 3"]:
     """Return a latitude-longitude grid of points (..., num, num, 3) on a covariance ellipsoid.
 
-    The arguments are those of `ellipse`, with three `dims`.
+    It shows the three states `dims` of the whole state's `cov` and mean `center`, by default zero.
+    Its radius is `sigma` standard deviations, by default 1, or the one that encloses `probability`.
 
     Example:
         >>> ellipsoid(np.eye(6), dims=(3, 4, 5), probability=0.95).shape
@@ -94,7 +95,10 @@ def ellipse_axes(
     sigma: Float[ArrayLike, "*batch"] | None = None,
     probability: Float[ArrayLike, "*batch"] | None = None,
 ) -> EllipseAxes:
-    """Return the semi-axes and the angle, each (...), of the ellipse that `ellipse` gives.
+    """Return the semi-axes and the angle, each (...), of the covariance ellipse of states `dims`.
+
+    Its radius is `sigma` standard deviations, by default 1, or the one that encloses `probability`.
+    The angle is the major axis's, in radians from the first of `dims` towards the second.
 
     Example:
         >>> axes = ellipse_axes([[5.0, 2.0], [2.0, 2.0]])
@@ -106,7 +110,10 @@ def ellipse_axes(
 
 @jax.jit
 def _mapped(points: Any, center: Array, C: Array) -> Array:
-    """Return center + C p for every p in `points`, with the batch axes first."""
+    """Return center + C p for every vector p along the last axis of `points`.
+
+    For `points` (*grid, k), `center` (..., k) and C (..., k, k), the result is (..., *grid, k).
+    """
     new = tuple(range(C.ndim - 2, C.ndim + points.ndim - 3))
     return jnp.expand_dims(center, new) + matvec(jnp.expand_dims(C, new), points.astype(C.dtype))
 
@@ -121,8 +128,9 @@ def _evaluate(
 ) -> Any:
     """Check an ellipse's or ellipsoid's arguments, and return `member`'s results over the batch.
 
-    `member(faults, cov, center, sigma, probability, dims)` handles one batch element. `rank` is the
-    number of `dims` required: 2 or 3.
+    `member(faults, cov, center, sigma, probability, dims)` handles one batch element, and records
+    failed checks in `faults`. A `sigma` of None reaches it as 1, and giving both `sigma` and
+    `probability` raises. `rank` is the number of state indices that `dims` must hold: 2 or 3.
     """
     cov = checks.covariance("cov", cov)
     n = cov.shape[-1]
@@ -146,7 +154,11 @@ def _marginal(faults: Faults, cov: Array, dims: tuple[int, ...]) -> Array:
 
 
 def _radius(faults: Faults, sigma: Array, probability: Array | None, dof: int) -> Array:
-    """Return the radius in standard deviations: `sigma`, or the one that encloses `probability`."""
+    """Return the radius, in standard deviations, of a Gaussian's ellipsoid in `dof` dimensions.
+
+    It is `sigma` if `probability` is None, and otherwise the square root of that quantile of the
+    chi-square distribution. An argument out of range is recorded in `faults`.
+    """
     if probability is None:
         return faults.nonnegative("sigma", sigma)
     p = faults.probability(probability)
@@ -158,7 +170,11 @@ def _radius(faults: Faults, sigma: Array, probability: Array | None, dof: int) -
 def _frame(
     faults: Faults, cov: Array, center: Any, sigma: Array, probability: Any, dims: tuple[int, ...]
 ) -> tuple[Array, Array]:
-    """Return the centre, and the matrix that maps the unit sphere onto the ellipsoid."""
+    """Return center[dims], and the matrix r C that maps the unit sphere onto the ellipsoid.
+
+    C is the Cholesky factor of the block `dims` of `cov`. The radius r is `sigma`, or the one that
+    encloses `probability` if that is given. A `center` of None means zero.
+    """
     C = semidefinite.cholesky(_marginal(faults, cov, dims))
     shown = jnp.zeros_like(C[0]) if center is None else center[np.array(dims)]
     return faults.finite("center", shown), _radius(faults, sigma, probability, len(dims)) * C

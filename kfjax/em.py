@@ -39,7 +39,7 @@ _NOISE = 16  # Log-likelihoods within this many rounding errors count as equal.
 
 
 class _Point(NamedTuple):
-    """A model, with the smoothed states and the validation results of its E-step."""
+    """A model, `params`, with the smoothed states (or None) and failed checks of its E-step."""
 
     params: LinearModel
     smoothed: Gaussian | None
@@ -94,17 +94,19 @@ def fit_em(
 
     Args:
         model: The model to start from.
-        initial: As for `run_filter`. It isn't learnt.
-        z: NaN means missing.
-        learn: Names among F, Q, H, R, state_offset and measurement_offset.
-        predict_first: As for `run_filter`.
-        max_steps: The most steps to take.
+        initial: The prior of the state, as for `run_filter`. It isn't learnt.
+        z: The measurements. NaN means missing.
+        learn: The names of the fields to learn, among F, Q, H, R, state_offset and
+            measurement_offset.
+        predict_first: If False, `initial` is already the prediction for z[0].
+        max_steps: The most EM steps to take.
         tol: Stop after three steps in a row that gain less than this fraction of the
             log-likelihood. By default the machine epsilon.
         progress: Show a progress bar, through a host callback.
         smooth: Also return `.smoothed`, as `run_smoother` would with the new model. This saves
             compiling the smoother separately.
-        form: As for `Kalman`. By default "auto", or the form of `initial` if that is a state.
+        form: How the filter stores its covariance, as for `Kalman`. By default "auto", or the form
+            of `initial` if that is a filter's state.
 
     Example:
         >>> constant = LinearModel(F=1.0, Q=0.0, H=1.0, R=5.0)
@@ -137,9 +139,11 @@ def _names(learn: Any) -> tuple[str, ...]:
 
 
 def _checked_for_noise(model: LinearModel, learn: Sequence[str]) -> LinearModel:
-    """Return the model, having checked for noise in each equation with a learnt matrix or offset.
+    """Return the model, having checked that EM can learn the fields named in `learn`.
 
-    A failed check raises, or under a transformation makes that equation's F or H NaN.
+    Learning F or its offset needs a nonsingular Q, and learning H or its offset a nonsingular R,
+    apart from rows that only copy a state. A failed check raises, or under a JAX transformation
+    makes that F or H NaN.
     """
     fields = model._fields()
     for names in model._DYNAMICS, model._MEASUREMENT:
@@ -160,11 +164,11 @@ def _checked_for_noise(model: LinearModel, learn: Sequence[str]) -> LinearModel:
 def _require_noise(
     faults: Faults, A: Array, noise: Array | Diagonal, H: Array, names: tuple[str, ...]
 ) -> Array:
-    """Record a fault if EM can't learn A (F or H) or its offset because `noise` is singular.
+    """Check that `noise` (Q or R) is nonsingular, as EM needs to learn A (F or H) or its offset.
 
-    Rows that only copy a state, as a lag does, are exempt unless a learnt offset would show in z.
-    `names` holds the name of the noise, then those of the learnt fields. Return 0, which a fault
-    turns into NaN.
+    `names` holds the name of the noise, then those of the learnt fields. A row of zero variance
+    that only copies a state, as a lag does, is exempt unless a learnt offset in it would show in z,
+    as the measurement matrix H tells. Record a failure in `faults`, and return a scalar 0.
     """
     variances = variances_of(noise)
     copies = ((A != 0).sum(1) == 1) & (A.sum(1) == 1)
@@ -191,7 +195,8 @@ def _require_noise(
 def _prepared(model: LinearModel, learn: Sequence[str], dtype: Any) -> LinearModel:
     """Return the model with the structure and dtype that it will have after an EM step.
 
-    An absent offset that is to be learnt starts at zero. A learnt F loses its sparsity pattern.
+    `learn` names the fields to be learnt. An absent offset among them starts at zero, and a learnt
+    F loses its sparsity pattern.
     """
     fields = model._fields()
     for matrix, _, offset in (model._DYNAMICS, model._MEASUREMENT):
@@ -202,12 +207,17 @@ def _prepared(model: LinearModel, learn: Sequence[str], dtype: Any) -> LinearMod
 
 
 class _Climb(NamedTuple):
-    """The EM loop with its static options. Calling it returns the best `_Point` and the `_Search`.
+    """The EM loop with its static options.
+
+    Calling it runs EM from a given model. That returns the best model found, as a `_Point`, and the
+    last progress record, a `_Search`.
 
     Attributes:
         learn: The names of the model's fields to learn.
         method: The filter of the E-step.
+        predict_first: If False, the initial estimate is already the prediction for z[0].
         smooth: Whether to keep the smoothed states too.
+        max_steps: The most EM steps to take.
         plain: Whether the call is eager. Only then are failed checks collected, to raise later.
         dtype: The dtype to which the model is cast.
     """
@@ -248,9 +258,11 @@ class _Climb(NamedTuple):
     def _look(
         self, initial: Any, z: Array, remainders: Any, model: LinearModel
     ) -> tuple[Expectations, _Point]:
-        """Run the E-step for `model`. Return its statistics, and a `_Point` for the model.
+        """Run the E-step for `model` on the measurements z, from the prior `initial`.
 
-        The point holds the model, any smoothed states, and the E-step's validation results.
+        Return the expected sufficient statistics, and a `_Point` of the model, any smoothed states
+        and the failed checks. `remainders` holds what rounding to float32 has lost from the initial
+        mean and from z.
         """
         task = expect_and_smooth if self.smooth else expect
         context: Any = collecting() if self.plain else contextlib.nullcontext([])
@@ -273,7 +285,9 @@ class _Climb(NamedTuple):
 def _judge(max_steps: int, search: _Search, value: Array, tol: Any) -> _Search:
     """Return `search` advanced by one EM iteration, whose model has the log-likelihood `value`.
 
-    The result tells whether that model is the best so far, and whether to go on.
+    The result tells whether that model is the best so far, and whether to go on. EM stops after
+    `max_steps` steps, at a `value` that isn't finite, or after `QUIET_STEPS` gains in a row of at
+    most tol · |value|. A `tol` of None means the machine epsilon.
     """
     steps = search.steps + 1
     idle = value - search.value <= (epsilon(value) if tol is None else tol) * abs(value)

@@ -36,8 +36,9 @@ def expm(matrix: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """Return the exponential of a matrix (..., n, n), as `scipy.linalg.expm` does.
 
     The matrix may have any finite norm. The result stays accurate with badly scaled states and with
-    slow modes beside fast ones. It is a bad value only if rounding alone decides it, as for a
-    rotation by millions of radians in float32. Each batch element is scaled by its own norm.
+    slow modes beside fast ones. If rounding errors would swamp it, as for a rotation by millions of
+    radians in float32, the call raises, or gives NaN under `jit`. Each batch element is scaled by
+    its own norm.
 
     Example:
         >>> expm([[0.0, 2.0], [0.0, 0.0]]).tolist()
@@ -57,8 +58,8 @@ class Flow(NamedTuple):
     Attributes:
         F: e^(A t).
         excess: The diagonal of F − I, which keeps the digits of slow modes that F rounds away.
-        G: ∫ e^(A s) ds B.
-        Q: ∫ e^(A s) W e^(Aᵀ s) ds.
+        G: ∫ e^(A s) ds B over s from 0 to t, or None without a B.
+        Q: ∫ e^(A s) W e^(Aᵀ s) ds over s from 0 to t, or None without a W.
         errors: For each state, an estimate of the relative rounding error of its row of F.
     """
 
@@ -72,8 +73,8 @@ class Flow(NamedTuple):
 def flow(faults: Faults, A: Array, B: Array | None = None, W: Array | None = None) -> Flow:
     """Discretize ẋ = A x + B u + white noise of density W over a time of 1, for one batch element.
 
-    A Taylor series gives the `Flow` over a time of 2⁻ᵏ, which is then doubled k times. A fault is
-    recorded if rounding decides the result.
+    A Taylor series gives the `Flow` over a time of 2⁻ᵏ, which is then doubled k times. A failed
+    check is recorded in `faults` if a row of e^A has an estimated rounding error above 2%.
     """
     # Each term of the series for Q has both A and Aᵀ, so that series needs one more halving.
     doublings = _doublings(lax.stop_gradient(A)) + (W is not None)
@@ -84,10 +85,11 @@ def flow(faults: Faults, A: Array, B: Array | None = None, W: Array | None = Non
 
 
 def _doublings(A: Array) -> Array:
-    """Return how often to halve A so that the series is exact to rounding in every entry.
+    """Return a k ≥ 0 for which the Taylor series of e^(A / 2ᵏ) is exact to rounding in every entry.
 
-    The size of A is measured by ‖|A|⁴‖^¼, which is close to the norm of A after balancing. A itself
-    needn't be balanced, since scaling by powers of two would change no rounding error.
+    It is the least k with 2ᵏ ≥ ‖|A|⁴‖^¼ and 2ᵏ ≥ n / 4, for n states and the infinity norm. The
+    first bound is close to the norm of A after balancing. A itself needn't be balanced, since
+    scaling by powers of two would change no rounding error.
     """
     magnitudes = abs(A) / len(A)
     reach, log_rate = jnp.ones(len(A), A.dtype), jnp.asarray(math.log2(len(A)))
@@ -102,9 +104,10 @@ def _doublings(A: Array) -> Array:
 
 
 def _series(A: Array, B: Array | None, W: Array | None) -> Flow:
-    """Return e^A and its integrals for the input matrix B and noise density W, by a Taylor series.
+    """Discretize ẋ = A x + B u + white noise of density W over a time of 1, by a Taylor series.
 
-    A must have a small norm.
+    The result holds F = e^A, G = ∫ e^(A s) ds B and Q = ∫ e^(A s) W e^(Aᵀ s) ds. G is None if B is,
+    and Q if W is. A must have a norm of about 1 or less.
     """
     terms = 12 if A.dtype == jnp.float32 else 18
     powers = [identity(A), A, matmul(A, A)]
@@ -128,7 +131,10 @@ def _series(A: Array, B: Array | None, W: Array | None) -> Flow:
 
 
 def _double(half: Flow) -> Flow:
-    """Return the discretization (F, G, Q and their error terms) over twice the time of `half`."""
+    """Return the discretization over twice the time of `half`: F², G + F G and Q + F Q Fᵀ.
+
+    The diagonal of F − I and the estimates of F's rounding errors are updated to match.
+    """
     F, excess, G, Q, errors = half
     square, returns = matmul(F, F), with_diagonal(F * F.T, 0)
     excess = excess * (2 + excess) + returns.sum(0)

@@ -31,9 +31,9 @@ def cov_sqrt(
     """Return a matrix C with C Cᵀ = cov, for a covariance that may be singular.
 
     Args:
-        cov: Shape (..., n, n).
-        method: "cholesky" gives a lower triangular C and is the faster. "svd" gives U √S of the
-            correlation matrix, scaled back, with the columns in descending order of S.
+        cov: Shape (..., n, n): the covariance to factor.
+        method: "cholesky" gives a lower triangular C and is the faster. "svd" gives diag(σ) U √S,
+            for the standard deviations σ and the correlation matrix U S Uᵀ, with S descending.
 
     Example:
         >>> cov_sqrt([[4.0, 2.0], [2.0, 2.0]]).tolist()
@@ -50,7 +50,9 @@ def _cov_sqrt(faults: Faults, cov: Array, method: str) -> Array:
 
 
 def udu(cov: Float[ArrayLike, "*batch n n"]) -> UDU:
-    """Factor a covariance (..., n, n), which may be singular, as u diag(d) uᵀ with d ≥ 0.
+    """Factor a covariance (..., n, n), which may be singular, as u diag(d) uᵀ.
+
+    The matrix u is unit upper triangular, and d ≥ 0.
 
     Example:
         >>> u, d = udu([[2.0, 2.0], [2.0, 4.0]])
@@ -74,7 +76,7 @@ def is_positive_definite(
     The answer doesn't depend on the units of the variables.
 
     Args:
-        matrix: Shape (..., n, n). Values never raise: NaN gives False.
+        matrix: Shape (..., n, n): the matrix to test. NaN in it gives False, and not an error.
         method: "udu" looks at the pivots of a factorization and is the faster. "eigen" looks at
             the eigenvalues of the correlation matrix.
 
@@ -90,8 +92,8 @@ def is_positive_semidefinite(
 ) -> Bool[Array, "*batch"]:
     """Return whether a matrix (..., n, n) is symmetric and positive semidefinite, to rounding.
 
-    With the default method this is the test that every kfjax function applies to its covariances.
-    The arguments are those of `is_positive_definite`.
+    The method "udu" looks at the pivots of a factorization, and is the test that every kfjax
+    function applies to its covariances. "eigen" looks at the eigenvalues of the correlation matrix.
 
     Example:
         >>> is_positive_semidefinite([[[1.0, 1.0], [1.0, 1.0]], [[0.0, 1.0], [1.0, 0.0]]]).tolist()

@@ -77,7 +77,7 @@ def _rk4(faults: Faults, x: Array, dt: Array, f: Slope, substeps: int) -> Array:
 
 @ieee_arithmetic()  # The slopes aren't validated, so any NaN must be carried through.
 def _advance(f: Slope, x: Array, h: Array) -> Array:
-    """Return the state after one Runge-Kutta step of length h."""
+    """Return the state x after one classical Runge-Kutta step of length h along ẋ = f(x)."""
     k1 = f(x)
     k2 = f(x + h / 2 * k1)
     k3 = f(x + h / 2 * k2)
@@ -106,13 +106,13 @@ def discretize_nonlinear(
 
     Args:
         f: Takes one state vector, and returns its rate of change.
-        x: Shape (..., n).
-        dt: Shape (...). It may be zero, and negative if there is no `density`.
-        Fq: Shape (..., n, noises). By default the noise enters each state directly.
+        x: Shape (..., n): the state at the time 0.
+        dt: Shape (...): the duration. It may be zero, and negative if there is no `density`.
+        Fq: Shape (..., n, noises): the gain of the noise q, by default the identity.
         density: Shape (..., noises, noises): the spectral density of the white noise q.
         substeps: The number of equal Runge-Kutta steps, or with `max_step` the least number.
         max_step: Shape (...): the longest step. Each dt gets as many steps as it needs, up to
-            1,048,576. Both may be traced, and derivatives work in both modes.
+            1,048,576. Both may be traced, and forward and reverse derivatives work.
 
     Example:
         >>> decay = discretize_nonlinear(lambda x: -x, [1.0], 2.0, density=2.0, max_step=0.1)
@@ -186,9 +186,10 @@ def _propagate(
 
 
 def _count_steps(faults: Faults, dt: Array, max_step: Array, least: int) -> Array:
-    """Return ⌈|dt| / max_step⌉, but at least `least`, and just `least` after a failed check.
+    """Return the number of integration steps: ⌈|dt| / max_step⌉, but at least `least`.
 
-    `max_step` must be positive, and the count at most `MOST_STEPS`.
+    A failed check is recorded in `faults` unless `max_step` is positive and the count is at most
+    `MOST_STEPS`. If `faults` holds any failed check, the result is `least`.
     """
     faults.require(max_step > 0, "max_step must be positive")
     needed = jnp.ceil(abs(dt) / max_step)
@@ -201,7 +202,11 @@ def _count_steps(faults: Faults, dt: Array, max_step: Array, least: int) -> Arra
 def _step(
     f: Slope, h: Array, Fq: Array | None, density: Array | None, before: Propagated
 ) -> Propagated:
-    """Advance the state, its transition matrix and any Q by one Runge-Kutta step of length h."""
+    """Advance `before` by one Runge-Kutta step of length h along ẋ = f(x) + Fq q.
+
+    With Φ the step's Jacobian, F becomes Φ F. Q becomes Φ Q Φᵀ plus the covariance that the white
+    noise q, of spectral `density`, adds over the step. Without noise, Q is None.
+    """
     value, F = _advance_with(f, before.value, h, identity(before.F))
     if Fq is None or density is None or before.Q is None:
         return Propagated(value, matmul(F, before.F), None)
@@ -216,7 +221,10 @@ def _step(
 
 
 def _advance_with(f: Slope, x: Array, h: Array, columns: Array) -> tuple[Array, Array]:
-    """Return the state after one step, and the step's Jacobian times the columns."""
+    """Return x after a Runge-Kutta step of length h along ẋ = f(x), and Φ times `columns` (n, k).
+
+    Φ is the Jacobian of the new state by x.
+    """
     value, (slopes,) = value_and_jacobians(
         lambda amounts: _advance(f, x + matmul(columns, amounts), h), jnp.zeros_like(columns[0])
     )

@@ -48,7 +48,7 @@ def gaussian_logpdf(
 def gaussian_pdf(
     error: Float[ArrayLike, "*batch n"], cov: Float[ArrayLike, "*batch n n"] | Diagonal
 ) -> Float[Array, "*batch"]:
-    """Return exp(`gaussian_logpdf`), shape (...). In float32 it is 0 beyond about 13 sigma.
+    """Return the density (...) of N(0, cov) at `error`. In float32 it is 0 beyond about 13 sigma.
 
     Example:
         >>> round(float(gaussian_pdf(0.0, 1.0)), 4)
@@ -65,8 +65,9 @@ def student_t_logpdf(
     """Return the log-density (...) of the multivariate t distribution, which has heavy tails.
 
     Args:
-        error: Shape (..., n).
-        scale: A definite matrix (..., n, n). The covariance is scale · dof / (dof − 2).
+        error: Shape (..., n): the point minus the distribution's centre.
+        scale: The definite scale matrix (..., n, n). For a `dof` above 2, the covariance is
+            scale · dof / (dof − 2).
         dof: Shape (...): the degrees of freedom, above 0.
 
     Example:
@@ -131,7 +132,11 @@ def _evaluate(member: Callable[..., Array], error: Any, name: str, cov: Any, **m
 def distance_and_log_det(
     faults: Faults, error: Array, name: str, cov: Array | Diagonal
 ) -> tuple[Array, Array]:
-    """Return errorᵀ cov⁻¹ error and log det cov for one batch element, and validate the inputs."""
+    """Return errorᵀ cov⁻¹ error and log det cov, for one batch element.
+
+    An infinite error, or a `cov` that isn't positive definite, is recorded in `faults` as a failed
+    check. The message calls the covariance `name`.
+    """
     faults.require(~jnp.isinf(error), "error must not be infinite")
     if isinstance(cov, Diagonal):
         independent, d = error, faults.covariance(name, cov, definite=True).variances
@@ -152,10 +157,10 @@ def observed_block(error: Array, cov: Diagonal, observed: Array) -> tuple[Array,
 
 
 def observed_block(error: Array, cov: Any, observed: Array) -> tuple[Array, Any]:
-    """Return `error` and `cov` masked so that missing entries add nothing to a Gaussian's terms.
+    """Return `error` and `cov` with the entries masked out where `observed` is False.
 
-    Their errors become 0, and their rows and columns of `cov` become those of the identity. They
-    then affect neither errorᵀ cov⁻¹ error nor log det cov.
+    Those errors become 0, and their rows and columns of `cov` become those of the identity. They
+    then affect neither errorᵀ cov⁻¹ error nor log det cov. A `Diagonal` cov stays one.
     """
     error = jnp.where(observed, error, 0)
     if isinstance(cov, Diagonal):
@@ -166,7 +171,11 @@ def observed_block(error: Array, cov: Any, observed: Array) -> tuple[Array, Any]
 def observed_logpdf(
     faults: Faults, error: Array, name: str, cov: Array | Diagonal, observed: Array
 ) -> Array:
-    """Return the Gaussian log-density of the observed entries, for one batch element."""
+    """Return the log-density of N(0, cov) at `error`, over the entries where `observed` is True.
+
+    It handles one batch element, and gives 0 if nothing is observed. Failed checks are recorded in
+    `faults`, with messages that call the covariance `name`.
+    """
     error, cov = observed_block(error, cov, observed)
     distance, log_det = distance_and_log_det(faults, error, name, cov)
     return -(distance + log_det + observed.sum() * LOG_TWO_PI).astype(log_det.dtype) / 2

@@ -26,9 +26,9 @@ def merge_gaussians(
     """Return the Gaussian with the mean (..., n) and covariance (..., n, n) of a mixture.
 
     Args:
-        weights: Shape (..., K). They are normalized. A component of zero weight may be NaN.
-        gaussians: A Gaussian with means (..., K, n) and covariances (..., K, n, n), or a list of K
-            Gaussians.
+        weights: Shape (..., K): the weight of each component. They need not sum to 1.
+        gaussians: The components: a Gaussian with means (..., K, n) and covariances (..., K, n, n),
+            or a list of K Gaussians. One of zero weight may be NaN.
 
     Example:
         >>> merged = merge_gaussians([0.5, 0.5], [Gaussian(-1.0, 2.0), Gaussian(1.0, 2.0)])
@@ -77,18 +77,22 @@ def _merge(faults: Faults, weights: Array, means: Array, covs: Array) -> Gaussia
 
 
 def scatter(weights: Array, points: Array) -> tuple[Array, Factor]:
-    """Return the mean of points (K, n) whose weights sum to 1, and a factor of their covariance."""
+    """Return the mean of points (K, n) whose weights sum to 1, and a factor of their covariance.
+
+    The factor is the pair (A, weights) for A = (points − mean)ᵀ, and stands for A diag(weights) Aᵀ.
+    """
     mean = matmul(weights, points)
     return mean, Factor((points - mean).T, weights)
 
 
 def middle(weights: Array, points: Array, residual: Any, add: Any) -> Array:
-    """Return a reference point about which to take the moments of weighted points.
+    """Return a reference point about which to take the moments of `points` (K, n) with `weights`.
 
-    For plain vectors this is the heaviest point. For angles it is the mean, whatever the points'
-    order, because residuals from any other point wrap on the far side of the cloud. The mean is
-    found by recentring repeatedly, starting from the heaviest point. `residual(a, b)` and
-    `add(a, delta)` are the points' subtraction and addition.
+    `residual(a, b)` and `add(a, delta)` are the points' subtraction and addition. The result is the
+    heaviest point if `residual` is `jnp.subtract`, or if `add` is `jnp.add` and the residuals have
+    another size than the points. Otherwise, as for angles, it is the weighted mean, because
+    residuals from any other point wrap on the far side of the cloud. That mean is found by adding
+    the mean residual a fixed number of times, starting from the heaviest point.
     """
 
     def recentre(centre: Array, _: None) -> tuple[Array, None]:
@@ -103,11 +107,11 @@ def middle(weights: Array, points: Array, residual: Any, add: Any) -> Array:
 
 
 def reweigh(log_weights: Array, densities: Array) -> tuple[Array, Array]:
-    """Apply Bayes' rule, and return the normalized log-weights and the log-likelihood.
+    """Apply Bayes' rule, and return a mixture's new normalized log-weights and the log-likelihood.
 
-    `densities` holds each component's log-density of the measurement. If the measurement is
-    impossible under every component of nonzero weight, the weights stay as they are and the
-    log-likelihood is −inf.
+    `densities` holds each component's log-density of the measurement, and the log-likelihood is
+    log Σ exp(log_weights + densities). If the measurement is impossible under every component of
+    nonzero weight, that is −inf, and the weights are only normalized.
     """
     # Subtract the maximum first, or huge log-densities would round the log-weights away.
     top, densities = _below_peak(jnp.where(log_weights > -jnp.inf, densities, -jnp.inf))
@@ -123,9 +127,9 @@ def _below_peak(logs: Array) -> tuple[Array, Array]:
 
 
 def weigh(log_weights: Array, chances: Array) -> tuple[Array, Array]:
-    """Return the terms exp(log_weights) · chances divided by their sum, and the log of that sum.
+    """Return w / Σ w and log Σ w, for the vector w = exp(log_weights) · chances.
 
-    Either factor may be zero. If all terms are zero, the normalized terms are zero too.
+    Either factor may be zero. If all of w is zero, the results are zeros and −inf.
     """
     peak = lax.stop_gradient(jnp.where(is_positive(chances), log_weights, -jnp.inf).max())
     relative = log_weights - jnp.where(peak > -jnp.inf, peak, 0)
@@ -140,7 +144,11 @@ def safe_log(x: Array) -> Array:
 
 
 def checked_probabilities(faults: Faults, name: str, p: Array) -> Array:
-    """Check that p ≥ 0 sums to about 1 along its last axis, and return p normalized."""
+    """Return the probabilities p divided by their sum along the last axis.
+
+    Unless p ≥ 0 and each sum is within `TOLERANCE` of 1, a failed check is recorded in `faults`,
+    with a message that calls p `name`.
+    """
     total = faults.nonnegative(name, p).sum(-1, keepdims=True)
     subject = f"Each row of {name}" if p.ndim > 1 else name
     faults.require(abs(total - 1) <= TOLERANCE, f"{subject} must sum to 1")

@@ -81,12 +81,13 @@ def laplace(
     differentiable, so `fit` and `standard_errors` can use its log-likelihood.
 
     Args:
-        model: As for `run_smoother`, but linear. Its R isn't used, and may be None.
-        initial: As for `run_smoother`.
-        z: Shape (..., T, m), or (T,) for one measurement. NaN means missing.
-        inputs: The inputs of a model function, as for `run_smoother`.
+        model: A `LinearModel`, or a function from one step's inputs to one. Its R isn't used, and
+            may be None.
+        initial: The prior of the state, as for `run_smoother`.
+        z: The measurements (..., T, m), or (T,) if m is 1. NaN means missing.
+        inputs: What a model function is given at each step, as for `run_smoother`.
         log_density: log_density(z, s) takes one step's vectors (m,), and returns log p(z | s) for
-            each entry. A term depends on its own entry of s alone, which may be any number.
+            each entry. Entry i must depend on s only through s[i], which may be any real number.
         predict_first: If False, `initial` is already the prediction for z[0].
         max_steps: The most Newton steps to take.
 
@@ -106,7 +107,7 @@ def laplace(
 
 @dataclass(frozen=True, kw_only=True)
 class _Laplace(Kalman):
-    """The Kalman method, extended to carry the options of `laplace` to `_approximate`."""
+    """The Kalman method, plus the `log_density` and `max_steps` that `laplace` was given."""
 
     log_density: Callable[[Array, Array], Any]
     max_steps: int
@@ -114,9 +115,10 @@ class _Laplace(Kalman):
     _TAKES_REMAINDER = False
 
     def _program_size(self, rows: int) -> None:
-        """Return None, so that XLA compiles the run as a whole, whatever the number of rows.
+        """Return None, which leaves the run to XLA, and not to kfjax's compiler for small matrices.
 
-        Each Newton step is handed to kfjax's compiler separately.
+        `rows`, the size of the run's matrices, is ignored. Each Newton step is handed to kfjax's
+        compiler separately.
         """
 
     def _suited(self, model: Any) -> Kalman:
@@ -129,7 +131,11 @@ class _Laplace(Kalman):
 
 
 def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
-    """Find the posterior mode of one track, and return the Gaussian approximation about it."""
+    """Find the posterior mode of the states by Newton steps, and return Laplace's approximation.
+
+    `track` is the filtering problem of one batch element, whose method holds the measurements'
+    log-density and the step limit. Failed checks are recorded in `faults`. `parallel` is ignored.
+    """
     method: Any = track.method
     density = _density(faults, method.log_density, track.z)
     size = max(track.z.shape[1], track.space.dim)
@@ -169,9 +175,10 @@ def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
 
 
 def _density(faults: Faults, log_density: Any, z: Array) -> Density:
-    """Return the `Density` that gives log_density(z, s) for all steps, and 0 where z is missing.
+    """Return the `Density` of s (T, m) ↦ log_density(z, s) at each step, with 0 where z is NaN.
 
-    At missing entries the user's function gets harmless numbers, since NaN would reach gradients.
+    At those entries the user's function gets harmless numbers, since NaN would reach gradients. An
+    infinite z is recorded in `faults` as a failed check.
     """
     faults.require(~jnp.isinf(z), INFINITE_Z)
     observed = ~jnp.isnan(z)
@@ -184,9 +191,9 @@ def _density(faults: Faults, log_density: Any, z: Array) -> Density:
 
 
 def _with_noise(track: Track, y: Array, variances: Array) -> Track:
-    """Return the track with measurements y and a diagonal R of `variances`, both (T, m).
+    """Return the filtering problem `track` with measurements y and a diagonal R of `variances`.
 
-    Entries that are missing in the track's z stay missing.
+    Both are (T, m). Entries that are missing in `track.z` stay missing.
     """
 
     def model(given: tuple[Any, Array]) -> LinearModel:
@@ -202,10 +209,10 @@ def _with_noise(track: Track, y: Array, variances: Array) -> Track:
 
 
 def _smoothed(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Any, ...]:
-    """Smooth the pseudo-measurements y with precisions w. An entry with w = 0 counts as missing.
+    """Run the Kalman smoother on the problem `track`, with y (T, m) as z and diag(1 / w) as R.
 
-    Return the filter's last state, the log-likelihood, the smoothed states, and the smoothed means
-    and variances of the signal H x + offset.
+    An entry with w = 0 counts as missing. Return the filter's last state, the log-likelihood, the
+    smoothed states, and the smoothed means and variances (T, m) of H x + offset.
     """
     variances = jnp.where(w > 0, reciprocal(w), 1)
     gaussian = _with_noise(track, jnp.where(w > 0, y, jnp.nan), variances)
@@ -214,13 +221,20 @@ def _smoothed(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Any, ..
 
 
 def _means(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Array, Array]:
-    """Return the smoothed means of x and H x + offset, given measurements y with precisions w."""
+    """Return the smoothed means of x (T, n) and of H x + offset (T, m), for the problem `track`.
+
+    Its measurements are replaced by y (T, m), with the variances 1 / w. Where w = 0, y is missing.
+    """
     _, _, states, signal = _smoothed(track, faults, y, w)
     return states.mean, signal.mean
 
 
 def _prior(track: Track, faults: Faults) -> Estimate:
-    """Return the prior means of x and H x + offset at every step. Diffuse states start at 0."""
+    """Return the prior means of x (T, n) and H x + offset (T, m), for the problem `track`.
+
+    They come from predictions alone, with diffuse states starting at 0. The result's third field,
+    the gradient of the negative log prior, is zero.
+    """
 
     def step(faults: Faults, state: Any, given: Any) -> tuple[Any, Gaussian]:
         state, _ = track._predict(faults, state, given[0], track.dynamics(*given))
@@ -232,7 +246,11 @@ def _prior(track: Track, faults: Faults) -> Estimate:
 
 
 def _signal(track: Track, states: Gaussian) -> Gaussian:
-    """Return the means and variances (T, m) of s = H x + offset, finite even where z is missing."""
+    """Return the means and variances, both (T, m), of H x + offset for x distributed as `states`.
+
+    H and the offset are each step's, from the model of the filtering problem `track`. The results
+    are finite even where its z is missing.
+    """
     track = _with_noise(track, track.z, jnp.ones_like(track.z))
 
     def step(_: None, given: Any) -> tuple[None, Gaussian]:

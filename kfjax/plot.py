@@ -43,7 +43,9 @@ def ellipse(
 ) -> "Axes":
     """Draw the confidence ellipse of each covariance (..., n, n), and return the axes.
 
-    `style` goes to `ax.plot`. The other arguments, except `ax`, are those of `kfjax.ellipse`.
+    It shows the states `dims` about the mean `center` (..., n), through `num` points. Its radius is
+    `sigma` standard deviations, by default 1, or the one that encloses `probability`. It is drawn
+    on `ax`, by default in a new figure, and `style` goes to `ax.plot`.
 
     Example:
         >>> ax = kfjax.plot.ellipse([[2.0, 1.0], [1.0, 2.0]], probability=0.9, color="red")
@@ -67,8 +69,9 @@ def ellipsoid(
 ) -> "Axes":
     """Draw the confidence ellipsoid of each covariance (..., n, n), and return the 3D axes.
 
-    `style` goes to `plot_surface`. The other arguments, except `ax`, are those of
-    `kfjax.ellipsoid`.
+    It shows the states `dims` about the mean `center` (..., n), on a `num` by `num` grid. Its
+    radius is `sigma` standard deviations, by default 1, or the one that encloses `probability`. It
+    is drawn on `ax`, by default in a new figure, and `style` goes to `ax.plot_surface`.
 
     Example:
         >>> ax = kfjax.plot.ellipsoid(np.diag([1.0, 4.0, 9.0]))
@@ -94,15 +97,19 @@ def track(
     ax: "Axes | None" = None,
     **style: Any,
 ) -> "Axes":
-    """Draw the estimated path in the plane of the two state entries `dims`, and return the axes.
-
-    A covariance ellipse is drawn once in `every` steps.
+    """Draw the estimated path with its covariance ellipses, and return the axes.
 
     Args:
-        estimate: Means (..., T, n) and covariances, such as a result's `.filtered`.
+        estimate: Means (..., T, n) and covariances, such as a result's `.filtered`. A step whose
+            position has an infinite variance is left out.
         z: Measured positions (..., T, 2), drawn as dots.
         truth: True states (..., T, n), drawn as a dashed line.
-        style: Goes to `ax.plot`. The other arguments are those of `kfjax.ellipse`.
+        dims: The indices of the two states to show.
+        sigma: The ellipses' radius in standard deviations. By default 1.
+        probability: In place of `sigma`, the probability inside each ellipse.
+        every: The number of steps from one ellipse to the next.
+        ax: The axes to draw on. By default those of a new figure.
+        style: Options of `ax.plot` for the estimated path.
 
     Example:
         >>> ax = kfjax.plot.track(Gaussian([[0.0, 0.0], [3.0, 1.0]], np.eye(2)))
@@ -138,13 +145,15 @@ def band(
     ax: "Axes | None" = None,
     **style: Any,
 ) -> "Axes":
-    """Draw the mean of one entry over time, with its `kfjax.interval` where that is finite.
+    """Draw the mean of one entry over time, with a band where that is finite, and return the axes.
 
     Args:
         estimate: Means (..., T, n) and covariances, such as `.smoothed` or a forecast's `.z`.
-        times: T numbers, dates or pandas periods. By default the steps from 0.
+        times: The horizontal axis: T numbers, dates or pandas periods. By default 0 to T − 1.
         dim: The index of the entry to draw.
-        style: Goes to `ax.plot`.
+        probability: The probability inside the band, which is the entry's `kfjax.interval`.
+        ax: The axes to draw on. By default those of a new figure.
+        style: Options of `ax.plot` for the mean.
 
     Example:
         >>> ax = kfjax.plot.band(Gaussian([[1.0], [3.0]], 0.25), [2025, 2026], label="level")
@@ -178,7 +187,7 @@ def innovations(
     """Plot one track's innovations (T, m) over time, divided by their standard deviations.
 
     For a well tuned filter the points show no trend, and the fraction `probability` of them lies
-    inside the band.
+    inside the shaded band. `style` goes to `ax.plot`. Return `ax`, by default a new figure's axes.
 
     Example:
         >>> result = run_filter(LinearModel(1.0, 1.0, 1.0, 1.0), Gaussian(0.0, 1.0), [1.0, 0.5])

@@ -31,7 +31,7 @@ _TOLERANCE = 0.02  # on the squared length, which admits numbers typed with two 
 def multiply(
     a: Float[ArrayLike, "*batch 4"], b: Float[ArrayLike, "*batch 4"]
 ) -> Float[Array, "*batch 4"]:
-    """Return the product a ⊗ b (..., 4), which rotates by b and then by a.
+    """Return the product a ⊗ b (..., 4) of unit quaternions x y z w: rotate by b, and then by a.
 
     Example:
         >>> kfjax.quaternion.multiply([1, 0, 0, 0], [0, 1, 0, 0]).tolist()
@@ -41,7 +41,7 @@ def multiply(
 
 
 def inverse(q: Float[ArrayLike, "*batch 4"]) -> Float[Array, "*batch 4"]:
-    """Return the rotation (..., 4) that undoes q.
+    """Return the conjugate (..., 4) of the unit quaternion q, ordered x y z w, which undoes q.
 
     Example:
         >>> kfjax.quaternion.inverse([0.5, 0.5, 0.5, 0.5]).tolist()
@@ -53,7 +53,9 @@ def inverse(q: Float[ArrayLike, "*batch 4"]) -> Float[Array, "*batch 4"]:
 def rotate(
     q: Float[ArrayLike, "*batch 4"], v: Float[ArrayLike, "*batch 3"]
 ) -> Float[Array, "*batch 3"]:
-    """Rotate the vector v (..., 3) by q. An attitude q maps the body frame to the world frame.
+    """Rotate the vector v (..., 3) by the unit quaternion q, ordered x y z w.
+
+    An attitude q maps the body frame to the world frame.
 
     Example:
         >>> kfjax.quaternion.rotate([0.5, 0.5, 0.5, 0.5], [1, 2, 3]).tolist()
@@ -63,7 +65,7 @@ def rotate(
 
 
 def from_rotvec(rotvec: Float[ArrayLike, "*batch 3"]) -> Float[Array, "*batch 4"]:
-    """Return the rotation (..., 4) about a vector (..., 3), by the vector's length in radians.
+    """Return the quaternion x y z w that rotates about `rotvec`, by its length in radians.
 
     Example:
         >>> kfjax.quaternion.from_rotvec([0, 0, 0]).tolist()
@@ -73,7 +75,7 @@ def from_rotvec(rotvec: Float[ArrayLike, "*batch 3"]) -> Float[Array, "*batch 4"
 
 
 def to_rotvec(q: Float[ArrayLike, "*batch 4"]) -> Float[Array, "*batch 3"]:
-    """Return the rotation vector (..., 3): the axis of q times its angle, from 0 to π.
+    """Return the axis (..., 3) of the unit quaternion q (x y z w) times its angle, from 0 to π.
 
     Example:
         >>> round(float(kfjax.quaternion.to_rotvec([0, 0, 1, 0])[2]), 4)
@@ -83,7 +85,7 @@ def to_rotvec(q: Float[ArrayLike, "*batch 4"]) -> Float[Array, "*batch 3"]:
 
 
 def from_matrix(matrix: Float[ArrayLike, "*batch 3 3"]) -> Float[Array, "*batch 4"]:
-    """Return the quaternion (..., 4) of a rotation matrix (..., 3, 3).
+    """Return the unit quaternion (..., 4), ordered x y z w, of a rotation matrix (..., 3, 3).
 
     Of q and −q, the result is the one whose entry of largest magnitude is positive.
 
@@ -96,7 +98,9 @@ def from_matrix(matrix: Float[ArrayLike, "*batch 3 3"]) -> Float[Array, "*batch 
 
 
 def to_matrix(q: Float[ArrayLike, "*batch 4"]) -> Float[Array, "*batch 3 3"]:
-    """Return the matrix (..., 3, 3) whose product with v is `rotate(q, v)`.
+    """Return the rotation matrix (..., 3, 3) of the unit quaternion q, ordered x y z w.
+
+    Its product with v is `rotate(q, v)`.
 
     Example:
         >>> kfjax.quaternion.to_matrix([0.5, 0.5, 0.5, 0.5]).tolist()
@@ -112,7 +116,11 @@ def checked_unit(faults: Faults, name: str, q: Array) -> Array:
 
 
 def _evaluate(function: Callable[..., Array], **given: tuple[Any, int]) -> Array:
-    """Validate the arguments, each given as (value, length), and map `function` over the batch."""
+    """Validate the arguments, and return `function` of them in order, mapped over the batch.
+
+    Each is given as name=(value, length): a finite vector for a length of 3, and a unit quaternion
+    for 4.
+    """
     kinds = {3: "a vector in space", 4: "a quaternion"}
     operands = {k: (checks.vector(k, x, size, kinds[size]), 1) for k, (x, size) in given.items()}
     return evaluate(_apply, 4, operands, function=function, names=tuple(given))

@@ -40,16 +40,16 @@ def resample(
 ) -> Int32[Array, "*batch num"]:
     """Draw particles in proportion to their weights, and return ascending indices (..., num).
 
-    A particle of weight zero is never drawn. Under a transformation, where bad weights can't raise,
-    they are replaced by equal weights. Indices have no derivative, so a filter that is to be
-    differentiated needs `resample_particles`.
+    A particle of weight zero is never drawn. Weights that are negative, not finite or all zero
+    raise, or under `jit` are replaced by equal weights. Indices have no derivative, so a filter
+    that is to be differentiated needs `resample_particles`.
 
     Args:
-        key: One key for the whole batch.
-        weights: Shape (..., particles). They need not sum to 1.
+        key: One random key for the whole batch.
+        weights: Shape (..., particles): each particle's weight. They need not sum to 1.
         num: The number of draws. By default the number of particles.
-        method: "systematic", "stratified", "residual" or "multinomial".
-        log: The weights are logarithms.
+        method: The resampling scheme: "systematic", "stratified", "residual" or "multinomial".
+        log: Whether `weights` holds the weights' logarithms.
 
     Example:
         >>> resample(jax.random.key(0), [3.0, 0.0, 1.0], 4).tolist()
@@ -71,8 +71,8 @@ class Resampled:
     """What `resample_particles` returns.
 
     Attributes:
-        particles: The particles that were drawn, or the given ones if there was no need.
-        log_weights: Shape (..., num). Their weights sum to 1.
+        particles: The particles that were drawn, or the given ones if they weren't resampled.
+        log_weights: Shape (..., num): the logarithms of their weights, which sum to 1.
         ancestors: Shape (..., num): each particle's index among the given ones.
         effective_size: Shape (...): the effective sample size of the given weights.
 
@@ -100,16 +100,17 @@ def resample_particles(
 
     After resampling the weights are equal, but keep the derivative of each particle's chance to be
     drawn (Ścibior and Wood, arXiv 2106.10314). The gradient of a likelihood that is computed from
-    them is then unbiased. Under a transformation, bad weights give NaN weights.
+    them is then unbiased. Log-weights that hold NaN or +inf, or are all −inf, raise, or under `jit`
+    give NaN weights.
 
     Args:
-        key: One key for the whole batch.
+        key: One random key for the whole batch.
         particles: A pytree whose leaves all begin with the axes (..., num), such as an array of
             states or a batch of Kalman filters' states.
-        log_weights: Shape (..., num). They need not be normalized.
-        threshold: A fraction from 0, which never resamples, to 1, which always does unless the
-            weights are equal.
-        method: As for `resample`.
+        log_weights: Shape (..., num): the logarithms of the weights, which need not sum to 1.
+        threshold: The fraction of num under which the effective sample size causes resampling. 0
+            never resamples, and 1 always does unless the weights are equal.
+        method: The resampling scheme: "systematic", "stratified", "residual" or "multinomial".
 
     Example:
         >>> drawn = resample_particles(jax.random.key(0), [5.0, 6.0, 7.0], [-np.inf, 3.0, -np.inf])
@@ -161,10 +162,11 @@ def _resample_weights(
 def resample_if_degenerate(
     key: Array, particles: Any, log_weights: Array, threshold: float, method: str
 ) -> tuple[Array, Any, Array]:
-    """Resample one set of particles if its effective size is under threshold · their number.
+    """Resample one set of N particles by `method`, if its effective size is under threshold · N.
 
-    Return the ancestors' indices, the particles and the log-weights, which are unchanged if there
-    was no need. The given weights must sum to 1.
+    The given weights must sum to 1. Return the ancestors' indices, the particles and their
+    log-weights. After resampling those are −log N, with the derivatives of the ancestors'
+    log-weights. Otherwise the indices are 0 to N − 1, and the rest is unchanged.
     """
     weights, num = jnp.exp(log_weights), len(log_weights)
 
@@ -208,9 +210,10 @@ def _as_weights(weights: Any, log: bool) -> Array:
 
 
 def _plain_weights(faults: Faults, weights: Array, log: bool) -> Array:
-    """Validate weights or log-weights, and return weights scaled so that the largest is near 1.
+    """Return the weights, given as logarithms if `log`, scaled so that the largest is near 1.
 
-    If validation fails, all weights are 1.
+    The result is never logarithmic. Weights that are negative, not finite or all zero are recorded
+    in `faults` as a failed check, and after any failed check the result is all 1.
     """
     largest = lax.stop_gradient(weights.max())
     if log:
@@ -229,7 +232,7 @@ def _effective_size(faults: Faults, weights: Array, log: bool) -> Array:
 
 
 def effective_size(weights: Array) -> Array:
-    """Return (Σ w)² / Σ w² for one batch element. Σ w must be neither tiny nor huge."""
+    """Return (Σ w)² / Σ w² for one vector of weights, whose squares must not over- or underflow."""
     return weights.sum() ** 2 / (weights**2).sum()
 
 
@@ -251,9 +254,10 @@ def ancestors(key: Array, weights: Array, num: int, method: str) -> Array:
 
 
 def _owners(below: Array, possible: Array, num: int) -> Array:
-    """Turn cumulative offspring counts, `below`, into the ancestor's index for each of `num` draws.
+    """Return the index of the particle that each of `num` draws picks, in ascending order.
 
-    `possible` marks the nonzero weights. Draws beyond the last count go to the last such particle.
+    below[i] is the number of draws that pick particles 0 to i. `possible` marks the particles of
+    nonzero weight, and any draws beyond below[-1] go to the last of those.
     """
     # Point j belongs to the particle that follows all those with at most j points below them.
     passed = jnp.zeros(num, jnp.int32).at[below].add(1, mode="drop", indices_are_sorted=True)
@@ -263,7 +267,10 @@ def _owners(below: Array, possible: Array, num: int) -> Array:
 
 
 def _systematic(key: Array, copies: Copies, num: int) -> Array:
-    """Return the cumulative offspring counts of systematic resampling, for expected `copies`."""
+    """Return, for each i, how many of `num` systematic draws pick particles 0 to i.
+
+    `copies` holds each particle's expected number of draws, num · w / Σ w.
+    """
     edges, offset = running_sum(copies), jax.random.bits(key, (), jnp.uint32)
     end = edges.fraction[-1]
     # Keep the offset out of the sliver by which the last edge misses num.
@@ -274,17 +281,20 @@ def _systematic(key: Array, copies: Copies, num: int) -> Array:
 
 
 def _stratified(key: Array, copies: Copies, num: int) -> Array:
-    """Return the cumulative offspring counts of stratified resampling, for expected `copies`."""
+    """Return, for each i, how many of `num` stratified draws pick particles 0 to i.
+
+    `copies` holds each particle's expected number of draws, num · w / Σ w.
+    """
     edges = running_sum(copies)
     offsets = jax.random.bits(key, (num,), jnp.uint32)
     return edges.whole + (offsets.at[edges.whole].get(mode="clip") < edges.fraction)
 
 
 def _multinomial(key: Array, copies: Copies, num: int, draws: Any = None) -> Array:
-    """Return the cumulative offspring counts of multinomial resampling, for expected `copies`.
+    """Return, for each i, how many of `draws` independent draws pick particles 0 to i.
 
-    It makes `draws` independent draws, by default `num`, and `copies` must sum to that number.
-    `draws` may be traced, and `num` is its static upper bound.
+    `copies` holds each particle's expected number of draws, and must sum to `draws`. That may be
+    traced, and `num` is its default and its static upper bound.
     """
     edges, draws = running_sum(copies), num if draws is None else draws
     first, second = jax.random.split(key)
@@ -307,7 +317,11 @@ def _multinomial(key: Array, copies: Copies, num: int, draws: Any = None) -> Arr
 
 
 def _residual(key: Array, copies: Copies, num: int) -> Array:
-    """Return the cumulative offspring counts of residual resampling, for expected `copies`."""
+    """Return, for each i, how many of `num` draws of residual resampling pick particles 0 to i.
+
+    `copies` holds each particle's expected number of draws, num · w / Σ w. A particle gets the
+    whole part for certain, and the other draws are multinomial in the fractional parts.
+    """
     # Round up a count that misses an integer only by the rounding of the weights, as 0.7 · 10 may.
     slack = jnp.minimum(copies.whole + 1, 2**12).astype(jnp.uint32) << 9
     nearly = ~copies.fraction < slack

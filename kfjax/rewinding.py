@@ -64,7 +64,9 @@ class Rewind:
         vars(self)["length"] = checks.count("length", self.length)
 
     def init(self, state: Any, example_x: Any) -> Memory:
-        """Return an empty memory. Every later x must have the shapes and types of `example_x`.
+        """Return a memory with the filter's starting `state`, and no steps yet.
+
+        Every later step's input x must have the shapes and types of `example_x`.
 
         Example:
             >>> float(Rewind(lambda total, x: (total + x, None), 4).init(5.0, 0.0).state)
@@ -75,7 +77,9 @@ class Rewind:
         return Memory(state, before, inputs, newest=_typed(np.int32(0)), count=_typed(np.int32(0)))
 
     def advance(self, memory: Memory, x: Any) -> tuple[Memory, Any]:
-        """Run one more step, and return the new memory and that step's y.
+        """Run (state, y) = step(memory.state, x), and return the new memory and y.
+
+        The memory records this step, and forgets the oldest one if it is full.
 
         Example:
             >>> rewind = Rewind(lambda total, x: (total + x, 2 * x), 4)
@@ -88,11 +92,12 @@ class Rewind:
 
     @standard_promotion
     def amend(self, memory: Memory, age: Any, change: Callable[[Any], Any]) -> tuple[Memory, Any]:
-        """Replace the x of the step `age` steps ago by change(x), and replay from that step.
+        """Replace the input x of the step `age` steps ago by change(x), and replay from that step.
 
-        Return the new memory and the newest step's y. `age` is an integer, and may be traced. An
-        age that isn't remembered raises, or gives NaN under a JAX transformation. The change is
-        kept, so several measurements may arrive late for one step, and in any order.
+        Return the new memory and the newest step's output y. `age` is an integer, 0 for the newest
+        step, and may be traced. An age that isn't remembered raises, or gives NaN under a JAX
+        transformation. The change is kept, so several measurements may arrive late for one step,
+        and in any order.
 
         Example:
             >>> rewind = Rewind(lambda total, x: (total + x, 2 * x), 4)
@@ -128,10 +133,11 @@ class Rewind:
     def _repeat(
         self, memory: Memory, oldest: Array, changed: Any, last: tuple[Any, Any], age: Array
     ) -> tuple[Any, Any]:
-        """Replay the step of the given `age`, unless it is older than the changed step, `oldest`.
+        """Replay the step `age` steps ago, as the body of a scan from the oldest to the newest.
 
-        This is the body of a scan. It carries (state, y) as `last`, and emits the step's starting
-        state and x for the new ring buffer. `changed` is the changed step's new x.
+        `oldest` is the age of the amended step, and `changed` its new input x. That step starts
+        from its state in `memory`, later steps from the carry `last` = (state, y), and earlier
+        steps aren't run. Return the new carry, and the step's (starting state, x) to remember.
         """
         start, x = _take((memory.before, memory.inputs), _slot_of(memory, age, self.length))
         start = jax.tree.map(partial(jnp.where, age < oldest), last[0], start)
@@ -146,7 +152,10 @@ class Rewind:
         return _like("The state that step returns", result[0], "the first", state), result[1]
 
     def _slot(self, memory: Any) -> Any:
-        """Check that `memory` fits this `Rewind`, and return the shapes and types of one x."""
+        """Return the shapes and dtypes of one step's input x, as a pytree of `ShapeDtypeStruct`.
+
+        Raise unless `memory` is a `Memory` with room for exactly `self.length` steps.
+        """
         rings = (memory.before, memory.inputs) if isinstance(memory, Memory) else np.zeros(0)
         if any(x.shape[:1] != (self.length,) for x in jax.tree.leaves(rings)):
             raise ValueError(
@@ -159,16 +168,20 @@ class Rewind:
 @partial(jax.jit, static_argnums=3)
 @standard_promotion
 def _remember(memory: Memory, state: Any, x: Any, length: int) -> Memory:
-    """Record a step that took x and led to `state`, in the oldest slot of the ring buffer."""
+    """Return `memory` after a step with the input x, which led from `memory.state` to `state`.
+
+    The old state and x overwrite the oldest of the ring buffer's `length` slots.
+    """
     slot = _slot_of(memory, -1, length)
     before, inputs = _put((memory.before, memory.inputs), slot, (memory.state, x))
     return Memory(state, before, inputs, slot, jnp.minimum(memory.count + 1, length))
 
 
 def _one_if_remembered(faults: Faults, age: Array, count: Array) -> Array:
-    """Check that the step `age` steps ago is among the `count` remembered ones, and return 1.
+    """Return 1.0, and record a failed check in `faults` unless 0 ≤ age < count.
 
-    Under a transformation a failed check turns the 1 into NaN, and `amend` multiplies by it.
+    `count` is the number of remembered steps. Under a JAX transformation a failed check later turns
+    the 1 into NaN, and `amend` multiplies its results by it.
     """
     message = (
         "age must be that of a remembered step: from 0 to below both the steps so far and length"

@@ -29,8 +29,8 @@ __all__ = ["Angle", "Product", "Rotation", "Vector"]
 class Space(abc.ABC):
     """The base class of state spaces, which define how to move a point and subtract two points.
 
-    Subclasses write the underscored methods for a single point. The public methods add validation
-    and batching.
+    Subclasses define `size`, and override `_add` and `_residual`, which take single points and by
+    default are + and −. The public `add` and `residual` wrap those with validation and batching.
     """
 
     @property
@@ -75,7 +75,10 @@ class Space(abc.ABC):
         return faults.finite(name, x)
 
     def _magnitudes(self, x: Array) -> Array:
-        """Return, for each degree of freedom, the scale to which x's rounding error is relative."""
+        """Return a vector (dim,) that, times ε, is about the rounding error of the point x.
+
+        For plain vectors it is x itself, signs included.
+        """
         return x
 
     def _turns(self, x: Array, delta: Array) -> Iterator[tuple[int, Array]]:
@@ -88,9 +91,10 @@ class Space(abc.ABC):
 
 
 class _Curved(Space):
-    """A space in which moving a point may turn its local coordinates, as for rotations.
+    """A space, such as that of rotations, in which a delta's axes depend on the point it moves.
 
-    The Jacobian of that change, which `_turns` yields, comes from autodiff by default.
+    So the Jacobian of e ↦ residual(add(x, delta + e), add(x, delta)) at e = 0 needn't be the
+    identity. By default `_turns` computes it by autodiff.
     """
 
     def _magnitudes(self, x: Array) -> Array:
@@ -296,7 +300,11 @@ def is_space(value: Any) -> bool:
 
 
 def as_space(value: Any, name: str = "space") -> Space:
-    """Return a built-in space as it is, or a user's space wrapped as a `Space`."""
+    """Return a built-in space as it is, or a user's space wrapped as a `Space`.
+
+    A user's space is a hashable object with `size`, `dim`, `add` and `residual`. Anything else
+    raises an error that calls the value `name`.
+    """
     if type(value) in (Vector, Angle, Rotation, Product):
         return value
     if not is_space(value):

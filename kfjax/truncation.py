@@ -30,13 +30,13 @@ class _Moments(NamedTuple):
 class _Site(NamedTuple):
     """A Gaussian pseudo-measurement of one entry, with the same effect as truncating that entry.
 
-    Its own variance is noise / share, which may be zero or infinite.
+    Its value is at + shift / share. Its variance is noise / share, which may be zero or infinite.
 
     Attributes:
         at: The entry's mean before the truncation.
-        shift: How far the truncation moved that mean.
-        share: The fraction of the entry's variance that it took away.
-        noise: The variance that it left.
+        shift: The entry's mean after the truncation, minus `at`.
+        share: The fraction of the entry's variance that the truncation removed.
+        noise: The entry's variance after the truncation.
     """
 
     at: Array
@@ -61,14 +61,16 @@ def truncate(
 ) -> Gaussian:
     """Return the mean (..., n) and covariance (..., n, n) of a Gaussian truncated to bounds.
 
-    Correlated entries follow the bounded ones. The result is exact for one bounded entry, or for
-    independent entries. Several correlated ones have no closed form, and get the approximation of
-    expectation propagation, whose mean is always within the bounds.
+    Entries without bounds change too, through their correlation with the bounded ones. The result
+    is exact for one bounded entry, or for independent entries. Several correlated ones have no
+    closed form, and get the approximation of expectation propagation, whose mean is always within
+    the bounds.
 
     Args:
         gaussian: The Gaussian to truncate, such as a filter's estimate.
-        lower: Shape (..., n), with −inf for an entry that has no bound, or one number for all.
-        upper: Likewise, with inf. Where it equals `lower`, the entry becomes exact.
+        lower: The lower bounds (..., n), or one number for all entries. −inf or None means none.
+        upper: The upper bounds likewise, with inf for none. An entry whose bounds are equal gets
+            that value, and zero variance.
 
     Example:
         >>> half = truncate(Gaussian(0.0, 1.0), lower=0.0)
@@ -151,10 +153,10 @@ def _truncate(faults: Faults, mean: Array, lower: Array, upper: Array, P: Array)
 
 
 def _within(mean: Array, sigma: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Return the mean of a truncated scalar normal, and its standard deviation divided by sigma.
+    """Return the mean of N(mean, sigma²) truncated to [lower, upper], and its deviation / sigma.
 
-    The closed forms cancel in the far tails and in narrow intervals. So this uses a quadrature,
-    whose terms are all positive, over the range about the peak where the density isn't negligible.
+    All are scalars. The closed forms cancel in the far tails and in narrow intervals. So this uses
+    a quadrature with positive weights, over the range where the density isn't negligible.
     """
     nodes, weights = (x.astype(mean.dtype) for x in _legendre(8 * mean.dtype.itemsize))
     fall = 5 - float(np.log(epsilon(mean)))  # A larger drop in log-density is negligible.

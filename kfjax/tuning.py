@@ -43,8 +43,8 @@ class FitResult:
     """What `fit` or `fit_em` found.
 
     Attributes:
-        params: The best finite point, shaped as the start. If `fit` was given a key, the average
-            of the last half of the iterates.
+        params: The parameters with the highest finite objective, shaped as the start. If `fit` was
+            given a key, the average of the last half of the iterates.
         value: The objective there.
         converged: Whether the search stalled at a point that no coordinate search improves. With a
             key, whether the mean gradient over the averaged iterates is zero to within its noise.
@@ -79,16 +79,18 @@ def fit(
     """Maximize the scalar `objective(params, *args)`. It works under `jit` and `vmap`.
 
     Args:
-        objective: Usually a sum of log-likelihoods.
+        objective: The function to maximize, usually a sum of log-likelihoods.
         params: The start: any pytree of arrays, in any units. Keep variances positive by tuning
             their logarithms or deviations, or through `cov_from_params`.
         args: Further arguments of the objective, such as the data.
-        optimizer: From optax. By default kfjax's own L-BFGS, or with a key Adam at a falling rate.
+        optimizer: An optax optimizer. By default kfjax uses its own L-BFGS, or with a `key`, Adam
+            with a falling learning rate.
         max_steps: The most steps to take.
         tol: A step counts as no progress if it gains less than this fraction of the objective.
-            By default the machine epsilon.
+            By default the machine epsilon. With a `key`, it is instead the relative size of a mean
+            gradient that counts as zero, by default √epsilon.
         progress: Show a progress bar, through a host callback.
-        key: For a random objective, such as a particle filter's. The call is then
+        key: A key for a random objective, such as a particle filter's. The call is then
             `objective(params, key, *args)`, with a fresh key each time. The search takes all
             `max_steps` steps, and averages the last half of the iterates.
 
@@ -144,7 +146,10 @@ def _explain_bad_start(loss: Callable[[Any], Array], params: Any) -> None:
 
 
 def check_limits(max_steps: Any, tol: Any) -> int:
-    """Check `max_steps` and `tol`, and return `max_steps` as an int."""
+    """Return `max_steps` as an int, and raise if it or `tol` is negative or no valid number.
+
+    A `tol` that is None or traced isn't checked.
+    """
     if tol is not None and not is_traced(tol) and checks.number("tol", tol) < 0:
         raise ValueError(f"tol must not be negative, but is {tol}.")
     return checks.count("max_steps", max_steps, least=0)
@@ -169,9 +174,9 @@ def _traced_once(loss: Callable[..., Array], *given: Any) -> Callable[..., Array
 def standard_errors(objective: Callable[..., Any], params: Any, *, args: Sequence[Any] = ()) -> Any:
     """Return the standard errors of `params` that maximize a log-likelihood, shaped as `params`.
 
-    They are the square roots of the diagonal of the inverse negative Hessian. If that matrix isn't
-    positive definite, `params` is not an isolated maximum, and the call raises, or gives NaN under
-    `jit`. An objective that runs a particle filter is refused, because its Hessian is too noisy.
+    They are √diag((−H)⁻¹), for the Hessian H of the log-likelihood `objective(params, *args)`. If
+    −H isn't positive definite, `params` is not an isolated maximum, and the call raises, or gives
+    NaN under `jit`. An objective that runs a particle filter is refused: its Hessian is too noisy.
 
     Example:
         >>> float(standard_errors(lambda p: -((p / 4) ** 2) / 2, 0.0))
@@ -207,10 +212,11 @@ def _as_params(params: Any) -> Any:
 
 
 def _as_loss(objective: Any, args: Any) -> tuple[dict[int, Array], Callable[..., Array]]:
-    """Return the JAX arrays among `args`, and loss(arrays, params, *key), the negated objective.
+    """Return the JAX arrays among `args` by their leaf index, and the function to minimize.
 
-    The arrays must be arguments of the compiled code to stay sharded. The rest of `args` reaches
-    the objective unchanged.
+    That is loss(arrays, params, *key) = −objective(params, *key, *args), with `arrays` put back
+    into `args`. The arrays must be arguments of the compiled code to stay sharded. The rest of
+    `args` reaches the objective unchanged.
     """
     checks.function("objective", objective)
     if not isinstance(args, tuple | list):

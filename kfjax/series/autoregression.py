@@ -27,8 +27,8 @@ Coefficients = Float[ArrayLike, "*batch order"] | Sequence[Any]
 def arma(ar: Coefficients = (), ma: Coefficients = (), *, variance: Variance) -> Component:
     """Return the ARMA process y[t] = Σ ar[i] y[t − 1 − i] + e[t] + Σ ma[j] e[t − 1 − j].
 
-    The shocks e have the given `variance`. The component has max(p, q + 1) states, of which y is
-    the first, and starts from its stationary distribution.
+    The shocks e have the given `variance`. For `ar` (..., p) and `ma` (..., q), the component has
+    max(p, q + 1) states, of which y is the first, and starts from its stationary distribution.
 
     Example:
         >>> round(float(kfjax.series.arma([0.5], variance=3.0).cov[0, 0]), 4)
@@ -55,10 +55,14 @@ def arima(
     `period` · `seasonal_differences` states that undo the differencing, and start diffuse.
 
     Args:
-        ar: Shape (..., p). The other coefficients likewise have their lags on the last axis. `ar`
-            and `seasonal_ar` must describe a stationary process.
-        period: The number of steps in a season. The seasonal coefficients apply at multiples of
-            this lag, and their polynomials multiply the nonseasonal polynomials.
+        ar: The autoregressive coefficients (..., p) of a stationary process, from lag 1 on.
+        ma: The moving average coefficients (..., q), from lag 1 on.
+        variance: The variance of the shocks.
+        differences: How many times the series is differenced at lag 1.
+        period: The number of steps in a season.
+        seasonal_ar: Like `ar`, at multiples of `period`. The two lag polynomials multiply.
+        seasonal_ma: Like `ma`, at multiples of `period`. The two lag polynomials multiply.
+        seasonal_differences: How many times the series is differenced at lag `period`.
 
     Example:
         >>> airline = kfjax.series.arima(
@@ -106,11 +110,12 @@ def arima(
 
 
 def _resolved(faults: Faults, cov: Array, variance: Array) -> Array:
-    """Check that rounding doesn't decide an ARMA's stationary covariance, and return it unchanged.
+    """Return an ARMA's stationary covariance `cov`, having checked that rounding hasn't ruined it.
 
     Each state's variance given the earlier states, plus the shocks' `variance`, must be at least
-    the rounding error of its own variance, or a fault is recorded. A filter would take a smaller
-    one for zero. Just above that limit, its error moves the log-likelihood by about 0.05.
+    the rounding error of its entry of diag(cov), or a failed check is recorded in `faults`. A
+    filter would take a smaller one for zero. Just above that limit, the error moves the
+    log-likelihood by about 0.05.
     """
     conditional = jnp.maximum(ldl(lax.stop_gradient(cov)).weights, 0) + variance
     faults.require(
@@ -124,9 +129,11 @@ def _resolved(faults: Faults, cov: Array, variance: Array) -> Array:
 def _sums(d: int, D: int, s: int, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the part of F that undoes d plain and D seasonal differences of period s, and H.
 
-    The d + s D integrating states come before the n ARMA states. Each difference is undone by a
-    running sum: its own value 1 or s steps ago, plus the lagged value of every later sum, plus the
-    ARMA's output.
+    For k = d + s D, F is (k + n, k + n) with zeros in the rows of the last n states, which are the
+    ARMA's, and H is (1, k + n). Each difference at a lag of 1 or s has that many states, plain ones
+    first: a shift register of a running sum's past values. The sum's next value is the oldest entry
+    of its own and of every later register, plus the first ARMA state. H adds the oldest entries of
+    all registers and the first ARMA state.
     """
     k = d + s * D
     F, H = np.zeros((k + n, k + n)), np.zeros((1, k + n))
@@ -160,7 +167,9 @@ def _shocks(
 ) -> tuple[Array, Array]:
     """Return an ARMA's Q, and the stationary covariance of its n states without any AR terms.
 
-    That covariance is the sum of the effects that the last n shocks still have on the states.
+    Let θ hold the coefficients of (1 + ma(B)) (1 + seasonal(B^period)) in the lag operator B,
+    padded with zeros, and θⱼ = θ[j : j + n]. Then Q = variance · θ₀ θ₀ᵀ, and the covariance is
+    variance · Σ θⱼ θⱼᵀ over j < n.
     """
     effect = _polynomial(faults, ma, seasonal, "ma", period, 2 * n)
     left = jnp.stack([effect[j : j + n] for j in range(n)])
@@ -170,8 +179,8 @@ def _shocks(
 def ar_from_params(params: Float[ArrayLike, "*batch p"]) -> Float[Array, "*batch p"]:
     """Map unconstrained numbers (..., p) to the `ar` coefficients of a stationary process.
 
-    The negated result is an invertible `ma`. Each number x gives the partial autocorrelation x /
-    √(1 + x²), so zeros give zeros.
+    Each number x gives the partial autocorrelation x / √(1 + x²), so zeros give zeros. The negated
+    result is an invertible `ma`.
 
     Example:
         >>> round(float(kfjax.series.ar_from_params([0.75])[0]), 4)
@@ -182,6 +191,8 @@ def ar_from_params(params: Float[ArrayLike, "*batch p"]) -> Float[Array, "*batch
 
 def params_from_ar(ar: Float[ArrayLike, "*batch p"]) -> Float[Array, "*batch p"]:
     """Invert `ar_from_params`, for the coefficients (..., p) of a stationary process.
+
+    Each partial autocorrelation r gives the unconstrained number r / √(1 − r²).
 
     Example:
         >>> round(float(kfjax.series.params_from_ar([0.6])[0]), 4)
@@ -204,7 +215,8 @@ def _from_params(faults: Faults, params: Array) -> Array:
 def _to_params(faults: Faults, ar: Array) -> Array:
     """Return the unconstrained numbers r / √(1 − r²) for the partial autocorrelations r of `ar`.
 
-    It runs the Durbin-Levinson recursion backward, and records a fault unless `ar` is stationary.
+    It runs the Durbin-Levinson recursion backward. Unless `ar` is stationary, a failed check is
+    recorded in `faults`.
     """
     params, ar = ar[:0], faults.finite("ar", ar)
     while len(ar):

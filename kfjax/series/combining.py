@@ -88,7 +88,7 @@ def contributions(
         components: The components that were given to `combine`, in the same order.
         estimate: The states (..., T, n), such as a result's `.smoothed` or a forecast's `.x`. A
             contribution that depends on a still diffuse state has an infinite variance.
-        inputs: The regressors of those steps, for a `regression`.
+        inputs: The regressors (..., T, count) of those steps, if there is a `regression`.
 
     Example:
         >>> parts = kfjax.series.trend(1.0, 1.0), kfjax.series.seasonal(3, 1.0)
@@ -171,7 +171,7 @@ def _placed(h: Array, places: tuple[int, ...], regressors: Array) -> Array:
 
 
 def _with_regressors(places: tuple[int, ...], model: Any, row: Any) -> LinearModel:
-    """Return the model of one step, whose H holds that step's `row` of regressors."""
+    """Return `model` with the entries of H at the indices `places` set to the regressors `row`."""
     if isinstance(row, dict):
         raise ValueError("inputs must be one array or table of the regressors, but is a dict.")
     row = _regressors(jnp.atleast_1d(as_array("inputs", row)), places)
@@ -185,9 +185,10 @@ def _with_regressors(places: tuple[int, ...], model: Any, row: Any) -> LinearMod
 
 
 def _flows(components: Sequence[Component]) -> tuple[tuple[Flow, slice], ...]:
-    """Return each component's rule for a step of any length, with the slice of its states.
+    """Return (flow, slice of its states) for each component.
 
-    Raise if a component has no form in continuous time.
+    `flow.over(F, Q, dt)` gives the component's F and Q for a step of length dt. Raise if a
+    component has no form in continuous time.
     """
     starts, flows = _starts(components).tolist(), []
     for k, each in enumerate(components):
@@ -203,10 +204,11 @@ def _flows(components: Sequence[Component]) -> tuple[tuple[Flow, slice], ...]:
 def _in_continuous_time(
     flows: tuple[tuple[Flow, slice], ...], places: tuple[int, ...], model: Any, given: Any
 ) -> LinearModel:
-    """Return the model of one step, for `given` = dt, or (dt, regressors) if there are `places`.
+    """Return `model` with its F and Q discretized for one step of length dt.
 
-    `flows` has each component's rule for a step of any length, and the slice of its states.
-    `places` are the indices of the regressors in H. A negative or non-finite dt gives a Q of NaN.
+    `flows` has a pair (flow, slice) for each component, where `flow.over(F, Q, dt)` discretizes
+    that diagonal block. `given` is dt or, if `places` isn't empty, (dt, regressors), and these
+    replace the entries of H at the indices `places`. A negative or non-finite dt gives a Q of NaN.
     """
     if places:
         if not (isinstance(given, tuple | list) and len(given) == 2):

@@ -39,10 +39,10 @@ class Component:
     Attributes:
         cov: The initial covariance of the states. Their initial mean is zero.
         unknown: The indices of the states that start diffuse.
-        regressors: The number of entries of H that come from `inputs` at each step.
+        regressors: The number of leading entries of H that come from `inputs` at each step.
         _pattern: A mask of the entries of F that may be nonzero.
         _waves: The exact dynamics and the frequencies of the diffuse states, if they are known.
-        _flow: The rule for a step of any length, or None if there are only whole steps.
+        _flow: Gives F and Q for a step of any length, or is None if there are only whole steps.
 
     Example:
         >>> kfjax.series.trend(1.0, 0.1).F.tolist()
@@ -69,7 +69,10 @@ class Component:
 
 
 def variances(*peers: Array, **given: Any) -> list[Array]:
-    """Validate the `given` variances, and return them in the dtype they promote to with `peers`."""
+    """Return the `given` variances as arrays, in order, in the dtype they promote to with `peers`.
+
+    One that is negative or not finite raises under its keyword's name, or gives NaN under `jit`.
+    """
     arrays = {name: as_array(name, x) for name, x in given.items()}
     dtype = jnp.result_type(*peers, *arrays.values())
     return [

@@ -83,10 +83,12 @@ class Matern:
 
 @cache
 def _coefficients(order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the constant matrices from which a Matérn process's F and Q for a step are summed.
+    """Return the stacks of constant matrices, A and B, that give a Matérn process's F and Q.
 
-    The first stack holds Nʲ / j!, for the nilpotent N of the dynamics λ (N − I). The second holds
-    the coefficient of each incomplete gamma function in Q, for a process of unit variance.
+    The process has n = order + 1 states, unit variance, and the dynamics λ (N − I) for a nilpotent
+    N. For a step dt and τ = λ dt, F = e^(−τ) Σ A[j] τʲ, where A[j] = Nʲ / j! for j < n. And
+    Q = Σ B[k] P(k + 1, 2 τ) for k < 2 n − 1, with P the regularized lower incomplete gamma
+    function.
     """
     n = order + 1
     N = np.eye(n) + np.eye(n, k=1)

@@ -17,10 +17,11 @@ from kfjax.series.waves import Waves, harmonics_of
 
 @standard_promotion
 def trend(level: Variance, slope: Variance | None = None) -> Component:
-    """Return a local level, or with `slope` a local linear trend.
+    """Return a local level, or with `slope` a local linear trend. Its states start diffuse.
 
-    The level and the slope are random walks, and the arguments are the variances of their shocks.
-    Combined with a `matern`, they run in continuous time, and the variances are per unit of time.
+    In each step the level moves by the slope plus a shock of variance `level`, and the slope by a
+    shock of variance `slope`. Combined with a `matern`, they run in continuous time, and the
+    variances are per unit of time.
 
     Example:
         >>> kfjax.series.trend(2.0).Q.tolist()
@@ -35,10 +36,11 @@ def trend(level: Variance, slope: Variance | None = None) -> Component:
 
 @standard_promotion
 def seasonal(period: float, variance: Variance, *, harmonics: int | None = None) -> Component:
-    """Return a seasonal pattern that repeats every `period` steps, and changes slowly.
+    """Return a seasonal pattern that repeats every `period` steps, and starts diffuse.
 
-    Its period − 1 states are the latest seasonal effects. With `harmonics`, the pattern is a sum of
-    that many sinusoids with two states each, and the period may be fractional.
+    Its period − 1 states are the latest seasonal effects, and any `period` effects in a row sum to
+    a shock of the given `variance`. With `harmonics`, the pattern is a sum of that many sinusoids
+    with two states each. Every state then gets such a shock, and the period may be fractional.
 
     Example:
         >>> kfjax.series.seasonal(3, 0.0).F.tolist()
@@ -83,7 +85,8 @@ def regression(count: int, variance: Variance = 0.0) -> Component:
     (..., T, count). The regressors may be NaN only where y is missing.
 
     Args:
-        variance: The variance of each coefficient's change in a step.
+        count: The number of regressors.
+        variance: The variance of each coefficient's change in a step. 0 keeps them constant.
 
     Example:
         >>> model, initial = kfjax.series.combine(kfjax.series.regression(1), noise=1.0)
@@ -99,9 +102,10 @@ def regression(count: int, variance: Variance = 0.0) -> Component:
 def _fixed(
     F: np.ndarray, shocks: Array, H: np.ndarray, unknown: int, frequencies: list[float]
 ) -> Component:
-    """Return a component with a constant F and Q = diag(shocks), whose initial `cov` is zero.
+    """Return a component with the given F and H, Q = diag(shocks), and an initial `cov` of zero.
 
-    Its first `unknown` states are diffuse, and have these `frequencies`.
+    Its first `unknown` states start diffuse. `frequencies` are the angles of the eigenvalues of
+    their block of F, in cycles a step, from 0 to ½.
     """
     Q = jnp.where(np.eye(len(F), dtype=bool), shocks[..., None], 0)
     constant = partial(jnp.asarray, dtype=Q.dtype)

@@ -32,7 +32,11 @@ class Waves(NamedTuple):
 
     @classmethod
     def of(cls, F: np.ndarray, H: np.ndarray, count: int, frequencies: Iterable[float]) -> "Waves":
-        """Build `Waves` from a component's F and H, keeping only its first `count` states."""
+        """Build `Waves` from the first `count` states of a component's F and H (1, k).
+
+        `frequencies` are the angles of that block's eigenvalues, in cycles a step. They are
+        rounded, so that equal ones compare equal.
+        """
         places = np.argwhere(F[:count, :count]).tolist()
         entries = tuple((i, j, float(F[i, j])) for i, j in places)
         rounded = tuple(round(x, _DIGITS) for x in frequencies)
@@ -40,9 +44,10 @@ class Waves(NamedTuple):
 
 
 def hidden_directions(parts: Sequence[Waves | None], sizes: Sequence[int]) -> Vectors:
-    """Return an orthonormal basis of the diffuse states' directions that their sum can't observe.
+    """Return an orthonormal basis of the unobservable subspace of the components' diffuse states.
 
-    Such directions arise where components share a frequency. If none do, the basis is empty.
+    The series is the sum of the components, so it can't tell apart two that share a frequency. Each
+    basis vector is a tuple of sum(sizes) floats. If no frequency is shared, the basis is empty.
 
     Args:
         parts: The dynamics of each component's diffuse states, or None if they aren't known.
