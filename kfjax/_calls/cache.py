@@ -54,7 +54,11 @@ class _Variant(NamedTuple):
     lifted: list[int]
 
     def serves(self, data: np.ndarray) -> bool:
-        """Return whether the small constants' bytes, `data`, match all that are compiled in."""
+        """Return whether the executable is valid for the current values of the jaxpr's constants.
+
+        `data` has the concatenated bytes of the small constants. It must equal `self.written`,
+        their bytes at compilation, wherever the mask `self.kept` marks a byte as compiled in.
+        """
         return not ((data != self.written) & self.kept).any()
 
 
@@ -78,7 +82,11 @@ def call_compiled(function: Callable[..., Any], *args: Any) -> Any:
 
 @standard_promotion
 def _prepare(closed: ClosedJaxpr, args: list[Any]) -> Callable[[], list[Array]]:
-    """Find or compile the executable for a jaxpr, and return it bound to its arguments."""
+    """Return a function without arguments that evaluates the jaxpr `closed` on `args`.
+
+    It runs a cached executable, which is compiled now if none fits. A jaxpr that can't be cached
+    gets a fresh `jit` instead.
+    """
     prints = Fingerprints()
     try:
         structure, constants = prints.of(closed)
@@ -128,7 +136,10 @@ def _uncached(closed: ClosedJaxpr, args: list[Any]) -> Callable[[], list[Array]]
 
 @functools.lru_cache(_STRUCTURES)
 def _variants(_: Hashable) -> list[_Variant]:
-    """Return the mutable list of the executables cached for a key, most specialized first."""
+    """Return the cache's mutable list of executables for a key, which is empty for a new key.
+
+    The caller fills it, and puts those with the most constant values compiled in first.
+    """
     return []
 
 
@@ -136,10 +147,11 @@ register_backend_cache(_variants, "kfjax's compiled calls")
 
 
 def _stays(constant: Constant) -> bool:
-    """Return whether a small constant is first compiled into the code, not passed as an argument.
+    """Return whether a jaxpr's first compilation should have this small constant's value built in.
 
-    That holds for scalars, and for any constant inside the program that runs on each batch element.
-    Such a program can't exploit the values of arrays that reach it as operands.
+    Otherwise the constant is passed as an argument. It is built in if it is a scalar, or lies
+    inside a `members_p` equation, which maps a program over a batch. That program can't exploit the
+    values of arrays that reach it as operands.
     """
     return not constant.aval.shape or any(eqn.primitive is members_p for eqn in constant.inside)
 
@@ -174,10 +186,11 @@ def _copy(constant: Constant) -> np.ndarray:
 
 
 def _operand(value: Any, args: Sequence[Any]) -> Any:
-    """Return a large constant in a form that can be passed to compiled code along with `args`.
+    """Return `value`, an array that a jaxpr closes over, ready to be passed along with `args`.
 
-    A NumPy array is copied. A JAX array that is committed to other devices than `args` or the mesh
-    is fetched to the host. Any other is returned unchanged.
+    `args` are the compiled code's other arguments. A NumPy array is copied. A committed JAX array
+    is fetched to the host if its devices differ from those of the first committed array in `args`,
+    or, without one, from those of the current mesh. Any other is returned unchanged.
     """
     if not isinstance(value, Array):
         return np.array(value)  # Its owner may change it while the code still runs.

@@ -48,7 +48,10 @@ def show_functions(value: Any) -> Any:
 
 @jax.tree_util.register_pytree_node_class
 class _OfArrays:
-    """A wrapper that forwards calls to a callable pytree, but has only its JAX arrays as leaves."""
+    """A wrapper that forwards calls to a callable pytree, but has only its JAX arrays as leaves.
+
+    `arrays` maps leaf indices to those arrays, and `restore(arrays)` rebuilds the callable.
+    """
 
     def __init__(self, arrays: dict[int, Array], restore: Callable[[Any], Any]) -> None:
         self._arrays, self._restore = arrays, restore

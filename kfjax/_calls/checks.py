@@ -90,10 +90,10 @@ def covariance(name: str, value: Any, size: int | None = None, match: str = "") 
 
 
 def noise(name: str, value: Any, size: int | None = None, match: str = "") -> Array | Diagonal:
-    """Check a covariance's shape, and return it as an array (..., size, size) or a `Diagonal`.
+    """Check a covariance's shape, and return it as floats (..., size, size) or as a `Diagonal`.
 
-    A `Diagonal` stays one, with variances (..., size). In an error, `match` names what fixes the
-    size.
+    A `Diagonal` stays one, with variances (..., size). A `size` of None allows any above 0. A wrong
+    shape raises a `ValueError` that calls the value `name`, and says that it must match `match`.
     """
     if isinstance(value, Diagonal):
         return Diagonal(vector(f"{name}.variances", value.variances, size, match))
@@ -106,12 +106,15 @@ def width(cov: Array | Diagonal) -> int:
 
 
 def own_axes(cov: Array | Diagonal) -> int:
-    """Return the number of a covariance's axes that aren't batch axes."""
+    """Return the number of a covariance's non-batch axes: 1 for a `Diagonal`, and otherwise 2."""
     return 1 if isinstance(cov, Diagonal) else 2
 
 
 def pair(name: str, value: Any) -> tuple[Any, Any]:
-    """Return the mean and covariance of a Gaussian, which may be any tuple of two."""
+    """Return `value`, a tuple (mean, cov), or raise a `ValueError` that calls it `name`.
+
+    Any tuple of two passes. Its items aren't checked.
+    """
     if not (isinstance(value, tuple) and len(value) == 2):
         raise ValueError(
             f"{name} must be a kfjax.Gaussian(mean, cov), but is {type(value).__name__}."
@@ -120,7 +123,10 @@ def pair(name: str, value: Any) -> tuple[Any, Any]:
 
 
 def sized(name: str, array: Array | Diagonal) -> str:
-    """Return the words "name, which has shape ...", for the `match` argument of another check."""
+    """Return the phrase "{name}, which has shape {array.shape}", for use in an error message.
+
+    For a `Diagonal`, the phrase describes `name.variances`.
+    """
     if isinstance(array, Diagonal):
         return sized(f"{name}.variances", array.variances)
     return f"{name}, which has shape {array.shape}"
@@ -135,9 +141,10 @@ def option(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def count(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> int:
-    """Return `value` as a Python integer from `least` to `most`, or raise a `ValueError`.
+    """Return `value` as a Python integer from `least` to `most`, both included.
 
-    If `least` is 0, a symbolic dimension of `jax.export` is returned unchecked.
+    Anything else raises a `ValueError` that calls it `name`. If `least` is 0, a symbolic dimension
+    of `jax.export` is returned unchecked.
     """
     if least == 0 and jax.export.is_symbolic_dim(value):
         return cast(int, value)
@@ -165,7 +172,10 @@ def number(name: str, value: Any) -> float:
 
 
 def shape(name: str, value: Any) -> tuple[int, ...]:
-    """Return `value` as a static shape. A single integer is a shape with one axis."""
+    """Return `value`, an integer or a sequence of them, as a tuple of Python integers ≥ 0.
+
+    Symbolic dimensions pass too. Anything else raises a `ValueError` that calls the value `name`.
+    """
     sizes = value if isinstance(value, tuple | list | range) or np.ndim(value) else (value,)
     return tuple(count(name, size, least=0) for size in sizes)
 
@@ -175,7 +185,7 @@ def indices(
 ) -> tuple[int, ...]:
     """Return `value` as a tuple of `number` distinct Python integers from 0 to `size` − 1.
 
-    In an error, `what` says what `size` is.
+    Anything else raises a `ValueError` that calls the value `name`, and describes `size` by `what`.
     """
     chosen = shape(name, value)
     if len(chosen) != number or len(set(chosen)) != number or max(chosen) >= size:
@@ -199,7 +209,10 @@ def function(name: str, value: Any) -> Any:
 
 
 def broadcast(batches: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
-    """Return the broadcast of the arguments' batch shapes, or raise an error that names them."""
+    """Return the broadcast of the shapes in `batches`, which maps argument names to batch shapes.
+
+    If they don't broadcast, raise a `ValueError` that lists the names and shapes.
+    """
     try:
         return broadcast_shapes(*batches.values())
     except ValueError:

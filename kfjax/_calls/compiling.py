@@ -63,10 +63,11 @@ def compiled(function: Callable[Args, Result], *, fallback: str = "warn") -> Cal
 
 @members_p.def_impl
 def _run_eagerly(*args: Array, **params: Any) -> list[Array]:
-    """Evaluate the primitive that maps a program over a batch, when it is called outside `jit`.
+    """Return the outputs of `members_p`, the primitive that maps a program over a batch, eagerly.
 
-    A program from `compiled` runs as cached compiled code, unless `jit` is disabled. Any other runs
-    as plain JAX.
+    `args` and `params` are the primitive's operands and parameters. If `params["program"]` is a
+    user's function wrapped by `kfjax.compiled`, it runs as cached compiled code, unless `jit` is
+    disabled. Any other program runs as plain JAX.
     """
     if params["program"].is_users and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return call_compiled(functools.partial(members_p.bind, **params), *args)

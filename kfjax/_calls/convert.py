@@ -20,10 +20,10 @@ _TIME_TYPES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def as_array(name: str, value: Any) -> Array:
-    """Return `value` as a JAX array of floats.
+    """Return `value` as a JAX array of floats, or raise a `ValueError` that calls it `name`.
 
     Integers and Python numbers become weakly typed, so they take the precision of the arrays they
-    meet.
+    meet. Missing entries become NaN. None, complex numbers and floats under 32 bits are refused.
     """
     if isinstance(value, Array) and value.dtype in FLOATS:
         return value
@@ -76,7 +76,10 @@ def as_key(key: Any) -> Array:
 
 
 def split_arrays(tree: Any) -> tuple[dict[int, Array], Callable[[dict[int, Array]], Any]]:
-    """Return a pytree's JAX arrays by leaf index, and a function that rebuilds it from them."""
+    """Return a dict of a pytree's JAX arrays by leaf index, and a function `restore(new)`.
+
+    `restore` returns the pytree with the leaves in the dict `new` replaced, and the others kept.
+    """
     leaves, structure = jax.tree.flatten(tree)
     arrays = {i: x for i, x in enumerate(leaves) if isinstance(x, Array)}
     return arrays, lambda new: jax.tree.unflatten(
@@ -124,9 +127,10 @@ def is_missing(value: Any) -> bool:
 
 
 def _part(name: str, value: Any) -> Any:
-    """Return a list's item as an array, as NaN if it is missing, or as it is if a Python number.
+    """Convert one item of a list for stacking: None or pandas' NA to NaN, and the rest to arrays.
 
-    A Python number is kept so that it takes the precision of the other items.
+    A Python number is returned as it is, so that it takes the precision of the other items. An item
+    that doesn't hold real numbers raises a `ValueError` that calls the list `name`.
     """
     if is_missing(value):
         return np.nan
@@ -134,14 +138,21 @@ def _part(name: str, value: Any) -> Any:
 
 
 def _is_python(value: Any) -> bool:
-    """Return whether a value holds only Python numbers and missing values, however nested."""
+    """Return whether `value` is a Python int, float or bool, None or pandas' NA.
+
+    A list, tuple or range counts too if all its items do, however deeply they are nested.
+    """
     if isinstance(value, list | tuple | range):
         return all(map(_is_python, value))
     return type(value) in (int, float, bool) or is_missing(value)
 
 
 def _gather(name: str, value: Any) -> Any:
-    """Convert a list, table, or sparse or masked array to an array, with NaN where missing."""
+    """Return a list, pandas object, or sparse or masked array as a dense NumPy array.
+
+    None, NA and masked entries become NaN. A list that holds JAX arrays gives a JAX array. Dates,
+    durations and rows of unequal length raise a `ValueError` that calls the value `name`.
+    """
     if isinstance(value, list | tuple):
         return _from_list(name, value)
     array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
@@ -164,7 +175,11 @@ def _gather(name: str, value: Any) -> Any:
 
 @standard_promotion
 def _from_list(name: str, items: Sequence[Any]) -> Any:
-    """Stack a list's items into an array. A missing item among rows becomes a row of NaN."""
+    """Stack `items` along a new first axis, as a JAX array if any item is one, else a NumPy array.
+
+    An item that is None or pandas' NA becomes NaN, in the shape of the others. Items of unequal
+    shapes raise a `ValueError` that calls the list `name`.
+    """
     if _is_python(items):
         with contextlib.suppress(ValueError):
             return _gather(name, np.array(items))

@@ -27,6 +27,10 @@ def collecting() -> Iterator[list[Faults]]:
 
 
 def collector() -> list[Faults] | None:
-    """Return the list of value checks that `collecting` opened in the current trace, or None."""
+    """Return the list in which calls are to leave their value checks, instead of raising for them.
+
+    It is the list that the innermost `with collecting()` yielded. Return None if there is no such
+    block, or if it was entered in another JAX trace than the current one.
+    """
     deferred = _deferred.get()
     return deferred[1] if deferred and deferred[0] == get_opaque_trace_state() else None

@@ -108,10 +108,16 @@ def _is_float(x: Any) -> bool:
 
 
 def _run(static: Any, values: list[Any]) -> tuple[Any, Faults]:
-    """Cast the operands, map the algorithm over the batch, and return its result and `Faults`.
+    """Return `member(faults, *values, **options)` mapped over the batch, and its batched `faults`.
 
-    Batch elements that fail a check are NaN. `static` holds the algorithm, its matrix size, each
-    operand's (name, axes, cast), and the options.
+    `faults` records failed value checks, and a batch element that has any gets a result of NaN.
+
+    Args:
+        static: The tuple (member, size, layouts, options). `size` is the number of rows of the
+            largest matrix, or None to leave compilation to XLA. `options` has pairs (name, value).
+            `layouts` has for each value its name, its number of non-batch axes, and whether its
+            floats are cast to the common dtype of all such values.
+        values: The arguments, as pytrees whose leading batch axes broadcast together.
     """
     member, size, layouts, options = static
     named = {name: Operand(value, *layout) for value, (name, *layout) in zip(values, layouts)}
@@ -137,11 +143,15 @@ _sizes = padding.Sizes()
 
 
 def _run_eagerly(static: Any, operands: list[Operand]) -> tuple[Any, Faults]:
-    """Run an algorithm over a batch as cached compiled code, and return its result and `Faults`.
+    """Map an algorithm over the batched `operands` under a cached `jit`, outside any trace.
 
-    `static` holds the algorithm, its matrix size, each operand's (name, axes, cast), and the
-    options. Once it has met several batch shapes, a small batch of a new shape is padded and the
-    result is cut back, which saves compiling for each shape.
+    Return its result and its record of failed value checks, without raising for those. Once a call
+    has met several batch shapes, a small batch of a new shape is padded and the result is cut back,
+    which saves compiling for each shape.
+
+    Args:
+        static: A tuple of the algorithm `member(faults, *values, **options)`, the number of rows of
+            its largest matrix, each operand's (name, axes, cast), and the options as pairs.
     """
     leaves, structure = jax.tree.flatten(values := [operand.value for operand in operands])
     ranks = [rank for operand in operands for rank in operand.ranks()]

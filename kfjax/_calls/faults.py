@@ -78,7 +78,11 @@ class Faults:
         return inner
 
     def after(self, earlier: Array) -> Array:
-        """Return the failure bits of `earlier` steps if any is set, and otherwise `self.bits`."""
+        """Return `earlier` where it is nonzero, and otherwise `self.bits`, without changing `self`.
+
+        Both are int32s with a bit set for each failed check. `earlier` is that of the preceding
+        steps, so the result keeps the first failure.
+        """
         return jnp.where(earlier != 0, earlier, self.bits)
 
     def scan(self, function: Any, carry: Any, xs: Any, **options: Any) -> tuple[Any, Any]:
@@ -115,9 +119,10 @@ class Faults:
         return carry, ys, good_steps
 
     def _note(self, before: Array, step: Array) -> None:
-        """Record `step` as the time of the first failure, if a check has only now failed.
+        """Set `self.step`, the time of the first failed check, to `step` if that failure is new.
 
-        `before` is the value that `self.bits` had before the latest checks.
+        It is new if `self.bits`, which has a bit set for each failed check, is nonzero, and its
+        previous value `before` is 0. Otherwise `self.step` stays as it is, but None becomes −1.
         """
         known = _NO_STEP if self.step is None else self.step
         self.step = jnp.where((before == 0) & (self.bits != 0), step, known)
@@ -149,10 +154,11 @@ class Faults:
         return result
 
     def subprogram(self, size: int, function: Callable[..., Result], *args: Any) -> Result:
-        """Return `function(faults, *args)`, compiled separately for matrices of `size` rows.
+        """Return `function(faults, *args)`, which kfjax's compiler treats as a program of its own.
 
-        The function records its value checks in a new `Faults`, and must set its `step`, as
-        `over_time` does. Both are copied to `self`, unless a check failed earlier.
+        `size` is the number of rows of its largest matrix. `faults` is a new record of value
+        checks, whose `step` the function must set to the time of its first failure, or −1. Its
+        failed checks and `step` are copied to `self`, unless `self` already has a failure.
         """
 
         def own(*args: Any) -> tuple[Result, Array, Array]:
@@ -166,11 +172,12 @@ class Faults:
     def or_rerun(
         self, usable: Array, result: Result, size: int, function: Callable[..., Result]
     ) -> Result:
-        """Return `result` if it is `usable`, or else the result of the fallback `function(faults)`.
+        """Return `result` if the boolean scalar `usable` is true, and otherwise `function(faults)`.
 
-        The fallback is compiled separately, for matrices of `size` rows. It records its value
-        checks in a new `Faults`, and must set its `step`, as `over_time` does. Both are copied to
-        `self`, unless a check failed earlier.
+        That fallback is compiled as a program of its own, and `size` is the number of rows of its
+        largest matrix. `faults` is a new record of value checks, whose `step` the function must set
+        to the time of its first failure, or −1. If the fallback runs, its failed checks and `step`
+        are copied to `self`, unless `self` already has a failure.
         """
 
         def rerun() -> tuple[Result, Array, Array]:
@@ -182,7 +189,11 @@ class Faults:
         return result
 
     def adopt(self, bits: Array, step: Array) -> None:
-        """Record a nested run's failure `bits` and time `step`, unless a check failed earlier."""
+        """Copy another record's failure into `self`, unless `self` already has one or `bits` is 0.
+
+        `bits` has a bit set for each failed check, and `step` is the time step at which they
+        failed.
+        """
         before = self.bits
         self.bits = jnp.where(before != 0, before, bits)
         self._note(before, step)
@@ -241,9 +252,10 @@ class Faults:
         return P
 
     def spoil(self, result: Result, inputs: Any) -> Result:
-        """Return the result with NaN for its floats and their derivatives if a check failed.
+        """Return the pytree `result`, with all its floats NaN if any recorded check has failed.
 
-        That covers the derivatives with respect to all `inputs`. Call it after the last check.
+        Their derivatives with respect to `inputs`, the pytree of the call's arguments, are then NaN
+        too. Other leaves are unchanged. Call it after the last check.
         """
         if not self.messages:
             return result
@@ -272,12 +284,15 @@ def located(cause: str, index: Sequence[Any], step: int) -> str:
 
 
 def _lowest(bits: Array) -> int:
-    """Return the position of the lowest bit that is set."""
+    """Return the position, from 0, of the lowest set bit of an integer scalar, or −1 for zero."""
     return (int(bits) & -int(bits)).bit_length() - 1
 
 
 def _first(bits: Array) -> tuple[Array, tuple[Array, ...]]:
-    """Return the first nonzero entry and its index, or the first entry if all are zero."""
+    """Return the first nonzero entry in row-major order, and its index as one integer per axis.
+
+    If all entries are zero, return the first entry and its index.
+    """
     position = jnp.argmax(bits.ravel() != 0)
     return bits.ravel()[position], jnp.unravel_index(position, bits.shape)
 

@@ -43,9 +43,10 @@ _PARAMETERS = {
 
 
 def unliftable(constants: Sequence[Constant]) -> set[int]:
-    """Return the positions of the jaxpr constants that can't be turned into arguments.
+    """Return the indices into `constants` of the jaxpr constants that can't become arguments.
 
-    Either `jit` would narrow their dtype, or an equation around them can't take further operands.
+    Either `jit` would narrow their dtype, as it does float64 with 64-bit types off, or they lie in
+    the inner jaxpr of an equation that isn't known to accept further operands.
     """
     around = {id(eqn): eqn for each in constants for eqn in each.inside}
     closed = {key for key, eqn in around.items() if not _takes_operands(eqn)}
@@ -62,7 +63,11 @@ def _is_passable(dtype: Any) -> bool:
 
 
 def _takes_operands(eqn: Any) -> bool:
-    """Return whether `lift` knows how to pass further operands to the equation's inner jaxprs."""
+    """Return whether operands can safely be added to a jaxpr equation, for its inner jaxprs to use.
+
+    That holds for calls such as `jit` without explicit shardings, and for `cond`, `while`, `scan`
+    and kfjax's batch map if all their parameters are known. No operand may be a mutable reference.
+    """
     name, params = eqn.primitive.name, eqn.params
     if not all(isinstance(var.aval, jax.core.ShapedArray) for var in eqn.invars):
         return False  # An effect on a mutable reference names it by its position.
@@ -73,11 +78,16 @@ def _takes_operands(eqn: Any) -> bool:
 
 
 def lift(prints: Fingerprints, code: Any, choices: Choices) -> ClosedJaxpr:
-    """Return `code`, a jaxpr or program, as a jaxpr that takes the chosen constants first.
+    """Return the jaxpr or program `code` as a jaxpr with some constants turned into arguments.
 
-    `choices` has an item for each constant, nested ones included: None to leave it in the code, or
-    a boolean mask to make it an argument. Where the mask is true, the original value is used
-    instead of the argument's. `prints` finds the constants nested in each equation.
+    The new arguments come before the old ones, in the order of `choices`.
+
+    Args:
+        prints: Lists a jaxpr's constants: its closed-over arrays and literals, nested ones
+            included.
+        choices: An item for each constant in that list. None leaves it in the code, and a boolean
+            mask makes it an argument. Where the mask of a closed-over array is true, the jaxpr
+            ignores the argument and uses the original entry.
     """
     jaxpr, values = opened(code)
     remaining = iter(choices)
@@ -176,9 +186,10 @@ def _lift_together(
 
 
 def _more_consts(params: dict[str, Any], count: int) -> dict[str, Any]:
-    """Return the changed parameters of a scan that takes `count` more constants.
+    """Return the entries to replace in a scan equation's `params`, for `count` more constants.
 
-    Older versions of JAX count a scan's constants, and newer versions group its operands.
+    The constants are the leading operands, which every step shares. The result has the one key
+    "num_consts" in older versions of JAX, and "ft_in" in newer ones.
     """
     if "num_consts" in params:
         return {"num_consts": params["num_consts"] + count}

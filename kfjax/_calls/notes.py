@@ -32,7 +32,10 @@ class Cause(NamedTuple):
     batch: tuple[int, ...]
 
     def message(self, member: int, step: int) -> str:
-        """Return the error message for a flat batch index and a time step, which may be −1."""
+        """Return the check's error text, followed by the batch index and time step of the failure.
+
+        `member` is the failing element's index in the flattened batch. A `step` of −1 is left out.
+        """
         return located(self.text, np.unravel_index(member, self.batch), step)
 
 
@@ -52,10 +55,11 @@ class Failure(NamedTuple):
 
 
 def note(faults: Faults, result: Any) -> Any:
-    """Put a marker equation that holds a call's value checks into the trace, and return `result`.
+    """Return `result` unchanged, but passed through a marker equation that also holds `faults`.
 
-    `gather` reads the marker later. The result passes through it unchanged, so that no
-    transformation drops it as dead code.
+    `faults` is a call's record of failed value checks, which `gather` can then read from the jaxpr.
+    Passing the result through keeps the marker from being dropped as dead code. No marker is added
+    if the call has no checks or its batch is empty.
     """
     if not (faults.messages and faults.bits.size):
         return result
@@ -68,14 +72,15 @@ def note(faults: Faults, result: Any) -> Any:
 def gather(
     causes: list[Cause], code: Any, args: Sequence[Any], *, in_models: bool = False
 ) -> tuple[list[Array], Failure]:
-    """Evaluate a jaxpr, and return its results and the first value check that failed in it.
+    """Evaluate the jaxpr `code` on `args`, and return its outputs and the first failed value check.
 
-    The checks are read from the marker equations that `note` left in the jaxpr.
+    The checks are read from the marker equations that kfjax's calls left in the jaxpr. The failure
+    is (code, flat batch index, time step), where code k means `causes[k - 1]`, and 0 no failure.
 
     Args:
-        causes: The list to which the checks' messages are added. The failure's code refers to it.
-        in_models: Whether the checks of calls inside a model's functions count too. A batch with
-            such checks then runs as plain JAX.
+        causes: A list to which the messages of all checks met are appended, if they are new.
+        in_models: Whether the checks of kfjax calls inside a model's functions, such as f and h,
+            count too. A batch with such checks then runs as plain JAX.
     """
     return _Gatherer(causes, in_models).run(code, args, Failure())
 
@@ -126,10 +131,17 @@ class _Gatherer(NamedTuple):
         return results if op.multiple_results else [results], failure
 
     def _after(self, earlier: Failure, bits: Any, step: Any, texts: Sequence[str]) -> Failure:
-        """Return the `earlier` failure if there is one, else the first failure of one call.
+        """Return the failure `earlier` unless its code is 0, and else the first failure in `bits`.
 
-        For each batch element, `bits` marks the failed checks and `step` is the time of the
-        failure. `texts` has each bit's message. New messages are added to `causes`.
+        That is (code, flat batch index, time step) for the lowest set bit of the first nonzero
+        element. The code is 1 plus the position of that check in `self.causes`, or 0 if all bits
+        are clear. New checks are appended to `self.causes`.
+
+        Args:
+            bits: For each batch element of one call, an integer with a bit set for each failed
+                check.
+            step: For each batch element, the time step of its failure, or −1.
+            texts: The error message for each bit.
         """
         causes = [Cause(text, bits.shape) for text in texts]
         self.causes.extend(cause for cause in dict.fromkeys(causes) if cause not in self.causes)

@@ -25,11 +25,16 @@ class Sizes:
         self._own: dict[Hashable, set[Hashable]] = collections.defaultdict(set)
 
     def pads(self, kind: Hashable, size: Hashable, leaves: Sequence[Any]) -> bool:
-        """Return whether to pad a call's batch, rather than compile for its batch shapes `size`.
+        """Return whether to pad a call's batch to a standard size, rather than compile for its own.
 
-        That holds if `size` is new, this `kind` of call already has `_OWN_SIZES` sizes, and each of
-        the argument arrays `leaves` has 1 to `_MOST_NUMBERS` entries and is neither a random key
-        nor committed to a device. Otherwise the size is recorded.
+        That holds if `size` is new for this `kind`, which already has `_OWN_SIZES` recorded sizes,
+        and the arguments are cheap to copy. Whenever the answer is False, `size` is recorded.
+
+        Args:
+            kind: A key for everything about the call but its batch shapes.
+            size: A key for its batch shapes.
+            leaves: Its argument arrays. One is cheap to copy if it has 1 to `_MOST_NUMBERS`
+                entries, and is neither a random key nor committed to a device.
         """
         own = self._own[kind]
         if size in own:

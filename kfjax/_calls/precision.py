@@ -52,7 +52,10 @@ def remainder(name: str, value: Any, cov: Any) -> np.ndarray | None:
 
 
 def _least_deviation(cov: Any) -> float:
-    """Return the smallest standard deviation in a covariance, or 0 if its values aren't known."""
+    """Return √(smallest variance) of a covariance matrix or `Diagonal`, over all batch elements.
+
+    Return 0 if that variance is negative, or if `cov` is None, a function, a tracer or not numeric.
+    """
     stored = cov.variances if isinstance(cov, Diagonal) else cov
     if stored is None or callable(stored) or is_traced(stored):
         return 0.0
@@ -65,11 +68,12 @@ def _least_deviation(cov: Any) -> float:
 
 
 def needs_float64(inputs: Any, axis: int) -> bool:
-    """Return whether an eager call must pass these inputs to the model function unrounded.
+    """Return whether the pytree `inputs` holds time stamps that rounding to float32 would blur.
 
-    Time stamps need that: numbers that mostly rise, or mostly fall, along `axis`, by steps that
-    rounding to float32 would blur. The answer is False under a transformation, or with 64-bit types
-    on.
+    `axis` is the time axis of each leaf, where a negative one means 0. A series counts if at least
+    95% of its nonzero steps have one sign, and its largest rounding error exceeds 0.1% of their
+    mean size. Only 64-bit NumPy arrays are examined, and no integers that fit int32. The answer is
+    False under a JAX transformation, or with 64-bit types on.
     """
     if not is_plain() or jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         return False

@@ -21,7 +21,10 @@ _open: dict[int, "Bar"] = {}
 
 
 class Bar:
-    """A progress bar for a search, which reads "compiling" until the first step."""
+    """A progress bar for an optimizer, with the label `name`, which is full at `total` steps.
+
+    It reads "compiling" until the first step, and then shows the objective's value.
+    """
 
     def __init__(self, name: str, total: int) -> None:
         self._bar = tqdm(total=total, desc=name, unit="step", postfix="compiling")
@@ -54,14 +57,17 @@ class Bar:
 def run_search(
     name: str, total: int, progress: bool, search: Any, *args: Any, functions: bool = True
 ) -> Any:
-    """Compile and return `search(show, *args)`, where `show(steps, value)` moves a progress bar.
+    """Run the optimization `search(show, *args)` as compiled code, and return its result.
+
+    The search calls `show(steps, value)` to put its number of steps so far and its objective's
+    value on a progress bar.
 
     Args:
         name: The bar's label.
         total: The number of steps that fills the bar.
         progress: Whether to show a bar. If not, `show` is None.
-        functions: Whether the search holds users' functions. If not, it is traced only once for
-            equal values of `search`.
+        functions: Whether `search` or `args` holds users' functions, and so must be traced at every
+            call. If not, eager calls cache the trace, with `search` as a static argument.
     """
     if not is_plain():  # The search may have yet to run, so its bar stays open.
         show = partial(jax.debug.callback, Bar(name, total).show) if progress else None

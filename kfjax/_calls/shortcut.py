@@ -54,12 +54,16 @@ def shortcut(*static: str, pads: bool = True) -> Callable[[Function], Function]:
 def _try(
     function: Any, static: tuple[str, ...], pads: bool, args: Any, kwargs: dict[str, Any]
 ) -> Any:
-    """Return `function(*args, **kwargs)` run under `jit`, and a list of its unreported `Faults`.
+    """Return the pair of `function(*args, **kwargs)`, run under `jit`, and its value checks.
 
-    Those hold the value checks made in the call. `static` names the static keyword arguments.
-    Return None if an argument isn't made of JAX arrays, floats and kfjax's classes, if a static one
-    can't be a cache key, or if tracing raises a ValueError. If `pads` is set, also return None for
-    small arrays of new shapes once several shapes are compiled, so that the caller can pad them.
+    The checks are a list of `Faults`, for the caller to raise from. `static` names the static
+    keyword arguments. Return None, so that the caller runs the function as ordinary Python, if:
+
+    - an argument isn't made of JAX arrays, NumPy or Python floats, None and kfjax's classes,
+    - a static argument isn't None, a bool, int, str, function or a tuple of them,
+    - tracing raises a `ValueError`, or
+    - `pads` is set, several shapes are compiled already, and the arrays are small and of new
+      shapes. Padding their batch to a standard size is then cheaper than compiling again.
     """
     options: tuple[tuple[str, Any], ...] = ()
     if static:
@@ -111,7 +115,10 @@ def _compiled(function: Any, structure: Any, names: tuple[str, ...], options: An
 
 @functools.lru_cache(256)
 def _passes(kind: type) -> bool:
-    """Return whether `jit` converts a leaf of this type just as `as_array` would."""
+    """Return whether `kind` is a JAX array type, `float`, `np.float32` or `np.float64`.
+
+    A leaf of such a type can go straight to `jit`, without kfjax's own conversion.
+    """
     return issubclass(kind, Array) or kind in (float, np.float32, np.float64)
 
 
@@ -126,7 +133,10 @@ def _is_option(value: Any) -> bool:
 
 
 def _is_own(structure: Any) -> bool:
-    """Return whether all nodes of a pytree are this package's classes and hold no function."""
+    """Return whether every inner node of the treedef `structure` is None or one of kfjax's classes.
+
+    It is False too if a node's static data holds a function. A bare leaf gives True.
+    """
     if (node := structure.node_data()) is None or node[0] is type(None):
         return True
     own = node[0].__module__.startswith("kfjax.") and not _holds_function(node[1])

@@ -24,9 +24,10 @@ def columns(tree: Any) -> Columns | None:
 
 
 def check_columns(name: str, given: Columns | None, earlier: Columns | None) -> None:
-    """Raise if the `given` column names differ from those of the `earlier` run that made a state.
+    """Raise a `ValueError` if the argument `name` has other column names than in an earlier run.
 
-    Their order counts too. Nothing is checked if either is None.
+    `given` and `earlier` have a tuple of column names for each DataFrame in that argument, now and
+    in the run that made the filter's state. Order counts. Nothing is checked if either is None.
     """
     if given and earlier and given != earlier:
         now, then = (", ".join(map(str, map(list, each))) for each in (given, earlier))
@@ -37,9 +38,10 @@ def check_columns(name: str, given: Columns | None, earlier: Columns | None) -> 
 
 
 def check_rows(**trees: Any) -> None:
-    """Raise if two pandas objects in the pytrees have different row labels.
+    """Raise a `ValueError` if two Series or DataFrames in the pytrees have different row labels.
 
-    Only indexes of equal length and the same kind of dtype are compared. Dates match their periods.
+    The error calls each pytree by its keyword. Only indexes of equal length and the same kind of
+    dtype are compared. A date equals a pandas period that contains it.
     """
     indexes = [(name, x.index) for name, tree in trees.items() for x in _tables(tree)]
     for (name, a), (other, b) in itertools.combinations(indexes, 2):

@@ -43,14 +43,14 @@ class Diagonal:
 
 
 def variances_of(cov: Array | Diagonal) -> Array:
-    """Return the diagonal (..., m) of a covariance of either kind."""
+    """Return the variances (..., m) of a covariance matrix (..., m, m) or of a `Diagonal`."""
     if isinstance(cov, Diagonal):
         return cov.variances
     return jnp.vectorize(diagonal, signature="(m,m)->(m)")(cov)
 
 
 def matrix_of(cov: Array | Diagonal) -> Array:
-    """Return a covariance of either kind as a matrix (..., m, m)."""
+    """Return a `Diagonal` expanded to a matrix (..., m, m), and a covariance matrix as it is."""
     if not isinstance(cov, Diagonal):
         return cov
     # A product with the identity would turn an infinite variance's row into NaN.

@@ -18,7 +18,11 @@ _LEVEL = 4  # standard errors, within which a mean gradient counts as zero
 
 
 class _Sums(NamedTuple):
-    """The number of points averaged so far, and their means of x, the gradient and its square."""
+    """The `number` of optimizer iterates averaged so far, and three running means over them.
+
+    They are the means of the parameters `x`, of the loss's `gradient`, and of the gradient's
+    entrywise `square`.
+    """
 
     number: Array
     x: Array
@@ -57,15 +61,23 @@ def minimize_mean(
     tol: Any,
     show: Any,
 ) -> tuple[Any, Array, Array, Array]:
-    """Minimize the mean of `loss(params, key)` over keys, in exactly `max_steps` steps.
+    """Minimize the mean of `loss(params, key)` over keys, in exactly `max_steps` gradient steps.
 
-    `optimizer` is from optax, or None for a scale-invariant Adam. `show(steps, -loss)` reports
-    progress, unless it is None. Return the average params over the finite points of the second half
-    of the steps, one draw of the loss there, whether the search converged, and the number of steps.
+    Return the average params over the finite iterates of the second half of the steps, one draw of
+    the loss there, whether the search converged, and `max_steps`. Without such iterates, the params
+    are the last finite iterate, or else the start.
 
-    It has converged if that loss is finite, more than 16 points and at least `max_steps` / 4 were
-    averaged, and each entry of their mean gradient is negligible: within 4 standard errors of 0, or
-    at most `tol` (√ε if None) times the loss's scale over the parameter's.
+    It has converged if that loss is finite, more than 16 iterates and at least `max_steps` / 4 were
+    averaged, and each entry of their mean gradient g is within 4 standard errors of 0 or has |g| ·
+    size ≤ tol · scale. At the last iterate, a parameter's size is the larger of |start| (1 if that
+    is 0) and the distance moved, and scale = max(|loss|, min(1, |change of the loss|)).
+
+    Args:
+        params: The pytree of parameters to start from.
+        key: The random key from which each step's key is derived.
+        optimizer: An optax optimizer, or None for a scale-invariant Adam.
+        tol: The relative tolerance, or None for √ε, where ε is the machine epsilon.
+        show: None, or a function that is called as `show(steps, -loss)` to report progress.
     """
     x, unflatten = ravel_pytree(params)
 
@@ -105,12 +117,16 @@ def minimize_mean(
 
 
 def _adam(new: Point, start: Point, state: Any, k: Array) -> tuple[Array, Any]:
-    """Return a scale-invariant Adam step, before the learning rate, and the next `state`.
+    """Return a scale-invariant Adam step, before the learning rate, and the updated `state`.
 
-    `new` is the point at step k, `start` the first finite one, and `state` the gradient's running
-    mean m and root mean square r. The step is −min(size, scale / r) · clip(m / r, −1, 1), with each
-    parameter's size from `_sizes` and the loss's scale from `magnitude`. r starts with a short
-    memory, so that huge early gradients are soon forgotten.
+    `new` holds the parameters x, loss and gradient at step k, counted from 0, and `start` those at
+    the first finite iterate. `state` is the gradient's running mean m and root mean square r. After
+    they take in the new gradient, the step is −min(size, scale / r) · clip(m / r, −1, 1), where
+
+        size = max(|start.x| or 1 if that is 0, |new.x − start.x|)
+        scale = max(|new.loss|, min(1, |start.loss − new.loss|))
+
+    r starts with a short memory, so that huge early gradients are soon forgotten.
     """
     mean, slopes = state
     mean += (new.gradient - mean) * jnp.maximum(1 / (k + 1), 0.1)
@@ -121,5 +137,5 @@ def _adam(new: Point, start: Point, state: Any, k: Array) -> tuple[Array, Any]:
 
 
 def _sizes(point: Point, start: Point) -> Array:
-    """Return each parameter's size: |start| (1 if that is 0), or the distance moved if larger."""
+    """Return max(|start.x|, |point.x − start.x|) entrywise, with 1 for a |start.x| of 0."""
     return jnp.maximum(jnp.where(start.x == 0, 1, abs(start.x)), abs(point.x - start.x))

@@ -81,10 +81,11 @@ class Descent(NamedTuple):
         return self.ended & self.level & (near & smooth).all()
 
     def told(self, tried: Point, tol: Any) -> "Descent":
-        """Return the optimizer's next state, given the loss and gradient at `line.wanted`.
+        """Return the optimizer's next state, given its latest evaluation of the loss, `tried`.
 
-        A decrease of the loss is negligible below the fraction `tol` of the loss, or near the
-        rounding error if `tol` is None.
+        `tried` holds the parameters `self.line.wanted`, and the loss and gradient there. A decrease
+        under the fraction `tol` of the loss is negligible. If `tol` is None, that fraction is the
+        machine epsilon ε in a coordinate search, and ε / 1024 in L-BFGS.
         """
         masks, fresh = _masks(len(tried.x)), self.probe < 0
         start = choose(fresh, tried, self.start)
@@ -148,17 +149,18 @@ class Descent(NamedTuple):
 
 
 def magnitude(point: Point, start: Point) -> Array:
-    """Return the scale of the loss, by which relative tolerances are multiplied.
+    """Return max(|point.loss|, min(1, |start.loss − point.loss|)), the scale of the loss.
 
-    It is |loss|, but at least min(1, decrease since `start`), because a loss may tend to zero.
+    Relative tolerances are multiplied by it. The second term serves a loss that tends to zero.
     """
     return jnp.maximum(abs(point.loss), jnp.minimum(1, abs(start.loss - point.loss)))
 
 
 def _masks(count: int) -> np.ndarray:
-    """Return a mask (searches, count) of the parameters that each coordinate line search moves.
+    """Return a boolean matrix (searches, count) whose row k marks what line search k moves.
 
-    Up to `ALONE` parameters get a search each. More share `_SHARED` searches, of random halves.
+    `count` is the number of parameters. Up to 32 get a search each, so the matrix is the identity.
+    More share 12 searches: 6 fixed random halves, each followed by its complement.
     """
     if count <= ALONE:
         return np.eye(count, dtype=bool)
@@ -167,11 +169,15 @@ def _masks(count: int) -> np.ndarray:
 
 
 def _probe(point: Point, start: Point, scales: Array, clear: Array) -> Array:
-    """Return for each parameter a trial step that should change the loss by about `clear` or more.
+    """Return for each parameter the signed first step of a line search along it from `point`.
 
-    `scales` holds 1 / √curvature, or 0 where unknown. The step's length is scales · √clear or, if
-    the scale is unknown, the lesser of 256 clear / |gradient| and a nonzero |x| / 2, or else 1. It
-    is at least 4 ε |x|. The step points downhill, or toward `start` where the gradient is zero.
+    `clear` is a change of the loss that is well above its rounding error, and the step is meant to
+    cause at least about that much. `scales` holds each parameter's 1 / √curvature, or 0 if unknown.
+
+    With x = `point.x`, the length is scales · √clear, or for an unknown scale min(256 clear /
+    |gradient|, |x| / 2), without the second term if x is 0. An infinite length becomes 1, and the
+    least is 4 ε |x|. The step points downhill. Where the gradient is zero, it is negative if x >
+    `start.x`, the optimizer's first point, and otherwise positive.
     """
     x, slopes = point.x, abs(point.gradient)
     guess = jnp.fmin(256 * clear / slopes, jnp.where(x == 0, jnp.inf, abs(x) / 2))
@@ -181,11 +187,13 @@ def _probe(point: Point, start: Point, scales: Array, clear: Array) -> Array:
 
 
 def _measured(origin: Point, tried: Point, outcome: Outcome, scales: Array) -> Array:
-    """Estimate each parameter's scale, 1 / √curvature, from a coordinate line search.
+    """Return each parameter's scale, 1 / √curvature, as measured by one coordinate line search.
 
-    The curvature is the gradient's secant from `origin` to `tried`, the search's last point. If the
-    search failed, the scale is 0. With more than `ALONE` parameters, which are searched in groups,
-    a failure keeps the old `scales` instead, and a scale grows at most 16-fold.
+    The scale is √(|Δx| / |Δgradient|) between the search's `origin` and its last point, `tried`. It
+    is 0 if it isn't finite, or if the search failed: neither `outcome.found` nor `outcome.peak`.
+
+    More than 32 parameters are searched in groups. Then a failure, or a parameter that didn't move,
+    keeps its previous scale from `scales`, and a new scale is at most 16 times the previous one.
     """
     s, y = abs(tried.x - origin.x), abs(tried.gradient - origin.gradient)
     found = ratio(jnp.sqrt(s), jnp.sqrt(y))

@@ -17,7 +17,13 @@ _TRIES = 100  # the most iterations of an inner loop, none of which calls `newto
 
 
 class Slopes(NamedTuple):
-    """The log-densities' first derivatives g, and negated second derivatives `curvature`, at s."""
+    """The derivatives of the measurements' log-densities log p(zᵢ | sᵢ), all shaped like `s`.
+
+    Attributes:
+        s: The signal H x + offset at which they are taken.
+        g: The first derivatives by sᵢ.
+        curvature: The second derivatives by sᵢ, negated.
+    """
 
     s: Array
     g: Array
@@ -25,13 +31,20 @@ class Slopes(NamedTuple):
 
     @property
     def w(self) -> Array:
-        """Newton's weights max(|curvature|, (ε g)²), or 0 where they underflow or aren't finite."""
+        """The precisions max(|curvature|, (ε g)²) of a Newton step's Gaussian pseudo-measurements.
+
+        g and −curvature are each log-density's first and second derivative, and ε is the machine
+        epsilon. A precision that underflows or isn't finite is 0.
+        """
         w = jnp.maximum(abs(self.curvature), lax.stop_gradient(epsilon(self.g) * self.g) ** 2)
         return jnp.where((w > underflow_limit(w)) & (w < jnp.inf), w, 0)
 
 
 class Density(NamedTuple):
-    """Log-densities `terms(s)`, one for each entry of s, which are 0 for unobserved entries."""
+    """The measurements' log-densities as a function of the signal s = H x + offset.
+
+    `terms(s)` is shaped like s. Its entry i is log p(zᵢ | sᵢ), or 0 if zᵢ is missing.
+    """
 
     terms: Callable[[Array], Array]
 
@@ -87,11 +100,16 @@ class Mode(NamedTuple):
 
 
 def find_mode(density: Density, prior: Estimate, newton: Callable[..., Any], most: int) -> Mode:
-    """Return the final state of a damped Newton search for the posterior mode.
+    """Search for the posterior mode of states x by damped Newton steps, and return the last state.
 
-    The search starts at `prior` and takes at most `most` steps. `newton(y, w)` must return the most
-    likely states x and signal s = H x + offset, given Gaussian measurements y of s with the
-    precisions w.
+    The result holds the estimate, whether it converged, and the number of steps.
+
+    Args:
+        density: The measurements' log-densities, one for each entry of the signal s = H x + offset.
+        prior: The mean of the Gaussian prior, as x and s, at which the search starts.
+        newton: `newton(y, w)` returns the most likely (x, s) under the prior, given independent
+            Gaussian measurements y of s with the precisions w.
+        most: The largest number of steps.
     """
     # A step of this size leaves an error of about half its square, which is a hundred roundings.
     tolerance = (200 * epsilon(prior.s)) ** 0.5
@@ -142,11 +160,14 @@ def _near_peaks(density: Density, s: Array) -> Slopes:
 def _damped(
     density: Density, old: Estimate, full: Estimate, slopes: Slopes, trusted: Array
 ) -> tuple[Estimate, Slopes]:
-    """Halve the step from `old` to `full` until the log posterior rises, unless it is `trusted`.
+    """Shorten the Newton step from `old` to `full` by halving, until the log posterior rises.
 
-    `slopes` holds the derivatives at `full`. Return the estimate and the derivatives at the step's
-    end. A step is accepted if the directional derivatives at its middle and end have a sum ≥ 0. For
-    a concave log-density those are the least slopes of the two halves.
+    Return the estimate at the step's end, and the derivatives of the measurements' log-densities,
+    `density`, there. `slopes` holds those at `full`. If `trusted` is true, the whole step is taken.
+
+    A step is accepted if the log posterior's derivatives along it, at its middle and its end, have
+    a sum ≥ 0, and the curvature at its end is finite. For a concave log-density those are the least
+    slopes of the two halves. After 100 halvings it is accepted anyway.
     """
 
     def halfway(end: Estimate) -> Estimate:

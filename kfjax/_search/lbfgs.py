@@ -31,9 +31,11 @@ class Curvature(NamedTuple):
         return cls(empty, empty, scales)
 
     def remember(self, s: Array, y: Array) -> "Curvature":
-        """Add a step s and the gradient's change y, unless s · y ≤ 0 or a new scale isn't finite.
+        """Return the L-BFGS estimate updated by a step s and the gradient's change y over it.
 
-        The scales follow the diagonal of a BFGS update, much as in Gilbert and Lemaréchal (1989).
+        The pair replaces the oldest one, and `scales`, the square roots of the initial inverse
+        Hessian, follow the diagonal of a BFGS update, much as in Gilbert and Lemaréchal (1989). The
+        estimate is returned unchanged if s · y ≤ 0 or a new scale isn't finite.
         """
         steps, changes = (jnp.vstack([new, old[:-1]]) for new, old in zip((s, y), self))
         u, v = ratio(s, self.scales), y * self.scales

@@ -48,14 +48,16 @@ class Outcome(NamedTuple):
 
 
 class Line(NamedTuple):
-    """The state of the search along origin.x + t direction.
+    """The state of a line search for a lower loss along origin.x + t · direction, for t > 0.
 
     Attributes:
-        near: The farthest point with a sufficient decrease, or else the origin.
+        origin: The parameters, loss and gradient at t = 0.
+        near: The farthest point with a sufficient (Armijo) decrease so far, or else the origin.
         gain: The decrease of the loss from the origin to `near`.
         low: The t of `near`.
-        high: The smallest t that was too far, or inf.
-        edge: Whether the loss or its gradient was not finite at `high`, or jumped before it.
+        high: The smallest t tried that gave no sufficient decrease, or inf.
+        edge: Whether `high` seems to lie beyond the valid region: the loss or gradient there isn't
+            finite, or the slope is still clearly negative, which suggests a jump of the loss.
         t: The step length to try next.
         tries: The number of evaluations so far.
     """
@@ -81,13 +83,14 @@ class Line(NamedTuple):
         return self.origin.x + self.t * self.direction
 
     def advance(self, tried: Point, negligible: Array, modest: Array) -> tuple["Line", Outcome]:
-        """Return the line search's next state and its status, given `tried`, the point `wanted`.
+        """Return the line search's next state, and whether and why the search has ended.
 
         Args:
+            tried: The parameters `self.wanted`, with the loss and gradient there.
             negligible: The size of a decrease of the loss that isn't worth searching for.
-            modest: The most by which the loss at `tried` may exceed that at `near`, the best point
-                so far, for a parabola fitted between them to end the search. A steeper rise may
-                hide a minimum that the parabola misses.
+            modest: The most by which the loss at `tried` may exceed that at the best point so far,
+                for a parabola fitted between them to end the search. A steeper rise may hide a
+                minimum that the parabola misses.
         """
         origin, t, finite = self.origin, self.t, tried.is_finite()
         first, last, slope = (dot(x.gradient, self.direction) for x in (origin, self.near, tried))

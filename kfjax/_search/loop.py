@@ -40,12 +40,18 @@ def minimize(
     show: Any,
     while_loop: Callable[..., Any] = lax.while_loop,
 ) -> tuple[Any, Array, Array, Array]:
-    """Minimize `loss(params)` by an optax `optimizer`, or by `Descent` if that is None.
+    """Minimize `loss(params)` from the pytree `params`, in at most `max_steps` steps.
 
-    Return the best params, their loss, whether the search converged, and its number of steps. A
-    decrease of the loss under the fraction `tol` of it is negligible, where None means about ε.
-    `show(steps, -loss)` reports progress, unless `show` is None. `while_loop` replaces
-    `lax.while_loop` for the loop of `Descent`.
+    Return the best params, their loss, whether the search converged, and its number of steps.
+
+    Args:
+        optimizer: An optax optimizer, or None for kfjax's own: L-BFGS alternating with coordinate
+            searches.
+        tol: A decrease under this fraction of the loss is negligible. None means about the machine
+            epsilon.
+        show: None, or a function that is called as `show(steps, -loss)` to report progress.
+        while_loop: What runs the loop of kfjax's own optimizer, with the signature of
+            `lax.while_loop`.
     """
     x, unflatten = ravel_pytree(params)
     eps = epsilon(x)
@@ -126,10 +132,11 @@ def point_at(loss: Callable[[Any], Array], unflatten: Any, x: Array) -> Point:
 def optimizer_step(
     optimizer: Any, state: Any, loss: Callable[[Any], Array], unflatten: Any, point: Point
 ) -> tuple[Array, Any]:
-    """Return an optax optimizer's flattened step from `point`, and the optimizer's next state.
+    """Return an optax optimizer's update as a flat vector to add to `point.x`, and its next state.
 
-    `unflatten` turns a flat vector into the pytree of parameters that `loss` and the optimizer
-    take. `loss` serves an optimizer that has a line search.
+    `state` is the optimizer's current state, and `point` has the flat parameters x with their loss
+    and gradient. `unflatten` turns a flat vector into the pytree of parameters that `loss` and the
+    optimizer take. `loss` is called only by an optimizer that has a line search.
     """
     here, gradient = unflatten(point.x), unflatten(point.gradient)
     updates, state = optax.with_extra_args_support(optimizer).update(

@@ -60,10 +60,11 @@ class Search(NamedTuple):
         return jnp.where(self.pending.any(), back, self.descent.line.wanted)
 
     def told(self, tried: Point, tol: Any) -> "Search":
-        """Return the optimizer's next state, given the loss and gradient at `wanted`.
+        """Return the optimizer's next state, given its latest evaluation of the loss, `tried`.
 
-        A decrease of the loss under the fraction `tol` of it, or near its rounding error, counts as
-        none.
+        `tried` holds the parameters `self.wanted`, and the loss and gradient there. A decrease
+        under the fraction `tol` of the loss counts as none. If `tol` is None, the limit is near the
+        loss's rounding error.
         """
         if len(tried.x) > ALONE:  # Shared probes don't measure each parameter's own scale.
             return self._replace(descent=self.descent.told(tried, tol))

@@ -17,6 +17,9 @@ class Live:
     """The stateful filter that `online` returns, with a method for each step function.
 
     A method takes the step's input, updates the stored state, and returns the step's output.
+
+    `state` is the initial state, and `steps` maps each method's name to a pair (step, example_x),
+    where step(state, x) -> (state, y).
     """
 
     def __init__(self, state: Any, steps: Mapping[str, Any]) -> None:
@@ -97,10 +100,11 @@ def online(state: Any, **steps: tuple[Callable[[Any, Any], tuple[Any, Any]], Any
 
 
 def _method(traced: Filter, step: Step, state: stepping.Block, lock: Any) -> Callable[..., Any]:
-    """Compile `step` into a function of x that updates `state` in place and returns the output y.
+    """Compile `step`, a traced (state, x) → (state, y), into a Python function from x to y.
 
-    The function holds `lock` while it runs. A failed value check raises `BadValueError`, with its
-    message from `traced.causes`, and leaves the state as it was.
+    The function holds `lock` while it runs, and updates `state`, the memory of the state's leaves,
+    in place. A failed value check raises `BadValueError` and leaves the state as it was. `traced`,
+    the filter that the step belongs to, supplies the message.
     """
     inputs, (*outputs, time, member, _), run = backends.stepper(step.program, state)
     fill, join, causes, copy = step.x.fill, step.y.join, traced.causes, np.ndarray.copy

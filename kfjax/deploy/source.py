@@ -38,12 +38,12 @@ _NOTES: dict[type, dict[str, str]] = {
 def to_c(
     name: str, state: Any, **steps: tuple[Callable[[Any, Any], tuple[Any, Any]], Any]
 ) -> dict[str, str]:
-    """Return the filter in C99, which needs only libm, as the texts of name.h and name.c.
+    """Return the filter in C99, which needs only libm, as {"name.h": text, "name.c": text}.
 
     The header declares the type `name_state`, which holds all of a filter's memory, `name_init`,
-    `name_error`, and a function for each step(state, x) -> (state, y). That function takes pointers
-    to the state, the leaves of x and the leaves of y. It returns 0, or an error code if a value is
-    invalid, and then leaves the state unchanged.
+    and a function for each step(state, x) -> (state, y). That function takes pointers to the state,
+    the leaves of x and the leaves of y. It returns 0, or an error code if a value is invalid, and
+    then leaves the state unchanged. `name_error` returns the message for such a code.
 
     Args:
         name: A C identifier, with which all public names begin.
@@ -90,9 +90,10 @@ def _paths(tree: Tree) -> list[str]:
 
 
 def _notes(tree: Any, own: str = "") -> list[str]:
-    """Return the C header's comment for each leaf of the state `tree`, or "" where it has none.
+    """Return a comment for each leaf of the filter state `tree`, for the generated C header.
 
-    `own` is the comment for `tree` itself, which is used only if `tree` is a leaf.
+    The comment is looked up in `_NOTES` by the class and field that hold the leaf, and is "" if
+    there is none. If `tree` is itself a leaf, the result is `[own]`.
     """
     children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
     if jax.tree_util.all_leaves([tree]):

@@ -18,10 +18,11 @@ from kfjax.deploy.trees import Tree, as_example, stored
 
 
 class Step(NamedTuple):
-    """A traced step (state, x) → (state, y): its program, and the structures of x and y.
+    """A filter step (state, x) → (state, y) as a `program`, with the pytree layouts of `x` and `y`.
 
     The program takes the leaves of the state and of x. It returns the leaves of the next state and
-    of y, followed by the fields of a `Failure` in reverse order: step, batch index, error code.
+    of y, and then three integers for the first failed value check: its time step or −1, its flat
+    batch index, and its error code, which is 0 if no check failed.
     """
 
     program: Program
@@ -54,9 +55,11 @@ class _Trace(NamedTuple):
 
 
 def trace(state: Any, steps: Mapping[str, Any]) -> Filter:
-    """Return the `Filter` traced from an initial state and named pairs (step, example_x).
+    """Trace a filter's steps into programs, and return them with its initial state and error texts.
 
-    Each step maps (state, x) to (state, y), and must keep the state's structure, shapes and types.
+    `state` is the initial state, a pytree of arrays. `steps` maps names to pairs (step, example_x),
+    where step(state, x) -> (state, y). A `ValueError` is raised if a step changes the state's
+    structure, shapes or types, if there are no steps, or under a JAX transformation.
     """
     if not is_plain():
         raise ValueError("A live filter can't be made under jit or another transformation.")
@@ -78,7 +81,12 @@ def trace(state: Any, steps: Mapping[str, Any]) -> Filter:
 
 
 def _trace(name: str, state: Any, pair: Any) -> _Trace:
-    """Trace one step to a jaxpr from the leaves of (state, x) to the leaves of (state, y)."""
+    """Trace a step(state, x) -> (state, y), given as `pair` = (step, example_x), at this `state`.
+
+    Return a jaxpr from the leaves of (state, x) to the leaves of (state, y), and the pytree layouts
+    of the returned state, of x and of y. Random keys enter and leave the jaxpr as integer data.
+    Errors call the step `name`.
+    """
     if not (isinstance(pair, tuple | list) and len(pair) == 2):
         raise ValueError(
             f"{name} must be a pair (step, example_x), but is a {type(pair).__name__}. "
@@ -144,10 +152,10 @@ def _check_types(name: str, first: Tree, following: Tree) -> None:
 
 @standard_promotion
 def _program(jaxpr: ClosedJaxpr, causes: list[Cause]) -> Program:
-    """Return the jaxpr as a program that also outputs its first failed check.
+    """Return the jaxpr as a program with three more outputs, for its first failed value check.
 
-    The added outputs are the time step, the batch index and the error code. The checks' messages
-    are added to `causes`.
+    They are the time step or −1, the flat batch index, and the error code: k for `causes[k - 1]`,
+    or 0 if no check failed. The messages of the jaxpr's checks are appended to `causes`, if new.
     """
 
     def reporting(*args: Array) -> list[Array]:

@@ -45,7 +45,11 @@ class Tree:
         return self.structure.unflatten(arrays)
 
     def fill(self, arrays: Sequence[np.ndarray], tree: Any) -> None:
-        """Check `tree` against the example, and copy its leaves into `arrays`."""
+        """Copy the leaves of `tree` in place into `arrays`, which has one array for each leaf.
+
+        Raise a `ValueError` unless `tree` has the structure of the example pytree that `self`
+        describes, and its leaves fit the example's shapes and dtypes.
+        """
         try:
             leaves = self.structure.flatten_up_to(tree)
         except (TypeError, ValueError):
@@ -84,7 +88,12 @@ class Tree:
 
 
 def as_example(name: str, tree: Any) -> Any:
-    """Convert a pytree's leaves to JAX arrays. A nested list of numbers counts as one leaf."""
+    """Return the pytree with its leaves as JAX arrays. A nested list of numbers counts as one leaf.
+
+    A `ValueError` that calls the tree `name` is raised for a leaf that isn't real numbers, for an
+    integer that overflows JAX's dtype, and for a likely time stamp, from 10⁸ to 10¹⁹, that would be
+    converted to float32.
+    """
 
     def is_numbers(node: Any) -> bool:
         if isinstance(node, list):

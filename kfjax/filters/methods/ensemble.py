@@ -30,7 +30,10 @@ _SINGULAR = "The ensemble's H P Hᵀ + R is not positive definite: it is singula
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class EnsembleState(Samples):
-    """Equally likely `particles` (..., num, n), and the next random key as its data and type."""
+    """An ensemble filter's state: equally weighted `particles` (..., num, n), and a random key.
+
+    The key for the next draw is stored as its integers, `key_data`, and its PRNG type, `key_impl`.
+    """
 
     particles: Array
     key_data: Array
@@ -66,7 +69,7 @@ class Ensemble(Sampling):
         num: The number of particles, at least 2. Covariances divide by num − 1.
         inflation: After each update, the deviations from the mean are multiplied by this, to make
             up for a small ensemble's overconfidence. An update with all of z missing does nothing.
-            Give one factor for each state, with 1 for those that no sensor reaches.
+            Give one number, or one for each state, with 1 for states that no sensor reaches.
         localization: Two tapers, (n, m) and (m, m), that multiply P Hᵀ and H P Hᵀ entry by entry,
             to remove chance correlations between distant places. They are constants, and the
             second should be positive semidefinite.
@@ -151,7 +154,11 @@ class Ensemble(Sampling):
         )
 
     def _growth(self, deviations: Array) -> np.ndarray:
-        """Return inflation − 1, as a column to multiply the deviations (n, num) by."""
+        """Return `self.inflation` − 1 as a column, (1, 1) or (n, 1), in the dtype of `deviations`.
+
+        `deviations` (n, num) are the particles minus their mean. A `ValueError` is raised unless
+        the inflation is one number or n of them.
+        """
         if np.shape(self.inflation) not in ((), deviations.shape[:1]):
             raise ValueError(
                 f"inflation must be one number, or one for each of the {len(deviations)} states, "
@@ -177,7 +184,12 @@ class Ensemble(Sampling):
 
 
 def _draw_noises(faults: Faults, state: EnsembleState, sensor: Sensor, key: Array) -> Array:
-    """Draw measurement noise for each particle, centred so that it doesn't shift the mean."""
+    """Return measurement noises (num, r), one for each particle of `state`, minus their mean.
+
+    Each is drawn with `key` from N(0, R), for the r×r covariance R of `sensor`, which is taken at
+    that particle if it depends on the state. An invalid R is then recorded in `faults`. For an
+    additive noise, the missing entries of z get independent noise of variance 1.
+    """
     equation, points = sensor.equation, state.particles
 
     def draw(faults: Faults, x: Array, standard: Array) -> Array:
@@ -195,7 +207,12 @@ def _draw_noises(faults: Faults, state: EnsembleState, sensor: Sensor, key: Arra
 
 
 def _tapers(localization: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return validated, read-only copies of the two localization tapers."""
+    """Return the pair `localization` as read-only float arrays of shapes (n, m) and (m, m).
+
+    They are the entrywise tapers for P Hᵀ and H P Hᵀ, and a scalar counts as (1, 1). A `ValueError`
+    is raised unless both are finite and not traced, and the second is nearly symmetric. It is
+    returned exactly symmetric.
+    """
     wanted = "localization must be a pair of tapers, with shapes (n, m) and (m, m)"
     if not isinstance(localization, tuple | list) or len(localization) != 2:
         raise ValueError(f"{wanted}, but is a {type(localization).__name__} that isn't.")

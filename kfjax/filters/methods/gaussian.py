@@ -94,8 +94,9 @@ class GaussianState(State):
     def _absorbing(self) -> "GaussianState":
         """Return the state with the estimate of any diffuse states folded into mean and covariance.
 
+        Diffuse states start with infinite variance, and are tracked apart in `belief.diffuse`.
         Nothing changes unless the measurements have determined them all and the new covariance is
-        well conditioned. A diffuse part whose `absorbed` is None is never folded in.
+        well conditioned, nor if folding is turned off by `belief.diffuse.absorbed` being None.
         """
         if self.belief.diffuse is None or self.belief.diffuse.absorbed is None:
             return self
@@ -187,10 +188,12 @@ class GaussianMethod(Method):
         z: Array,
         remainder: Array | None = None,
     ) -> tuple[GaussianState, Innovation, Measurement, Update[Belief]]:
-        """Update the state with z, and return (new state, innovation, measurement, Kalman update).
+        """Update the predicted `state` with the measurement z, in which NaN marks a missing entry.
 
-        The measurement is the linearized one, after any outlier rule has been applied to it.
-        `remainder` is the exact z minus the rounded z, if that is known.
+        Return the new state, the innovation, and two records for a smoother: the linearized
+        measurement as it was used after any outlier rule, and the Kalman update with its shift of
+        the mean and posterior covariance. `remainder` is the exact z minus the rounded z, or None.
+        Failed value checks are recorded in `faults`.
         """
         entry_checks = equations.entry_checks(faults, model, z, remainder)
         measurement = self._observe(entry_checks, state, model, z)
@@ -212,11 +215,13 @@ class GaussianMethod(Method):
         return GaussianState(*mean, belief), innovation, verdict.used, verdict.update
 
     def _judge(self, faults: Faults, state: GaussianState, measurement: Measurement) -> Verdict:
-        """Return the Kalman update of `state`, with this method's optional rules applied in turn.
+        """Return the Kalman update of `state` by a linearized `measurement`, with options applied.
 
-        `outliers` downweights or rejects the measurement, the `consider` states are left as they
-        were, and the mean's shift is changed to keep it within `bounds`. The result also holds the
-        measurement as it was used, its log-likelihood and any outlier weight.
+        In turn, `self.outliers` downweights or rejects the measurement, the states in
+        `self.consider` are left as they were, and the mean's shift is changed to keep it within
+        `self.bounds`. If that projection doesn't converge, a failed check is recorded in `faults`.
+        The result holds the update (the mean's shift and the posterior covariance), the measurement
+        as it was used, its log-likelihood and any outlier weight.
         """
         if state.belief.diffuse is not None:
             self._refuse_constraints("A diffuse start")
@@ -236,9 +241,11 @@ class GaussianMethod(Method):
         return verdict._replace(update=result)
 
     def _into_bounds(self, faults: Faults, mean: Mean, belief: Belief, fixed: np.ndarray) -> Array:
-        """Return the change of the mean that projects it into `self.bounds`, in the metric of P⁻¹.
+        """Return the change δ with the least δᵀ P⁻¹ δ that brings `mean` within `self.bounds`.
 
-        The change is zero in the mask `fixed`, which marks the consider states.
+        P is the covariance in `belief`. δ is then zeroed in the mask `fixed`, which marks the
+        states that updates must not move. A bound on one of those raises a `ValueError`. If the
+        search for δ doesn't converge, a failed check is recorded in `faults`.
         """
         lower, upper = self.bounds.sides(mean.value)
         bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
@@ -257,7 +264,11 @@ class GaussianMethod(Method):
         return jnp.where(fixed, 0, shift)
 
     def _moved(self, mean: Mean, shift: Array, belief: Belief) -> tuple[Mean, Belief]:
-        """Return the mean moved by `shift`, and the covariance in the local coordinates there."""
+        """Return mean + shift, and `belief`, the covariance, expressed about that new mean.
+
+        For a plain vector, `belief` is unchanged. On a manifold, `shift` is a tangent vector, and
+        the covariance is transformed from the old mean's tangent coordinates to the new one's.
+        """
         if self._space is None:
             return mean.plus(shift), belief
         for start, J in self._space._turns(mean.value, shift):
@@ -265,7 +276,11 @@ class GaussianMethod(Method):
         return Mean(self._space._add(mean.value, shift), mean.remainder), belief
 
     def _linearize(self, faults: Checks, equation: Equation, state: GaussianState) -> Affine:
-        """Return the equation linearized at the state. Subclasses add nonlinear equations."""
+        """Return a linear `equation` at the state's mean x, as (A x + offset, A, noise, zero bias).
+
+        A is its F or H, and the noise is its Q or R, whose invalid values are recorded in `faults`.
+        Subclasses extend this to nonlinear equations.
+        """
         assert equation.matrix is not None
         noise, value = equation.noise(faults, state.mean), equation.function(state.mean)
         return Affine(value, equation.matrix, Noise(noise), jnp.zeros_like(value))
@@ -303,10 +318,11 @@ class GaussianMethod(Method):
         return entry_checks.predicted(equation.moved(faults, value, bias + offset, S + noise.cov()))
 
     def _blend(self, states: Sequence[GaussianState], weights: Array, model: Any) -> GaussianState:
-        """Return the state with the mean and covariance of the mixture of `states` with `weights`.
+        """Return one state with the mean and covariance of the mixture of `states` with `weights`.
 
-        The means are averaged as offsets from the one of largest weight, which limits rounding
-        errors and is right for angles.
+        The weights sum to 1. The means are averaged as differences from the one of largest weight,
+        which limits rounding errors and is right for angles. `model`, which may be None, supplies
+        only its `state_residual` for those differences. Diffuse states raise a `ValueError`.
         """
         if states[0].belief.diffuse is not None:
             raise ValueError("update_mixture doesn't work with a diffuse start.")
@@ -343,9 +359,11 @@ class GaussianMethod(Method):
 
 
 def _missed(state: GaussianState, equation: Equation, affine: Affine) -> Array:
-    """Return the rounding correction to add to `affine.value`, the prediction of z.
+    """Return what rounding has lost from `affine.value`, the predicted measurement at `state.mean`.
 
-    That is H times the mean's rounding error, plus the rounding error of H x for a linear model.
+    `affine` is the linearization of the measurement `equation`, with the Jacobian H. The result,
+    which is to be added to that prediction, is H times the mean's own rounding error,
+    `state.remainder`. For a linear equation it includes the rounding error of H x + offset too.
     """
     if equation.matrix is None:
         return matmul(affine.jacobian, state.remainder)
@@ -362,13 +380,16 @@ def _refuse_blurred(
     z: Array,
     split: bool,
 ) -> None:
-    """Record a failed check if the floats near z are too far apart for the innovation variance.
+    """Record a failed check in `faults` if z is too coarsely rounded for the update of `state`.
 
-    For a nonlinear model, the floats near each product Hᵢⱼ xⱼ with a rounded xⱼ count too. Nothing
-    is checked if the innovation is shorter than z.
+    An entry fails if the spacing u of floats near it has u² > c (seen + Rᵢᵢ) > 0, and its
+    innovation is nonzero but at most 2 u. c is 1/8 for a linear `model`. For a nonlinear one it is
+    1/128, and u is at least the spacing near each product Hᵢⱼ xⱼ with a rounded mean xⱼ. Nothing is
+    checked if the innovation is shorter than z.
 
     Args:
         seen: Σⱼ Hᵢⱼ² Pⱼⱼ for each entry of z, or inf for one that measures a diffuse state.
+        measurement: The linearized measurement, with H, R and the innovation.
         split: Whether the rounding error of z is known. An entry of a linear model that measures
             one state directly, without an offset, then has an accurate innovation and is exempt.
     """

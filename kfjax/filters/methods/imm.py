@@ -78,7 +78,7 @@ class Mixing(NamedTuple):
     """What an IMM's prediction records for the smoother.
 
     Attributes:
-        origins: [i, j] is the probability that mode i came before, given mode j and the earlier z.
+        origins: Shape (K, K). [i, j] is P(previous mode i | new mode j, measurements so far).
         motions: A function whose result [i][j] is the `Motion` (next mean, F and Q) of mode i's
             unmixed estimate under mode j's dynamics.
         residual: The function that gives the difference of two states.
@@ -265,9 +265,10 @@ class IMM(Method):
     def _log_modes(
         self, state: IMMState, modes: Sequence[Model], z: Array, remainder: Array | None
     ) -> Array:
-        """Return the modes' log-probabilities after updating the predicted `state` with z.
+        """Return the modes' normalized log-probabilities (K,) after updating `state` with z.
 
-        `modes` has each mode's model. `remainder` is the exact z minus the rounded z, or None.
+        `state` is the prediction, and `modes` has each of the K modes' models. `remainder` is the
+        exact z minus the rounded z, or None. Failed value checks are ignored.
         """
         updates = [
             self._each._update(Faults(), *x, z, remainder) for x in zip(state.filters, modes)
@@ -275,7 +276,11 @@ class IMM(Method):
         return reweigh(state.log_modes, jnp.stack([x[1].log_likelihood for x in updates]))[0]
 
     def _noise(self, state: GaussianState, model: Model, z: Array) -> Noise:
-        """Return one mode's innovation covariance, as R plus H P Hᵀ in factored form."""
+        """Return the innovation covariance R + H P Hᵀ of one mode, with H P Hᵀ kept as a factor.
+
+        `state` and `model` are that mode's prediction and model. H and R are linearized as for an
+        update with the measurement z.
+        """
         given = self._each._observe(equations.entry_checks(Faults(), model, z), state, model, z)
         L, d = state.belief.covariance.factor()
         return given.noise.plus(Factor(matmul(given.H, L), d))
@@ -283,9 +288,11 @@ class IMM(Method):
     def _expected(
         self, faults: Faults, state: IMMState, modes: Sequence[Model], m: int
     ) -> tuple[list[Gaussian], Array, equations.Equation]:
-        """Return each mode's predicted mean and covariance of a measurement with m entries.
+        """Return three results for predicting a measurement of m entries from the IMM's `state`.
 
-        Also return those means minus mode 0's, stacked, and mode 0's measurement equation.
+        They are a list of each mode's Gaussian of z, an array whose row k is the residual of mode
+        k's mean from mode 0's, and mode 0's measurement equation. `modes` has each mode's model.
+        Failed value checks are recorded in `faults`.
         """
         each = [self._each._expect(faults, *pair, m) for pair in zip(state.filters, modes)]
         equation = equations.measurement(Faults(), modes[0], state._point, m, self._space)
@@ -299,9 +306,11 @@ class IMM(Method):
         return equation.moved(faults, each[0].mean, shift, S)
 
     def _blend(self, states: Sequence[IMMState], weights: Array, model: AnyModel) -> IMMState:
-        """Merge a mixture of IMM states with these `weights` into one, mode by mode.
+        """Merge a mixture of IMM `states`, whose `weights` sum to 1, into one, mode by mode.
 
-        Within a mode, each state counts by its weight times its probability of that mode.
+        Mode j gets the probability Σₖ weights[k] · states[k].modes[j], and the mean and covariance
+        of the states' estimates for that mode, weighted by those terms. `model` supplies the number
+        of modes and any `state_residual`.
         """
         (first, modes), logs, filters = _paired(states[0], model), [], []
         states = [state._widened(len(first.filters)) for state in states]
@@ -318,7 +327,11 @@ class IMM(Method):
 
 
 def _paired(state: IMMState, model: AnyModel) -> tuple[IMMState, Sequence[Model]]:
-    """Return the state with as many modes as the model has, and a model for each mode."""
+    """Return an IMM's state and a sequence of models, with one model for each of its modes.
+
+    For a `SwitchingModel` those are its K models, and a state of one mode becomes K equally likely
+    copies. Any other mismatch raises a `ValueError`. A plain model is repeated for every mode.
+    """
     if isinstance(model, SwitchingModel):
         return state._widened(len(model.models)), model.models
     return state, [model] * len(state.filters)

@@ -28,15 +28,16 @@ class Kalman(GaussianMethod):
     `filters/kalman/update.py`.
 
     Args:
-        form: How the covariance (..., n, n) is stored. "auto" takes quick steps while those keep
-            their digits, and otherwise steps on factors in float64. "ud" and "sqrt" always hold
-            factors, in the filter's precision. "covariance" always holds P: it compiles soonest,
-            but fails when a precise sensor meets a vague prior.
+        form: How the covariance (..., n, n) is stored. "auto" takes quick steps in the filter's
+            precision while those are accurate, and otherwise steps on factors in float64. "ud"
+            (P = L D Lᵀ) and "sqrt" (P = C Cᵀ) always hold factors, in the filter's precision.
+            "covariance" always holds P: it compiles soonest, but fails when a precise sensor
+            meets a vague prior.
         outliers: `Gate()` or `StudentT()`, if z may hold wild values.
         consider: The indices of states that updates leave as they are, though their uncertainty
             counts. That is Schmidt's filter, for biases that the data can't be trusted to tell.
         bounds: A pair (lower, upper) of vectors, with −inf and inf for no bound. After each update
-            the mean is projected into this box, in the metric of P, and P stays as it is.
+            the mean moves into this box by the change δ of least δᵀ P⁻¹ δ, and P stays as it is.
 
     Example:
         >>> unit = LinearModel(1.0, 1.0, 1.0, 2.0)

@@ -23,12 +23,16 @@ from kfjax.spaces import as_space
 
 
 class Local(NamedTuple):
-    """An equation as a function of one plain vector: the state's coordinates, then any noise.
+    """A model's f or h as a `function` of one plain vector u, with the Gaussian that u follows.
+
+    u is the state, or its tangent coordinates on a manifold, followed by any noise that f or h
+    takes as an argument.
 
     Attributes:
-        centre: The mean of that vector.
-        factor: A function that returns the factor of that vector's covariance.
-        magnitudes: For each entry of that vector, the size that its rounding error scales with.
+        centre: The mean of u.
+        factor: A function without arguments that returns u's covariance as (L, d), for L diag(d)
+            Lᵀ.
+        magnitudes: For each entry of u, the size that its rounding error scales with.
     """
 
     function: Callable[[Array], Array]
@@ -60,15 +64,25 @@ class Linearizing(GaussianMethod):
 
     @abc.abstractmethod
     def _approximate(self, equation: Equation, local: Local) -> Affine:
-        """Return an affine approximation of `local.function`.
+        """Return `local.function` ≈ value + bias + jacobian · (u − local.centre), for a Gaussian u.
 
-        The result's `noise` is a factor of the linearization error's covariance, or None.
+        `local` holds the mean and covariance of u, and `equation` defines how the function's values
+        are subtracted. `value` is the function at the centre. The result's `noise` is a factor of
+        the linearization error's covariance, without Q or R, or None if the method ignores that
+        error.
         """
 
     def _linearize(
         self, faults: Checks, equation: Equation, state: GaussianState, shift: Any = 0
     ) -> Affine:
-        """Linearize about the mean moved by `shift`, in the tangent coordinates of the mean."""
+        """Return the dynamics or measurement `equation`, linearized at `state.mean` + `shift`.
+
+        The result holds the value there, the Jacobian by the state, the noise covariance, and the
+        shift of the output's mean that curvature causes. The noise is Q or R in the output's
+        coordinates, plus any linearization error. On a manifold, `shift` and the Jacobian are in
+        the tangent coordinates of `state.mean`. A linear equation of a plain vector ignores
+        `shift`. Failed value checks are recorded in `faults`.
+        """
         if equation.matrix is not None:
             return super()._linearize(faults, equation, state)
         noise, n = equation.noise(faults, state.mean), self._geometry(state).dim
@@ -83,10 +97,12 @@ class Linearizing(GaussianMethod):
     def _observe(
         self, entry_checks: EntryChecks, state: GaussianState, model: Model, z: Array
     ) -> Measurement:
-        """Return the linearized measurement and its innovation, from the last of the `iterations`.
+        """Return H, R and the innovation with which to update the predicted `state` by z.
 
-        Each iteration updates the same prediction, linearized about the previous iteration's
-        result.
+        They come from the last of `self.iterations` linearizations. Each after the first is about
+        the result x of updating `state` by the one before, and its innovation is z − h(x) + H (x −
+        state.mean). `entry_checks` finds the observed entries of z, and checks the model's values
+        for those alone.
         """
         if self.iterations == 1:
             return super()._observe(entry_checks, state, model, z)
@@ -117,9 +133,11 @@ class Linearizing(GaussianMethod):
 
 
 def _local(equation: Equation, state: GaussianState, shift: Any, noise: Array) -> Local:
-    """Return the equation as a function of one vector: the state's coordinates, then any noise.
+    """Return the equation's f or h as a function of one vector u, with u's mean and covariance.
 
-    It is centred on the state's mean moved by `shift`. `noise` is the noise's covariance.
+    u is the state, with the mean `state.mean` + `shift` and the covariance of `state`. On a
+    manifold it is the tangent coordinates at `state.mean`, with the mean `shift`. If the function
+    takes its noise as an argument, that is appended to u, with mean 0 and the covariance `noise`.
     """
     space, x = equation.source, state.mean
     centre = (x if space is None else jnp.zeros(space.dim, x.dtype)) + shift
@@ -148,8 +166,8 @@ def _local(equation: Equation, state: GaussianState, shift: Any, noise: Array) -
 def _seen_from(equation: Equation, z: Array, present: Array) -> Equation:
     """Return the equation with residual(a, b) replaced by residual(z, b) − residual(z, a).
 
-    Its Jacobian is then that of the measurement error, which an iterated update minimizes. In the
-    entries where z isn't `present`, b takes its place.
+    A Jacobian taken through it is then that of the error from the measurement z, which an iterated
+    update minimizes. Where the mask `present` is false, z is missing, and b's entry replaces it.
     """
 
     def residual(a: Array, b: Array) -> Array:

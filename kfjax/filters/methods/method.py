@@ -39,7 +39,10 @@ from kfjax.spaces import Space, Vector, as_space, is_space
 
 
 class Remainders(NamedTuple):
-    """The errors of rounding the initial mean and z to float32. Each is None if negligible."""
+    """The errors x − float32(x) of the initial `mean` and of the measurements `z`.
+
+    Each is None if it is negligible or unknown, or if the filter method can't use it.
+    """
 
     mean: Any
     z: Any
@@ -228,11 +231,15 @@ class Method(abc.ABC):
         size: int = 0,
         functions: bool = False,
     ) -> Any:
-        """Return `member(faults, state, *more.values(), method)` for each batch element of `state`.
+        """Return `member(faults, state, *values, method=self)`, mapped over the batch of `state`.
 
-        `faults` collects failed value checks, and `method` is this one. The state keeps its dtype,
-        as a scan's carry must, and it is an error if `more` would enlarge its batch shape. `size`
-        is the length of any z, and `functions` tells whether the arguments hold users' functions.
+        `member` handles one batch element, and records failed value checks in `faults`.
+
+        Args:
+            more: The further arguments by name, which give the `values`. They don't affect the
+                state's dtype, and a `ValueError` is raised if they would enlarge its batch shape.
+            size: The length of any measurement among them, which guides the compiler.
+            functions: Whether the arguments hold users' functions, which are traced at every call.
         """
         operands = {"state": self._own(state)._operand()}
         operands |= {name: x._replace(cast=False) for name, x in more.items()}
@@ -266,11 +273,15 @@ class Method(abc.ABC):
         return None if space is None else as_space(space)
 
     def _geometry(self, state: State) -> Space:
-        """Return the method's space, or a `Vector` space if the method has none."""
+        """Return the method's manifold `space`, or else a plain `Vector` space for `state`."""
         return self._space or Vector(state._shape[-1])
 
     def _keys(self, initial: Any, key: Any, batch: tuple[int, ...]) -> Array | None:
-        """Return a random key for each batch element, or None if no new keys are needed."""
+        """Return `key` split into an array of the shape `batch`, to start a filter at `initial`.
+
+        Return None if the method draws no samples, or if `initial` is already a filter state of
+        that batch shape, which has keys of its own.
+        """
         if not self._SAMPLES or (isinstance(initial, State) and initial._shape[:-1] == batch):
             return None
         return jax.random.split(as_key(key), batch)
@@ -298,17 +309,18 @@ class Method(abc.ABC):
         return precision.remainder("initial.mean", *initial)
 
     def _origin(self, initial: Any) -> Origin:
-        """Return what a state made from `initial` remembers of how it was made.
+        """Return the static metadata for a state that this method starts from `initial`.
 
-        That is the method to forecast with, and any table columns that `initial` remembers.
+        It holds the method that `forecast` should use. If `initial` is itself a filter state, the
+        column names of the pandas tables that it was made with are carried over.
         """
         earlier = isinstance(initial, State) and initial.origin
         return (earlier or Origin())._replace(method=remembered(self._forecaster()))
 
     def _forecaster(self) -> "Method | None":
-        """Return the method that a state should remember for `forecast`.
+        """Return the method to store in a state, for `forecast` to predict as this one does.
 
-        It predicts as this one does. None means that the state's type is enough to choose one.
+        None, the default, means that `forecast` can choose a method from the state's type.
         """
         return None
 
@@ -326,7 +338,11 @@ class Method(abc.ABC):
     # A subclass may extend the next three methods, and must implement the abstract ones.
 
     def _initial(self, initial: Any) -> tuple[Operand, int]:
-        """Return `initial` as a shape-checked `Operand`, and the length of its state vector."""
+        """Return `initial` as a shape-checked `Operand`, and the length n of its state vector.
+
+        `initial` is a Gaussian, a pair (mean, cov), or a state of this method. The `Operand` adds
+        the number of non-batch axes of each leaf.
+        """
         if isinstance(initial, State):
             return self._own(initial)._operand(), initial._shape[-1]
         operand = gaussian_operand("initial", initial, self._space)
@@ -348,7 +364,11 @@ class Method(abc.ABC):
         return self
 
     def _blend(self, states: Sequence[Any], weights: Array, model: AnyModel) -> Any:
-        """Return the state for a weighted mixture of two updates of the same prediction."""
+        """Return one state for the mixture of `states` with `weights`, which sum to 1.
+
+        The states are a prediction or its updates by different detections, and `model` is the
+        sensor's. This default raises a `ValueError`, for a method without `update_mixture`.
+        """
         raise ValueError(f"update_mixture doesn't work with {type(self).__name__}.")
 
     @abc.abstractmethod
@@ -359,11 +379,19 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def _predict(self, faults: Faults, state: Any, model: Any) -> Any:
-        """Return the predicted state, or the pair of that state and a record for the smoother."""
+        """Return the `state` of one batch element, predicted one step by the dynamics of `model`.
+
+        A method may instead return the pair of that state and a record for its smoother. Failed
+        value checks are recorded in `faults`.
+        """
 
     @abc.abstractmethod
     def _update(self, faults: Faults, state: Any, model: Any, z: Array) -> tuple[Any, ...]:
-        """Return the updated state, the `Innovation`, and optionally a record for the smoother."""
+        """Update one batch element's `state` with a measurement z (m,), where NaN means missing.
+
+        Return a tuple of the new state, the `Innovation`, and any records for the method's
+        smoother. Failed value checks are recorded in `faults`.
+        """
 
     @abc.abstractmethod
     def _expect(self, faults: Faults, state: Any, model: Any, m: int) -> Gaussian: ...
@@ -373,12 +401,20 @@ class Method(abc.ABC):
 
 
 def remainder_operand(remainder: Any) -> Operand:
-    """Return a vector's float32 rounding error, or None, as an `Operand` of shape (..., n)."""
+    """Wrap `remainder` as an `Operand`, a batched argument, with one non-batch axis: (..., n).
+
+    `remainder` is the rounding error x − float32(x) of a vector. A scalar becomes shape (1,), and
+    None gives an `Operand` whose value is None.
+    """
     return Operand(None if remainder is None else jnp.atleast_1d(remainder), 1)
 
 
 def _measured(model: AnyModel, z: Any) -> Array:
-    """Return z as an array, checked against the size of R if R determines the length of z."""
+    """Return the measurement z as floats (..., m), or raise a `ValueError` if m doesn't match R.
+
+    Any m is accepted if the model's R is absent or a function, if h takes the noise as an argument,
+    or if the model has a `measurement_residual`.
+    """
     R, free = fixed_noise(model), getattr(model._modes[0], "measurement_residual", None)
     size: Any = () if R is None or free else (checks.width(R), checks.sized("R", R))
     return checks.vector("z", z, *size)
@@ -402,9 +438,10 @@ def _predict(faults: Faults, state: State, model: AnyModel, method: Method) -> S
 def _update(
     faults: Faults, state: Any, model: AnyModel, z: tuple[Array, Array | None], method: Method
 ) -> tuple[State, Innovation]:
-    """Return the updated state and the innovation of one batch element.
+    """Return the new state and innovation from `method`'s update of one batch element's `state`.
 
-    `z` is a pair: the measurement, and what rounding it to float32 has lost, or None.
+    `z` is a pair: the measurement, and either what rounding it to float32 has lost or None. Both
+    are cast to the state's dtype. Failed value checks are recorded in `faults`.
     """
     given = (_in_precision(state, part) for part in z if part is not None)
     state, innovation, *_ = method._update(faults, state, model, *given)
@@ -428,10 +465,12 @@ def _reset(faults: Faults, state: State, initial: Any, where: Array, method: Met
 def _update_mixture(
     faults: Faults, state: State, model: AnyModel, z: Any, weights: Array, method: Method
 ) -> State:
-    """Return the state after the PDA update of one batch element.
+    """Return one batch element's predicted `state` after a probabilistic data association update.
 
-    Each detection's update is blended in turn into the prediction, which stands for no detection.
-    `z` is a pair: the detections, and what rounding them to float32 has lost, or None.
+    The result merges `method`'s update by each of D detections, with `weights` (D,), and the
+    prediction itself, with the weight 1 − Σ weights. `z` is a pair: the detections (D, m), and
+    either what rounding them to float32 has lost or None. Negative weights, a sum above 1 and the
+    updates' failed checks are recorded in `faults`.
     """
     state = state._before_mixture()
     weights = faults.nonnegative("weights", _in_precision(state, weights))

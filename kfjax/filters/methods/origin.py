@@ -24,7 +24,11 @@ class Origin(NamedTuple):
 
 
 def remembered(method: Any) -> Any:
-    """Return the method itself if it is made of kfjax's classes alone, and otherwise its name."""
+    """Return a filter `method` in a form that can always be pickled: itself, or its class's name.
+
+    It is the name unless the method consists only of kfjax's dataclasses, tuples, Python numbers,
+    strings and None. None itself is returned as it is.
+    """
     return method if _is_own(method) else type(method).__name__
 
 

@@ -67,7 +67,11 @@ class ParticleState(Samples):
         return replace(new, draws=self._before_mixture().draws)
 
     def _before_mixture(self) -> Self:
-        """Return the state with its record of Q zeroed, so that no update redraws a particle."""
+        """Return the state with `draws.root`, any stored square roots of Q, set to zero.
+
+        An update then can't redraw the particles from a proposal. So updates by several detections
+        keep the same particles, and can be mixed by their weights alone.
+        """
         draws = self.draws and self.draws._replace(root=jnp.zeros_like(self.draws.root))
         return replace(self, draws=draws)
 
@@ -196,11 +200,15 @@ class Particle(Sampling):
         return replace(state, draws=self._draws(state, move))
 
     def _draws(self, state: ParticleState, move: Move | None) -> Draw:
-        """Return the record of a prediction, `move`, from which an update can redraw the particles.
+        """Return the record with which an update can redraw the particles of `state`.
 
-        It holds each particle's noiseless prediction, a Cholesky factor of Q and the standard
-        normal draws. The factors are zero, so that nothing is redrawn, if `move` is None, if f
-        takes the noise, or if Q differs between the particles and the user has chosen no proposal.
+        `move` describes the prediction that drew them. The record has each particle's noiseless
+        prediction, its standard normal numbers, and Cholesky factors of Q: one for each particle if
+        `proposal` is a Gaussian method, and otherwise one for all.
+
+        If `move` is None, if f takes the noise, or if one factor is to serve a Q that depends on
+        the state, the record is the particles themselves with zero noise, so that a redraw moves
+        nothing.
         """
         dim, count = self._geometry(state).dim, self.num if self._chosen else 1
         if move is None or move.centres is None or len(jax.tree.leaves(move.Q)[0]) > count:
@@ -223,11 +231,12 @@ class Particle(Sampling):
         return replace(moved, draws=state.draws and self._draws(moved, move)), births
 
     def _living(self, state: ParticleState, densities: Any = 0) -> ParticleState:
-        """Return the state with each particle of zero weight moved to the heaviest particle.
+        """Return the state with each particle of zero weight replaced by the one of largest weight.
 
-        The model may be NaN where such a particle was. The log-densities `densities` are added to
-        the log-weights to judge the weights, but aren't stored. Without a custom `log_density`, the
-        state is returned as it is.
+        That keeps the model from being evaluated where it may be NaN. The weights are judged as
+        `state.log_weights + densities`, for the particles' measurement log-densities `densities`,
+        but the stored weights don't change. Without a custom `log_density`, the state is returned
+        as it is.
         """
         if self.log_density is None:
             return state
@@ -248,10 +257,11 @@ class Particle(Sampling):
     def _guide(
         self, method: GaussianMethod, state: ParticleState, model: Model, z: Array
     ) -> tuple[Array, Array]:
-        """Draw each particle again, from a Gaussian method's update of its own prediction by z.
+        """Redraw each particle of the predicted `state` from a proposal that takes z into account.
 
-        Return the particles, and for each log(transition density / proposal density), which the
-        caller adds to its log-weight.
+        The proposal is `method`'s update of N(the particle's noiseless prediction, Q) by the
+        measurement z under `model`. Return the new particles (num, n), and for each log(transition
+        density / proposal density), which the caller adds to its log-weight.
         """
         if model.R is None:
             raise ValueError("A proposal needs the model's R, as a Gaussian like the log_density.")
@@ -264,10 +274,11 @@ class Particle(Sampling):
     ) -> tuple[Array, Array]:
         """Redraw the particles given z, if a bootstrap update would keep under a tenth of them.
 
-        `is_precise` estimates that share from Q and R. The proposal updates each particle's own
-        prediction, by `Kalman` for a linear model and otherwise by `Unscented`. Return the
-        particles, and for each log(transition density / proposal density). If nothing is redrawn,
-        those are the particles as they are, and zeros.
+        That share is estimated from the Q stored in the predicted `state`, and the h and R of
+        `sensor`, which is the measurement equation of `model`. Each particle's proposal is the
+        update of N(its noiseless prediction, Q), by `Kalman` for a linear model and otherwise by
+        `Unscented`. Return the particles (num, n), and for each log(transition density / proposal
+        density). If nothing is redrawn, those are the particles as they are, and zeros.
         """
         assert state.draws is not None
         # Sigma points ask for no derivative of h, which the bootstrap doesn't need either.
@@ -345,10 +356,10 @@ class Particle(Sampling):
         return replace(given, log_weights=log_weights), innovation
 
     def _blend(self, states: Sequence[ParticleState], weights: Array, model: Any) -> ParticleState:
-        """Return the mixture of `states`, in which each state has its share of `weights`.
+        """Return `states[0]` with the particle weights Σₖ weights[k] · exp(states[k].log_weights).
 
-        The states are updates of one prediction and have the same particles, so only the particles'
-        weights are averaged.
+        The states are updates of one prediction, and have the same particles. `model` is unused. A
+        `ValueError` is raised if `proposal` is a Gaussian method, whose updates move the particles.
         """
         if self._chosen:
             raise ValueError("update_mixture doesn't work with a proposal.")

@@ -42,25 +42,34 @@ class Draw(NamedTuple):
 
     @classmethod
     def final(cls, particles: Array, dim: int, roots: int) -> "Draw":
-        """Return `Draw` records centred on `particles`, with no noise, so a redraw moves nothing.
+        """Return a `Draw` centred on `particles` (num, n), with no noise for a redraw to use.
 
-        The square roots of Q are zeros (roots, dim, dim), and the normal numbers zeros (num, dim).
+        `dim` is the length of the process noise, and `roots` the number of square roots of Q to
+        store: 1 or num. Those are zeros (roots, dim, dim), and the standard normal numbers are
+        zeros (num, dim).
         """
         zeros = partial(jnp.zeros, dtype=particles.dtype)
         return cls(particles, zeros((roots, dim, dim)), zeros((len(particles), dim)))
 
     def at(self, space: Space, u: Array) -> Array:
-        """Return the particle that the standard normal noise u gives."""
+        """Return the particle centre + root · u, by the addition of the state's manifold `space`.
+
+        `centre` is its noiseless prediction, root rootᵀ = Q, and u is a standard normal vector.
+        """
         return space._add(self.centre, matmul(self.root, u))
 
 
 def is_precise(space: Space, sensor: Sensor, draws: Draw) -> Array:
     """Return whether a bootstrap filter's update would keep under a tenth of its particles.
 
-    Entry i of z has the variance Rᵢᵢ, and the process noise moves its prediction by a variance Sᵢᵢ.
-    The bootstrap then keeps about 1 / √Π(1 + Sᵢᵢ / Rᵢᵢ) of its particles, as judged at the first
-    particle. The test reads no number of `draws.standard`, so choosing by it leaves the likelihood
-    unbiased.
+    That share is estimated as 1 / √Π(1 + Sᵢᵢ / Rᵢᵢ) over the observed entries i of z. Sᵢᵢ ≈ (H Q
+    Hᵀ)ᵢᵢ comes from differences of h along the columns of √Q, at the first particle's noiseless
+    prediction. No random number of this step is read, so the choice leaves the likelihood unbiased.
+
+    Args:
+        space: The state's manifold or vector space.
+        sensor: Supplies h, R and the mask of observed entries.
+        draws: Supplies the particles' noiseless predictions and √Q.
     """
     centre, root, h = draws.centre[0], draws.root[0], sensor.equation.function
     moved = jax.vmap(lambda step: sensor.equation.residual(h(space._add(centre, step)), h(centre)))
@@ -71,10 +80,12 @@ def is_precise(space: Space, sensor: Sensor, draws: Draw) -> Array:
 def guided(
     method: GaussianMethod, space: Space, model: Model, z: Array, draw: Draw
 ) -> tuple[Array, Array]:
-    """Return a particle redrawn given z, and log(transition density / proposal density) at it.
+    """Return one particle redrawn given z, and log(transition density / proposal density) at it.
 
-    The proposal is `method`'s update of the process noise in `draw`. Any proposal is valid, so if
-    the update fails, the particle stays as the prediction drew it, and the log ratio is 0.
+    `draw` describes the particle as centre + root · u, by the addition of `space`, with u ~
+    N(0, I). The proposal is `method`'s Gaussian update of u by the measurement z under `model`, and
+    is sampled with the normal numbers `draw.standard`. Any proposal is valid, so if the update
+    fails, the particle stays as the prediction drew it, and the log ratio is 0.
     """
     zeros, faults = jnp.zeros_like(draw.standard), Faults()
     prior = GaussianState(zeros, zeros, Belief(FORMS[method.form].of(identity(zeros))))
@@ -89,9 +100,11 @@ def guided(
 
 
 def _of_noise(space: Space, model: Model, draw: Draw, z: Array) -> Model:
-    """Return the measurement model as a function of the standard normal process noise u.
+    """Return a model that measures a particle's standard normal process noise u, not its state.
 
-    The state that it measures is the particle `draw.at(space, u)`.
+    Its h(u) is the h of `model` at x = draw.centre + draw.root · u, by the addition of `space`, and
+    an R that depends on the state is taken at x too. A linear model stays linear. The measurement z
+    matters only by its length and dtype.
     """
     if isinstance(model, LinearModel):
         equation = equations.measurement(

@@ -37,7 +37,7 @@ class Samples(State):
     @classmethod
     @abc.abstractmethod
     def _fresh(cls, particles: Array, key: Array) -> Self:
-        """Return a state in which the particles have equal weights."""
+        """Return a state of equally weighted `particles` (num, n), with `key` for its next draw."""
 
     @property
     @abc.abstractmethod
@@ -79,7 +79,11 @@ class Samples(State):
         return weights
 
     def _average(self, noises: Any) -> Any:
-        """Return the weighted mean of noise covariances that are stacked over the particles."""
+        """Return Σᵢ wᵢ noises[i], for this state's particle weights w.
+
+        `noises` has a covariance for each particle: an array (num, m, m), or a `Diagonal` of
+        (num, m).
+        """
         return jax.tree.map(lambda x: (x.T * self._weights).sum(-1).T, noises)
 
 
@@ -99,11 +103,14 @@ class Move(NamedTuple):
 
 
 class Sensor:
-    """A model's measurement equation, checked against one z, for a particle or ensemble update.
+    """The measurement equation of `model`, prepared for a particle or ensemble update by one z.
+
+    `state` holds the particles, and `space` is their manifold or None. The values of z and R, at
+    the first particle, are checked, and failures are recorded in `faults`.
 
     Attributes:
-        observed: Which entries of the innovation aren't missing.
-        varies: Whether R is a function of x.
+        observed: A mask of the entries of the innovation that aren't missing.
+        varies: Whether R is a function of the state.
         size: The largest of the lengths of z, the state and the measurement noise.
     """
 
@@ -133,14 +140,18 @@ class Sensor:
         return self._state._average(faults.vmap(self.size, self.noise, self._state.particles))
 
     def error(self, centre: Array, shift: Array) -> Array:
-        """Return z minus its prediction, centre + shift, with 0 in the missing entries."""
+        """Return z − (centre + shift), by the model's residual, with 0 in the missing entries.
+
+        `centre` is a reference measurement, and `shift` is the predicted mean's residual from it.
+        """
         return self.equation.error(self.entry_checks, self._z, centre, shift)
 
     def refuse_blurred(self, faults: Faults, error: Array) -> None:
-        """Record a failed check if the floats near z are too far apart for the variances in R.
+        """Record a failed check in `faults` if z is too coarsely rounded for the variances in R.
 
-        `error` is z minus its prediction. Nothing is checked if h takes the noise as an argument,
-        or if `error` and z differ in length.
+        An entry fails if the spacing u of floats near it has u² > Rᵢᵢ / 128 > 0, and its `error`, z
+        minus its prediction, is nonzero but at most 2 u. Nothing is checked if h takes the noise as
+        an argument, or if `error` and z differ in length.
         """
         if len(error) == len(self._z) and not self._model._takes_noise("h"):
             variances = Noise(self._R).variances()
@@ -164,7 +175,7 @@ class Sampling(Method):
             as_space(space)
 
     def _program_size(self, rows: int) -> int | None:
-        """Return None in place of a matrix size, so that XLA compiles the step as a whole.
+        """Return None, whatever the matrix size `rows`, so that XLA compiles the whole step.
 
         kfjax's own compiler then handles only the work on each particle.
         """
@@ -202,14 +213,19 @@ class Sampling(Method):
         return self._begun(self._STATE._fresh(faults.finite("initial", initial), key), None)
 
     def _begun(self, state: Any, move: Move | None) -> Samples:
-        """Return the initial state. A subclass may override this to store `move` in it.
+        """Return the newly initialized `state` unchanged. A subclass may store `move` in it.
 
-        `move` records how the particles were drawn, and is None if the caller supplied them.
+        `move` records how the particles were drawn from the initial Gaussian, and is None if the
+        caller supplied them.
         """
         return state
 
     def _move(self, faults: Faults, state: Samples, model: Model, key: Array) -> Array:
-        """Return the particles one step later."""
+        """Return the particles (num, n) of `state` after one step of the model's dynamics.
+
+        Each gets its own process noise, drawn with `key`. Failed value checks are recorded in
+        `faults`.
+        """
         return self._recorded_move(faults, state, model, key).particles
 
     def _recorded_move(self, faults: Faults, state: Samples, model: Model, key: Array) -> Move:
@@ -222,7 +238,11 @@ class Sampling(Method):
         return Move(particles, None if equation.takes_noise else centres, Q, standard)
 
     def _spread(self, state: Samples, model: Model | None) -> tuple[Array, Factor]:
-        """Return the particles' mean, and their deviations as a factor of the covariance."""
+        """Return the particles' weighted mean, and their covariance D diag(w) Dᵀ as (D, w).
+
+        Column i of D is particle i's deviation from the mean. It is taken on the method's manifold
+        if it has one, and else by any `state_residual` of `model`, which may be None.
+        """
         space = self._space
         residual = space._residual if space else equations.residual(model, "state_residual")
         centre, shift, spread = state._scatter(state.particles, residual, space)
@@ -233,10 +253,10 @@ class Sampling(Method):
         return Gaussian(mean, gram(spread))
 
     def _measurement_cov(self, spread: Factor) -> Factor | Array:
-        """Return the predicted measurement's covariance without R, as a factor or a matrix.
+        """Return H P Hᵀ, the covariance of h(x) over the particles, as a factor or a matrix.
 
-        `spread` is the factor of the particles' measurement deviations. It is returned as it is,
-        unless a subclass localizes it.
+        `spread` is that covariance as a factor, whose columns are the deviations of h(x) from its
+        mean. It is returned as it is. A subclass may return the matrix times a localization taper.
         """
         return spread
 

@@ -62,9 +62,11 @@ class Innovation:
 
     @classmethod
     def _of(cls, error: Array, S: Noise, observed: Array, *scores: Any) -> "Innovation":
-        """Build an innovation from its covariance S and an error with 0 in the missing entries.
+        """Build an `Innovation` from `error`, z minus its prediction, and S = H P Hᵀ + R.
 
-        `scores` are the log-likelihood and optionally the weight that an outlier rule gave z.
+        `error` is 0 where the mask `observed` is false, and becomes NaN there. `scores` are the
+        log-likelihood and optionally the weight that an outlier rule gave z. If R is a `Diagonal`,
+        the result has the variances and the squared Mahalanobis distance instead of `cov`.
         """
         shown = jnp.where(observed, error, jnp.nan)
         if not S.is_diagonal:
@@ -73,9 +75,10 @@ class Innovation:
         return cls(shown, None, observed, *scores, diagonal=S.variances(), distance=distance)
 
     def _voided(self, *all_checks: EntryChecks) -> "Innovation":
-        """Return the innovation with NaN or inf in its covariance wherever H or R held them.
+        """Return the innovation with NaN or inf in the entries of H P Hᵀ + R that H or R made so.
 
-        The update ran with zeros in their place, and `all_checks` recorded where they were.
+        The update ran with zeros in place of the non-finite values of H and R. `all_checks` are the
+        value checks that zeroed them, and recorded where they were.
         """
         name = "diagonal" if self.cov is None else "cov"
         S = reduce(lambda S, each: each.voided(S), all_checks, getattr(self, name))
@@ -113,9 +116,10 @@ def innovation_of(belief: Belief, measurement: Measurement, verdict: Verdict) ->
 
 
 class State(abc.ABC):
-    """What a method carries from step to step: a pytree whose leaves all have the batch axes.
+    """What a filter carries from step to step: a pytree whose leaves all have the batch axes.
 
-    A subclass is a dataclass. Its static `origin` is taken off before the work on a batch element.
+    A subclass is a dataclass. Its static field `origin` is None, or records the method and the
+    pandas column names that the state was made with. It is None while a batch element is computed.
     """
 
     origin: Origin | None = None
@@ -123,7 +127,7 @@ class State(abc.ABC):
     @property
     @abc.abstractmethod
     def _shape(self) -> tuple[int, ...]:
-        """The batch shape, followed by the number of states."""
+        """The batch shape, followed by the length n of the state vector."""
 
     @property
     @abc.abstractmethod
@@ -131,11 +135,18 @@ class State(abc.ABC):
         """A representative state vector of one batch element, such as the mean or a particle."""
 
     def _admit(self, new: Any) -> Any:
-        """Return the state `new` in this state's pytree structure, so that `reset` can use it."""
+        """Return the fresh state `new` converted to this state's pytree structure.
+
+        `reset` then selects between the two, leaf by leaf. By default `new` is returned as it is.
+        """
         return new
 
     def _before_mixture(self) -> Self:
-        """Return this prediction in a form whose updates by several detections can be blended."""
+        """Return this prediction, prepared so that its updates by several detections can mix.
+
+        By default it is returned as it is. A particle state turns off the redrawing of its
+        particles.
+        """
         return self
 
     def _absorbing(self) -> Self:
@@ -159,29 +170,38 @@ class State(abc.ABC):
         """
 
     def _from(self, origin: Origin | None) -> Self:
-        """Return the state with its field `origin` replaced. An all-None origin becomes None."""
+        """Return the state with its static metadata, the field `origin`, set to `origin`.
+
+        An `Origin` whose fields are all None is stored as None.
+        """
         origin = origin if origin and any(origin) else None
         return self if origin == self.origin else replace(self, origin=origin)  # type: ignore[type-var]
 
     def _operand(self) -> Operand:
-        """Return the state as an `Operand`, with each leaf's number of non-batch axes."""
+        """Return the state as an `Operand`, which adds each leaf's number of non-batch axes.
+
+        The state's static metadata, `origin`, is set to None in it.
+        """
         return Operand(
             self._from(None), [x.ndim - len(self._shape) + 1 for x in jax.tree.leaves(self)]
         )
 
 
 def with_record(result: Any, length: int = 2) -> tuple[Any, ...]:
-    """Return a prediction's or update's result as a tuple, padded with None or cut to `length`.
+    """Return the `result` of a method's prediction or update as a tuple that begins with the state.
 
-    A bare state, from a method that records nothing for a smoother, becomes (state, None).
+    A bare state becomes (state, None), where None stands for the missing record for a smoother. A
+    tuple gets two Nones appended, and is then cut to at most `length` items.
     """
     return (result, None) if isinstance(result, State) else (*result, None, None)[:length]
 
 
 def gaussian_operand(name: str, value: Any, space: Space | None = None) -> Operand:
-    """Check the shapes of a Gaussian or a pair (mean, cov), and wrap it as a batched argument.
+    """Check the shapes of `value`, a Gaussian or a pair (mean, cov), and return it as an `Operand`.
 
-    `name` is for error messages. A diffuse prior is refused.
+    That holds a `Gaussian` of (..., n) and (..., n, n), whose leading axes are batch axes. On a
+    manifold `space`, the mean has `space.size` entries and the covariance `space.dim` rows. A wrong
+    shape or a diffuse prior raises a `ValueError` that calls the value `name`.
     """
     if isinstance(value, Diffuse):
         raise ValueError(f"{name} is diffuse, which works only as the start of the method Kalman.")
@@ -196,7 +216,11 @@ def gaussian_operand(name: str, value: Any, space: Space | None = None) -> Opera
 
 
 def checked_initial(faults: Faults, initial: Gaussian, space: Space | None = None) -> Gaussian:
-    """Validate the values of an initial Gaussian, and normalize its mean if there is a space."""
+    """Return `initial` with its covariance symmetrized, and record invalid values in `faults`.
+
+    The mean must be finite, and the covariance finite, symmetric and positive semidefinite. With a
+    manifold `space`, the mean must lie on it, and is normalized, as a quaternion is to length 1.
+    """
     mean, cov = faults.finite("initial.mean", initial.mean), initial.cov
     if space is not None:
         mean = space._add(space._checked(faults, "initial.mean", mean), jnp.zeros_like(cov[0]))

@@ -73,10 +73,12 @@ class Unscented(Linearizing):
             raise ValueError(f"alpha must be positive, but is {self.alpha}.")
 
     def _scales(self, n: int) -> tuple[float, float]:
-        """Return the sigma points' distance γ in standard deviations, and √(1 + n (β − α²) / γ²).
+        """Return γ = α √(n + κ) and √(1 + n (β − α²) / γ²), for sigma points in n dimensions.
 
-        The second number scales the mean of the second differences, which accounts for the central
-        point's weight in the covariance. Raise if the parameters could give negative variances.
+        α, β and κ are the options `alpha`, `beta` and `kappa`, and α defaults to min(1, √(3/n)). γ
+        is the points' distance in standard deviations. The second number scales the mean of the
+        second differences, which accounts for the central point's weight in the covariance. A
+        `ValueError` is raised unless n + κ > 0 and α² κ + n β ≥ 0.
         """
         alpha = min(1, math.sqrt(3 / n)) if self.alpha is None else self.alpha
         centre = alpha**2 * self.kappa + n * self.beta
@@ -96,11 +98,12 @@ class Unscented(Linearizing):
         state: GaussianState,
         z: Array,
     ) -> Measurement:
-        """Return the linearized measurement, with its field `blur` set if h is nonlinear.
+        """Return H, R and z's innovation from `affine`, the `equation` linearized at `state`.
 
-        `blur` is the variance that rounding of the sigma points can give an entry of z that has no
-        noise: (4 ε (|h(x)| + |H| (|x| + σ)))², for the states' standard deviations σ. It is 0 for a
-        noisy entry. It keeps the update from taking that rounding for exact information.
+        `entry_checks` finds the observed entries of z. For a nonlinear h, the result's `blur` is
+        the variance that rounding of the sigma points can give an entry without noise: (4 ε (|h(x)|
+        + |H| (|x| + σ)))², for the state's mean x and standard deviations σ. It is 0 for a noisy
+        entry. It keeps the update from taking that rounding for exact information.
         """
         measurement = super()._measurement(entry_checks, equation, affine, state, z)
         if equation.matrix is not None:
@@ -111,10 +114,13 @@ class Unscented(Linearizing):
         return measurement._replace(blur=lax.stop_gradient(blur))
 
     def _approximate(self, equation: Equation, local: Local) -> Affine:
-        """Return the affine map with the sigma points' mean, covariance and cross-covariance.
+        """Fit `local.function` ≈ value + bias + jacobian · δ + noise by the unscented transform.
 
-        Each pair of opposite points gives a first difference (slope) and a second difference
-        (bend). The slopes make the Jacobian, and the bends shift the mean and add to the noise.
+        δ is the input's deviation from `local.centre`, with the covariance `local.factor()`.
+        `equation` defines how the function's values are subtracted. `value` is the function at the
+        centre. The first differences of opposite sigma points give the Jacobian. Their second
+        differences give `bias`, the shift of the mean, and `noise`, a factor of the covariance that
+        the Jacobian doesn't explain, without any additive Q or R.
         """
         (L, d), mean = local.factor(), local.centre
         gamma, stretch = self._scales(len(d))
@@ -155,11 +161,12 @@ class Unscented(Linearizing):
 
 
 def _offsets(equation: Equation, local: Local, steps: Array) -> tuple[Array, list[Array]]:
-    """Return f(c), and a list of the residuals f(c + steps) − f(c) and f(c − steps) − f(c).
+    """Return f(c), and the list [f(c + steps) − f(c), f(c − steps) − f(c)], with a column per step.
 
-    f is `local.function`, c is `local.centre`, and each column of `steps` is one step. A residual
-    of angles wraps, so f is also extrapolated linearly from a small fraction of each step. If a
-    value is near that extrapolation up to multiples of 2π, its residual is unwrapped to match.
+    f is `local.function`, c is `local.centre`, and each column of `steps` is one step. Differences
+    are taken by `equation.residual`, which may wrap angles. So f is also extrapolated linearly from
+    1/512 of each step. If a value is near that extrapolation up to multiples of 2π, its difference
+    is unwrapped to match.
     """
 
     def each(function: Any, *columns: Array) -> Array:

@@ -31,7 +31,10 @@ class _Model:
     _stationary: tuple[Any, tuple[int, ...]] | None = None
 
     def _with_pattern(self, pattern: Pattern | None) -> Self:
-        """Record in place where F may be nonzero, and return the model."""
+        """Store `pattern` in this model, and return the model. A `pattern` of None changes nothing.
+
+        `pattern` is an n×n nested tuple of booleans that is true where F may be nonzero.
+        """
         if pattern is not None:
             vars(self)["_pattern"] = pattern
         return self
@@ -218,7 +221,11 @@ AnyModel = Model | SwitchingModel
 
 
 def _sizes(model: Model) -> dict[str, int | None]:
-    """Return the degrees of freedom of the state and of z, or None where no array tells."""
+    """Return {"states": n, "measurements": m}, the sizes that the model's matrices imply.
+
+    n is the width of F, Q or H, and m that of R. A size is None if those are absent or functions,
+    or if f (for n) or h (for m) takes its noise as an argument.
+    """
 
     def size(function: str, *names: str) -> int | None:
         arrays: Any = (
@@ -230,9 +237,10 @@ def _sizes(model: Model) -> dict[str, int | None]:
 
 
 def as_model(value: Any, name: str = "model", *, half: str | None = None) -> Any:
-    """Return a validated copy of a model, since unflattening a pytree validates nothing.
+    """Return a copy of the model `value` with its shapes checked, which unflattening doesn't do.
 
-    With `half` set to "dynamics" or "measurement", the copy keeps only that equation.
+    Anything but a model raises a `ValueError` that calls it `name`. With `half` set to "dynamics"
+    or "measurement", the copy keeps only that equation's fields, and the others are None.
     """
     if isinstance(value, SwitchingModel):
         return SwitchingModel([_as_single(x, name, half) for x in value.models], value.transition)
@@ -251,7 +259,7 @@ def _as_single(value: Any, name: str, half: str | None = None) -> Model:
 
 
 def is_linear(model: AnyModel) -> bool:
-    """Whether every mode is a `LinearModel`, so that the model holds no user function."""
+    """Return whether the model is a `LinearModel`, or a `SwitchingModel` of only those."""
     return all(isinstance(mode, LinearModel) for mode in model._modes)
 
 

@@ -57,45 +57,63 @@ class Equation(NamedTuple):
         return self.function(x, *[jnp.zeros(self.taken, x.dtype)] * self.takes_noise)
 
     def magnitudes(self, y: Array) -> Array:
-        """Return a scale s for each entry of a residual, such that y's rounding error is ε |s|.
+        """Return scales s (dim,), such that the rounding error of the equation's value y is ε |s|.
 
-        For a plain vector it is y itself. It is 0 if y has no space and is longer than its
-        residual.
+        s is in the coordinates of a difference of two such values, and ε is the machine epsilon. If
+        y lies on a manifold, `self.target`, that supplies s. Otherwise s is y itself, or zeros if y
+        has more than `dim` entries.
         """
         if self.target is not None:
             return self.target._magnitudes(y)
         return y if len(y) == self.dim else jnp.zeros(self.dim, y.dtype)
 
     def add(self, faults: Faults, y: Array, change: Array) -> Array:
-        """Return y + change. If y lies in a space, validate y and use the space's addition."""
+        """Return y + change, for a value y of the equation, such as a next state or a measurement.
+
+        If y lies on a manifold, `self.target`, `change` is a tangent vector and the manifold's
+        addition is used. A y that is off the manifold is then recorded as a failed check in
+        `faults`.
+        """
         if self.target is None:
             return y + change
         return self.target._add(self.target._checked(faults, self.result, y), change)
 
     def moved(self, faults: Faults, y: Array, shift: Array, cov: Array) -> Gaussian:
-        """Return the Gaussian of y plus a change drawn from N(shift, cov), by y's space if any.
+        """Return the Gaussian (y + shift, cov), for a value y of the equation and a change of it.
 
-        If y has no space and is longer than its residual, a shift can't be added to y. The mean
-        then stays y, and shift shiftᵀ is added to the covariance.
+        If y lies on a manifold, `self.target`, its addition is used, and a y that is off it is
+        recorded in `faults`. If there is no manifold, yet y has more entries than `shift`, they
+        can't be added, and the result is (y, cov + shift shiftᵀ).
         """
         if self.target is None and self.dim != len(y):
             return Gaussian(y, cov + jnp.outer(shift, shift))
         return Gaussian(self.add(faults, y, shift), cov)
 
     def error(self, entry_checks: EntryChecks, z: Array, value: Array, bias: Array) -> Array:
-        """Return the innovation z − (value + bias) by `residual`, with 0 in the missing entries."""
+        """Return the innovation residual(z, value + bias), with 0 in the missing entries of z.
+
+        `value` + `bias` is the prediction of z, and `entry_checks` knows which entries are missing.
+        If `self.curved`, as on a manifold, the result is residual(z, value) − bias instead.
+        """
         if self.curved:
             return entry_checks.error(self.residual, z, value, bias)
         return entry_checks.error(self.residual, z, value + bias)
 
     def draw(self, faults: Faults, x: Array, standard: Array) -> Array:
-        """Return a draw of y given x, made from standard normal numbers."""
+        """Return a random next state or measurement, as this equation gives it, for the state x.
+
+        Its noise is √cov · standard, for the equation's noise covariance and the standard normal
+        vector `standard`. An invalid covariance or a non-finite result is recorded in `faults`.
+        """
         return self.drawn(faults, x, standard)[0]
 
     def drawn(self, faults: Faults, x: Array, standard: Array) -> tuple[Array, Array, Any]:
-        """Return a draw of y given x, the function's value before any added noise, and Q or R.
+        """Return (y, centre, cov): where y is a random next state or measurement for the state x.
 
-        The noise is made from the standard normal numbers `standard`.
+        `cov` is the noise covariance at x, Q or R, and the noise is √cov · standard, for the
+        standard normal vector `standard`. `centre` is function(x), to which the noise is added to
+        give y, or function(x, noise) if the function takes the noise. An invalid covariance or a
+        non-finite `centre` is recorded in `faults`.
         """
         noise = coloured(cov := self.noise(faults, x), standard)
         y = faults.finite(self.result, self.function(x, *[noise] * self.takes_noise))
@@ -131,7 +149,11 @@ class Affine(NamedTuple):
 
 
 def dynamics(faults: Faults, model: Model, x: Any, space: Space | None = None) -> Equation:
-    """Return the model's state equation. x gives the state's shape and dtype."""
+    """Return the model's dynamics, x ← f(x) + N(0, Q) or its variants, as an `Equation`.
+
+    Only the shape and dtype of the state x are used. `space` is the state's manifold, or None for a
+    plain vector. Invalid values in a linear model's F or offset are recorded in `faults`.
+    """
     if space is None:
         difference, dim, match = residual(model, "state_residual"), len(x), "the state"
     else:
@@ -147,7 +169,11 @@ def dynamics(faults: Faults, model: Model, x: Any, space: Space | None = None) -
 def measurement(
     faults: Checks, model: Model, x: Any, m: int, space: Space | None = None
 ) -> Equation:
-    """Return the measurement equation for a z of m entries. x gives the state's shape and dtype."""
+    """Return the model's z = h(x) + N(0, R), or its variant, as an `Equation` for m entries of z.
+
+    Only the shape and dtype of the state x are used. `space` is the state's manifold, or None for a
+    plain vector. Invalid values in a linear model's H or offset are recorded in `faults`.
+    """
     dim, own = error_size(model, m, x.dtype), getattr(model, "measurement_residual", None)
     match = "z" if dim == m else "the result of measurement_residual"
     name, h, H, R, offset = _parts(faults, model, model._MEASUREMENT, x, (m, "z"), (dim, match))
@@ -177,7 +203,11 @@ def measurement_size(model: AnyModel, x: Any) -> int | None:
 
 
 def taken_noise(model: Model, name: str, x: Any) -> int:
-    """Return the size of the noise that the function "f" or "h" takes, or 0 if it takes none."""
+    """Return the length of the noise vector that the model's f or h takes as a second argument.
+
+    `name` is "f" or "h". The result is 0 if its noise is additive, or its Q or R is absent. x gives
+    the state's shape and dtype, for a Q or R that is a function of the state.
+    """
     noise_name = {"f": "Q", "h": "R"}[name]
     if not model._takes_noise(name) or (cov := getattr(model, noise_name)) is None:
         return 0
@@ -185,7 +215,10 @@ def taken_noise(model: Model, name: str, x: Any) -> int:
 
 
 def error_size(model: Model, m: int, dtype: Any) -> int:
-    """Return the length of the residual of two measurements that have m entries each."""
+    """Return the length of `model.measurement_residual(a, b)`, for a and b (m,) of this `dtype`.
+
+    It is m if the model has no such function. A length above m raises a `ValueError`.
+    """
     if (own := getattr(model, "measurement_residual", None)) is None:
         return m
     z = jax.ShapeDtypeStruct((m,), dtype)
@@ -199,7 +232,11 @@ def error_size(model: Model, m: int, dtype: Any) -> int:
 
 
 def residual(model: Model | None, name: str) -> Callable[[Array, Array], Array]:
-    """Return the model's residual function of that name, or subtraction if the model has none."""
+    """Return the function (a, b) → a − b that the model defines, or else `jnp.subtract`.
+
+    `name` is the model's field, such as "state_residual". A model's own function is wrapped to
+    raise unless its result is as long as a. `model` may be None.
+    """
     own = getattr(model, name, None)
     if own is None:
         return jnp.subtract
@@ -215,23 +252,31 @@ def refuse_state_residual(model: Model | None) -> None:
 
 
 def coloured(noise: Array | Diagonal, standard: Array) -> Array:
-    """Turn standard normal numbers into draws with the covariance `noise`."""
+    """Return C · standard, for the lower triangular C with C Cᵀ = `noise`, a covariance.
+
+    So standard normal vectors (..., m) become draws from N(0, noise).
+    """
     if isinstance(noise, Diagonal):
         return root(noise.variances) * standard
     return matvec(cholesky(noise), standard)
 
 
 def _placed(equation: Equation, source: Space | None, target: Space | None) -> Equation:
-    """Return the equation with the spaces of x and y. If x has a space, `matrix` is dropped."""
+    """Return the equation y = f(x) with the manifolds of x (`source`) and y (`target`) set.
+
+    None means a plain vector. With a `source`, the equation counts as nonlinear: its `matrix`
+    becomes None, and `curved` True.
+    """
     if source is not None:
         equation = equation._replace(matrix=None, curved=True, source=source)
     return equation._replace(target=target)
 
 
 def _evaluated(name: str, cov: Any, x: Array, *expected: Any) -> Any:
-    """Return the shape-checked noise covariance at x, where `cov` is a matrix or a function.
+    """Return the noise covariance `cov`, or `cov(x)` if it is a function of the state x.
 
-    `expected` is empty, or the required size and a phrase for errors that says what requires it.
+    The result is a square matrix or a `Diagonal`. Any other shape raises a `ValueError` that calls
+    it `name`. `expected` is empty, or the required size and a phrase that says what requires it.
     """
     with ieee_arithmetic():
         return checks.noise(name, cov(x) if callable(cov) else cov, *expected)
@@ -245,10 +290,19 @@ def _parts(
     result: tuple[int, str],
     dim: tuple[int, str],
 ) -> tuple[Any, ...]:
-    """Return an equation's name, function, matrix, noise and offset, with their sizes checked.
+    """Return (name, function, matrix, noise, offset) for the model's dynamics or measurement.
 
-    `names` are the equation's fields in the model. `result` and `dim` are the required sizes of the
-    function's result and of added noise, each with a phrase for errors that says what requires it.
+    `name` is `names[0]`. For a linear model, function(x) = matrix · x + offset. For a nonlinear
+    one, `matrix` is None and `offset` is 0. `noise(faults, x)` returns the validated Q or R at x.
+
+    Args:
+        faults: Where invalid values in the matrix or offset are recorded.
+        names: The model's three fields for the equation, such as ("F", "Q", "state_offset") or
+            ("h", "R", "measurement_residual").
+        x: Gives the state's shape and dtype.
+        result: The required length of the function's result, and a phrase for errors that says what
+            requires it.
+        dim: The same pair for the size of an additive noise.
     """
     name, noise_name, offset_name = names
     given, cov, offset = (getattr(model, each) for each in names)

@@ -24,13 +24,14 @@ INFINITE_Z = "z must not be infinite (NaN marks a missing measurement)"
 
 
 class EntryChecks:
-    """Value checks of a measurement equation that ignore the missing entries of z.
+    """Value checks of a measurement equation's H, R and results that ignore missing entries of z.
 
-    It is used in place of `Faults`, and its checks return their inputs with non-finite values
-    zeroed. Failures are recorded for each entry of z, which for a fixed model has to be done only
-    once. `close` then passes those of the observed entries on to `faults`.
+    Its checks note failures for each entry of z, and return their inputs with NaN and inf zeroed.
+    `close` then passes the failures of the observed entries on to `faults`.
 
     Args:
+        faults: The call's record of failed checks. An infinite z is recorded there at once.
+        z: The measurement (m,), with NaN in its missing entries.
         size: The length of the innovation. If z is longer, one NaN makes all of z missing.
         remainder: The exact measurement minus the rounded z, or None if that is unknown.
 
@@ -50,9 +51,11 @@ class EntryChecks:
         self._filled = jnp.ones(size, bool)  # False for an entry whose model isn't finite
 
     def finite(self, name: str, x: Array) -> Array:
-        """Record which rows of x aren't finite, and return x with zeros for such values.
+        """Return x with 0 in place of NaN and inf, and note a failed check for each such row.
 
-        x has a row for each entry of z, or for each entry of the innovation.
+        x, such as H or h(x), has a row for each entry of z, and `name` is its name in the message.
+        A failure counts only if that entry turns out to be observed. If x has more rows than the
+        innovation has entries, one bad row fails them all.
         """
         sound = jnp.isfinite(x).reshape(len(x), -1).all(1)
         if len(x) != len(self._rows):
@@ -64,10 +67,11 @@ class EntryChecks:
         return jnp.where(jnp.isfinite(x), x, 0)
 
     def shared_covariance(self, name: str, R: Any) -> Any:
-        """Validate and return the covariance R of non-additive noise, which is an argument of h.
+        """Return the covariance R of the noise r in z = h(x, r), symmetrized, and check its values.
 
-        Such noise belongs to no single entry of z, so R may be non-finite only if no entry is
-        observed. It is then returned as zero.
+        A failed check, whose message calls R `name`, is recorded in `self.faults`. Such noise
+        belongs to no single entry of z, so R may be non-finite only if all of z is missing. It is
+        then returned as zero.
         """
         unused = ~self._observed.any() & ~jnp.isfinite(*jax.tree.leaves(R)).all()
         self._voids.append(jnp.full(self._rows.shape, jnp.where(unused, np.float32(np.nan), 0)))
@@ -105,9 +109,10 @@ class EntryChecks:
         return jnp.where(jnp.isfinite(r), r, 0)
 
     def close(self) -> Array:
-        """Report the failed checks of z's observed entries to `faults`, and return their mask.
+        """Return the mask of z's observed entries, and record their failed checks in `self.faults`.
 
-        An entry is observed unless it is NaN in z or has an infinite variance.
+        An entry is observed unless it is NaN in z or has an infinite variance in R. The failures
+        that were noted for the other entries are ignored.
         """
         observed = self._observed
         self.faults.bits |= jnp.where(observed, self._rows, 0).max()
@@ -117,10 +122,12 @@ class EntryChecks:
         return observed
 
     def predicted(self, z: Gaussian) -> Gaussian:
-        """Return the predicted Gaussian `z` with NaN in the entries whose model isn't finite.
+        """Return the predicted measurement `z`, with NaN in the entries that are undefined.
 
-        Those entries count as missing, and the failed checks of the others are reported to
-        `faults`. If no entry's model is finite, all are reported and `z` is returned as it is.
+        Those are the entries for which an earlier check met NaN or inf, as in a row of H or a
+        variance in R. Their means and their rows and columns of the covariance become NaN, and only
+        the other entries' failed checks are recorded in `self.faults`. If all entries are
+        undefined, all their failures are recorded, and `z` is returned as it is.
         """
         filled = self._filled | ~self._filled.any()
         self._observed = filled
@@ -129,9 +136,10 @@ class EntryChecks:
         return Gaussian(mean, jnp.where(filled & filled[:, None], z.cov, jnp.nan))
 
     def voided(self, S: Array) -> Array:
-        """Return the innovation covariance or variances S, non-finite where H or R made them so.
+        """Return the innovation covariance S (m, m) or its diagonal (m,) with NaN and inf put back.
 
-        S was computed from a model whose NaN and inf these checks had replaced by zeros.
+        S was computed after these checks had zeroed the non-finite values of H and R. Those of R
+        are added back in their places, and a non-finite row i of H makes row and column i of S NaN.
         """
         if self._noise_void is not None:
             S += (variances_of if S.ndim == 1 else matrix_of)(self._noise_void)
@@ -140,9 +148,11 @@ class EntryChecks:
     def error(
         self, residual: Callable[[Array, Array], Array], z: Array, expected: Array, bias: Any = None
     ) -> Array:
-        """Return residual(z, expected) − bias in the observed entries, and 0 in the others.
+        """Return the innovation residual(z, expected) − bias, with 0 in the missing entries of z.
 
-        If the rounding error of z is known and has the residual's shape, it is added.
+        `expected` is the prediction of z, and `bias` is a correction to it in the residual's
+        coordinates, or None for 0. If `self` holds the part of z that was lost to rounding, in the
+        residual's shape, that is added. A custom residual that isn't finite is a failed check.
         """
         # NaN must go before any arithmetic, or it would reach the gradient.
         error = residual(jnp.where(self.present, z, expected), expected)
