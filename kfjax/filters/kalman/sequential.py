@@ -133,14 +133,15 @@ def update_mean(P: Posterior, gains: Gains, entries: Entries) -> Update[Posterio
     """
     shift, each = _shift(gains, entries, lambda j, error: error)
     all_noisy = (entries.are_noisy() | ~entries.measurement.observed).all()
-    ordinary = shift, _score(each, gains.used), each
-    shift, score, each = fast_path(
+    ordinary = shift, _score(each, gains.used), each, gains.used
+    shift, score, each, scored = fast_path(
         all_noisy & branch_pays(len(gains.used)), ordinary, _with_exact_entries, gains, entries
     )
     result = Update(shift, P, score, each)
     if entries.L is None or len(entries.rows) == 1:
         return result
-    return _with_derivative_by_exact_correlations(result, entries, each)
+    counted = each._replace(precision=jnp.where(scored, each.precision, 0))
+    return _with_derivative_by_exact_correlations(result, entries, counted)
 
 
 def _shift(
@@ -169,9 +170,10 @@ def _score(each: Innovations, scored: Array) -> Score:
     return Score(distances.sum(), jnp.where(scored, normalizers, 0).sum(), scored.sum())
 
 
-def _with_exact_entries(gains: Gains, entries: Entries) -> tuple[Array, Score, Innovations]:
-    """Return the mean's shift, the score and the innovations, allowing for noise-free entries of z.
+def _with_exact_entries(gains: Gains, entries: Entries) -> tuple[Array, Score, Innovations, Array]:
+    """Return the mean's shift, the score, the innovations, and a mask of the entries in the score.
 
+    This is the update of the mean that allows for noise-free entries of z.
     An observed entry that isn't in `gains.used` has no innovation variance. If its innovation is
     within the tolerance for rounding, it moves the mean by its gain and isn't scored. Otherwise it
     moves nothing, and the log-likelihood is −inf. A used noise-free entry also isn't scored if its
@@ -192,9 +194,10 @@ def _with_exact_entries(gains: Gains, entries: Entries) -> tuple[Array, Score, I
     shift, each = _shift(gains._replace(gain=gain), entries, counted)
     each = each._replace(gain=jnp.where(used[:, None], gains.gain, 0), slack=slack)
     explained = abs(each.error) <= slack
-    distance, normalizer, count = _score(each, used & (resolved | ~explained))
+    scored = used & (resolved | ~explained)
+    distance, normalizer, count = _score(each, scored)
     normalizer = jnp.where((observed & ~used & ~explained).any(), -jnp.inf, normalizer)
-    return shift, Score(distance, normalizer, count), each
+    return shift, Score(distance, normalizer, count), each, scored
 
 
 def _projected(

@@ -61,9 +61,22 @@ def _by_elimination(
     basis = solve_unit_lower(L, columns)
     gain = (basis[:, :n] * moved.weights * inverse(d)[:, None]).T
     rest = Factor(np.eye(n, 2 * n, dtype=d.dtype) - matmul(gain, basis), weights)
-    # The rounding of `rest` is relative to the variances of u, which may dwarf the noise.
+    # Without any noise to speak of, nothing would make the chain forget its rounding errors.
     accurate &= (diagonal(Q) >= MOST_LOSS * epsilon(d) * d).any()
-    return (Compensated.plain(Factor(jnp.vstack([L, gain]), d)), rest), accurate
+    return (Compensated.plain(Factor(jnp.vstack([L, gain]), d)), _refined(rest)), accurate
+
+
+def _refined(rest: Factor) -> Factor:
+    """Return the factor `rest` (n, 2n) of Cov(u | y) with its rounding errors squared.
+
+    Its first n columns are I − G F L, for the gain G, and have the variances d of u as weights.
+    Where y all but fixes uₖ, column k is mere rounding, which leaves ε² dₖ of a vague prior in the
+    smoothed variances. Those columns also equal Cov(u | y) / d, a sum in which nothing cancels.
+    """
+    (W, weights), cov = rest, gram(rest)
+    d = weights[: len(W)]
+    own = jnp.where(2 * diagonal(cov) < d, cov * inverse(d), W[:, : len(W)])
+    return Factor(jnp.hstack([own, W[:, len(W) :]]), weights)
 
 
 def _by_reflections(noise: Factor, P: Compensated, F: Matrix) -> tuple[Compensated, Factor]:
