@@ -4,6 +4,7 @@ from kfjax._linalg.blocks import MOST_LOSS
 from kfjax._linalg.derivatives import derivative_only, from_inside, is_differentiated
 from kfjax._linalg.eigen import eigh
 from kfjax._linalg.floats import (
+    DOUBLE_RESIDUE,
     cancel,
     epsilon,
     flush,
@@ -46,6 +47,7 @@ from kfjax._linalg.orthogonal import (
 )
 
 __all__ = [
+    "DOUBLE_RESIDUE",
     "Factor",
     "MOST_LOSS",
     "Matrix",

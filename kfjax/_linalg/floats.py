@@ -6,6 +6,10 @@ from jax import Array, lax
 
 from kfjax._compiler import divide, override
 
+# What rounding can leave of a sum that cancels, as a fraction of its terms, if it is made in
+# float64 from pairs of float32. Each pair has 48 bits, and this allows for 16 of its roundings.
+DOUBLE_RESIDUE = 2.0**-44
+
 
 def is_positive(x: Array) -> Array:
     """Return whether x is above zero, and large enough to divide by.

@@ -14,6 +14,7 @@ from jax import Array, lax
 from kfjax._compiler import branch_pays, fast_path, sizes, sweep
 from kfjax._linalg.blocks import MOST_LOSS, solve_lower, try_cholesky
 from kfjax._linalg.floats import (
+    DOUBLE_RESIDUE,
     flush,
     ratio,
     reciprocal,
@@ -75,7 +76,8 @@ def orthogonalize(factor: Factor, count: int) -> Split:
         cosine = root(ratio(jnp.where(chosen, shares, 0).sum(), variance))
         normal = jnp.where(chosen, weighted * (1 + reciprocal(cosine)), weighted)
         along = ratio(matmul(W, normal), variance * (1 + cosine))
-        W = jnp.where((rows > j)[:, None], W - jnp.outer(along, W[j]), 0)
+        reflected = flush(W - jnp.outer(along, W[j]), DOUBLE_RESIDUE * abs(W))
+        W = jnp.where((rows > j)[:, None], reflected, 0)
 
         column = jnp.where(rows == j, 1, ratio(covariances, variance))
         missed = jnp.where(variance > 0, 0, covariances)

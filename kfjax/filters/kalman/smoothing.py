@@ -33,6 +33,7 @@ from kfjax._linalg import (
 )
 from kfjax._linalg.orthogonal import orthogonalize, quickly_if_accurate
 from kfjax.filters.kalman.forms.bare import Compensated
+from kfjax.filters.kalman.forms.ud import cancelling_product
 
 
 def predict_jointly(P: Compensated, F: Matrix, Q: Array) -> tuple[Compensated, Factor]:
@@ -80,8 +81,8 @@ def _refined(rest: Factor) -> Factor:
 
 
 def _by_reflections(noise: Factor, P: Compensated, F: Matrix) -> tuple[Compensated, Factor]:
-    (L, d), n = P.whole().factor, len(F)
-    columns, weights = joined(Factor(matmul(F, L), d), noise)
+    (L, d), n = P.whole(), len(F)
+    columns, weights = joined(Factor(cancelling_product(F, L), d), noise)
     both = Factor(jnp.vstack([columns, np.eye(n, 2 * n, dtype=d.dtype)]), weights)
     triangle, rest, _ = orthogonalize(both, n)
     return Compensated.of(triangle), rest._replace(columns=rest.columns[n:])

@@ -72,21 +72,28 @@ class Compensated(NamedTuple):
         """Return a factor with no remainder."""
         return cls(factor, Factor(*map(jnp.zeros_like, factor)))
 
-    def whole(self) -> Bare:
+    def whole(self) -> Factor:
         """Return the factor plus its remainder, for use in float64."""
-        return Bare(Factor(*map(jnp.add, *self)))
+        return Factor(*map(jnp.add, *self))
 
     def variances(self) -> Array:
         return ud.variances(self.factor)
 
     def along(self, h: Array) -> tuple[Array, Array]:
-        return in_double_precision(lambda P: P.whole().along(h), self)
+        return in_double_precision(lambda P: ud.along(P.whole(), h, ud.cancelling_product), self)
 
     def update(self, h: Array, r: Array, precision: Array) -> "Compensated":
-        return in_double_precision(lambda P: P.of(P.whole().update(h, r, precision).factor), self)
+        def updated(P: Compensated) -> Compensated:
+            return P.of(ud.update(P.whole(), h, r, precision, ud.cancelling_product))
+
+        return in_double_precision(updated, self)
 
     def transformed(self, A: Array) -> "Compensated":
-        return in_double_precision(lambda P: P.of(P.whole().transformed(A).factor), self)
+        def moved(P: Compensated) -> Compensated:
+            L, d = P.whole()
+            return P.of(Factor(matmul(A, L), d))
+
+        return in_double_precision(moved, self)
 
     def terms_along(self, h: Array, prior: "Compensated") -> Array:
         return ud.terms_along(self.factor, h, prior.factor)

@@ -83,11 +83,11 @@ class Factored(Form):
 
     def project(self, H: Array) -> Array:
         L, d = self.stored()
-        projected = gram(Factor(matmul(H, L), d))
+        projected = gram(Factor(self._product(H, L), d))
         return projected + derivative_only(projected, sandwich, H, self.unseen)
 
     def along(self, h: Array) -> tuple[Array, Array]:
-        Ph, variance = moments = ud.along(self.stored(), h)
+        Ph, variance = moments = ud.along(self.stored(), h, self._product)
         dPh, dvariance = derivative_only(moments, full.Full.along, full.Full(self.unseen), h)
         return Ph + dPh, variance + dvariance
 
@@ -99,17 +99,22 @@ class Factored(Form):
     def transformed(self, A: Array) -> Self:
         return self._moved(A)
 
+    @staticmethod
+    def _product(A: Matrix, L: Array) -> Array:
+        """Return A L, where L holds the columns of the factor, and A is F, H or a row of H."""
+        return matmul(A, L)
+
     def _moved(self, F: Matrix, *noise: Factor) -> Self:
         """Return F P Fᵀ, plus the matrix of a factor `noise` if one is given."""
 
         def carried(unseen: Array, F: Matrix, missed: Array) -> Array:
             return sandwich(F, unseen) + missed
 
-        new, missed = ud.predict(self.stored(), F, *noise)
+        new, missed = ud.predict(self.stored(), F, *noise, product=self._product)
         return self.storing(new, derivative_only(self.unseen, carried, self.unseen, F, missed))
 
     def update(self, h: Array, r: Array, precision: Array) -> Self:
-        L, d = ud.update(self.stored(), h, r, precision)
+        L, d = ud.update(self.stored(), h, r, precision, self._product)
         given = self, d, h, r, precision
         unseen, lost = derivative_only((self.unseen, d), _unseen_after_update, *given)
         return self.storing(Factor(L, d - lost), unseen)
@@ -189,7 +194,7 @@ def _unseen_after_update(
     index and 0 elsewhere.
     """
     factor, U = old.stored(), full.Full(old.unseen)
-    (Ph, hPh), (Uh, hUh) = ud.along(factor, h), U.along(h)
+    (Ph, hPh), (Uh, hUh) = ud.along(factor, h, old._product), U.along(h)
     # The gain k differs from that of the factor alone, which adds a term to Joseph's formula.
     k, change = (Ph + Uh) * precision, (Uh - ratio(Ph, hPh + r) * hUh) * precision
     carried = full.joseph(U.P, h, 0, k)[0] + jnp.outer(change * (hPh + r), change)

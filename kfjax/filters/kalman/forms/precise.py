@@ -3,8 +3,8 @@
 Rounding L moves each of its columns by a relative ε. A column that the measurements never see, such
 as the tilt that an accelerometer's bias hides, then seems to be seen a little in every step. If its
 variance is large, a long run takes that for information. So these steps are computed in float64,
-and what rounding takes from their result is kept for the next one. In a float64 filter they are
-just those of the form "ud".
+what rounding takes from their result is kept for the next one, and a product that cancels is made
+exactly zero. Otherwise they are the steps of the form "ud".
 """
 
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ from jax import Array
 
 from kfjax._compiler import in_double_precision, lost_in_rounding
 from kfjax._linalg import Factor, Matrix
+from kfjax.filters.kalman.forms import ud
 from kfjax.filters.kalman.forms.factored import UD, Factored
 
 
@@ -53,6 +54,10 @@ class Precise(UD):
 
     def mix(self, parts: Sequence["Precise"], weights: Array, between: Factor) -> "Precise":
         return in_double_precision(Factored.mix, self, parts, weights, between)
+
+    @staticmethod
+    def _product(A: Matrix, L: Array) -> Array:
+        return ud.cancelling_product(A, L)
 
     def _moved(self, F: Matrix, *noise: Factor) -> "Precise":
         return in_double_precision(Factored._moved, self, F, *noise)

@@ -6,15 +6,17 @@ so that L √d is the Cholesky factor and all forms have the same sigma points.
 No step subtracts one variance from another, so small pivots d keep their digits beside large ones.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax._linalg import (
+    DOUBLE_RESIDUE,
     Factor,
     Matrix,
     cancel,
+    flush,
     is_positive,
     joined,
     matmul,
@@ -23,17 +25,29 @@ from kfjax._linalg import (
     triangularize,
 )
 
+# How F L and hᵀ L are computed: by `matmul`, or by `cancelling_product`.
+Product = Callable[[Matrix, Array], Array]
 
-def predict(P: Factor, F: Matrix, *Q: Factor) -> tuple[Factor, Array]:
+
+def cancelling_product(A: Matrix, L: Array) -> Array:
+    """Return A L, with exactly 0 where its terms cancel to the rounding of float64.
+
+    A column of L that z never sees, and that F keeps unseen, then stays so for any number of steps.
+    Otherwise its residue, times a vague prior's weight, would pass for a measurement of it.
+    """
+    return flush(matmul(A, L), DOUBLE_RESIDUE * matmul(abs(A), abs(L)))
+
+
+def predict(P: Factor, F: Matrix, *Q: Factor, product: Product = matmul) -> tuple[Factor, Array]:
     """Return the triangular factor of F P Fᵀ + Q by Thornton's step, and a matrix of zeros.
 
     It triangularizes the columns [F L, L_Q], which have the weights [d, d_Q]. Q may be left out.
     The zeros carry the part of the sum's derivative that the factor can't express at zero pivots.
     """
-    return _triangular(joined(Factor(matmul(F, P.columns), P.weights), *Q))
+    return _triangular(joined(Factor(product(F, P.columns), P.weights), *Q))
 
 
-def update(P: Factor, h: Array, r: Array, precision: Array) -> Factor:
+def update(P: Factor, h: Array, r: Array, precision: Array, product: Product = matmul) -> Factor:
     """Return the factor of P after hᵀx is measured with the noise variance r: Bierman's step.
 
     A `precision` (1 over the innovation variance) of 0 leaves P as it is.
@@ -43,7 +57,7 @@ def update(P: Factor, h: Array, r: Array, precision: Array) -> Factor:
         L_j ← L_j − (f_j / α_j) Σ L_i d_i f_i
     """
     L, d = P
-    f, used = matmul(h, L), precision > 0
+    f, used = product(h, L), precision > 0
     alpha = r + _sum_of_later(d * f * f)
     total = alpha + d * f * f
     L = cancel(L, ratio(_sum_of_later(L * (d * f)), alpha) * jnp.where(used, f, 0))
@@ -85,10 +99,10 @@ def variances(P: Factor) -> Array:
     return matmul(P.columns**2, P.weights)
 
 
-def along(P: Factor, h: Array) -> tuple[Array, Array]:
+def along(P: Factor, h: Array, product: Product = matmul) -> tuple[Array, Array]:
     """Return P h and hᵀ P h."""
     L, d = P
-    f = matmul(h, L)
+    f = product(h, L)
     return matmul(L, d * f), matmul(f, d * f)
 
 
