@@ -13,7 +13,12 @@ from kfjax._compiler.branches import (
 )
 from kfjax._compiler.closures import closure_free
 from kfjax._compiler.derivatives import divide, override
-from kfjax._compiler.doubles import in_double_precision, lost_in_rounding
+from kfjax._compiler.doubles import (
+    in_double_precision,
+    in_given_precision,
+    lost_in_rounding,
+    with_derivatives_in_double_precision,
+)
 from kfjax._compiler.ieee import ieee_arithmetic
 from kfjax._compiler.iteration import counted, scan, sweep
 from kfjax._compiler.members import (
@@ -57,5 +62,7 @@ __all__ = [
     "fast_path",
     "ieee_arithmetic",
     "in_double_precision",
+    "in_given_precision",
     "lost_in_rounding",
+    "with_derivatives_in_double_precision",
 ]

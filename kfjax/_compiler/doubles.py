@@ -13,7 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+
+from kfjax._compiler.sharding import without_mesh
 
 Result = TypeVar("Result")
 
@@ -22,9 +24,27 @@ Result = TypeVar("Result")
 def in_double_precision(function: Callable[..., Result], *args: Any) -> Result:
     """`function(*args)`, with only the results rounded to float32. Float64 stays as it is.
 
-    The function must be kfjax's own, and must not look at the bits of a float.
+    The function must not look at the bits of a float, or run a user's code, but through
+    `in_given_precision`.
     """
     return function(*args)
+
+
+def in_given_precision(function: Callable[..., Result], *args: Any) -> Result:
+    """`function(*args)` with the types it was traced with, even within `in_double_precision`."""
+
+    def in_given_precision(*args: Any) -> Result:
+        return function(*args)
+
+    return jax.jit(in_given_precision)(*args)
+
+
+def with_derivatives_in_double_precision(function: Callable[..., Result], *args: Any) -> Result:
+    """`in_double_precision`, where a gradient computes the function again within its own stretch.
+
+    Otherwise the intermediate values would be rounded on their way to the backward pass.
+    """
+    return in_double_precision(jax.checkpoint(function, prevent_cse=False), *args)
 
 
 def lost_in_rounding(x: Array) -> Array:
@@ -58,7 +78,10 @@ def widened(given: Any) -> Any:
         return list(map(atom, xs))
 
     def equation(eqn: Any) -> Any:
-        params = {name: _parameter(value) for name, value in eqn.params.items()}
+        if eqn.primitive.name == "jit" and eqn.params["name"] == "in_given_precision":
+            params = eqn.params | {"jaxpr": _between_conversions(eqn.params["jaxpr"])}
+        else:
+            params = {name: _parameter(value) for name, value in eqn.params.items()}
         return eqn.replace(invars=atoms(eqn.invars), outvars=atoms(eqn.outvars), params=params)
 
     constants, eqns = atoms(jaxpr.constvars), list(map(equation, jaxpr.eqns))
@@ -67,6 +90,20 @@ def widened(given: Any) -> Any:
     if not isinstance(given, ClosedJaxpr):
         return new
     return ClosedJaxpr(new, [np.asarray(x, v.aval.dtype) for x, v in zip(given.consts, constants)])
+
+
+def _between_conversions(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """The jaxpr as it is, but taking and giving float64 in the place of float32."""
+
+    def converted(xs: Any, avals: Any) -> list[Any]:
+        return [x if x.dtype == a.dtype else x.astype(a.dtype) for x, a in zip(xs, avals)]
+
+    def call(*args: Any) -> list[Any]:
+        results = jaxpr_as_fun(closed)(*converted(args, closed.in_avals))
+        return converted(map(jnp.asarray, results), map(_wide_type, closed.out_avals))
+
+    with jax.enable_x64(True), without_mesh():
+        return jax.make_jaxpr(call)(*map(_wide_type, closed.in_avals))
 
 
 def _parameter(value: Any) -> Any:

@@ -108,8 +108,8 @@ def underflow_limit(like: Array) -> float:
 
 def leading(x: Array) -> Array:
     """Return x rounded to half its bits, so that the product of two such numbers is exact."""
-    info = jnp.finfo(x.dtype)
-    return lax.reduce_precision(x, info.nexp, (info.nmant + 1) // 2 - 1)
+    any_range = jnp.finfo(jnp.float64).nexp
+    return lax.reduce_precision(x, any_range, (jnp.finfo(x.dtype).nmant + 1) // 2 - 1)
 
 
 def times_power_of_two(x: Array, exponent: Array) -> Array:

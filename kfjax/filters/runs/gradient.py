@@ -17,7 +17,14 @@ from jax import Array, lax
 
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
-from kfjax._compiler import branch_pays, fast_path, rarely_changing, scan
+from kfjax._compiler import (
+    branch_pays,
+    fast_path,
+    in_given_precision,
+    rarely_changing,
+    scan,
+    with_derivatives_in_double_precision,
+)
 from kfjax._linalg.sparse import Sparse
 from kfjax.filters.kalman.adjoint import (
     Adjoint,
@@ -30,11 +37,13 @@ from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.forms import Adaptive, Full
 from kfjax.filters.kalman.forms.adaptive import floor_of, needs_factors
 from kfjax.filters.kalman.forms.conditioning import most_condition
+from kfjax.filters.kalman.forms.precise import Precise, Wide
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.methods.gaussian import GaussianState
 from kfjax.filters.models import equations
 from kfjax.filters.runs.convergence import Convergence, marked
 from kfjax.filters.runs.loop import Given, Step, Track, filter_track
+from kfjax.filters.runs.schedule import Schedule, Varying
 
 Shares = tuple[Parameters, Parameters]  # a gradient by the dynamics, and by the sensor
 
@@ -251,7 +260,10 @@ def _head(track: Track, times: Array, head: _Head, handed: Gaussian) -> Array:
     It is their log-likelihood plus the dot product of their last estimate with `handed`, the
     gradient of the later steps' log-likelihood by that estimate.
     """
-    none, start = jnp.zeros((), track.z.dtype), track.start
+    start, (fixed, function, inputs) = track.start, track.schedule
+    if isinstance(function, Varying):
+        function = replace(function, change=partial(in_given_precision, function.change))
+    track = track._replace(schedule=Schedule(fixed, function, inputs))
 
     def advance(state: GaussianState, row: tuple[Array, Given]) -> tuple[GaussianState, Array]:
         time, given = row
@@ -260,30 +272,28 @@ def _head(track: Track, times: Array, head: _Head, handed: Gaussian) -> Array:
             step = track.step(Faults(), state, given._replace(first=time == 0))
             return step.filtered, step.innovation.log_likelihood
 
-        return fast_path(head.is_over(time), (state, none), take)
+        return fast_path(head.is_over(time), (state, jnp.zeros((), track.z.dtype)), take)
 
-    def all_steps() -> Array:
-        last, each = scan(advance, _start_of_head(start), (times, track.sequences()))
+    def steps_from(state: GaussianState) -> Array:
+        last, each = scan(advance, state, (times, track.sequences()))
         estimate = _estimate(last)
         if last.belief.diffuse is not None:
             estimate = Gaussian(*map(jnp.add, estimate, last.belief.diffuse.fixed_moments()))
         return each.sum() + _dot(handed, estimate)
 
+    def all_steps() -> Array:
+        covariance, diffuse = start.belief
+        if diffuse is not None:  # Folding it into the covariance would drop derivatives.
+            belief = Belief(covariance, diffuse._replace(absorbed=None))
+            return steps_from(replace(start, belief=belief))
+        if not isinstance(covariance, Adaptive):
+            return steps_from(start)
+        return with_derivatives_in_double_precision(on_wide_factors, covariance.as_factors())
+
+    def on_wide_factors(P: Precise) -> Array:
+        return steps_from(start._with_covariance(Wide.storing(P.stored(), P.unseen)))
+
     return fast_path(head.is_over(0), _dot(handed, _estimate(start)), all_steps)
-
-
-def _start_of_head(state: GaussianState) -> GaussianState:
-    """Return the initial state, set up for autodiff through the ill conditioned or diffuse steps.
-
-    A diffuse part is marked never to be folded into the covariance. Without one, a covariance of
-    `form="auto"` is converted to LDLᵀ factors for good, which halves the code to differentiate.
-    """
-    covariance, diffuse = state.belief
-    if diffuse is not None:
-        return replace(state, belief=Belief(covariance, diffuse._replace(absorbed=None)))
-    if isinstance(covariance, Adaptive):
-        return state._with_covariance(covariance.as_factors())
-    return state
 
 
 def _estimate(state: GaussianState) -> Gaussian:

@@ -21,7 +21,21 @@ from kfjax.filters.kalman.forms.factored import UD, Factored
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Precise(UD):
+class Wide(UD):
+    """P = L diag(d) Lᵀ for steps that run in float64, where F L and H L may cancel to exactly 0."""
+
+    @classmethod
+    def storing(cls, factor: Factor, unseen: Array) -> "Wide":
+        return cls(unseen, *factor)
+
+    @staticmethod
+    def _product(A: Matrix, L: Array) -> Array:
+        return ud.cancelling_product(A, L)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Precise(Wide):
     """P = L diag(d) Lᵀ, where `remainder` holds what rounding to float32 took from L and d."""
 
     remainder: Factor
@@ -54,10 +68,6 @@ class Precise(UD):
 
     def mix(self, parts: Sequence["Precise"], weights: Array, between: Factor) -> "Precise":
         return in_double_precision(Factored.mix, self, parts, weights, between)
-
-    @staticmethod
-    def _product(A: Matrix, L: Array) -> Array:
-        return ud.cancelling_product(A, L)
 
     def _moved(self, F: Matrix, *noise: Factor) -> "Precise":
         return in_double_precision(Factored._moved, self, F, *noise)
