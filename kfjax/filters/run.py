@@ -17,7 +17,7 @@ from kfjax.filters.methods.particle import Particle
 from kfjax.filters.methods.state import Innovation
 from kfjax.filters.models import AnyModel
 from kfjax.filters.problem import solve
-from kfjax.filters.runs import chandrasekhar, loop
+from kfjax.filters.runs import chandrasekhar, likelihood, loop
 from kfjax.filters.runs import parallel as associative
 from kfjax.filters.runs.loop import Step, Track
 from kfjax.filters.smoothers import kim, particles, rts
@@ -184,6 +184,7 @@ def _filter(faults: Faults, track: Track, parallel: bool) -> FilterResult:
             faults, track, lambda _, step: (None, _outputs(track, step))
         )
         state._check(faults)
+        total = likelihood.with_own_derivative(total, track)
     return FilterResult(**outputs, log_likelihood=total, state=state)
 
 
@@ -192,6 +193,7 @@ def _smooth(faults: Faults, track: Track, parallel: bool, lag_one: bool = False)
     smoother: Any = two_filter if parallel else own
     state, total, fields = smoother.smooth(faults, track, _outputs, lag_one)
     state._check(faults)
+    total = total if parallel else likelihood.with_own_derivative(total, track)
     return SmootherResult(**fields, log_likelihood=total, state=state)
 
 

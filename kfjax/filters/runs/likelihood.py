@@ -1,5 +1,6 @@
 """The log-likelihood of a track, which for a linear model takes its gradient from `gradient.py`."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from kfjax._calls.faults import Faults
 from kfjax._linalg.derivatives import perturbed_jvp
@@ -42,14 +43,7 @@ def of_track(faults: Faults, track: Track, parallel: bool = False) -> Array:
     track = track._replace(start=free_to_absorb(track.start))
     if not _has_recursions(track):
         return _value(faults, track)
-    # The rule is traced later, so it must close over no array.
-    (fixed, function, inputs), blank = track.schedule.closure_free(), faults.nested()
-    bare = track._replace(schedule=None, start=None, z=None, initial=None, remainder=None)  # type: ignore[arg-type]
-
-    def track_of(problem: _Problem) -> Track:
-        fixed, inputs, start, z, remainder = problem
-        schedule = Schedule(fixed, function, inputs)
-        return bare._replace(schedule=schedule, start=start, z=z, remainder=remainder)
+    (problem, track_of), blank = _separated(track), faults.nested()
 
     @jax.custom_jvp
     def run(problem: _Problem) -> tuple[Array, Array, Array]:
@@ -59,13 +53,56 @@ def of_track(faults: Faults, track: Track, parallel: bool = False) -> Array:
     @partial(run.defjvp, symbolic_zeros=True)
     def _(primals: tuple[_Problem], tangents: tuple[_Problem]) -> Any:
         inner, none = blank.nested(), np.zeros((), jax.dtypes.float0)
-        total, linearized = linearize(inner, floor.for_likelihood(track_of(*primals), True))
-        slope = perturbed_jvp(lambda problem: linearized(track_of(problem)), *primals, *tangents)
+        total, slope = _with_slope(inner, track_of, *primals, *tangents)
         return (total, inner.bits, inner.step), (slope, none, none)
 
-    total, bits, step = run(_Problem(fixed, inputs, track.start, track.z, track.remainder))
+    total, bits, step = run(problem)
     faults.adopt(bits, step)
     return total
+
+
+def with_own_derivative(total: Array, track: Track) -> Array:
+    """Return `total`, a log-likelihood of `track` from any run, with the derivative of `of_track`.
+
+    That derivative is faster, and keeps more digits, than the one that JAX takes through the run.
+    """
+    if not _has_recursions(track):
+        return total
+    problem, track_of = _separated(track._replace(start=free_to_absorb(track.start)))
+
+    @jax.custom_jvp
+    def same(total: Array, problem: _Problem) -> Array:
+        return total
+
+    @partial(same.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Array, _Problem], tangents: tuple[Array, _Problem]) -> tuple[Array, Array]:
+        return same(*primals), _with_slope(Faults(), track_of, primals[1], tangents[1])[1]
+
+    return same(lax.stop_gradient(total), problem)
+
+
+def _separated(track: Track) -> tuple[_Problem, Callable[[_Problem], Track]]:
+    """Return the track's arrays, and a function that makes the track again from such arrays.
+
+    The function closes over no array, so a derivative rule that is traced later may call it.
+    """
+    fixed, function, inputs = track.schedule.closure_free()
+    bare = track._replace(schedule=None, start=None, z=None, initial=None, remainder=None)  # type: ignore[arg-type]
+
+    def track_of(problem: _Problem) -> Track:
+        fixed, inputs, start, z, remainder = problem
+        schedule = Schedule(fixed, function, inputs)
+        return bare._replace(schedule=schedule, start=start, z=z, remainder=remainder)
+
+    return _Problem(fixed, inputs, track.start, track.z, track.remainder), track_of
+
+
+def _with_slope(
+    faults: Faults, track_of: Callable[[_Problem], Track], problem: _Problem, tangent: _Problem
+) -> tuple[Array, Array]:
+    """Return the log-likelihood of `track_of(problem)`, and its derivative along `tangent`."""
+    total, linearized = linearize(faults, floor.for_likelihood(track_of(problem), True))
+    return total, perturbed_jvp(lambda problem: linearized(track_of(problem)), problem, tangent)
 
 
 def free_to_absorb(state: Any) -> Any:
