@@ -20,6 +20,8 @@ from kfjax._calls.faults import BadValueError, Faults
 from kfjax._calls.shortcut import shortcut
 from kfjax._calls.tracing import is_plain
 from kfjax._compiler import normal, standard_promotion
+from kfjax.filters.kalman.diffuse import Diffuse, spare_variances
+from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.methods.extended import Extended
 from kfjax.filters.methods.gaussian import GaussianState
 from kfjax.filters.methods.imm import IMM, IMMState
@@ -32,6 +34,7 @@ from kfjax.filters.models import (
     LinearModel,
     NonlinearModel,
     SwitchingModel,
+    equations,
     fixed_noise,
     is_linear,
 )
@@ -256,7 +259,10 @@ def _run_track(
         function: The function from one step's `inputs` to its model, or None.
         plain: Whether this is an eager call with a model function, so that no derivative is taken.
     """
-    start, schedule = method._start(faults, initial, key), Schedule(model, function, inputs)
+    schedule = Schedule(model, function, inputs)
+    if isinstance(initial, Diffuse) and z.shape[0] != 0:
+        initial = _with_spare_variances(initial, Track(method, schedule, None, z, predict_first))
+    start = method._start(faults, initial, key)
     if mean_remainder is not None:
         start = start._with_remainder(mean_remainder)
     for x in jax.tree.leaves(schedule.sequences()):
@@ -279,6 +285,19 @@ def _run_track(
         keeps,
     )
     return task(faults, floor.for_estimates(track), parallel)
+
+
+def _with_spare_variances(initial: Diffuse, track: Track) -> Diffuse:
+    """Return the same diffuse start, with `spare_variances` in its finite covariance.
+
+    They are those of the track's last prediction, since the first may be over no time at all.
+    """
+    model: Any = track.dynamics(jnp.bool_(True), track.schedule.row(-1))
+    dynamics = equations.dynamics(Faults(), model, initial.mean)
+    assert dynamics.matrix is not None
+    spare = spare_variances(dynamics.matrix, Noise(dynamics.noise(Faults(), initial.mean)).cov())
+    unknown = np.isin(np.arange(len(spare)), initial.unknown)
+    return replace(initial, cov=initial.cov + jnp.diag(jnp.where(unknown, spare, 0)))
 
 
 @contextmanager

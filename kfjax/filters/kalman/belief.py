@@ -9,8 +9,8 @@ from jax import Array
 
 from kfjax._calls.types import Gaussian
 from kfjax._compiler import fast_path
-from kfjax._linalg import Matrix
-from kfjax.filters.kalman.diffuse import DiffusePart
+from kfjax._linalg import Matrix, identity
+from kfjax.filters.kalman.diffuse import DiffusePart, spare_variances
 from kfjax.filters.kalman.forms import Form
 from kfjax.filters.kalman.forms.adaptive import could_be_matrix
 
@@ -30,6 +30,20 @@ class Belief(NamedTuple):
         """Return the belief about F x + N(0, Q)."""
         diffuse = None if self.diffuse is None else self.diffuse.predict(F)
         return Belief(self.covariance.predict(F, Q), diffuse)
+
+    def with_spare_variances(self, F: Matrix, Q: Array) -> "Belief":
+        """Return the same belief, with finite variances in P along the directions still unknown.
+
+        They are `spare_variances` of the dynamics F and Q, beside which those directions' variances
+        are infinite anyway. The belief must have a diffuse part.
+        """
+        P, diffuse = self
+        assert diffuse is not None
+
+        def widened() -> Form:
+            return P.predict(identity(Q), diffuse.within(spare_variances(F, Q)))
+
+        return Belief(fast_path(diffuse.is_fixed(), P, widened), diffuse)
 
     def absorbing(self) -> tuple[Array, "Belief"]:
         """Fold the estimate of the diffuse initial states into the mean and covariance, if safe.

@@ -4,6 +4,10 @@ The filter runs as if δ were 0, and so stays finite. Its errors are affine in �
 the rows of a least squares problem. Solving that beside the filter, and never adding its variances
 to P, keeps the digits when early rows are all but dependent, as those of slow waves are.
 
+Any finite variance may be added to δ's infinite one, and changes no result. P starts with some,
+since P = 0 can be an unstable state of the filter, whose errors then grow without bound: see
+`spare_variances`.
+
 The coordinates of δ turn as z comes in, so that each is either fixed, or free and not seen yet.
 Which of the two it is must be judged against rounding. That decides which variances are infinite,
 but drops nothing: the estimates and the likelihood don't depend on when a coordinate is fixed.
@@ -45,6 +49,7 @@ from kfjax._linalg.double_word import precise_product
 from kfjax._linalg.floats import without_rounding, worn
 from kfjax._linalg.least_squares import Row, Triangle
 from kfjax._linalg.sparse import dense
+from kfjax.filters.kalman.noise import noise_reaching
 from kfjax.filters.kalman.records import Entries, Innovations, Score
 from kfjax.filters.kalman.sequential import slack_of
 from kfjax.likelihood import LOG_TWO_PI
@@ -102,6 +107,17 @@ def diffuse(n: int, rest: Gaussian | None = None) -> Diffuse:
     mean = checks.vector("rest.mean", mean, cov.shape[-1], checks.sized("rest.cov", cov))
     mean = jnp.pad(mean, [(0, 0)] * (mean.ndim - 1) + [(n, 0)])
     return Diffuse(mean, jnp.pad(cov, [(0, 0)] * (cov.ndim - 2) + [(n, 0)] * 2), tuple(range(n)))
+
+
+def spare_variances(F: Matrix, Q: Array) -> Array:
+    """Return a finite variance for each state, which P can hold of it while it is still unknown.
+
+    It is about what one step's process noise gives the state, directly or through F. Without it,
+    an exact sensor keeps P at 0, and the filter inverts the model's response from the noise to z.
+    That inverse is unstable if the response has a zero outside the unit circle.
+    """
+    variances = noise_reaching(*lax.stop_gradient((F, Q)))
+    return jnp.where((variances > 0) & (variances < jnp.inf), variances, 0)
 
 
 class DiffusePart(NamedTuple):
@@ -205,7 +221,8 @@ class DiffusePart(NamedTuple):
         f += precise_product(h, part.fixed)
         terms += matmul(abs(h) * (2 + part.wear), abs(part.fixed))
         is_exact = (innovation.variance == 0) & ~new
-        f = without_rounding(f, jnp.where(is_exact, matmul(abs(h), abs(part.fixed)), 0))
+        sizes = matmul(abs(h), abs(part.fixed) + abs(part.free))
+        f = without_rounding(f, jnp.where(is_exact, sizes, 0))
 
         row = Row(jnp.append(f, innovation.error), innovation.variance)
         triangle, left = part.triangle.include(row, free)
@@ -243,23 +260,14 @@ class DiffusePart(NamedTuple):
         infinite = jnp.where(signs < 0, -jnp.inf, signs.dtype.type(jnp.inf))
         return Gaussian(shift, jnp.where(signs == 0, gram(spread), infinite))
 
-    def without_data(self) -> "DiffusePart":
-        """Return a copy whose least squares right-hand side is zero, as if all innovations were."""
-        return self._replace(
-            triangle=self.triangle._replace(rows=self.triangle.rows.at[:, -1].set(0))
-        )
+    def within(self, variances: Array) -> Array:
+        """Return a covariance of x that lies along the directions that z hasn't determined yet.
 
-    def missed_covariance(self, h: Array) -> Array:
-        """Return a zero vector (n,) with the part of Cov(x, hᵀx)'s derivative that an update loses.
-
-        The determined diffuse coordinates add C diag(v) Cᵀ to x's covariance. With f = Cᵀ h, the
-        result is Σ Cⱼ vⱼ fⱼ over the columns j before the first with vⱼ fⱼ² > 0, with C held
-        constant. A noise-free measurement of hᵀx gives those columns no gain, and so no derivative.
+        Each such direction gets the largest variance that gives no state more than its `variances`.
         """
-        columns, variances = self._estimate(self.fixed)[1]
-        columns = lax.stop_gradient(columns)
-        f = matmul(h, columns)
-        return matmul(columns, jnp.where(jnp.cumsum(variances * f * f) == 0, variances * f, 0))
+        free = lax.stop_gradient(self.free)
+        most = jnp.where(free == 0, jnp.inf, ratio(variances[:, None] + 0 * free, free**2)).min(0)
+        return gram(Factor(free, jnp.where(most < jnp.inf, most, 0)))
 
     def loadings(self) -> Array:
         """Return the derivative (n, d) of the present state by the d unknown initial states."""

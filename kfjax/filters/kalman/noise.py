@@ -7,12 +7,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from kfjax._calls.types import Diagonal, matrix_of, variances_of
 from kfjax._compiler import subprogram, sweep
 from kfjax._linalg import (
     Factor,
+    Matrix,
     diagonal,
     flush,
     from_inside,
@@ -176,6 +177,19 @@ def mixture(noises: Sequence[Noise], chances: Array) -> Noise:
         parts = jnp.stack([jnp.asarray(x.more) for x in noises])
         return Noise(own, (chances[:, None, None] * parts).sum(0))
     return Noise(own, joined(*(Factor(L, p * d) for p, (L, d) in zip(chances, factors))))
+
+
+def noise_reaching(F: Matrix, Q: Array) -> Array:
+    """Return a rough variance that process noise gives each state, directly or through F.
+
+    It is vᵢ = max(Qᵢᵢ, Σⱼ Fᵢⱼ² Qⱼⱼ). Each vᵢ that is still 0 then becomes Σⱼ Fᵢⱼ² vⱼ, n times over.
+    """
+    squares, own = F**2, diagonal(Q)
+
+    def spread(reached: Array, _: None) -> tuple[Array, None]:
+        return jnp.where(reached > 0, reached, matmul(squares, reached)), None
+
+    return lax.scan(spread, jnp.maximum(own, matmul(squares, own)), length=len(Q))[0]
 
 
 @jax.custom_jvp

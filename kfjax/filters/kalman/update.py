@@ -14,15 +14,14 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from kfjax._compiler import fast_path, sizes, subprogram
-from kfjax._linalg import derivative_only, matmul
 from kfjax.filters.kalman import collapsed, joint, sequential
 from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.forms import Adaptive, Form, Full
 from kfjax.filters.kalman.forms.bare import Bare
-from kfjax.filters.kalman.records import Entries, Gains, Innovations, Measurement, Score, Update
+from kfjax.filters.kalman.records import Entries, Gains, Measurement, Score, Update
 
 Prior = TypeVar("Prior")
 Covariance = TypeVar("Covariance", bound=Any)  # It has what `forms.form.Updatable` lists.
@@ -57,42 +56,7 @@ def _update_belief(belief: Belief, entries: Entries, careful: bool) -> Update[Be
     diffuse, score = belief.diffuse.unless_absorbed(
         (belief.diffuse, score), belief.diffuse.update, entries, each, shift
     )
-    if len(entries.rows) == 1:
-        zeros = shift, jnp.outer(shift, shift)
-        by_shift, by_P = derivative_only(zeros, _through_diffuse_gain, belief, entries, each)
-        shift, covariance = shift + by_shift, covariance.perturb(by_P)
     return Update(shift, Belief(covariance, diffuse), score, each)
-
-
-def _through_diffuse_gain(
-    belief: Belief, entries: Entries, each: Innovations
-) -> tuple[Array, Array]:
-    """Return two zeros whose derivatives correct the updated mean and P, for a scalar z = hᵀx.
-
-    `belief` is the prior, and `each` holds the innovation from the update of its finite covariance
-    P. That update skips an observed z if hᵀ P h + r = 0, and so loses the derivative of the zero
-    vector c = P h + `belief.diffuse.missed_covariance(h)`.
-
-    The results are c e / s and −(g cᵀ + c gᵀ), where e, s and g are the innovation, its variance
-    and the Kalman gain with the diffuse states included. Their derivatives are zero too if z wasn't
-    skipped in that way, or if the diffuse states have been merged into P.
-    """
-    zeros = jnp.zeros_like(entries.rows[0])
-
-    def changes() -> tuple[Array, Array]:
-        assert belief.diffuse is not None
-        diffuse, fixed, own = lax.stop_gradient((belief.diffuse, entries, each))
-        unit = own._replace(error=jnp.ones_like(own.error))
-        after, score = diffuse.without_data().update(fixed, unit, zeros)
-        g, e = after.moments(None).mean, own.error - diffuse.moments(fixed.rows).mean
-        c = matmul(belief.covariance.matrix(), entries.rows[0])
-        c += belief.diffuse.missed_covariance(entries.rows[0])
-        return c * e * score.distance, -(jnp.outer(g, c) + jnp.outer(c, g))
-
-    skipped = entries.measurement.observed[0] & (each.precision[0] == 0)
-    if belief.diffuse is not None and belief.diffuse.absorbed is not None:
-        skipped &= ~belief.diffuse.absorbed
-    return fast_path(~skipped, (zeros, jnp.outer(zeros, zeros)), changes)
 
 
 def _update_in_one_form(P: Covariance, entries: Entries, jointly: bool) -> Update[Covariance]:

@@ -67,3 +67,10 @@ class Kalman(GaussianMethod):
         state = super()._start(faults, Gaussian(initial.mean, initial.cov), key)
         diffuse = DiffusePart.of(initial, state.mean.dtype)
         return replace(state, belief=state.belief._replace(diffuse=diffuse))
+
+    def _predict_alone(self, faults: Faults, state: GaussianState, model: Any) -> GaussianState:
+        state, motion = self._predict(faults, state, model)
+        if state.belief.diffuse is None:
+            return state
+        # `init` had no model from which to take these variances, as a run's start has.
+        return replace(state, belief=state.belief.with_spare_variances(motion.F, motion.Q))

@@ -335,6 +335,10 @@ class Method(abc.ABC):
     def _holds_functions(self) -> bool:
         return any(callable(x) and not is_space(x) for x in vars(self).values())
 
+    def _predict_alone(self, faults: Faults, state: Any, model: Any) -> Any:
+        """Return one batch element's predicted state, for the step `predict` outside of a run."""
+        return with_record(self._predict(faults, state, model))[0]
+
     # A subclass may extend the next three methods, and must implement the abstract ones.
 
     def _initial(self, initial: Any) -> tuple[Operand, int]:
@@ -432,7 +436,7 @@ def _init(
 
 
 def _predict(faults: Faults, state: State, model: AnyModel, method: Method) -> State:
-    return with_record(method._predict(faults, state, model))[0]
+    return method._predict_alone(faults, state, model)
 
 
 def _update(

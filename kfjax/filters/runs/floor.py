@@ -18,6 +18,7 @@ from kfjax._linalg import Matrix, diagonal, ldl, matmul, ratio, sandwich, semide
 from kfjax._linalg.sparse import Sparse
 from kfjax.filters.kalman.forms import Adaptive
 from kfjax.filters.kalman.forms.full import relative_error
+from kfjax.filters.kalman.noise import noise_reaching
 from kfjax.filters.kalman.update import is_collapsed
 from kfjax.filters.runs.gradient import Linear
 from kfjax.filters.runs.loop import Track
@@ -67,7 +68,7 @@ def _with_floor(track: Track, only_innovations: bool) -> Track:
         return track
     model = Linear.first(track)
     (F, Q, _), (H, R, _) = lax.stop_gradient(model[:2])
-    reaching = _noise_reaching(F, Q)
+    reaching = noise_reaching(F, Q)
     share = (diagonal(R) == 0).any().astype(Q.dtype)
     if only_innovations:
         least = [sandwich(H, Q) + R]  # No innovation covariance is below all of these.
@@ -92,19 +93,6 @@ def _hidden_share(seen: Array, least: Sequence[Array]) -> Array:
     """
     shares = [jnp.where(seen > 0, ratio(ldl(S).weights, seen), 1) for S in least]
     return jnp.clip(jnp.stack(shares).min() / len(seen), 0, 1) / _MARGIN
-
-
-def _noise_reaching(F: Matrix, Q: Array) -> Array:
-    """Return a rough variance that process noise gives each state, directly or through F.
-
-    It is vᵢ = max(Qᵢᵢ, Σⱼ Fᵢⱼ² Qⱼⱼ). Each vᵢ that is still 0 then becomes Σⱼ Fᵢⱼ² vⱼ, n times over.
-    """
-    squares, own = F**2, diagonal(Q)
-
-    def spread(reached: Array, _: None) -> tuple[Array, None]:
-        return jnp.where(reached > 0, reached, matmul(squares, reached)), None
-
-    return lax.scan(spread, jnp.maximum(own, matmul(squares, own)), length=len(Q))[0]
 
 
 def _lacks_noise(model: Linear) -> Array:
