@@ -12,8 +12,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from kfjax._linalg import Factor, diagonal, matmul, ratio, reciprocal, solve_unit_lower
+from kfjax._linalg import (
+    Factor,
+    diagonal,
+    divide_by_unit_lower,
+    matmul,
+    ratio,
+    reciprocal,
+    solve_unit_lower,
+)
 from kfjax._linalg.floats import is_positive, without_rounding
+
+_DISTANT = 8  # deviations, which chance all but never gives
 
 
 class Row(NamedTuple):
@@ -60,8 +70,11 @@ class Triangle(NamedTuple):
             # What rounding leaves of an exact row would pass for a new constraint.
             terms = jnp.where(is_positive(total), 0, abs(entries))
             left, done = without_rounding(entries - f * pivot, terms), (index <= j) & ~is_free
-            rotated = jnp.where(done, 0, kept * pivot + gain * entries)
-            return Row(jnp.where(done, 0, left), total), (rotated, v * kept)
+            # After many rows `kept` is nearly 1, and its rounding would bias every product.
+            slight = kept > 0.5
+            rotated = jnp.where(slight, pivot + gain * left, kept * pivot + gain * entries)
+            variance = jnp.where(slight, v - v * (gain * f), v * kept)
+            return Row(jnp.where(done, 0, left), total), (jnp.where(done, 0, rotated), variance)
 
         left, rotated = lax.scan(rotate, row, (index[:-1], self.rows, self.variances, free))
         return Triangle(*rotated), left
@@ -102,6 +115,21 @@ class Triangle(NamedTuple):
         """
         rows = jnp.column_stack([turn(self.rows[:, :-1]), self.rows[:, -1]])
         return Triangle(turn(rows.T).T, self.variances)
+
+    def distant(self, free: Array) -> Array:
+        """Return for each unknown whether it isn't `free`, and its θ is over 8 deviations off 0."""
+        return ~free & (self.rows[:, -1] ** 2 > _DISTANT**2 * self.variances)
+
+    def recentred(self, free: Array) -> tuple["Triangle", Array]:
+        """Return the system for δ − c, and a c that makes θ zero in the `distant` equations.
+
+        c is 0 for the unknowns marked `free`, which have no equation yet. The other equations keep
+        their θ, since with nearly dependent rows the whole solution may be huge by mere chance.
+        """
+        theta = jnp.where(self.distant(free), self.rows[:, -1], 0)
+        U = jnp.where(free[:, None], 0, self.rows[:, :-1])
+        centre = divide_by_unit_lower(theta[None], U.T)[0]
+        return self._replace(rows=self.rows.at[:, -1].add(-theta)), centre
 
     def information(self) -> Array:
         """Return the information matrix's diagonal (d,), valid only for undetermined unknowns."""

@@ -181,9 +181,12 @@ def _filter(faults: Faults, track: Track, parallel: bool) -> FilterResult:
         state, total, outputs = associative.filter_track(faults, track, partial(_outputs, track))
     else:
         state, total, outputs, _ = loop.filter_track(
-            faults, track, lambda _, step: (None, _outputs(track, step))
+            faults,
+            track._replace(start=track.start._absorbable()),
+            lambda _, step: (None, _outputs(track, step)),
         )
         state._check(faults)
+        state = state._at_rest()
         total = likelihood.with_own_derivative(total, track)
     return FilterResult(**outputs, log_likelihood=total, state=state)
 

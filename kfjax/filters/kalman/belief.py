@@ -9,7 +9,7 @@ from jax import Array
 
 from kfjax._calls.types import Gaussian
 from kfjax._compiler import fast_path
-from kfjax._linalg import Matrix, identity
+from kfjax._linalg import Matrix, diagonal, identity
 from kfjax.filters.kalman.diffuse import DiffusePart, spare_variances
 from kfjax.filters.kalman.forms import Form
 from kfjax.filters.kalman.forms.adaptive import could_be_matrix
@@ -46,14 +46,18 @@ class Belief(NamedTuple):
         return Belief(fast_path(diffuse.is_fixed(), P, widened), diffuse)
 
     def absorbing(self) -> tuple[Array, "Belief"]:
-        """Fold the estimate of the diffuse initial states into the mean and covariance, if safe.
+        """Fold as much of the diffuse states' estimate into the mean and covariance as is safe.
 
-        That happens once: when z has determined all of them beyond doubt from rounding, and the
-        summed covariance is well conditioned. Return the shift of the mean, which is zero
-        otherwise, and the belief.
+        Return the shift of the mean, and the belief. The mean takes any part of the estimate that
+        is many deviations from 0. All the rest is folded in once: when z has determined all diffuse
+        states beyond doubt from rounding, and the summed covariance is well conditioned. That never
+        happens if `diffuse.absorbed` is None.
         """
-        diffuse = self.diffuse
-        assert diffuse is not None and diffuse.absorbed is not None
+        assert self.diffuse is not None
+        unmoved = self.diffuse, jnp.zeros_like(self.diffuse.wear), jnp.zeros_like(self.diffuse.left)
+        diffuse, nearer, _ = self.diffuse.unless_absorbed(unmoved, self.diffuse.recentred)
+        if diffuse.absorbed is None:
+            return nearer, Belief(self.covariance, diffuse)
 
         def attempt() -> tuple[Array, Form, Array]:
             shift, more = diffuse.fixed_moments()
@@ -66,7 +70,7 @@ class Belief(NamedTuple):
         unchanged = jnp.zeros_like(diffuse.wear), self.covariance, diffuse.absorbed
         idle = diffuse.absorbed | ~diffuse.is_fixed()
         shift, covariance, absorbed = fast_path(idle, unchanged, attempt)
-        return shift, Belief(covariance, diffuse._replace(absorbed=absorbed))
+        return nearer + shift, Belief(covariance, diffuse._replace(absorbed=absorbed))
 
     def transform_block(self, start: int, J: Array) -> "Belief":
         """Return the belief after x[start : start + len(J)] is multiplied by the square matrix J.
@@ -85,8 +89,12 @@ class Belief(NamedTuple):
         P = self.covariance.matrix() if H is None else self.covariance.project(H)
         if self.diffuse is None:
             return Gaussian(jnp.zeros(len(P), P.dtype), P)
-        shift, more = self.diffuse.moments(H)
-        return Gaussian(shift, P + more)
+        none = Gaussian(jnp.zeros(len(P), P.dtype), jnp.zeros_like(P))
+        shift, more = self.diffuse.unless_absorbed(none, self.diffuse.moments, H)
+        # Two unknown entries whose infinite parts are uncorrelated have a correlation of 0.
+        unknown = diagonal(more) == jnp.inf
+        both = unknown & unknown[:, None] & jnp.isfinite(more)
+        return Gaussian(shift, jnp.where(both, 0, P + more))
 
     def marginals(self, H: Array) -> tuple[Array, Array]:
         """Return the means and variances of `moments(H)`, without forming its m×m covariance."""

@@ -1,8 +1,9 @@
 """A start with states δ that nothing is known of (de Jong, 1991).
 
 The filter runs as if δ were 0, and so stays finite. Its errors are affine in δ, which makes them
-the rows of a least squares problem. Solving that beside the filter, and never adding its variances
-to P, keeps the digits when early rows are all but dependent, as those of slow waves are.
+the rows of a least squares problem. Solving that beside the filter, and adding its variances to P
+only once that is safe, keeps the digits when early rows are all but dependent, as those of slow
+waves are. If the data lie far from 0, the origin of δ moves to them.
 
 Any finite variance may be added to δ's infinite one, and changes no result. P starts with some,
 since P = 0 can be an unstable state of the filter, whose errors then grow without bound: see
@@ -15,6 +16,7 @@ but drops nothing: the estimates and the likelihood don't depend on when a coord
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -141,8 +143,8 @@ class DiffusePart(NamedTuple):
         hidden: 1 for a coordinate that the model is known never to observe. Those come last.
         noise: The information (1 / variance) that rounding alone could have given each coordinate.
         absorbed: Whether δ's estimate has been merged into the filter's mean and covariance, which
-            ends this part's work. It is None where δ is needed to the end, as it is for all but a
-            log-likelihood.
+            ends this part's work. It is None in a stored state, and in a smoother, which needs δ
+            to the end.
     """
 
     free: Array
@@ -268,6 +270,37 @@ class DiffusePart(NamedTuple):
         free = lax.stop_gradient(self.free)
         most = jnp.where(free == 0, jnp.inf, ratio(variances[:, None] + 0 * free, free**2)).min(0)
         return gram(Factor(free, jnp.where(most < jnp.inf, most, 0)))
+
+    def recentred(self) -> tuple["DiffusePart", Array, Array]:
+        """Move the origin of δ toward its estimate, if that is many deviations away.
+
+        Return the new part, the change of the filter's mean that goes with it, and the change of
+        δ's origin. The errors of the filter then stay of the size of the noises, however far from 0
+        the data are, and so do their roundings.
+        """
+
+        def moved() -> tuple[Triangle, Array, Array]:
+            triangle, centre = self.triangle.recentred(self.left > 0)
+            return triangle, matmul(self.fixed, centre), matmul(self.basis, centre)
+
+        near = ~self.triangle.distant(self.left > 0).any()
+        unmoved = self.triangle, jnp.zeros_like(self.wear), jnp.zeros_like(self.left)
+        triangle, shift, origin = fast_path(near, unmoved, moved)
+        return self._replace(triangle=triangle), shift, origin
+
+    def absorbable(self) -> "DiffusePart":
+        """Return a copy that may be merged into the mean and P, by setting `absorbed` to a flag.
+
+        The flag is true at once if nothing is left to merge.
+        """
+        spent = (self.triangle.variances == 0).all() & (self.triangle.rows[:, -1] == 0).all()
+        return self._replace(absorbed=self.is_fixed() & spent)
+
+    def at_rest(self) -> "DiffusePart":
+        """Return the part for a state to store: `absorbed` is None, and all is 0 if it was true."""
+        part = self._replace(absorbed=None)
+        assert self.absorbed is not None
+        return jax.tree.map(partial(jnp.where, self.absorbed, 0), part)
 
     def loadings(self) -> Array:
         """Return the derivative (n, d) of the present state by the d unknown initial states."""

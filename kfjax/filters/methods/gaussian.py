@@ -92,16 +92,23 @@ class GaussianState(State):
         return replace(self, belief=self.belief._replace(covariance=covariance))
 
     def _absorbing(self) -> "GaussianState":
-        """Return the state with the estimate of any diffuse states folded into mean and covariance.
+        """Return the state with as much of any diffuse states' estimate in mean and P as is safe.
 
-        Diffuse states start with infinite variance, and are tracked apart in `belief.diffuse`.
-        Nothing changes unless the measurements have determined them all and the new covariance is
-        well conditioned, nor if folding is turned off by `belief.diffuse.absorbed` being None.
+        Diffuse states start with infinite variance, and are tracked apart in `belief.diffuse`. P
+        takes them only in a state from `_absorbable`.
         """
-        if self.belief.diffuse is None or self.belief.diffuse.absorbed is None:
+        if self.belief.diffuse is None:
             return self
         shift, belief = self.belief.absorbing()
         return GaussianState(*self._mean.plus(shift), belief)
+
+    def _absorbable(self) -> "GaussianState":
+        diffuse = self.belief.diffuse
+        return replace(self, belief=self.belief._replace(diffuse=diffuse and diffuse.absorbable()))
+
+    def _at_rest(self) -> "GaussianState":
+        diffuse = self.belief.diffuse
+        return replace(self, belief=self.belief._replace(diffuse=diffuse and diffuse.at_rest()))
 
     def _admit(self, new: "GaussianState") -> "GaussianState":
         new, own = new._in_form(self.form), self.belief.diffuse

@@ -449,7 +449,7 @@ def _update(
     """
     given = (_in_precision(state, part) for part in z if part is not None)
     state, innovation, *_ = method._update(faults, state, model, *given)
-    return state, innovation
+    return state._absorbable()._absorbing()._at_rest(), innovation
 
 
 def _expect(faults: Faults, state: State, model: AnyModel, method: Method) -> Gaussian:

@@ -149,6 +149,18 @@ class State(abc.ABC):
         """
         return self
 
+    def _absorbable(self) -> Self:
+        """Return the state, marked so that `_absorbing` may merge its diffuse part into mean and P.
+
+        A diffuse part stands for states of infinite initial variance. Only a smoother needs it
+        after z has determined them all. A state without one is returned as it is.
+        """
+        return self
+
+    def _at_rest(self) -> Self:
+        """Undo the mark of `_absorbable`, and zero a diffuse part that is now in the mean and P."""
+        return self
+
     def _absorbing(self) -> Self:
         """Return the state with diffuse states that z has determined folded into its Gaussian.
 

@@ -74,7 +74,7 @@ def of_track(faults: Faults, track: Track, parallel: bool) -> Array:
         return jnp.concatenate([parts[:-1], parts[1:, :warm_up]], 1)
 
     def run(faults: Faults, is_first: Array, z: Array, remainder: Any, rows: Any) -> _Chunk:
-        start = likelihood.free_to_absorb(track.start)
+        start = track.start._absorbable()
         start = jax.tree.map(partial(jnp.where, is_first), start, _displaced(start))
         own = track._replace(schedule=track.schedule.with_sequences(rows), start=start, z=z)
         return _filter(faults, own._replace(remainder=remainder), is_first, warm_up)

@@ -270,7 +270,7 @@ def _head(track: Track, times: Array, head: _Head, handed: Gaussian) -> Array:
 
         def take() -> tuple[GaussianState, Array]:
             step = track.step(Faults(), state, given._replace(first=time == 0))
-            return step.filtered, step.innovation.log_likelihood
+            return step.filtered._absorbing(), step.innovation.log_likelihood
 
         return fast_path(head.is_over(time), (state, jnp.zeros((), track.z.dtype)), take)
 
@@ -283,7 +283,7 @@ def _head(track: Track, times: Array, head: _Head, handed: Gaussian) -> Array:
 
     def all_steps() -> Array:
         covariance, diffuse = start.belief
-        if diffuse is not None:  # Folding it into the covariance would drop derivatives.
+        if diffuse is not None:  # Folding it into P would be more code to differentiate.
             belief = Belief(covariance, diffuse._replace(absorbed=None))
             return steps_from(replace(start, belief=belief))
         if not isinstance(covariance, Adaptive):

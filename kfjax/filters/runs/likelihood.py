@@ -1,12 +1,10 @@
 """The log-likelihood of a track, which for a linear model takes its gradient from `gradient.py`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -40,7 +38,7 @@ def of_track(faults: Faults, track: Track, parallel: bool = False) -> Array:
     """
     if parallel:
         return associative.filter_track(faults, track, lambda _: None)[1]
-    track = track._replace(start=free_to_absorb(track.start))
+    track = track._replace(start=track.start._absorbable())
     if not _has_recursions(track):
         return _value(faults, track)
     (problem, track_of), blank = _separated(track), faults.nested()
@@ -68,7 +66,7 @@ def with_own_derivative(total: Array, track: Track) -> Array:
     """
     if not _has_recursions(track):
         return total
-    problem, track_of = _separated(track._replace(start=free_to_absorb(track.start)))
+    problem, track_of = _separated(track._replace(start=track.start._absorbable()))
 
     @jax.custom_jvp
     def same(total: Array, problem: _Problem) -> Array:
@@ -103,18 +101,6 @@ def _with_slope(
     """Return the log-likelihood of `track_of(problem)`, and its derivative along `tangent`."""
     total, linearized = linearize(faults, floor.for_likelihood(track_of(problem), True))
     return total, perturbed_jvp(lambda problem: linearized(track_of(problem)), problem, tangent)
-
-
-def free_to_absorb(state: Any) -> Any:
-    """Return the state, marked so that a run may fold its diffuse part into the mean and P.
-
-    That can happen once the measurements have determined all diffuse states. A log-likelihood
-    allows it, since it never needs their initial values. Any other state is returned as it is.
-    """
-    if not isinstance(state, GaussianState) or state.belief.diffuse is None:
-        return state
-    diffuse = state.belief.diffuse._replace(absorbed=jnp.bool_(False))
-    return replace(state, belief=state.belief._replace(diffuse=diffuse))
 
 
 def has_no_options(method: Method) -> bool:

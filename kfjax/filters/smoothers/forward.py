@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax._calls.faults import Faults
-from kfjax._compiler import branch_pays
+from kfjax._compiler import branch_pays, scan
 from kfjax._linalg import (
     Factor,
     from_inside,
@@ -60,6 +60,7 @@ class Link(NamedTuple):
         before: The map from u to the state before the step, or None if it wasn't asked for.
         after: The map from u to the state after the step's update.
         moved: The filtered mean minus the predicted mean.
+        diffuse: The mean of δ given all of z, from the origin that δ has in this step, or None.
     """
 
     before: Frame | None
@@ -68,6 +69,7 @@ class Link(NamedTuple):
     gain: Array
     rest: Factor
     moved: Array
+    diffuse: Array | None = None
 
 
 class End(NamedTuple):
@@ -76,13 +78,13 @@ class End(NamedTuple):
     Attributes:
         space: The space of the states.
         weights: The variances of the independent coordinates u of the last state, mean + L u.
-        diffuse: The mean and covariance factor of the diffuse initial states given all of z, or
-            None without a diffuse start.
+        diffuse: The covariance factor of the diffuse initial states given all of z, or None
+            without a diffuse start.
     """
 
     space: Space
     weights: Array
-    diffuse: tuple[Array, Factor] | None
+    diffuse: Factor | None
 
 
 class _Chain(NamedTuple):
@@ -129,14 +131,22 @@ def forward(
         first = jnp.where(step.first, predicted.offsets[: len(first)], first)
         after, link = _update(track.space, predicted, rest, step)
         link = link._replace(before=before.frame(step.before.mean) if pairs else None)
-        return (after, first), (record(step), link)
+        diffuse = step.filtered.belief.diffuse
+        return (after, first), (record(step), link, diffuse and diffuse.recentred()[2])
 
     start = _begin(track)
     memory = start, jnp.zeros_like(start.offsets)
-    state, total, (records, links), (last, first) = filter_track(faults, track, extend, memory)
+    state, total, (records, links, moves), (last, first) = filter_track(
+        faults, track, extend, memory
+    )
+    end = End(track.space, last.factor.weights, None)
+    if state.belief.diffuse is None:
+        return state, total, records, links, end
     # Only what reaches the first step must be known: a singular F may lose a state before it.
-    diffuse = state.belief.diffuse and state.belief.diffuse.first_states(faults, first[:, 1:])
-    return state, total, records, links, End(track.space, last.factor.weights, diffuse)
+    mean, factor = state.belief.diffuse.first_states(faults, first[:, 1:])
+    # The filter has moved δ's origin after each step, which is now undone from the last one back.
+    _, means = scan(lambda mean, move: (mean + move,) * 2, mean, moves, reverse=True)
+    return state, total, records, links._replace(diffuse=means), end._replace(diffuse=factor)
 
 
 def _begin(track: Track) -> _Chain:

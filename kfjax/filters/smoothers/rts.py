@@ -88,19 +88,19 @@ def backward(
     factor has c columns A with weights d, and `before`'s has the columns B, then Cov(after,
     before) = A diag(d) B[:, :c]ᵀ.
     """
-    zeros, common = jnp.zeros_like(end.weights), len(end.diffuse[0]) if end.diffuse else 0
+    zeros, common = jnp.zeros_like(end.weights), len(end.diffuse.weights) if end.diffuse else 0
 
-    def affine(offsets: Array, A: Array, u: Posterior) -> Posterior:
-        """Return the posterior of offsets · (1, δ) + A u, for any diffuse initial states δ."""
+    def affine(link: Link, offsets: Array, A: Array, u: Posterior) -> Posterior:
+        """Return the posterior of offsets · (1, δ) + A u, for any diffuse states δ at `link`."""
         mean, columns = offsets[:, 0] + matmul(A, u.mean), matmul(A, u.factor.columns)
         if end.diffuse is not None:
-            moved = matmul(offsets[:, 1:], end.diffuse[1].columns)
+            moved = matmul(offsets[:, 1:], end.diffuse.columns)
             columns += jnp.pad(moved, [(0, 0), (0, columns.shape[1] - common)])
-            mean += matmul(offsets[:, 1:], end.diffuse[0])
+            mean += matmul(offsets[:, 1:], link.diffuse)
         return Posterior(mean, Factor(columns, u.factor.weights))
 
-    def state_of(frame: Frame, u: Posterior) -> Posterior:
-        offset, (columns, weights), _ = affine(frame.offsets, frame.L, u)
+    def state_of(link: Link, frame: Frame, u: Posterior) -> Posterior:
+        offset, (columns, weights), _ = affine(link, frame.offsets, frame.L, u)
         # Where a vague direction cancels in a state, its rounding would pass for a variance.
         columns = flush(columns, 8 * epsilon(columns) * matmul(abs(frame.L), abs(u.factor.columns)))
         (columns,) = transported(end.space, frame.mean, offset, columns)
@@ -108,17 +108,17 @@ def backward(
 
     def step(u: Posterior, row: tuple[Link, Given]) -> tuple[Posterior, Result]:
         link, given = row
-        mean, factor, _ = affine(link.shifts, link.gain, u)
+        mean, factor, _ = affine(link, link.shifts, link.gain, u)
         columns, weights = factor = joined(factor, link.rest)
-        before = link.before and state_of(link.before, Posterior(mean, factor))
+        before = link.before and state_of(link, link.before, Posterior(mean, factor))
         own = narrowed(Factor(columns[:, common:], weights[common:]))
         own = joined(Factor(columns[:, :common], weights[:common]), own) if common else own
-        return Posterior(mean, own), visit(before, state_of(link.after, u), given)
+        return Posterior(mean, own), visit(before, state_of(link, link.after, u), given)
 
     last = Factor(identity(zeros), end.weights)
     if end.diffuse is not None:
         none = jnp.zeros((len(zeros), common), zeros.dtype)
-        last = joined(Factor(none, end.diffuse[1].weights), last)
+        last = joined(Factor(none, end.diffuse.weights), last)
     return scan(step, Posterior(zeros, last), (links, given), reverse=True)[1]
 
 
@@ -132,13 +132,14 @@ def draw_paths(end: End, links: Link, noise: Array) -> Array:
     def coloured(factor: Factor, standard: Array) -> Array:
         return matmul(factor.columns * root(factor.weights), standard[: len(factor.weights)])
 
-    common = jnp.ones_like(noise[0, :1])
-    if end.diffuse is not None:
-        common = jnp.vstack([common, end.diffuse[0][:, None] + coloured(end.diffuse[1], noise[0])])
+    ones, scatter = jnp.ones_like(noise[0, :1]), end.diffuse and coloured(end.diffuse, noise[0])
 
     def step(u: Array, given: tuple[Link, Array]) -> tuple[Array, Array]:
         link, standard = given
         mean, offsets, L = link.after
+        common = (
+            ones if link.diffuse is None else jnp.vstack([ones, link.diffuse[:, None] + scatter])
+        )
         x = jax.vmap(end.space._add, (None, 1), 1)(mean, matmul(offsets, common) + matmul(L, u))
         rest = coloured(triangularize(link.rest)[0], standard)
         return matmul(link.shifts, common) + matmul(link.gain, u) + rest, x

@@ -58,6 +58,8 @@ def test_a_run_equals_statsmodels(x64, form, n, m, d):
         np.copysign(np.inf, theirs.predicted_diffuse_state_cov.T[:-1]),
         theirs.predicted_state_cov.T[:-1],
     )
+    unknown = np.diagonal(infinite, 0, 1, 2)
+    limit[unknown[:, None] & unknown[..., None] & ~infinite] = 0  # as their correlation is
     assert_close(ours.predicted, (theirs.predicted_state.T[:-1], limit), 1e-9)
     assert np.isinf(ours.innovation.cov[0]).all() and np.isfinite(kfjax.nis(ours.innovation)).all()
 
