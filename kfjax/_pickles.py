@@ -8,7 +8,6 @@ import sys
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -101,7 +100,7 @@ def _upgrade_state(state: GaussianState, fields: dict[str, Any]) -> None:
 
     Fields without a "remainder" are of format version 7 or earlier. They are converted to the
     present `mean`, `remainder` and `belief`. The remainder, which is the mean's rounding error,
-    becomes zero, or None if the mean and the covariance differ in size.
+    becomes zero.
     """
     if "remainder" not in fields:
         mean, old = fields["mean"], vars(fields["belief"]) if "belief" in fields else fields
@@ -110,9 +109,7 @@ def _upgrade_state(state: GaussianState, fields: dict[str, Any]) -> None:
         if stored is fields and stored["form"] != "covariance":
             spread = spread, fields.get("unseen")
         belief = Belief(_covariance(stored["form"], spread), _diffuse_part(old.get("unknown")))
-        on_space = mean.shape[-1] != jax.tree.leaves(belief.covariance)[0].shape[-1]
-        remainder = None if on_space else jnp.zeros_like(mean)
-        fields = {"mean": mean, "remainder": remainder, "belief": belief}
+        fields = {"mean": mean, "remainder": jnp.zeros_like(mean), "belief": belief}
     vars(state).update(fields)
 
 

@@ -71,6 +71,10 @@ class Space(abc.ABC):
     def _residual(self, a: Array, b: Array) -> Array:
         return a - b
 
+    def _plain_entries(self) -> list[tuple[slice, slice]]:
+        """Return each stretch of a point that is a plain vector, with its stretch of a delta."""
+        return []
+
     def _checked(self, faults: Faults, name: str, x: Array) -> Array:
         return faults.finite(name, x)
 
@@ -122,6 +126,9 @@ class Vector(Space):
     @property
     def size(self) -> int:
         return self.n
+
+    def _plain_entries(self) -> list[tuple[slice, slice]]:
+        return [(slice(0, self.n), slice(0, self.n))]
 
 
 @dataclass(frozen=True)
@@ -252,6 +259,16 @@ class Product(Space):
 
     def _residual(self, a: Array, b: Array) -> Array:
         return jnp.concatenate([space._residual(a[i], b[i]) for space, i, _ in self._parts()])
+
+    def _plain_entries(self) -> list[tuple[slice, slice]]:
+        def within(whole: slice, part: slice) -> slice:
+            return slice(whole.start + part.start, whole.start + part.stop)
+
+        return [
+            (within(i, stored), within(k, free))
+            for space, i, k in self._parts()
+            for stored, free in space._plain_entries()
+        ]
 
     def _checked(self, faults: Faults, name: str, x: Array) -> Array:
         faults.finite(name, x)

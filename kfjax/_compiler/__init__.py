@@ -15,7 +15,6 @@ from kfjax._compiler.closures import closure_free
 from kfjax._compiler.derivatives import divide, override
 from kfjax._compiler.doubles import (
     in_double_precision,
-    in_given_precision,
     lost_in_rounding,
     with_derivatives_in_double_precision,
 )
@@ -62,7 +61,6 @@ __all__ = [
     "fast_path",
     "ieee_arithmetic",
     "in_double_precision",
-    "in_given_precision",
     "lost_in_rounding",
     "with_derivatives_in_double_precision",
 ]

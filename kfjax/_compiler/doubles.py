@@ -13,30 +13,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, primitives
 
+from kfjax._compiler import ops
+from kfjax._compiler.broadcasting import broadcasting_vmap
+from kfjax._compiler.ops import Role
 from kfjax._compiler.sharding import without_mesh
 
 Result = TypeVar("Result")
+
+_OF_ONE_TYPE = {"bitcast_convert_type", "call_hi_primitive"}
 
 
 @jax.jit(static_argnums=0)
 def in_double_precision(function: Callable[..., Result], *args: Any) -> Result:
     """`function(*args)`, with only the results rounded to float32. Float64 stays as it is.
 
-    The function must not look at the bits of a float, or run a user's code, but through
-    `in_given_precision`.
+    The function may be a user's. An operation that reads a float's bits, or that the compiler has
+    no rule for, keeps its own types.
     """
     return function(*args)
-
-
-def in_given_precision(function: Callable[..., Result], *args: Any) -> Result:
-    """`function(*args)` with the types it was traced with, even within `in_double_precision`."""
-
-    def in_given_precision(*args: Any) -> Result:
-        return function(*args)
-
-    return jax.jit(in_given_precision)(*args)
 
 
 def with_derivatives_in_double_precision(function: Callable[..., Result], *args: Any) -> Result:
@@ -78,10 +74,14 @@ def widened(given: Any) -> Any:
         return list(map(atom, xs))
 
     def equation(eqn: Any) -> Any:
-        if eqn.primitive.name == "jit" and eqn.params["name"] == "in_given_precision":
-            params = eqn.params | {"jaxpr": _between_conversions(eqn.params["jaxpr"])}
-        else:
+        if eqn.primitive.name == "kfjax_members":
+            program, rank, totals = (eqn.params[key] for key in ("program", "rank", "totals"))
+            eqn = _as_call(eqn, _traced(broadcasting_vmap(program, rank, totals), eqn.invars))
+        if _can_widen(eqn):
             params = {name: _parameter(value) for name, value in eqn.params.items()}
+        else:
+            eqn = _as_call(eqn, _between_conversions(eqn))
+            params = eqn.params
         return eqn.replace(invars=atoms(eqn.invars), outvars=atoms(eqn.outvars), params=params)
 
     constants, eqns = atoms(jaxpr.constvars), list(map(equation, jaxpr.eqns))
@@ -92,18 +92,41 @@ def widened(given: Any) -> Any:
     return ClosedJaxpr(new, [np.asarray(x, v.aval.dtype) for x, v in zip(given.consts, constants)])
 
 
-def _between_conversions(closed: ClosedJaxpr) -> ClosedJaxpr:
-    """The jaxpr as it is, but taking and giving float64 in the place of float32."""
+def _can_widen(eqn: Any) -> bool:
+    """Whether the equation means the same for float64, or has no float32 to change."""
+    types = [x.aval.dtype for x in (*eqn.invars, *eqn.outvars) if hasattr(x.aval, "dtype")]
+    if ops.role(eqn) in (Role.CONTROL, Role.CALL) and eqn.primitive.name != "call_hi_primitive":
+        return True
+    if np.float32 not in types:
+        return True
+    is_special = ops.role(eqn) is Role.EXPANSION or eqn.primitive.name in _OF_ONE_TYPE
+    return not (is_special or ops.unknown(eqn) or np.complex64 in types)
+
+
+def _between_conversions(eqn: Any) -> ClosedJaxpr:
+    """The equation as it is, in a jaxpr that takes and gives float64 in the place of float32."""
+    given = [Var(x.aval) for x in eqn.invars]
+    results = [Var(x.aval) for x in eqn.outvars]
+    alone = Jaxpr([], given, results, [eqn.replace(invars=given, outvars=results)], eqn.effects)
 
     def converted(xs: Any, avals: Any) -> list[Any]:
         return [x if x.dtype == a.dtype else x.astype(a.dtype) for x, a in zip(xs, avals)]
 
     def call(*args: Any) -> list[Any]:
-        results = jaxpr_as_fun(closed)(*converted(args, closed.in_avals))
-        return converted(map(jnp.asarray, results), map(_wide_type, closed.out_avals))
+        found = jax.core.eval_jaxpr(alone, [], *converted(args, [x.aval for x in given]))
+        return converted(found, [_wide_type(x.aval) for x in results])
 
-    with jax.enable_x64(True), without_mesh():
-        return jax.make_jaxpr(call)(*map(_wide_type, closed.in_avals))
+    with jax.enable_x64(True):
+        return _traced(call, [Var(_wide_type(x.aval)) for x in given])
+
+
+def _traced(function: Callable[..., Any], variables: Any) -> ClosedJaxpr:
+    with without_mesh():
+        return jax.make_jaxpr(function)(*(x.aval for x in variables))
+
+
+def _as_call(eqn: Any, body: ClosedJaxpr) -> Any:
+    return eqn.replace(primitive=primitives.closed_call_p, params={"call_jaxpr": body})
 
 
 def _parameter(value: Any) -> Any:

@@ -16,11 +16,13 @@ from kfjax._linalg import (
     Factor,
     diagonal,
     divide_by_unit_lower,
+    identity,
     matmul,
     ratio,
     reciprocal,
     solve_unit_lower,
 )
+from kfjax._linalg.double_word import DoubleWord, rounding_error
 from kfjax._linalg.floats import is_positive, without_rounding
 
 _DISTANT = 8  # deviations, which chance all but never gives
@@ -121,7 +123,7 @@ class Triangle(NamedTuple):
         return ~free & (self.rows[:, -1] ** 2 > _DISTANT**2 * self.variances)
 
     def recentred(self, free: Array) -> tuple["Triangle", Array]:
-        """Return the system for δ − c, and a c that makes θ zero in the `distant` equations.
+        """Return the system for δ − c, and a c that makes θ about 0 in the `distant` equations.
 
         c is 0 for the unknowns marked `free`, which have no equation yet. The other equations keep
         their θ, since with nearly dependent rows the whole solution may be huge by mere chance.
@@ -129,7 +131,10 @@ class Triangle(NamedTuple):
         theta = jnp.where(self.distant(free), self.rows[:, -1], 0)
         U = jnp.where(free[:, None], 0, self.rows[:, :-1])
         centre = divide_by_unit_lower(theta[None], U.T)[0]
-        return self._replace(rows=self.rows.at[:, -1].add(-theta)), centre
+        excess = lax.stop_gradient(rounding_error(U + identity(U), DoubleWord.of(centre), 0, theta))
+        return self._replace(
+            rows=self.rows.at[:, -1].set(self.rows[:, -1] - theta - excess)
+        ), centre
 
     def information(self) -> Array:
         """Return the information matrix's diagonal (d,), valid only for undetermined unknowns."""

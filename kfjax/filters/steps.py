@@ -259,7 +259,7 @@ def _update(
     shift, updated, gain, score, accurate = plain.update(P, measurement, states)
     faults.require(accurate | (faults.bits != 0), LOST_DIGITS)
     variances = measurement.rough_variances(block.diagonal())
-    terms = measurement.largest_terms(True)
+    terms = measurement.largest_terms()
     faults.require(is_sharp(z, error, variances, MOST_BLUR_WITHOUT_REMAINDER, terms), ROUNDED_AWAY)
 
     verdict = Verdict(

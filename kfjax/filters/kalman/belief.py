@@ -13,6 +13,7 @@ from kfjax._linalg import Matrix, diagonal, identity
 from kfjax.filters.kalman.diffuse import DiffusePart, spare_variances
 from kfjax.filters.kalman.forms import Form
 from kfjax.filters.kalman.forms.adaptive import could_be_matrix
+from kfjax.filters.kalman.mean import Mean
 
 
 class Belief(NamedTuple):
@@ -45,19 +46,19 @@ class Belief(NamedTuple):
 
         return Belief(fast_path(diffuse.is_fixed(), P, widened), diffuse)
 
-    def absorbing(self) -> tuple[Array, "Belief"]:
+    def absorbing(self, mean: Mean) -> tuple[Mean, "Belief"]:
         """Fold as much of the diffuse states' estimate into the mean and covariance as is safe.
 
-        Return the shift of the mean, and the belief. The mean takes any part of the estimate that
+        Return the filter's new `mean` and belief. The mean takes any part of the estimate that
         is many deviations from 0. All the rest is folded in once: when z has determined all diffuse
         states beyond doubt from rounding, and the summed covariance is well conditioned. That never
         happens if `diffuse.absorbed` is None.
         """
         assert self.diffuse is not None
-        unmoved = self.diffuse, jnp.zeros_like(self.diffuse.wear), jnp.zeros_like(self.diffuse.left)
-        diffuse, nearer, _ = self.diffuse.unless_absorbed(unmoved, self.diffuse.recentred)
+        diffuse, nearer, _ = self.diffuse.recentred()
+        mean = mean.plus_precisely(nearer)
         if diffuse.absorbed is None:
-            return nearer, Belief(self.covariance, diffuse)
+            return mean, Belief(self.covariance, diffuse)
 
         def attempt() -> tuple[Array, Form, Array]:
             shift, more = diffuse.fixed_moments()
@@ -70,7 +71,7 @@ class Belief(NamedTuple):
         unchanged = jnp.zeros_like(diffuse.wear), self.covariance, diffuse.absorbed
         idle = diffuse.absorbed | ~diffuse.is_fixed()
         shift, covariance, absorbed = fast_path(idle, unchanged, attempt)
-        return nearer + shift, Belief(covariance, diffuse._replace(absorbed=absorbed))
+        return mean.plus(shift), Belief(covariance, diffuse._replace(absorbed=absorbed))
 
     def transform_block(self, start: int, J: Array) -> "Belief":
         """Return the belief after x[start : start + len(J)] is multiplied by the square matrix J.

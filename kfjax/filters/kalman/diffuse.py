@@ -47,10 +47,11 @@ from kfjax._linalg import (
     root,
     zeroed,
 )
-from kfjax._linalg.double_word import precise_product
+from kfjax._linalg.double_word import DoubleWord, precise_product, rounding_error
 from kfjax._linalg.floats import without_rounding, worn
 from kfjax._linalg.least_squares import Row, Triangle
 from kfjax._linalg.sparse import dense
+from kfjax.filters.kalman.mean import Mean
 from kfjax.filters.kalman.noise import noise_reaching
 from kfjax.filters.kalman.records import Entries, Innovations, Score
 from kfjax.filters.kalman.sequential import slack_of
@@ -271,7 +272,7 @@ class DiffusePart(NamedTuple):
         most = jnp.where(free == 0, jnp.inf, ratio(variances[:, None] + 0 * free, free**2)).min(0)
         return gram(Factor(free, jnp.where(most < jnp.inf, most, 0)))
 
-    def recentred(self) -> tuple["DiffusePart", Array, Array]:
+    def recentred(self) -> tuple["DiffusePart", Mean, Array]:
         """Move the origin of δ toward its estimate, if that is many deviations away.
 
         Return the new part, the change of the filter's mean that goes with it, and the change of
@@ -279,12 +280,15 @@ class DiffusePart(NamedTuple):
         the data are, and so do their roundings.
         """
 
-        def moved() -> tuple[Triangle, Array, Array]:
+        def moved() -> tuple[Triangle, Mean, Array]:
             triangle, centre = self.triangle.recentred(self.left > 0)
-            return triangle, matmul(self.fixed, centre), matmul(self.basis, centre)
+            shift = matmul(self.fixed, centre)
+            lost = lax.stop_gradient(rounding_error(self.fixed, DoubleWord.of(centre), 0, shift))
+            return triangle, Mean(shift, lost), matmul(self.basis, centre)
 
-        near = ~self.triangle.distant(self.left > 0).any()
-        unmoved = self.triangle, jnp.zeros_like(self.wear), jnp.zeros_like(self.left)
+        near, zeros = ~self.triangle.distant(self.left > 0).any(), jnp.zeros_like(self.wear)
+        near |= False if self.absorbed is None else self.absorbed
+        unmoved = self.triangle, Mean(zeros, zeros), jnp.zeros_like(self.left)
         triangle, shift, origin = fast_path(near, unmoved, moved)
         return self._replace(triangle=triangle), shift, origin
 

@@ -2,19 +2,25 @@
 
 Far from the origin, a step may change the mean by less than the spacing of floats: a walker moves
 1.4 cm in a step, where float32 has a number every 50 cm in UTM coordinates. So each change is added
-by compensated summation, and the innovation is taken from both parts.
+by compensated summation, and the innovation is taken from both parts. A nonlinear f can't be split
+like that, so it runs in float64.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kfjax._compiler import branch_pays, fast_path
-from kfjax._linalg import diagonal, epsilon, matmul, matvec
+from kfjax._compiler import branch_pays, fast_path, in_double_precision
+from kfjax._linalg import diagonal, epsilon, matmul, matvec, ratio
+from kfjax._linalg.derivatives import without_derivative
 from kfjax._linalg.double_word import DoubleWord, rounding_error
+from kfjax.spaces import Space
 
 ROUNDED_AWAY = (
     "z or the state is so far from the origin that rounding blurs z by more than its predicted "
@@ -34,22 +40,26 @@ _TOLERATED = 2.0**-10
 class Mean(NamedTuple):
     """A mean x stored as value + remainder, where `remainder` is what rounding took from `value`.
 
-    The remainder is None for a state on a manifold from `kfjax.spaces`.
+    On a manifold from `kfjax.spaces`, only the parts that are plain vectors have a remainder, and
+    it is 0 in the others.
     """
 
     value: Array
-    remainder: Array | None
+    remainder: Array
 
     def plus(self, change: Array) -> "Mean":
-        """Return the mean plus `change`, by compensated summation. The remainder must be set."""
-        assert self.remainder is not None
+        """Return the mean plus `change`, by compensated summation."""
         change += self.remainder
         value = self.value + change
         return Mean(value, lax.stop_gradient(change - (value - self.value)))
 
+    def plus_precisely(self, change: "Mean") -> "Mean":
+        """Return the sum of two means, of any sizes, with all the digits of both remainders."""
+        total = DoubleWord(self.value, self.remainder) + DoubleWord(change.value, change.remainder)
+        return Mean(total.high, total.low)
+
     def clipped(self, lower: ArrayLike, upper: ArrayLike) -> "Mean":
         """Return the mean with each entry that lies outside its bounds put exactly on them."""
-        assert self.remainder is not None
         low, high = self.value < lower, self.value > upper
         value = jnp.where(low, lower, jnp.where(high, upper, self.value))
         return Mean(value, jnp.where(low | high, 0, self.remainder))
@@ -67,7 +77,7 @@ class Mean(NamedTuple):
         start = jax.tree.map(lambda part: jnp.where(kept, part, 0), self)
         value, remainder = start.plus(change)
         given = lax.stop_gradient((A, self, offset, change, start, value))
-        return Mean(value, fast_path(_is_near(value, variances), remainder, _remainder, *given))
+        return Mean(value, fast_path(is_near(value, variances), remainder, _remainder, *given))
 
     def missed(self, H: Array, offset: Array | int, rounded: Array, variances: Array) -> Array:
         """Return H x + offset minus `rounded`, which is H @ `self.value` + offset in plain floats.
@@ -76,7 +86,7 @@ class Mean(NamedTuple):
         standard deviations, which the state's `variances` give.
         """
         given = lax.stop_gradient((H, DoubleWord.of(self.value), offset, rounded))
-        near = _is_near(self.value, variances)
+        near = is_near(self.value, variances)
         lost = fast_path(near, jnp.zeros_like(rounded), rounding_error, *given)
         return matmul(H, self.remainder) + lost
 
@@ -85,34 +95,75 @@ class Mean(NamedTuple):
 
         An entry that f left unchanged keeps its low-order `remainder`, and the others lose theirs.
         """
-        if self.remainder is None:
-            return Mean(value, None)
         return Mean(value, jnp.where(value == self.value, self.remainder, 0))
 
-    def remainder_from(self, other: "Mean") -> Array | int:
-        """Return `self.remainder - other.remainder`, or 0 if either mean has no remainder."""
-        return (
-            0
-            if self.remainder is None or other.remainder is None
-            else self.remainder - other.remainder
-        )
+    def mapped(
+        self, space: Space, f: Callable[[Array], Array], rounded: "Mean", near: Array
+    ) -> "Mean":
+        """Return `rounded`, which is f of this mean in float32, with what that has lost added.
+
+        Unless `near` says that the loss is negligible, f is computed once more in float64, and the
+        difference becomes the remainder, in those parts of `space` that are plain vectors.
+        """
+        plain = np.zeros(space.size, bool)
+        for i, _ in space._plain_entries():
+            plain[i] = True
+
+        def lost() -> Array:
+            difference = f(self.value + self.remainder) - rounded.value
+            return jnp.where(plain & jnp.isfinite(difference), difference, 0)
+
+        precisely = partial(without_derivative, partial(in_double_precision, lost))
+        return Mean(rounded.value, fast_path(near, rounded.remainder, precisely))
+
+    def moved(self, space: Space, delta: Array) -> "Mean":
+        """Return the mean moved by `delta` in `space`, with compensated sums in its plain parts."""
+        value, remainder = space._add(self.value, delta), self.remainder
+        for i, k in space._plain_entries():
+            part = Mean(self.value[i], self.remainder[i]).plus(delta[k])
+            value, remainder = value.at[i].set(part.value), remainder.at[i].set(part.remainder)
+        return Mean(value, remainder)
+
+    def remainder_from(self, other: "Mean", space: Space) -> Array:
+        """Return `self.remainder - other.remainder` as a delta of `space`."""
+        return plain_part(space, self.remainder - other.remainder)
+
+
+def plain_part(space: Space, x: Array) -> Array:
+    """Return a delta of `space` with the entries of x in the plain vectors, and 0 elsewhere.
+
+    x is laid out as a point of the space.
+    """
+    delta = jnp.zeros(space.dim, x.dtype)
+    for i, k in space._plain_entries():
+        delta = delta.at[k].set(x[i])
+    return delta
 
 
 def _remainder(
     A: Array, x: Mean, offset: Array | int, change: Array, start: Mean, value: Array
 ) -> Array:
     """Return start + A x + offset − value, where `change` is A x + offset in plain floats."""
-    assert x.remainder is not None and start.remainder is not None
     of_sum = DoubleWord(start.value, start.remainder) + change - value
     return of_sum.high + rounding_error(A, DoubleWord(x.value, x.remainder), offset, change)
 
 
-def _is_near(x: Array, variances: Array) -> Array:
-    """Whether ε |x| ≤ 2⁻¹⁰ √variances in all entries, so that rounding x is negligible.
+def is_near(x: Array, variances: Array, tolerated: Array | float = _TOLERATED) -> Array:
+    """Whether ε |x| ≤ `tolerated` · √variances in all entries, so that rounding x is negligible.
 
     With few states on XLA it is False, since a branch would cost more than the precise products.
     """
-    return (x * x <= (_TOLERATED / epsilon(x)) ** 2 * variances).all() & branch_pays(len(x))
+    return (x * x <= (tolerated / epsilon(x)) ** 2 * variances).all() & branch_pays(len(x))
+
+
+def stays_near(x: Array, variances: Array, noises: Array) -> Array:
+    """Whether rounding the states x in every step is negligible, even if its errors have one sign.
+
+    They then add up over the filter's memory, which is about `variances` / `noises` steps, for the
+    variances of the states and of their process noise. So ε |x| may be 1/64 of a deviation over
+    that many steps, which are counted as 16 at least and as 512 at most.
+    """
+    return is_near(x, variances, jnp.clip(ratio(noises / 64, variances), 2.0**-15, _TOLERATED))
 
 
 def is_sharp(

@@ -35,13 +35,9 @@ class Measurement(NamedTuple):
         """Return the variances of z, if the states had these `variances` and no correlations."""
         return matmul(self.H * self.H, variances) + self.noise.variances()
 
-    def largest_terms(self, rounded: Array | bool) -> Array:
-        """Return maxⱼ |Hᵢⱼ · self.magnitudes[j]| for each entry i of z, over `rounded` states j.
-
-        `rounded` is a mask (n,), or one flag for all, of the states whose mean carries a rounding
-        error. The result is 0 if there are none, or if the sensor's variance Rᵢᵢ is 0.
-        """
-        terms = abs(self.H * jnp.where(rounded, self.magnitudes, 0)).max(1, initial=0)
+    def largest_terms(self) -> Array:
+        """Return maxⱼ |Hᵢⱼ · self.magnitudes[j]| for each entry i of z, or 0 where Rᵢᵢ is 0."""
+        terms = abs(self.H * self.magnitudes).max(1, initial=0)
         return jnp.where(variances_of(self.noise.own) > 0, terms, 0)
 
     def decorrelated(self) -> "Entries":

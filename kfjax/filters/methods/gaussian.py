@@ -13,7 +13,7 @@ from kfjax._calls import checks
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
 from kfjax._compiler import fast_path
-from kfjax._linalg import Matrix, matmul
+from kfjax._linalg import Matrix, diagonal, matmul
 from kfjax._linalg.sparse import Sparse
 from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.bounds import UNSETTLED, Box, project
@@ -25,6 +25,8 @@ from kfjax.filters.kalman.mean import (
     ROUNDED_AWAY,
     Mean,
     is_sharp,
+    plain_part,
+    stays_near,
 )
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.kalman.outliers import Rule, Verdict
@@ -37,6 +39,7 @@ from kfjax.filters.models import LinearModel, Model, equations
 from kfjax.filters.models.equations import Affine, Checks, Equation
 from kfjax.filters.models.validation import EntryChecks
 from kfjax.mixtures import scatter
+from kfjax.spaces import Space
 
 # These forms both hold P itself while they can, so each takes the other's states.
 _MATRIX_FORMS = {Adaptive.name, Full.name}
@@ -52,13 +55,12 @@ class GaussianState(State):
     """The state of a Gaussian filter.
 
     Attributes:
-        remainder: The rounding error of `mean`: their sum is the mean in higher precision. It is
-            None if the method has the option `space` set.
+        remainder: The rounding error of `mean`: their sum is the mean in higher precision.
         belief: The covariance of the deviation from the mean, and any diffuse part.
     """
 
     mean: Array
-    remainder: Array | None
+    remainder: Array
     belief: Belief
     origin: Origin | None = field(default=None, kw_only=True, repr=False, metadata={"static": True})
 
@@ -79,8 +81,6 @@ class GaussianState(State):
         return self.mean
 
     def _with_remainder(self, remainder: Array) -> "GaussianState":
-        if self.remainder is None:
-            return self
         return replace(self, remainder=self.remainder + remainder.astype(self.mean.dtype))
 
     def _in_form(self, name: str) -> "GaussianState":
@@ -99,8 +99,8 @@ class GaussianState(State):
         """
         if self.belief.diffuse is None:
             return self
-        shift, belief = self.belief.absorbing()
-        return GaussianState(*self._mean.plus(shift), belief)
+        mean, belief = self.belief.absorbing(self._mean)
+        return GaussianState(*mean, belief)
 
     def _absorbable(self) -> "GaussianState":
         diffuse = self.belief.diffuse
@@ -112,8 +112,6 @@ class GaussianState(State):
 
     def _admit(self, new: "GaussianState") -> "GaussianState":
         new, own = new._in_form(self.form), self.belief.diffuse
-        if new.remainder is None:  # On a space, an old pickle may have one of zeros.
-            new = replace(new, remainder=jax.tree.map(jnp.zeros_like, self.remainder))
         if new.belief.diffuse is None:
             diffuse = jax.tree.map(jnp.zeros_like, own)
             return replace(new, belief=new.belief._replace(diffuse=diffuse))
@@ -164,12 +162,15 @@ class GaussianMethod(Method):
             if getattr(self, name):
                 raise ValueError(f"{feature} doesn't work with the option {name}.")
 
+    def _uses_float64(self, like: Array) -> bool:
+        """Whether a filter on arrays such as `like` turns to float64 where it would lose digits."""
+        return self.form == Adaptive.name and like.dtype == np.float32
+
     def _start(self, faults: Faults, initial: Any, key: Any) -> GaussianState:
         if isinstance(initial, GaussianState):
             return initial._in_form(self.form)
         mean, P = checked_initial(faults, initial, self._space)
-        remainder = None if self._space else jnp.zeros_like(mean)
-        return GaussianState(mean, remainder, Belief(FORMS[self.form].of(P)))
+        return GaussianState(mean, jnp.zeros_like(mean), Belief(FORMS[self.form].of(P)))
 
     def _predict(
         self, faults: Faults, state: GaussianState, model: Model
@@ -179,12 +180,16 @@ class GaussianMethod(Method):
         pattern = None if equation.matrix is None else model._pattern
         F, Q = jacobian if pattern is None else Sparse(jacobian, pattern), noise.cov()
         belief = state.belief.predict(F, Q)
+        variances = belief.covariance.finest_variances()
         if equation.matrix is None:
-            mean = state._mean.replaced_by(equation.add(faults, value, bias))
+            space, value = self._geometry(state), equation.checked(faults, value)
+            mean = state._mean.replaced_by(value)
+            if self._uses_float64(value):
+                near = stays_near(plain_part(space, value), variances, diagonal(Q))
+                mean = state._mean.mapped(space, equation.noiseless, mean, near)
+            mean = mean.moved(space, bias)
         else:
-            mean = state._mean.predict(
-                jacobian, equation.offset, belief.covariance.finest_variances()
-            )
+            mean = state._mean.predict(jacobian, equation.offset, variances)
         return GaussianState(*mean, belief), Motion(mean, F, Q)
 
     def _update(
@@ -209,7 +214,7 @@ class GaussianMethod(Method):
         faults.require(fits.all() | (faults.bits != 0), _HUGE_VARIANCE)
         if state.belief.diffuse is not None:
             seen = jnp.where(state.belief.diffuse.is_seen(measurement.H), jnp.inf, seen)
-        _refuse_blurred(faults, state, seen, measurement, model, z, remainder is not None)
+        _refuse_blurred(faults, seen, measurement, model, z, remainder is not None)
         verdict = self._judge(faults, state, measurement)
         if self.outliers is None:
             faults.require(
@@ -280,7 +285,7 @@ class GaussianMethod(Method):
             return mean.plus(shift), belief
         for start, J in self._space._turns(mean.value, shift):
             belief = belief.transform_block(start, J)
-        return Mean(self._space._add(mean.value, shift), mean.remainder), belief
+        return mean.moved(self._space, shift), belief
 
     def _linearize(self, faults: Checks, equation: Equation, state: GaussianState) -> Affine:
         """Return a linear `equation` at the state's mean x, as (A x + offset, A, noise, zero bias).
@@ -313,8 +318,7 @@ class GaussianMethod(Method):
     ) -> Measurement:
         (value, H, noise, bias), observed = affine, entry_checks.close()
         error = equation.error(entry_checks, z, value, bias)
-        if self._space is None:
-            error -= jnp.where(observed, _missed(state, equation, affine), 0)
+        error -= jnp.where(observed, _missed(state, self._geometry(state), equation, affine), 0)
         return Measurement(H, noise, error, observed, self._geometry(state)._magnitudes(state.mean))
 
     def _expect(self, faults: Faults, state: GaussianState, model: Model, m: int) -> Gaussian:
@@ -338,10 +342,9 @@ class GaussianMethod(Method):
         heaviest = jax.nn.one_hot(weights.argmax(), len(states), dtype=weights.dtype)
         means = [state._mean for state in states]
         centre = jax.tree.map(lambda *parts: matmul(heaviest, jnp.stack(parts)), *means)
-        offsets = [residual(x.value, centre.value) + x.remainder_from(centre) for x in means]
+        offsets = [residual(x.value, centre.value) + x.remainder_from(centre, space) for x in means]
         shift, between = scatter(weights, jnp.stack(offsets))
-        moved = centre._replace(value=space._add(centre.value, shift))
-        mean = moved if self._space else centre.plus(shift)
+        mean = centre.moved(space, shift)
         for k, state in enumerate(states):
             for start, J in space._turns(state.mean, space._residual(mean.value, state.mean)):
                 beliefs[k] = beliefs[k].transform_block(start, J)
@@ -358,14 +361,13 @@ class GaussianMethod(Method):
         if not isinstance(state, GaussianState):
             return False
         space, dim = self._geometry(state), jax.tree.leaves(state.belief.covariance)[0].shape[-1]
-        return (
-            (state.form == self.form or {state.form, self.form} == _MATRIX_FORMS)
-            and (state.mean.shape[-1], dim) == (space.size, space.dim)
-            and (state.remainder is not None or self._space is not None)
-        )
+        return (state.form == self.form or {state.form, self.form} == _MATRIX_FORMS) and (
+            state.mean.shape[-1],
+            dim,
+        ) == (space.size, space.dim)
 
 
-def _missed(state: GaussianState, equation: Equation, affine: Affine) -> Array:
+def _missed(state: GaussianState, space: Space, equation: Equation, affine: Affine) -> Array:
     """Return what rounding has lost from `affine.value`, the predicted measurement at `state.mean`.
 
     `affine` is the linearization of the measurement `equation`, with the Jacobian H. The result,
@@ -373,26 +375,25 @@ def _missed(state: GaussianState, equation: Equation, affine: Affine) -> Array:
     `state.remainder`. For a linear equation it includes the rounding error of H x + offset too.
     """
     if equation.matrix is None:
-        return matmul(affine.jacobian, state.remainder)
+        return matmul(affine.jacobian, plain_part(space, state.remainder))
     variances = state.belief.covariance.finest_variances()
     return state._mean.missed(equation.matrix, equation.offset, affine.value, variances)
 
 
 def _refuse_blurred(
     faults: Faults,
-    state: GaussianState,
     seen: Array,
     measurement: Measurement,
     model: Model,
     z: Array,
     split: bool,
 ) -> None:
-    """Record a failed check in `faults` if z is too coarsely rounded for the update of `state`.
+    """Record a failed check in `faults` if z is too coarsely rounded for an accurate update.
 
     An entry fails if the spacing u of floats near it has u² > c (seen + Rᵢᵢ) > 0, and its
     innovation is nonzero but at most 2 u. c is 1/8 for a linear `model`. For a nonlinear one it is
-    1/128, and u is at least the spacing near each product Hᵢⱼ xⱼ with a rounded mean xⱼ. Nothing is
-    checked if the innovation is shorter than z.
+    1/128, and u is at least the spacing near each product Hᵢⱼ xⱼ. Nothing is checked
+    if the innovation is shorter than z.
 
     Args:
         seen: Σⱼ Hᵢⱼ² Pⱼⱼ for each entry of z, or inf for one that measures a diffuse state.
@@ -406,9 +407,8 @@ def _refuse_blurred(
     variances = seen + measurement.noise.variances()
     if linear:
         fine = is_sharp(z, measurement.error, variances, MOST_BLUR)
-    else:  # A state that f leaves alone keeps its remainder, but sigma points are always rounded.
-        all_rounded = state.remainder is None or measurement.blur is not None
-        terms = measurement.largest_terms(all_rounded or state.remainder == 0)
+    else:  # h sees rounded states, and its constants, such as beacons, are as far from 0.
+        terms = measurement.largest_terms()
         fine = is_sharp(z, measurement.error, variances, MOST_BLUR_WITHOUT_REMAINDER, terms)
     if split and isinstance(model, LinearModel) and model.measurement_offset is None:
         fine |= (abs(H).sum(1) == 1) & (abs(H).max(1) == 1)

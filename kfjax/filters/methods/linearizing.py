@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,8 +11,10 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from kfjax._calls import checks
+from kfjax._compiler import fast_path, in_double_precision
 from kfjax._linalg import Factor, matmul, sandwich, semidefinite
 from kfjax.filters.kalman.belief import Belief
+from kfjax.filters.kalman.mean import is_near, stays_near
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.kalman.records import Measurement
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
@@ -45,6 +48,8 @@ class Local(NamedTuple):
 class Linearizing(GaussianMethod):
     space: Any = None
     iterations: int = 1
+
+    _TAKES_DIFFERENCES = False  # Whether `_approximate` subtracts values of the function.
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,7 +92,11 @@ class Linearizing(GaussianMethod):
             return super()._linearize(faults, equation, state)
         noise, n = equation.noise(faults, state.mean), self._geometry(state).dim
         local = _local(equation, state, shift, noise)
-        value, slopes, missed, bias = self._approximate(equation, local)
+        affine = self._approximate(equation, local)
+        if self._TAKES_DIFFERENCES and self._uses_float64(state.mean):
+            precisely = partial(in_double_precision, partial(self._approximate, equation, local))
+            affine = fast_path(_resolves(equation, state, local, affine, noise), affine, precisely)
+        value, slopes, missed, bias = affine
         value = faults.finite(equation.result, value)
         slopes = faults.finite(f"The Jacobian of {equation.name}", slopes)
         if equation.takes_noise:
@@ -161,6 +170,24 @@ def _local(equation: Equation, state: GaussianState, shift: Any, noise: Array) -
 
     sizes, noises = x if space is None else space._magnitudes(x), (0, equation.taken)
     return Local(function, jnp.pad(centre, noises), factor, jnp.pad(sizes, noises))
+
+
+def _resolves(
+    equation: Equation, state: GaussianState, local: Local, affine: Affine, noise: Any
+) -> Array:
+    """Whether float32 resolves the differences of f or h over a deviation of the `state`.
+
+    The function's arguments, in `local`, and its value, in `affine`, must both be few enough of
+    their deviations from 0. That is fewer for dynamics whose `noise` Q is small, since the filter
+    then remembers its errors for long.
+    """
+    variances = state.belief.covariance.finest_variances()
+    n, results = len(variances), equation.magnitudes(affine.value)
+    near = is_near(results, matmul(affine.jacobian[:, :n] ** 2, variances))
+    if not equation.is_dynamics:
+        return near & is_near(local.magnitudes[:n], variances)
+    noises = jnp.zeros_like(variances) if equation.takes_noise else Noise(noise).variances()
+    return near & stays_near(local.magnitudes[:n], variances, noises)
 
 
 def _seen_from(equation: Equation, z: Array, present: Array) -> Equation:

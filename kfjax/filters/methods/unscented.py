@@ -65,6 +65,8 @@ class Unscented(Linearizing):
     beta: float = 2.0
     kappa: float = 0.0
 
+    _TAKES_DIFFERENCES = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("beta", "kappa") if self.alpha is None else ("alpha", "beta", "kappa"):

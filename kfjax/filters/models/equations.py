@@ -38,6 +38,7 @@ class Equation(NamedTuple):
         source: The space of x, unless it is a plain vector.
         target: The space of y, if that is known.
         offset: What a linear function adds to `matrix` times x.
+        is_dynamics: Whether y is the next state, and not z.
     """
 
     name: str
@@ -51,6 +52,7 @@ class Equation(NamedTuple):
     source: Space | None = None
     target: Space | None = None
     offset: Array | int = 0
+    is_dynamics: bool = False
 
     def noiseless(self, x: Array) -> Array:
         """Return the function's value at x, with zero for any noise that it takes."""
@@ -74,9 +76,13 @@ class Equation(NamedTuple):
         addition is used. A y that is off the manifold is then recorded as a failed check in
         `faults`.
         """
-        if self.target is None:
-            return y + change
-        return self.target._add(self.target._checked(faults, self.result, y), change)
+        return (
+            y + change if self.target is None else self.target._add(self.checked(faults, y), change)
+        )
+
+    def checked(self, faults: Faults, y: Array) -> Array:
+        """Return the equation's value y. If it is off the space `target`, `faults` records that."""
+        return y if self.target is None else self.target._checked(faults, self.result, y)
 
     def moved(self, faults: Faults, y: Array, shift: Array, cov: Array) -> Gaussian:
         """Return the Gaussian (y + shift, cov), for a value y of the equation and a change of it.
@@ -163,7 +169,7 @@ def dynamics(faults: Faults, model: Model, x: Any, space: Space | None = None) -
         faults, model, model._DYNAMICS, x, (len(x), "the state"), (dim, match)
     )
     equation = Equation(name, f, F, Q, difference, dim, taken_noise(model, "f", x), offset=offset)
-    return _placed(equation, space, space)
+    return _placed(equation._replace(is_dynamics=True), space, space)
 
 
 def measurement(

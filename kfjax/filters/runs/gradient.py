@@ -20,7 +20,6 @@ from kfjax._calls.types import Gaussian
 from kfjax._compiler import (
     branch_pays,
     fast_path,
-    in_given_precision,
     rarely_changing,
     scan,
     with_derivatives_in_double_precision,
@@ -43,7 +42,6 @@ from kfjax.filters.methods.gaussian import GaussianState
 from kfjax.filters.models import equations
 from kfjax.filters.runs.convergence import Convergence, marked
 from kfjax.filters.runs.loop import Given, Step, Track, filter_track
-from kfjax.filters.runs.schedule import Schedule, Varying
 
 Shares = tuple[Parameters, Parameters]  # a gradient by the dynamics, and by the sensor
 
@@ -260,10 +258,7 @@ def _head(track: Track, times: Array, head: _Head, handed: Gaussian) -> Array:
     It is their log-likelihood plus the dot product of their last estimate with `handed`, the
     gradient of the later steps' log-likelihood by that estimate.
     """
-    start, (fixed, function, inputs) = track.start, track.schedule
-    if isinstance(function, Varying):
-        function = replace(function, change=partial(in_given_precision, function.change))
-    track = track._replace(schedule=Schedule(fixed, function, inputs))
+    start = track.start
 
     def advance(state: GaussianState, row: tuple[Array, Given]) -> tuple[GaussianState, Array]:
         time, given = row

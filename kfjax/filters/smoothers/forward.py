@@ -125,14 +125,14 @@ def forward(
 
     def extend(
         memory: tuple[_Chain, Array], step: Step
-    ) -> tuple[tuple[_Chain, Array], tuple[Record, Link]]:
+    ) -> tuple[tuple[_Chain, Array], tuple[Record, Link, Array | None]]:
         before, first = memory
         predicted, rest = _predict(track, before, step)
         first = jnp.where(step.first, predicted.offsets[: len(first)], first)
         after, link = _update(track.space, predicted, rest, step)
         link = link._replace(before=before.frame(step.before.mean) if pairs else None)
         diffuse = step.filtered.belief.diffuse
-        return (after, first), (record(step), link, diffuse and diffuse.recentred()[2])
+        return (after, first), (record(step), link, diffuse.recentred()[2] if diffuse else None)
 
     start = _begin(track)
     memory = start, jnp.zeros_like(start.offsets)
@@ -202,7 +202,9 @@ def _update(space: Space, chain: _Chain, rest: Factor, step: Step) -> tuple[_Cha
 
     # Make the offsets relative to the filtered mean instead of the predicted mean.
     filtered, predicted = step.filtered._mean, step.predicted._mean
-    moved = space._residual(filtered.value, predicted.value) + filtered.remainder_from(predicted)
+    moved = space._residual(filtered.value, predicted.value) + filtered.remainder_from(
+        predicted, space
+    )
     own = offsets[:n] - jnp.outer(moved, jnp.arange(offsets.shape[1]) == 0)
     own, L = transported(space, predicted.value, moved, own, both[:n])
     after = _Chain(

@@ -66,19 +66,20 @@ def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smo
 
     def record(_: None, step: Step) -> tuple[None, Any]:
         own = outputs(track, step)
-        return None, (own, _link(step, own["filtered"].mean))
+        return None, (own, _link(track.space, step, own["filtered"].mean))
 
     state, total, (records, links), _ = filter_track(faults, track, record)
     smoothed, modes = _retreat(track.space, state, links)
     return Smoothed(state, total, records | {"smoothed": smoothed, "smoothed_modes": modes})
 
 
-def _link(step: Step, mean: Array) -> Link:
+def _link(space: Space, step: Step, mean: Array) -> Link:
     (origins, motions, residual), ends = step.motion, step.filtered.filters
 
     def pair(before: Any, motion: Any, after: Any) -> Pair:
         gain, rest = smoother_gain(before.belief.covariance.factor(), motion.F, motion.Q)
-        moved = residual(after.mean, motion.mean.value) + after._mean.remainder_from(motion.mean)
+        moved = residual(after.mean, motion.mean.value)
+        moved += after._mean.remainder_from(motion.mean, space)
         return Pair(matmul(gain, moved), gain, rest)
 
     rows = zip(step.before.filters, motions())

@@ -132,14 +132,15 @@ def draw_paths(end: End, links: Link, noise: Array) -> Array:
     def coloured(factor: Factor, standard: Array) -> Array:
         return matmul(factor.columns * root(factor.weights), standard[: len(factor.weights)])
 
-    ones, scatter = jnp.ones_like(noise[0, :1]), end.diffuse and coloured(end.diffuse, noise[0])
+    ones = jnp.ones_like(noise[0, :1])
+    scatter = 0 if end.diffuse is None else coloured(end.diffuse, noise[0])
 
     def step(u: Array, given: tuple[Link, Array]) -> tuple[Array, Array]:
         link, standard = given
         mean, offsets, L = link.after
-        common = (
-            ones if link.diffuse is None else jnp.vstack([ones, link.diffuse[:, None] + scatter])
-        )
+        common = ones
+        if link.diffuse is not None:
+            common = jnp.vstack([ones, link.diffuse[:, None] + scatter])
         x = jax.vmap(end.space._add, (None, 1), 1)(mean, matmul(offsets, common) + matmul(L, u))
         rest = coloured(triangularize(link.rest)[0], standard)
         return matmul(link.shifts, common) + matmul(link.gain, u) + rest, x
