@@ -1,4 +1,4 @@
-"""Random models with a diffuse start and exact sensors. Run this file for a larger trial."""
+"""Random models with a diffuse start and exact sensors, and their errors against 300 digits."""
 
 from functools import partial
 
@@ -10,7 +10,6 @@ from references import Problem
 import kfjax
 
 STEPS, VAGUE = 14, 1e50
-SIZES = [(2, 1), (3, 2), (4, 2), (7, 3)]
 
 
 def diffuse_model(seed, n, m):

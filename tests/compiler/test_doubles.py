@@ -58,3 +58,19 @@ def test_so_it_does_in_c():
     rates = tiny_rates(9, 9)
     (found,) = built_c.run(None, {"go": (step, rates)}, [("go", rates)])
     assert_compounded(found, rates)
+
+
+@pytest.mark.parametrize("backend", ["native", "portable"])
+def test_operations_of_one_type_keep_it_within_a_stretch(backend, use_backend):
+    def mixed(x):
+        sign = lax.bitcast_convert_type(x, jnp.int32) >> 31
+        spectrum = abs(jnp.fft.fft(x)[0]) if backend == "portable" else abs(x.sum())
+        return (1 + 1e-9 * (jnp.linalg.solve(2 * jnp.eye(3), x) + sign + spectrum)) - 1
+
+    use_backend(backend)
+    x = np.float32([[1, -2, 3], [-4, 5, 6]])
+    found = jax.jit(lambda x: map_members(lambda x: in_double_precision(mixed, x), (x,), (1,), 3))(
+        x
+    )
+    expected = 1e-9 * (x / 2 - (x < 0) + abs(x.sum(1, keepdims=True)))
+    np.testing.assert_allclose(found, expected, rtol=1e-5)

@@ -329,7 +329,8 @@ def _parts(
         return faults.covariance(noise_name, P)
 
     if not isinstance(model, LinearModel):
-        return name, checks.vector_valued(name, given, *result), None, noise, 0
+        # `jit` traces the user's function once, however often a method evaluates it.
+        return name, jax.jit(checks.vector_valued(name, given, *result)), None, noise, 0
     size, match = result
     match = "the state" if match == "the state" else "z and the state"
     A = faults.finite(name, checks.matrix(name, given, size, len(x), match).astype(x.dtype))

@@ -1,9 +1,11 @@
 import pickle
 
+import diffuse_models
 import jax
+import many_digits
 import numpy as np
 import pytest
-from references import FORMS, UNIT, assert_close, direction_like, dot, problem, slope
+from references import FORMS, UNIT, Problem, assert_close, direction_like, dot, problem, slope
 from statsmodels.datasets import nile
 from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
@@ -154,3 +156,29 @@ LINE = LinearModel(np.tri(2).T, np.eye(2), np.eye(1, 2), 1.0)
 def test_errors_name_their_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "m", "predict_first"), [(2, 1, True), (4, 2, False)])
+def test_exact_sensors_with_derivatives_by_the_variances_that_are_zero(n, m, predict_first):
+    for seed in range(40):
+        errors = diffuse_models.errors(seed, n, m, "float32", predict_first, inward=True)
+        assert np.max(errors) < 0.01, seed
+
+
+@pytest.mark.parametrize("way", ["run", pytest.param("steps", marks=pytest.mark.slow)])
+def test_an_exact_sensor_whose_response_has_no_stable_inverse(way):
+    # z is the level plus 0.3 of the slope, so its second differences have a zero at −7/3.
+    F, Q, H = np.array([[1, 1], [0, 1.0]]), np.diag([0, 1.0]), np.array([[1, 0.3]])
+    z = np.random.default_rng(0).normal(size=(60, 1)).cumsum(0).cumsum(0)
+    model, kalman = LinearModel(F, Q, H, 0.0), Kalman()
+
+    def step(state, z):
+        return kalman.update(kalman.predict(state, model), model, z)[0], None
+
+    if way == "run":
+        last = kfjax.run_filter(model, diffuse(2), z).state
+    else:
+        last = jax.lax.scan(step, kalman.init(diffuse(2)), z)[0]
+    vague = Problem(F, Q, H, np.zeros((1, 1)), np.zeros(2), 1e50 * np.eye(2), z)
+    assert_close(kalman.estimate(last), [x[-1] for x in many_digits.answer(vague).filtered], 1e-5)

@@ -123,6 +123,9 @@ def test_the_smoothers_gradient_passes_a_joint_update_that_failed():
         pytest.param(1000427, 7, 3, id="more exact sensors than noises"),
         pytest.param(1000058, 2, 5, id="the gradient with a vague prior and an exact sensor"),
         pytest.param(4, 13, 20, id="the gradient past a quick update that is thrown away"),
+        pytest.param(2000191, 12, 3, id="smoothing a vague prior that quick steps shift out"),
+        pytest.param(2000115, 3, 12, id="smoothing past a singular F with exact sensors"),
+        pytest.param(2000119, 3, 2, id="the gradient by R at an entry that is known already"),
     ],
 )
 @pytest.mark.slow

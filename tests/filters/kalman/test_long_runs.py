@@ -1,6 +1,7 @@
 """Long runs in which rounding must not pass for a variance, or for information."""
 
 import jax
+import many_digits
 import numpy as np
 import pytest
 from references import Problem, assert_close, with_statsmodels
@@ -95,9 +96,12 @@ def tilt_and_bias(dt):
         pytest.param(tilt_and_bias, 10, kfjax.run_filter, "native", marks=pytest.mark.slow),
     ],
 )
-def test_a_combination_that_z_never_sees_keeps_its_prior(system, more, run, backend, use_backend):
+@pytest.mark.parametrize(("prior", "noise"), [(1e6, 1e-8), (1e12, 0)])
+def test_a_combination_that_z_never_sees_keeps_its_prior(
+    system, more, run, backend, prior, noise, use_backend
+):
     use_backend(backend)
-    steps, prior, noise, n = 20_000, 1e6, 1e-8, 4 + more
+    steps, n = 20_000, 4 + more
     F, H, unseen = system(0.1)
     F, H = linalg.block_diag(F, np.eye(more) / 2), np.hstack([H, np.ones((1, more))])
     model = kfjax.LinearModel(F, noise * np.eye(n), H, 1.0)
@@ -112,6 +116,37 @@ def test_a_combination_that_z_never_sees_keeps_its_prior(system, more, run, back
     for _ in range(steps):
         expected.append(P := own @ P @ own.T + noise * np.eye(len(P)))
     assert_within_a_percent(kfjax.Gaussian(mean @ basis.T, basis @ cov @ basis.T), 0, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("function", [kfjax.log_likelihood, kfjax.run_filter])
+@pytest.mark.parametrize("system", [compared_clocks, tilt_and_bias])
+def test_the_gradient_by_what_would_make_that_combination_seen(system, function):
+    (F, H, _), rng = system(0.1), np.random.default_rng(0)
+    given = (
+        F,
+        1e-4 * np.eye(4),
+        H,
+        np.eye(1),
+        np.zeros(4),
+        1e6 * np.eye(4),
+        rng.normal(size=(40, 1)),
+    )
+    given = Problem(*(np.float64(np.float32(x)) for x in given))
+
+    def total(given):
+        result = given.run(function)
+        return getattr(result, "log_likelihood", result)
+
+    gradient, step = jax.jit(jax.grad(total))(given), 2.0**-30
+    for name in "FH":
+        own, direction = getattr(given, name), rng.integers(-2, 3, getattr(given, name).shape)
+        ahead, behind = (
+            many_digits.answer(given._replace(**{name: own + h * direction})).log_likelihoods
+            for h in (step, -step)
+        )
+        expected = (ahead - behind).sum() / (2 * step)
+        assert_close((getattr(gradient, name) * direction).sum(), expected, 1e-3)
 
 
 @pytest.mark.slow

@@ -206,11 +206,12 @@ def ranges(origin, f):
     return model, (np.full(2, origin), 25 * np.eye(2)), z
 
 
-def test_short_ranges_far_from_the_origin_are_right_while_f_leaves_the_state_alone():
-    near, far = (kfjax.log_likelihood(*ranges(origin, lambda x: x)) for origin in (0.0, 2.0**20))
+def test_short_ranges_far_from_the_origin_are_right():
+    near, far = (kfjax.log_likelihood(*ranges(x, lambda x: x + 1e-4)) for x in (0.0, 2.0**15))
     np.testing.assert_allclose(far, near, atol=0.05)
 
 
-def test_short_ranges_far_from_the_origin_are_refused_once_f_rounds_the_state():
+@pytest.mark.parametrize("drift", [0, 0.1])
+def test_ranges_are_refused_where_float32_cant_place_their_beacons(drift):
     with pytest.raises(ValueError, match="or the state is so far from the origin"):
-        kfjax.log_likelihood(*ranges(2.0**20, lambda x: x + 0.1))
+        kfjax.log_likelihood(*ranges(2.0**20, lambda x: x + drift))
