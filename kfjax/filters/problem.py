@@ -284,7 +284,8 @@ def _run_track(
         z_remainder,
         keeps,
     )
-    return task(faults, floor.for_estimates(track), parallel)
+    has_own_floor = task is likelihood.of_track
+    return task(faults, track if has_own_floor else floor.for_estimates(track), parallel)
 
 
 def _with_spare_variances(initial: Diffuse, track: Track) -> Diffuse:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kfjax._compiler import in_double_precision
+from kfjax._compiler import fast_path, in_double_precision, sizes
 from kfjax._linalg import (
     MOST_LOSS,
     Factor,
@@ -74,10 +74,17 @@ def _refined(rest: Factor) -> Factor:
     Where y all but fixes uₖ, column k is mere rounding, which leaves ε² dₖ of a vague prior in the
     smoothed variances. Those columns also equal Cov(u | y) / d, a sum in which nothing cancels.
     """
-    (W, weights), cov = rest, gram(rest)
-    d = weights[: len(W)]
-    own = jnp.where(2 * diagonal(cov) < d, cov * inverse(d), W[:, : len(W)])
-    return Factor(jnp.hstack([own, W[:, len(W) :]]), weights)
+    (W, weights), n = rest, len(rest.columns)
+    variances, d = matmul(W**2, weights), weights[:n]
+
+    def recomputed() -> Array:
+        own = jnp.where(2 * variances < d, gram(rest) * inverse(d), W[:, :n])
+        return jnp.hstack([own, W[:, n:]])
+
+    harmless = (variances >= epsilon(d) * d).all()
+    return Factor(
+        recomputed() if n <= sizes.SCALAR else fast_path(harmless, W, recomputed), weights
+    )
 
 
 def _by_reflections(noise: Factor, P: Compensated, F: Matrix) -> tuple[Compensated, Factor]:

@@ -84,11 +84,17 @@ def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[A
         factors, gains = sequential.update_covariance(P.as_factors(), entries)
         return P.holding(factors), gains
 
-    if careful:
+    def carefully() -> Update[Adaptive]:
         return sequential.update_mean(*precisely(), entries)
+
+    def with_mean(accurate: Array, quick: Adaptive, gains: Gains) -> Update[Adaptive]:
+        return sequential.update_mean(*fast_path(accurate, (quick, gains), precisely), entries)
+
+    if careful:
+        return carefully()
     if P.is_small:
         bare, gains, accurate = sequential.update_if_ordinary(Bare(P.rounded), entries)
-        return either(P.is_quick & accurate, (P.with_quick(bare.factor), gains), precisely, entries)
+        return with_mean(P.is_quick & accurate, P.with_quick(bare.factor), gains)
 
     counted, accurate = P.before_update(rows, r, observed)
     accurate &= P.is_quick
@@ -96,8 +102,8 @@ def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[A
         (shift, full, score, each), kept_digits = joint.update(Full(P.P), entries.measurement)
         assert each is not None
         accurate &= kept_digits & P.resolves(rows, each.variance, observed)
-        return either(
-            accurate, Update(shift, counted.with_quick(full.P), score, each), precisely, entries
+        return fast_path(
+            accurate, Update(shift, counted.with_quick(full.P), score, each), carefully
         )
     # Packed factors, read as P, could overflow in an update, whose derivative would then be NaN.
     tried = entries.measurement._replace(observed=observed & accurate)
@@ -106,23 +112,7 @@ def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[A
         Full(P.P), entries._replace(measurement=tried), projects=False
     )
     accurate &= P.resolves(rows, gains.variance, observed)
-    return either(accurate, (counted.with_quick(full.P), gains), precisely, entries)
-
-
-def either(
-    accurate: Array,
-    quick: Update[Covariance] | tuple[Covariance, Gains],
-    precisely: Callable[[], tuple[Covariance, Gains]],
-    entries: Entries,
-) -> Update[Covariance]:
-    """Return the update from the `quick` result if that is `accurate`, or else from `precisely()`.
-
-    `quick` is a finished `Update` or, like the result of `precisely()`, an updated covariance and
-    its gains. Such a pair is completed by computing the mean's shift and the score from `entries`.
-    """
-    if isinstance(quick, Update):
-        return fast_path(accurate, quick, lambda: sequential.update_mean(*precisely(), entries))
-    return sequential.update_mean(*fast_path(accurate, quick, precisely), entries)
+    return with_mean(accurate, counted.with_quick(full.P), gains)
 
 
 def is_large(entries: Entries) -> bool:

@@ -40,7 +40,7 @@ def of_track(faults: Faults, track: Track, parallel: bool = False) -> Array:
         return associative.filter_track(faults, track, lambda _: None)[1]
     track = track._replace(start=track.start._absorbable())
     if not _has_recursions(track):
-        return _value(faults, track)
+        return _value(faults, floor.for_estimates(track))
     (problem, track_of), blank = _separated(track), faults.nested()
 
     @jax.custom_jvp

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax._calls.faults import Faults
-from kfjax._compiler import branch_pays, scan
+from kfjax._compiler import branch_pays, fast_path, scan
 from kfjax._linalg import (
     Factor,
     from_inside,
@@ -32,7 +32,7 @@ from kfjax.filters.kalman.forms.bare import Bare, Compensated
 from kfjax.filters.kalman.forms.factored import UD, Factored
 from kfjax.filters.kalman.records import Entries, Update
 from kfjax.filters.kalman.smoothing import predict_jointly
-from kfjax.filters.kalman.update import collapse_if_many, either, is_large
+from kfjax.filters.kalman.update import collapse_if_many, is_large
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
 from kfjax.filters.runs.loop import Step, Track, filter_track
 from kfjax.spaces import Space
@@ -249,15 +249,20 @@ def _update_factor(
     """
     precisely = partial(sequential.update_covariance, P, entries)
     allowed = form.is_quick if isinstance(form, Adaptive) else True
-    if careful:
+
+    def carefully() -> Update[Compensated]:
         return sequential.update_mean(*precisely(), entries)
+
+    if careful:
+        return carefully()
     if form.by_products and is_large(entries):
         (shift, bare, score, each), accurate = joint.update(Bare(P.factor), entries.measurement)
         quick = Update(shift, Compensated.plain(bare.factor), score, each)
-        return either(allowed & accurate, quick, precisely, entries)
+        return fast_path(allowed & accurate, quick, carefully)
     bare, gains, accurate = sequential.update_if_ordinary(Bare(P.factor), entries)
     accurate &= allowed & branch_pays(len(P.factor.weights))
-    return either(accurate, (Compensated.plain(bare.factor), gains), precisely, entries)
+    updated, gains = fast_path(accurate, (Compensated.plain(bare.factor), gains), precisely)
+    return sequential.update_mean(updated, gains, entries)
 
 
 def transported(space: Space, x: Array, delta: Array, *changes: Array) -> tuple[Array, ...]:

@@ -57,7 +57,7 @@ def test_so_it_is_in_the_smoother_and_in_its_paths():
     z = np.float64(np.float32(z))
     found = jax.jit(kfjax.run_smoother)(model, kfjax.diffuse(1), z).smoothed
     assert_within(0.01, found, z.mean(keepdims=True), np.eye(1) / STEPS)
-    paths = kfjax.sample_paths(jax.random.key(0), model, kfjax.diffuse(1), z, num=400)
+    paths = kfjax.draw_smoothed(jax.random.key(0), model, kfjax.diffuse(1), z, sample_shape=400)
     assert abs(np.float64(paths) - z.mean()).max() < 5 / STEPS**0.5
 
 
