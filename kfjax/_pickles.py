@@ -14,7 +14,7 @@ from jax import Array
 from kfjax._calls.faults import BadValueError
 from kfjax._calls.types import Gaussian
 from kfjax._linalg import Factor
-from kfjax._linalg.least_squares import Triangle
+from kfjax._linalg.least_squares import LeastSquares
 from kfjax.filters.kalman.belief import Belief
 from kfjax.filters.kalman.diffuse import Diffuse, DiffusePart
 from kfjax.filters.kalman.forms import UD, Form, Full, SquareRoot
@@ -49,6 +49,16 @@ class _Unknown(NamedTuple):
     noise: Any = None
 
 
+class _Triangle(NamedTuple):
+    """Receives a diffuse part's least squares problem from a pickle of format version 7 or earlier.
+
+    The last column of `rows` holds what are now the `values` of a `LeastSquares`.
+    """
+
+    rows: Array
+    variances: Array
+
+
 _STORED: dict[str, dict[str, Any]] = {
     # format version 1
     "_faults": {"BadValueError": BadValueError},
@@ -67,6 +77,7 @@ _STORED: dict[str, dict[str, Any]] = {
     "filters.methods.outliers": {"Gate": Gate, "StudentT": StudentT},
     "filters.methods.unknown": {"Unknown": _Unknown},
     # 4 to 7
+    "_linalg.least_squares": {"Triangle": _Triangle},
     "filters.beliefs.belief": {"Stored": _Fields},
     "filters.beliefs.diffuse": {"Diffuse": Diffuse, "Unknown": _Unknown, "WithUnknown": _Fields},
     "filters.beliefs.outliers": {"Gate": Gate, "StudentT": StudentT},
@@ -134,7 +145,7 @@ def _diffuse_part(old: _Unknown | None) -> DiffusePart | None:
         return jnp.take_along_axis(A, order[..., None, :], -1)
 
     rows, variances = old.triangle
-    rows = jnp.concatenate([ordered(rows[..., :-1]), rows[..., -1:]], -1)
-    triangle = Triangle(ordered(rows.mT).mT, jnp.take_along_axis(variances, order, -1))
+    values, variances = (jnp.take_along_axis(x, order, -1) for x in (rows[..., -1], variances))
+    triangle = LeastSquares(ordered(ordered(rows[..., :-1]).mT).mT, values, variances)
     free, fixed, basis = map(ordered, (old.free, old.fixed, old.basis))
     return DiffusePart(free, fixed, triangle, basis, jnp.sort(old.left), wear, zeros, zeros)

@@ -29,33 +29,36 @@ _DISTANT = 8  # deviations, which chance all but never gives
 
 
 class Row(NamedTuple):
-    """The equation entries[:-1] · δ = entries[-1] + N(0, variance), for a vector of unknowns δ."""
+    """The equation entries · δ = value + N(0, variance), for a vector of unknowns δ."""
 
     entries: Array
+    value: Array
     variance: Array
 
 
-class Triangle(NamedTuple):
+class LeastSquares(NamedTuple):
     """A least-squares problem for d unknowns δ, in triangular form: U δ = θ + N(0, diag variances).
 
     U is unit upper triangular. An unknown is called free until an equation is assigned to determine
     it, as its row of U.
 
     Attributes:
-        rows: Shape (d, d + 1): U, with zeros stored for its diagonal, and θ as the last column. A
-            free unknown's row holds instead its row of [Λ, η], where Λ δ = η are the normal
-            equations of the free unknowns.
+        rows: Shape (d, d): U, with zeros stored for its diagonal. A free unknown's row holds
+            instead its row of Λ, where Λ δ = η are the normal equations of the free unknowns.
+        values: Shape (d,): θ, or η for a free unknown. Only they depend on the equations' values,
+            so problems that differ in those alone can share all else.
         variances: Shape (d,): each equation's noise variance, or 0 for a free unknown.
     """
 
     rows: Array
+    values: Array
     variances: Array
 
     @classmethod
-    def empty(cls, d: int, dtype: Any) -> "Triangle":
-        return cls(jnp.zeros((d, d + 1), dtype), jnp.zeros(d, dtype))
+    def empty(cls, d: int, dtype: Any) -> "LeastSquares":
+        return cls(jnp.zeros((d, d), dtype), jnp.zeros(d, dtype), jnp.zeros(d, dtype))
 
-    def include(self, row: Row, free: Array) -> tuple["Triangle", Row]:
+    def include(self, row: Row, free: Array) -> tuple["LeastSquares", Row]:
         """Add the equation `row` to the triangular least-squares system, by Givens rotations.
 
         The rotations are Gentleman's, without square roots. They eliminate from `row` every unknown
@@ -64,24 +67,29 @@ class Triangle(NamedTuple):
         """
         index = jnp.arange(len(row.entries))
 
-        def rotate(row: Row, own: tuple[Array, ...]) -> tuple[Row, tuple[Array, Array]]:
-            (entries, s), (j, pivot, v, is_free) = row, own
+        def rotate(row: Row, own: tuple[Array, ...]) -> tuple[Row, tuple[Array, Array, Array]]:
+            (entries, value, s), (j, pivot, theta, v, is_free) = row, own
             f = jnp.where(is_free, 0, entries[j])
             total = s + f * v * f
             kept, gain = jnp.where(is_positive(total), ratio(s, total), 1), ratio(v * f, total)
-            # What rounding leaves of an exact row would pass for a new constraint.
-            terms = jnp.where(is_positive(total), 0, abs(entries))
-            left, done = without_rounding(entries - f * pivot, terms), (index <= j) & ~is_free
             # After many rows `kept` is nearly 1, and its rounding would bias every product.
             slight = kept > 0.5
-            rotated = jnp.where(slight, pivot + gain * left, kept * pivot + gain * entries)
+
+            def eliminated(new: Array, old: Array) -> tuple[Array, Array]:
+                # What rounding leaves of an exact row would pass for a new constraint.
+                left = without_rounding(new - f * old, jnp.where(is_positive(total), 0, abs(new)))
+                return left, jnp.where(slight, old + gain * left, kept * old + gain * new)
+
+            done = (index <= j) & ~is_free
+            entries, pivot = (jnp.where(done, 0, x) for x in eliminated(entries, pivot))
+            value, theta = eliminated(value, theta)
             variance = jnp.where(slight, v - v * (gain * f), v * kept)
-            return Row(jnp.where(done, 0, left), total), (jnp.where(done, 0, rotated), variance)
+            return Row(entries, value, total), (pivot, theta, variance)
 
-        left, rotated = lax.scan(rotate, row, (index[:-1], self.rows, self.variances, free))
-        return Triangle(*rotated), left
+        left, rotated = lax.scan(rotate, row, (index, *self, free))
+        return LeastSquares(*rotated), left
 
-    def gather(self, left: Row, free: Array, new: Array) -> tuple["Triangle", Array, Array]:
+    def gather(self, left: Row, free: Array, new: Array) -> tuple["LeastSquares", Array, Array]:
         """Add the equation `left`, a · δ = e + N(0, s), to the normal equations Λ δ = η.
 
         Those and `left` involve only the unknowns that the mask `free` marks as not yet determined.
@@ -93,58 +101,55 @@ class Triangle(NamedTuple):
             to its sum of squares. Without a j, t = s and q = e² / s. With one, t = s Λⱼⱼ + aⱼ² and
             q = (Λⱼⱼ e² − 2 aⱼ ηⱼ e − s ηⱼ²) / t, for the old Λ and η. q is 0 if t is.
         """
-        (row, s), new_column = left, jnp.append(new, False)
+        a, e, s = left
         normal = jnp.where(new[:, None], self.rows, 0).sum(0)
-        f = jnp.where(new_column, row, 0).sum()
-        information = jnp.where(new.any(), jnp.where(new_column, normal, 0).sum(), 1)
+        f, eta, information = (jnp.where(new, x, 0).sum() for x in (a, self.values, normal))
+        information = jnp.where(new.any(), information, 1)
         total = s * information + f * f
-        pivot = ratio(s * normal + f * row, total)
-        change = jnp.outer(ratio(information * row - f * normal, total), row)
-        change -= jnp.outer(pivot, normal)
+        pivot, theta = ratio(s * normal + f * a, total), ratio(s * eta + f * e, total)
+        weights = ratio(information * a - f * normal, total)
 
-        stays = free & ~new
-        rows = jnp.where(free[:, None], self.rows + change[:-1], self.rows)
+        change = jnp.outer(weights, a) - jnp.outer(pivot, normal)
+        rows = jnp.where(free[:, None], self.rows + change, self.rows)
         rows = jnp.where(new[:, None], pivot, rows)
-        rows = jnp.where(free[:, None] & ~jnp.append(stays, True), 0, rows)
+        rows = jnp.where(free[:, None] & ~(free & ~new), 0, rows)
+        values = jnp.where(free, self.values + (weights * e - pivot * eta), self.values)
         variances = jnp.where(new, s * reciprocal(total), self.variances)
-        return Triangle(rows, variances), total, change[-1, -1]
+        squares = ratio(information * e - f * eta, total) * e - theta * eta
+        return LeastSquares(rows, jnp.where(new, theta, values), variances), total, squares
 
-    def turned(self, turn: Callable[[Array], Array]) -> "Triangle":
+    def turned(self, turn: Callable[[Array], Array]) -> "LeastSquares":
         """Return the least-squares system for the unknowns Tᵀ δ in place of δ.
 
         `turn(A)` must return A T, for an orthogonal T that mixes only the unknowns that no equation
         determines yet.
         """
-        rows = jnp.column_stack([turn(self.rows[:, :-1]), self.rows[:, -1]])
-        return Triangle(turn(rows.T).T, self.variances)
+        return LeastSquares(turn(turn(self.rows).T).T, turn(self.values[None])[0], self.variances)
 
     def distant(self, free: Array) -> Array:
         """Return for each unknown whether it isn't `free`, and its θ is over 8 deviations off 0."""
-        return ~free & (self.rows[:, -1] ** 2 > _DISTANT**2 * self.variances)
+        return ~free & (self.values**2 > _DISTANT**2 * self.variances)
 
-    def recentred(self, free: Array) -> tuple["Triangle", Array]:
+    def recentred(self, free: Array) -> tuple["LeastSquares", Array]:
         """Return the system for δ − c, and a c that makes θ about 0 in the `distant` equations.
 
         c is 0 for the unknowns marked `free`, which have no equation yet. The other equations keep
         their θ, since with nearly dependent rows the whole solution may be huge by mere chance.
         """
-        theta = jnp.where(self.distant(free), self.rows[:, -1], 0)
-        U = jnp.where(free[:, None], 0, self.rows[:, :-1])
+        theta = jnp.where(self.distant(free), self.values, 0)
+        U = jnp.where(free[:, None], 0, self.rows)
         centre = divide_by_unit_lower(theta[None], U.T)[0]
         excess = lax.stop_gradient(rounding_error(U + identity(U), DoubleWord.of(centre), 0, theta))
-        return self._replace(
-            rows=self.rows.at[:, -1].set(self.rows[:, -1] - theta - excess)
-        ), centre
+        return self._replace(values=self.values - theta - excess), centre
 
     def information(self) -> Array:
         """Return the information matrix's diagonal (d,), valid only for undetermined unknowns."""
-        return diagonal(self.rows[:, :-1])
+        return diagonal(self.rows)
 
     def of(self, loads: Array, free: Array) -> tuple[Array, Factor]:
         """Return the mean and a covariance factor of loads @ δ, for the least-squares solution δ.
 
         The unknowns marked `free`, which have no pivot yet, count as exactly 0.
         """
-        rows = jnp.where(free[:, None], 0, self.rows)
-        columns = solve_unit_lower(rows[:, :-1].T, loads.T).T
-        return matmul(columns, rows[:, -1]), Factor(columns, self.variances)
+        columns = solve_unit_lower(jnp.where(free[:, None], 0, self.rows).T, loads.T).T
+        return matmul(columns, jnp.where(free, 0, self.values)), Factor(columns, self.variances)

@@ -49,7 +49,7 @@ from kfjax._linalg import (
 )
 from kfjax._linalg.double_word import DoubleWord, precise_product, rounding_error
 from kfjax._linalg.floats import without_rounding, worn
-from kfjax._linalg.least_squares import Row, Triangle
+from kfjax._linalg.least_squares import LeastSquares, Row
 from kfjax._linalg.sparse import dense
 from kfjax.filters.kalman.mean import Mean
 from kfjax.filters.kalman.noise import noise_reaching
@@ -150,7 +150,7 @@ class DiffusePart(NamedTuple):
 
     free: Array
     fixed: Array
-    triangle: Triangle
+    triangle: LeastSquares
     basis: Array
     left: Array
     wear: Array
@@ -167,7 +167,7 @@ class DiffusePart(NamedTuple):
         return cls(
             free=jnp.asarray(np.eye(n)[:, start.unknown] @ basis, dtype),
             fixed=jnp.zeros((n, d), dtype),
-            triangle=Triangle.empty(d, dtype),
+            triangle=LeastSquares.empty(d, dtype),
             basis=jnp.asarray(basis, dtype),
             left=jnp.ones(d, dtype),
             wear=jnp.zeros(n, dtype),
@@ -227,9 +227,9 @@ class DiffusePart(NamedTuple):
         sizes = matmul(abs(h), abs(part.fixed) + abs(part.free))
         f = without_rounding(f, jnp.where(is_exact, sizes, 0))
 
-        row = Row(jnp.append(f, innovation.error), innovation.variance)
+        row = Row(f, innovation.error, innovation.variance)
         triangle, left = part.triangle.include(row, free)
-        error, weight = left.entries[-1], jnp.where(new.any(), 0, reciprocal(left.variance))
+        error, weight = left.value, jnp.where(new.any(), 0, reciprocal(left.variance))
         distance = error * weight * error
         triangle, variance, squares = fast_path(
             idle, (triangle, left.variance, distance), triangle.gather, left, free, new
@@ -280,24 +280,24 @@ class DiffusePart(NamedTuple):
         the data are, and so do their roundings.
         """
 
-        def moved() -> tuple[Triangle, Mean, Array]:
+        def moved() -> tuple[Array, Mean, Array]:
             triangle, centre = self.triangle.recentred(self.left > 0)
             shift = matmul(self.fixed, centre)
             lost = lax.stop_gradient(rounding_error(self.fixed, DoubleWord.of(centre), 0, shift))
-            return triangle, Mean(shift, lost), matmul(self.basis, centre)
+            return triangle.values, Mean(shift, lost), matmul(self.basis, centre)
 
         near, zeros = ~self.triangle.distant(self.left > 0).any(), jnp.zeros_like(self.wear)
         near |= False if self.absorbed is None else self.absorbed
-        unmoved = self.triangle, Mean(zeros, zeros), jnp.zeros_like(self.left)
-        triangle, shift, origin = fast_path(near, unmoved, moved)
-        return self._replace(triangle=triangle), shift, origin
+        unmoved = self.triangle.values, Mean(zeros, zeros), jnp.zeros_like(self.left)
+        values, shift, origin = fast_path(near, unmoved, moved)
+        return self._replace(triangle=self.triangle._replace(values=values)), shift, origin
 
     def absorbable(self) -> "DiffusePart":
         """Return a copy that may be merged into the mean and P, by setting `absorbed` to a flag.
 
         The flag is true at once if nothing is left to merge.
         """
-        spent = (self.triangle.variances == 0).all() & (self.triangle.rows[:, -1] == 0).all()
+        spent = (self.triangle.variances == 0).all() & (self.triangle.values == 0).all()
         return self._replace(absorbed=self.is_fixed() & spent)
 
     def at_rest(self) -> "DiffusePart":
