@@ -10,7 +10,7 @@ from kfjax._linalg.matrices import diagonal, identity, matmul, sandwich
 
 
 def eigh(A: Array) -> tuple[Array, Array]:
-    """Return the eigenvalues, descending, and the eigenvectors as columns, without derivatives."""
+    """Return a symmetric A's descending eigenvalues and column eigenvectors, with no derivative."""
     A = lax.stop_gradient(A)
     values, U = _jacobi(A) if len(A) <= sizes.ELEMENTWISE else jnp.linalg.eigh(A)
     index = jnp.arange(len(A))

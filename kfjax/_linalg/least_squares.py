@@ -127,14 +127,18 @@ class LeastSquares(NamedTuple):
         return LeastSquares(turn(turn(self.rows).T).T, turn(self.values[None])[0], self.variances)
 
     def distant(self, free: Array) -> Array:
-        """Return for each unknown whether it isn't `free`, and its θ is over 8 deviations off 0."""
+        """Return a mask of the equations of U δ = θ + noise with |θ| over 8 standard deviations.
+
+        It is False for the unknowns marked `free`, which have no equation yet.
+        """
         return ~free & (self.values**2 > _DISTANT**2 * self.variances)
 
     def recentred(self, free: Array) -> tuple["LeastSquares", Array]:
-        """Return the system for δ − c, and a c that makes θ about 0 in the `distant` equations.
+        """Return the system U δ = θ + noise rewritten for the unknowns δ − c, and c.
 
-        c is 0 for the unknowns marked `free`, which have no equation yet. The other equations keep
-        their θ, since with nearly dependent rows the whole solution may be huge by mere chance.
+        U c equals θ where |θ| is over 8 standard deviations, and 0 elsewhere, since with nearly
+        dependent rows the whole solution may be huge by chance. c is 0 for the unknowns marked
+        `free`, which have no equation yet.
         """
         theta = jnp.where(self.distant(free), self.values, 0)
         U = jnp.where(free[:, None], 0, self.rows)

@@ -105,7 +105,7 @@ def _fill_zero_variances(P: Array) -> Array:
 def needed_inflation(P: Array) -> Array:
     """Return the fraction by which to enlarge P's variances so that P can be factored.
 
-    It is `rounding(P)` if P, apart from its zero variances, is numerically singular, and else 0.
+    It is 4 n ε if P (n, n), apart from its zero variances, is numerically singular, and else 0.
     """
     return jnp.where(is_definite(_fill_zero_variances(P)), 0, P.dtype.type(rounding(P)))
 
@@ -114,7 +114,7 @@ def needed_inflation(P: Array) -> Array:
 def factor(P: Array) -> Factor:
     """Return L and d with P = L diag(d) Lᵀ, where L is unit lower triangular.
 
-    If P is numerically singular, its variances are first enlarged by the fraction `rounding(P)`. A
+    If P (n, n) is numerically singular, its variances are first enlarged by the fraction 4 n ε. A
     zero variance gets d = 0.
     """
     variances = diagonal(P)

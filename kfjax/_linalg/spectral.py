@@ -29,7 +29,7 @@ def _standardize(P: Array) -> tuple[Array, Array]:
 
 
 def smallest_eigenvalue(P: Array) -> Array:
-    """Return the smallest eigenvalue of P's correlation matrix, with entries clipped to ±2.
+    """Return the smallest eigenvalue of P's correlation matrix, whose entries are clipped to ±2.
 
     The result is negative if a state with zero variance has a nonzero covariance.
     """

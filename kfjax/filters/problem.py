@@ -289,9 +289,11 @@ def _run_track(
 
 
 def _with_spare_variances(initial: Diffuse, track: Track) -> Diffuse:
-    """Return the same diffuse start, with `spare_variances` in its finite covariance.
+    """Return an equivalent diffuse start, with finite variances added for its unknown states.
 
-    They are those of the track's last prediction, since the first may be over no time at all.
+    Each is about what the process noise gives that state, directly or through F, which keeps P from
+    staying 0 under a noise-free sensor. F and Q are the track's last, since its first step may span
+    no time.
     """
     model: Any = track.dynamics(jnp.bool_(True), track.schedule.row(-1))
     dynamics = equations.dynamics(Faults(), model, initial.mean)

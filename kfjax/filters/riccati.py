@@ -133,7 +133,10 @@ def _polished(steady: SteadyState, F: Array, Q: Array, H: Array, noise: Factor) 
 
 
 def _update(P: Array, H: Array, noise: Factor) -> tuple[SteadyState, Array]:
-    """Return the gain and covariances of an update of P, and whether H P Hᵀ + R is definite."""
+    """Return the gain and covariances of an update of P, and whether H P Hᵀ + R is definite.
+
+    `noise` is a factor of R.
+    """
     steady, _, definite = _update_factor(semidefinite.factor(P), H, noise)
     return replace(steady, predicted_cov=P), definite
 
@@ -181,9 +184,10 @@ def _with_derivatives(steady: SteadyState, F: Array, Q: Array, H: Array, R: Arra
 
 @_with_derivatives.defjvp
 def _derivatives(primals: Any, tangents: Any) -> tuple[SteadyState, SteadyState]:
-    """Differentiate the Riccati equation implicitly, which gives a Lyapunov equation for dP.
+    """Return the steady state and its JVP, for the `primals` (steady state, F, Q, H, R).
 
-    The gain minimizes the covariances, so a change of the gain has no first-order effect on them.
+    Differentiating the Riccati equation gives a Lyapunov equation for dP. The tangent of the given
+    steady state is ignored.
     """
     (_, F, _, H, _), (_, dF, dQ, dH, dR) = primals, tangents
     steady = _with_derivatives(*primals)

@@ -33,10 +33,11 @@ class Belief(NamedTuple):
         return Belief(self.covariance.predict(F, Q), diffuse)
 
     def with_spare_variances(self, F: Matrix, Q: Array) -> "Belief":
-        """Return the same belief, with finite variances in P along the directions still unknown.
+        """Return an equivalent belief, with finite variance added to P in diffuse directions.
 
-        They are `spare_variances` of the dynamics F and Q, beside which those directions' variances
-        are infinite anyway. The belief must have a diffuse part.
+        Each direction that z hasn't determined gets about what the process noise Q gives the
+        states, directly or through F. That keeps P from staying 0 under a noise-free sensor. The
+        belief must have a diffuse part.
         """
         P, diffuse = self
         assert diffuse is not None
@@ -98,6 +99,9 @@ class Belief(NamedTuple):
         return Gaussian(shift, jnp.where(both, 0, P + more))
 
     def marginals(self, H: Array) -> tuple[Array, Array]:
-        """Return the means and variances of `moments(H)`, without forming its m×m covariance."""
+        """Return the mean and variance of each entry of H (x − the filter's mean), both (m,).
+
+        The means are zero, except for what the estimate of any diffuse states adds.
+        """
         means, variances = jax.vmap(self.moments)(H[:, None])
         return means.ravel(), variances.ravel()

@@ -113,11 +113,11 @@ def diffuse(n: int, rest: Gaussian | None = None) -> Diffuse:
 
 
 def spare_variances(F: Matrix, Q: Array) -> Array:
-    """Return a finite variance for each state, which P can hold of it while it is still unknown.
+    """Return a finite variance for each state, to add to P while that state is still diffuse.
 
-    It is about what one step's process noise gives the state, directly or through F. Without it,
-    an exact sensor keeps P at 0, and the filter inverts the model's response from the noise to z.
-    That inverse is unstable if the response has a zero outside the unit circle.
+    It is roughly what process noise gives the state, directly or through F, or 0 if that isn't
+    finite. It changes no result beside an infinite variance, but keeps P from staying 0 under a
+    noise-free sensor, which can make the filter unstable.
     """
     variances = noise_reaching(*lax.stop_gradient((F, Q)))
     return jnp.where((variances > 0) & (variances < jnp.inf), variances, 0)
@@ -264,20 +264,21 @@ class DiffusePart(NamedTuple):
         return Gaussian(shift, jnp.where(signs == 0, gram(spread), infinite))
 
     def within(self, variances: Array) -> Array:
-        """Return a covariance of x that lies along the directions that z hasn't determined yet.
+        """Return the covariance Σ cⱼ aⱼ aⱼᵀ over the directions aⱼ of x that are still diffuse.
 
-        Each such direction gets the largest variance that gives no state more than its `variances`.
+        aⱼ is column j of `self.free`, and cⱼ is the largest number with cⱼ aⱼ² ≤ `variances` in
+        every state, or 0 if aⱼ is 0.
         """
         free = lax.stop_gradient(self.free)
         most = jnp.where(free == 0, jnp.inf, ratio(variances[:, None] + 0 * free, free**2)).min(0)
         return gram(Factor(free, jnp.where(most < jnp.inf, most, 0)))
 
     def recentred(self) -> tuple["DiffusePart", Mean, Array]:
-        """Move the origin of δ toward its estimate, if that is many deviations away.
+        """Move the origin of the diffuse states δ toward their estimate, to limit rounding.
 
-        Return the new part, the change of the filter's mean that goes with it, and the change of
-        δ's origin. The errors of the filter then stay of the size of the noises, however far from 0
-        the data are, and so do their roundings.
+        Return the `DiffusePart` for δ − c, the change (∂x/∂δ) c to add to the filter's mean, and c.
+        c cancels only those least squares equations whose value is over 8 standard deviations from
+        0. It is 0 once δ is `absorbed` into the mean and P.
         """
 
         def moved() -> tuple[Array, Mean, Array]:
@@ -293,15 +294,18 @@ class DiffusePart(NamedTuple):
         return self._replace(triangle=self.triangle._replace(values=values)), shift, origin
 
     def absorbable(self) -> "DiffusePart":
-        """Return a copy that may be merged into the mean and P, by setting `absorbed` to a flag.
+        """Return a copy with a boolean `absorbed`, which allows merging it into the mean and P.
 
-        The flag is true at once if nothing is left to merge.
+        It is true if all diffuse states are determined, with an estimate and a variance of 0.
         """
         spent = (self.triangle.variances == 0).all() & (self.triangle.values == 0).all()
         return self._replace(absorbed=self.is_fixed() & spent)
 
     def at_rest(self) -> "DiffusePart":
-        """Return the part for a state to store: `absorbed` is None, and all is 0 if it was true."""
+        """Return a copy to store in a filter's state, with the boolean `absorbed` set to None.
+
+        If it was true, so that the mean and P already include the diffuse states, all arrays are 0.
+        """
         part = self._replace(absorbed=None)
         assert self.absorbed is not None
         return jax.tree.map(partial(jnp.where, self.absorbed, 0), part)
@@ -430,5 +434,5 @@ class DiffusePart(NamedTuple):
 
 
 def product(a: Array, b: Array) -> Array:
-    """Return a @ b, with exact zeros where an entry's terms cancel to rounding."""
+    """Return a @ b, with exactly 0 where an entry's size is at most ε^(2/3) times |a| @ |b|."""
     return without_rounding(matmul(a, b), matmul(abs(a), abs(b)))

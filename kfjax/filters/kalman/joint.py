@@ -45,6 +45,9 @@ def update(P: Covariance, measurement: Measurement) -> tuple[Update[Covariance],
 
 
 def _whitening(S: Array) -> tuple[Array, Array, Array]:
-    """Return W and d with W S Wᵀ = diag(d), and whether S is conditioned well enough for that."""
+    """Return L⁻¹ and d of S = L diag(d) Lᵀ, and whether each dᵢ is positive and ≥ Sᵢᵢ / 100.
+
+    If not, the first two results are the identity and ones.
+    """
     (L, d), accurate = quick_ldl(S)
     return solve_unit_lower(jnp.where(accurate, L, 0), identity(L)), d, accurate

@@ -100,10 +100,11 @@ class Mean(NamedTuple):
     def mapped(
         self, space: Space, f: Callable[[Array], Array], rounded: "Mean", near: Array
     ) -> "Mean":
-        """Return `rounded`, which is f of this mean in float32, with what that has lost added.
+        """Return f of this mean, given `rounded`, the same result as computed in working precision.
 
-        Unless `near` says that the loss is negligible, f is computed once more in float64, and the
-        difference becomes the remainder, in those parts of `space` that are plain vectors.
+        If `near` is true, that is accurate enough and is returned. Otherwise its remainder becomes
+        f(self.value + self.remainder) − rounded.value, computed in float64. That remainder is 0
+        where it isn't finite, and in the parts of `space` that aren't plain vectors.
         """
         plain = np.zeros(space.size, bool)
         for i, _ in space._plain_entries():
@@ -130,7 +131,7 @@ class Mean(NamedTuple):
 
 
 def plain_part(space: Space, x: Array) -> Array:
-    """Return a delta of `space` with the entries of x in the plain vectors, and 0 elsewhere.
+    """Return a tangent vector of `space` with x's entries in its Euclidean parts, and 0 elsewhere.
 
     x is laid out as a point of the space.
     """
@@ -157,11 +158,10 @@ def is_near(x: Array, variances: Array, tolerated: Array | float = _TOLERATED) -
 
 
 def stays_near(x: Array, variances: Array, noises: Array) -> Array:
-    """Whether rounding the states x in every step is negligible, even if its errors have one sign.
+    """Whether ε |x| ≤ √variances / (64 N) in all states, so rounding x each step is negligible.
 
-    They then add up over the filter's memory, which is about `variances` / `noises` steps, for the
-    variances of the states and of their process noise. So ε |x| may be 1/64 of a deviation over
-    that many steps, which are counted as 16 at least and as 512 at most.
+    N is the filter's memory in steps, over which the errors add up: `variances` / `noises`, clipped
+    to [16, 512], for the process noise variances `noises`. With few states on XLA it is False.
     """
     return is_near(x, variances, jnp.clip(ratio(noises / 64, variances), 2.0**-15, _TOLERATED))
 

@@ -152,7 +152,7 @@ class StudentT(Rule):
         return weight, normalizer - t_tail(score.distance, self.dof, k) / 2
 
     def _normalizer_gain(self, k: int) -> float:
-        """Return the t distribution's log-density at zero minus a Gaussian's, for k entries."""
+        """Return log t(0) − log N(0), for a k-variate t and a Gaussian of the same scale matrix."""
         a, h = self.dof / 2, k / 2
         if a > 1e6:  # The gamma functions would cancel all that matters.
             return h * (h - 1) / (2 * a)

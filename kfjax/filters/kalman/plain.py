@@ -118,7 +118,7 @@ def _update_block(P: Array, measurement: Measurement) -> tuple[Entries, Update[_
 
 
 def _gain_for_z(gain: Array, entries: Entries) -> Array:
-    """Turn the gain for the decorrelated entries L⁻¹ z into the gain for z."""
+    """Return gain · L⁻¹, the gain for z, given that for L⁻¹ z. L is `entries.L`, or I if None."""
     return gain if entries.L is None else divide_by_unit_lower(gain, entries.L)
 
 

@@ -147,9 +147,10 @@ def update_mean(P: Posterior, gains: Gains, entries: Entries) -> Update[Posterio
 def _shift(
     gains: Gains, entries: Entries, counted: Callable[[Array, Array], Array]
 ) -> tuple[Array, Innovations]:
-    """Return the change of the mean, and each entry's innovation.
+    """Return the mean's total change, and the innovations, from updating by each entry in turn.
 
-    `counted(j, error)` is the part of entry j's innovation by which the mean moves.
+    Entry j moves the mean by gains.gain[j] · counted(j, e), where e is its innovation given the
+    earlier entries.
     """
 
     def take_entry(shift: Array, j: Array) -> tuple[Array, Array]:

@@ -68,11 +68,12 @@ def _by_elimination(
 
 
 def _refined(rest: Factor) -> Factor:
-    """Return the factor `rest` (n, 2n) of Cov(u | y) with its rounding errors squared.
+    """Return `rest`, a factor (n, 2n) of C = Cov(u | y), with its cancelled columns recomputed.
 
-    Its first n columns are I − G F L, for the gain G, and have the variances d of u as weights.
-    Where y all but fixes uₖ, column k is mere rounding, which leaves ε² dₖ of a vague prior in the
-    smoothed variances. Those columns also equal Cov(u | y) / d, a sum in which nothing cancels.
+    Here y = A u + noise, for independent u whose variances d are the first n weights. The first n
+    columns are I − G A, for the gain G, which cancels where y almost determines uₖ. So where Cₖₖ <
+    dₖ / 2, column k becomes the equal but accurate C[:, k] / dₖ. With over 6 states, that is
+    skipped if all Cₖₖ ≥ ε dₖ.
     """
     (W, weights), n = rest, len(rest.columns)
     variances, d = matmul(W**2, weights), weights[:n]

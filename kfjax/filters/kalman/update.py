@@ -116,13 +116,13 @@ def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[A
 
 
 def is_large(entries: Entries) -> bool:
-    """Return whether H is so large that a joint update is faster than one for each entry of z."""
+    """Return whether H (m, n) has m > 1 and max(m, n) > 12, so that a joint update is faster."""
     m, n = entries.rows.shape
     return m > 1 and max(m, n) > sizes.ELEMENTWISE
 
 
 def is_collapsed(m: int, n: int) -> bool:
-    """Return whether to reduce m entries of z to n by least squares before updating n states."""
+    """Return whether m > max(12, 1.5 n), so that m entries of z are first reduced to n."""
     return m > sizes.ELEMENTWISE and 2 * m > 3 * n
 
 

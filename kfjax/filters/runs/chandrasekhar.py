@@ -62,7 +62,7 @@ class _Stationary(NamedTuple):
 
     @classmethod
     def of(cls, F: Sparse, h: Array, r: Array, P: Array) -> "_Stationary":
-        """Return the model for a measurement noise variance r and a stationary covariance P."""
+        """Return the model x ← F x + noise, z = hᵀx + N(0, r), with the stationary covariance P."""
         Ph = matmul(P, h)
         # Linearizing takes F's diagonals out of the matrix here, and not in every step.
         g, times_F = jax.linearize(F.times, Ph)

@@ -117,7 +117,7 @@ def _filter(faults: Faults, track: Track, is_first: Array, warm_up: int) -> _Chu
 
 
 def _estimate(state: GaussianState) -> Gaussian:
-    """Return the mean and covariance. The mean is NaN while a diffuse part is held beside them."""
+    """Return the mean and covariance. The mean is NaN if they still leave out diffuse states."""
     whole: Any = True if state.belief.diffuse is None else state.belief.diffuse.absorbed
     return Gaussian(jnp.where(whole, state.mean, jnp.nan), state.belief.covariance.matrix())
 

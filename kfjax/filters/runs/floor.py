@@ -31,11 +31,12 @@ _NEGLIGIBLE = 1e-3  # a share of the innovation variance
 
 
 def for_estimates(track: Track) -> Track:
-    """Return the track with a variance floor on its initial covariance, if an entry of z is exact.
+    """Return the track with a variance floor on its initial covariance, for a run of estimates.
 
-    Below its floor, a state's variance needs no relative accuracy, which allows faster steps. Here
-    the floor is the process noise that reaches the state if R has a zero variance, and otherwise 0.
-    A track with up to 6 states, or with dynamics that may change, is returned as it is.
+    Below its floor, a state's variance needs no relative accuracy, which allows faster steps. The
+    floor is the process noise that reaches the state if R has a zero variance and P's rounding
+    errors stay harmless, and otherwise 0. None is set without `form="auto"`, with up to 6 states,
+    or with dynamics that may change.
     """
     is_large = track.keeps_dynamics and len(track.start.mean) > sizes.SCALAR
     return _with_floor(track, False) if is_large else track
@@ -56,10 +57,9 @@ def _with_floor(track: Track, only_innovations: bool) -> Track:
     """Return the track with its initial covariance's `floor` set to a share of the process noise.
 
     Below its floor, a state's variance needs no relative accuracy. The share is 1 if R has a zero
-    variance and otherwise 0, but `only_innovations` may raise it as far as the innovations stay
-    accurate. It is 0 if rounding errors in P would add up, or could pass for an innovation
-    variance. Nothing is set without steps, without `form="auto"`, or unless the model is linear
-    with fixed dynamics.
+    variance and otherwise 0. If `only_innovations` need be accurate, and not P, it is raised as far
+    as they allow. It is 0 if rounding errors in P would add up, or could pass for an innovation
+    variance. Nothing is set unless there are steps, `form="auto"`, and fixed linear dynamics.
     """
     (steps, m), start = track.z.shape, track.start
     if not track.keeps_dynamics or steps == 0:

@@ -81,7 +81,7 @@ def _compare(
 
 
 def _differ(a: Array, b: Array) -> Array:
-    """Return a mask of the entries in which a and b differ by more than rounding errors."""
+    """Return a mask of |a − b| > 8 ε |a|, which is False for NaN."""
     return abs(a - b) > 8 * epsilon(a) * abs(a)
 
 

@@ -116,7 +116,7 @@ class Schedule(NamedTuple):
     inputs: Any
 
     def sequences(self) -> Row:
-        """Return the inputs to scan over: the leaves that change with time."""
+        """Return the inputs' leaves to scan over, with None for each that is constant in time."""
         return Row(x if x.shape[0] != 1 else None for x in jax.tree.leaves(self.inputs))
 
     def with_sequences(self, sequences: Row) -> "Schedule":
@@ -148,7 +148,7 @@ class Schedule(NamedTuple):
         return row.known[1]
 
     def input(self, row: Row) -> Any:
-        """Return the model function's argument: the row, completed by the constant leaves."""
+        """Return one step's input pytree from its leaves `row`, where None is a constant leaf."""
         leaves, structure = jax.tree.flatten(self.inputs)
         given = [x[0] if own is None else own for x, own in zip(leaves, row)]
         return jax.tree.unflatten(structure, given)
@@ -174,7 +174,11 @@ def call_model(function: Callable[[Any], AnyModel], one_input: Any) -> AnyModel:
 
 
 def inspect_model(model: Any, operands: dict[str, Operand], look: Callable[[AnyModel], Any]) -> Any:
-    """Return `look(m)` for one step's model m, of which `look` may use only types and shapes."""
+    """Return `look(m)` for one step's model m, of which `look` may use only types and shapes.
+
+    m is `operands["model"]` or, if `model` is a function, its result for one of
+    `operands["inputs"]`.
+    """
     if not callable(model):
         return look(operands["model"].value)
     inputs, found = operands["inputs"], []

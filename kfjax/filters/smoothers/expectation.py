@@ -48,7 +48,10 @@ class Expectations(NamedTuple):
 
 
 def expect(faults: Faults, track: Track, parallel: bool, smooth: bool = False) -> Expectations:
-    """Return the E-step's statistics for one track, and the smoothed states if `smooth` is set."""
+    """Return EM's E-step statistics for one track, and the smoothed states if `smooth` is set.
+
+    `parallel` is ignored.
+    """
     state, total, (first, observed, error), links, end = forward(
         faults,
         track,

@@ -126,7 +126,10 @@ def _weighted(cross: Array, squares: Array, noise: Array, free: Array) -> tuple[
 
 
 def _divide(B: Array, P: Array) -> Array:
-    """Return B P⁻¹, for a semidefinite P that may be singular."""
+    """Return B P⁻¹ for a semidefinite P, with a column of 0 for each zero variance in P.
+
+    If P is otherwise singular, its variances are first enlarged by the fraction 4 n ε.
+    """
     L, d = semidefinite.factor(P)
     return divide_by_unit_lower(ratio(solve_unit_lower(L, B.T).T, d), L)
 

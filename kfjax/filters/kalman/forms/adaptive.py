@@ -95,8 +95,7 @@ class Adaptive(Form):
     def of_matrix(cls, P: Array) -> "Adaptive":
         """Return an instance that stores P as a plain matrix, and takes it as well conditioned.
 
-        If `is_small`, most methods expect factors, so only `before_update` and `resolves` are
-        valid.
+        With up to 6 states the methods expect factors, apart from `before_update` and `resolves`.
         """
         zeros = jnp.zeros_like(P[0])
         return cls(P, zeros, jnp.zeros_like(P), zeros[0], zeros)
@@ -116,7 +115,7 @@ class Adaptive(Form):
 
     @property
     def P(self) -> Array:
-        """The covariance matrix, for use while `is_quick`."""
+        """The covariance matrix, valid only while it is marked as well conditioned (`is_quick`)."""
         return gram(self.rounded) if self.is_small else self.packed + self.unseen
 
     @property
@@ -125,7 +124,7 @@ class Adaptive(Form):
         return Factor(with_diagonal(jnp.tril(self.packed), 1), diagonal(self.packed))
 
     def as_factors(self) -> Precise:
-        """Return the same covariance as precise factors."""
+        """Return the same covariance as LDLᵀ factors that are stored with their rounding errors."""
         if self.is_small:
             return self._precise()
         return fast_path(~self.is_quick, self._precise(), Precise.of, self.P)
@@ -311,10 +310,9 @@ class Adaptive(Form):
     def _with_noise_made_up(self, before: Array, F: Matrix, Q: Array) -> "Adaptive":
         """Return this predicted covariance with the process noise that rounding lost added back.
 
-        That applies to states whose row of F is the identity's and whose Qᵢᵢ is tiny beside their
-        variance, and only while `is_quick`. `before` holds the variances before the prediction.
-        What is still too small to add stays in `unadded`. That is Kahan's summation, and lets a
-        variance of 1 grow by 1e-9 in each step.
+        That applies to states whose row of F is the identity's and with 0 < Qᵢᵢ ≤ 64 ε Pᵢᵢ, and
+        only while P is held in working precision. `before` holds the variances before the
+        prediction. What is still too small to add waits in `unadded`, as in Kahan's summation.
         """
         own, walks = diagonal(self.packed), (dense(F) == identity(Q)).all(1) & self.is_quick
         creeps = walks & _creeps(diagonal(dense(F)), diagonal(Q), own)

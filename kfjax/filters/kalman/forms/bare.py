@@ -69,7 +69,7 @@ class Compensated(NamedTuple):
 
     @classmethod
     def plain(cls, factor: Factor) -> "Compensated":
-        """Return a factor with no remainder."""
+        """Return `factor` as a `Compensated` whose stored rounding errors are zero."""
         return cls(factor, Factor(*map(jnp.zeros_like, factor)))
 
     def whole(self) -> Factor:

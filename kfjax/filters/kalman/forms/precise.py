@@ -22,7 +22,7 @@ from kfjax.filters.kalman.forms.factored import UD, Factored
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Wide(UD):
-    """P = L diag(d) Lᵀ for steps that run in float64, where F L and H L may cancel to exactly 0."""
+    """P = L diag(d) Lᵀ in float64. Entries of F L and H L that cancel to rounding are set to 0."""
 
     @classmethod
     def storing(cls, factor: Factor, unseen: Array) -> "Wide":

@@ -30,10 +30,10 @@ Product = Callable[[Matrix, Array], Array]
 
 
 def cancelling_product(A: Matrix, L: Array) -> Array:
-    """Return A L, with exactly 0 where its terms cancel to the rounding of float64.
+    """Return A L, with exactly 0 where an entry's size is at most 2⁻⁴⁴ times |A| |L|.
 
-    A column of L that z never sees, and that F keeps unseen, then stays so for any number of steps.
-    Otherwise its residue, times a vague prior's weight, would pass for a measurement of it.
+    L holds a covariance factor's columns, and A is F or H, in float64. Without the zeros, rounding
+    would make an unobservable direction of huge variance seem to be measured.
     """
     return flush(matmul(A, L), DOUBLE_RESIDUE * matmul(abs(A), abs(L)))
 
@@ -100,7 +100,7 @@ def variances(P: Factor) -> Array:
 
 
 def along(P: Factor, h: Array, product: Product = matmul) -> tuple[Array, Array]:
-    """Return P h and hᵀ P h."""
+    """Return P h and hᵀ P h for P = L diag(d) Lᵀ, where `product(h, L)` computes hᵀ L."""
     L, d = P
     f = product(h, L)
     return matmul(L, d * f), matmul(f, d * f)
@@ -117,9 +117,9 @@ def terms_along(P: Factor, h: Array, prior: Factor) -> Array:
 
 
 def resolution(like: Array) -> float:
-    """Return the fraction of a variance below which it can't be told from rounding error.
+    """Return (8 n ε)², the fraction of a factored covariance's variance that may be mere rounding.
 
-    That is the square of the relative error in L, for P = L diag(d) Lᵀ and arrays such as `like`.
+    n is len(like), and ε is the precision of its dtype.
     """
     return (2 * semidefinite.rounding(like)) ** 2
 
