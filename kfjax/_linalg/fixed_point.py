@@ -13,8 +13,9 @@ from kfjax._linalg.floats import epsilon
 def fixed_point(step: Callable[[Array], Array], start: Array, most: int) -> Array:
     """Return the x with x = step(x), or the last of `most` iterates if they don't converge.
 
-    Entries of x should be of order 1. Derivatives are the fixed point of the linearized step, which
-    converges at the same rate.
+    The iteration runs from `start` until x changes only by rounding errors. Entries of x should be
+    of order 1. Derivatives are the fixed point of the linearized step, which converges at the same
+    rate.
     """
 
     def sum_series(linear: Callable[[Array], Array], b: Array) -> Array:

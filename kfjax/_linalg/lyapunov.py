@@ -29,7 +29,8 @@ def forget(
 
     `double` turns the summary of k steps into that of 2k steps, and `memory` extracts the matrix
     that maps their initial state to their final state. Return the last summary, and whether that
-    matrix has vanished. An eigenvalue within a few roundings of the unit circle counts as unstable.
+    matrix has vanished: all its entries are below ε². It gives up after 8 / ε steps, so with an
+    eigenvalue within a few roundings of the unit circle the matrix doesn't vanish.
     """
     F = memory(one)
     least = len(F).bit_length()  # A chain of delays may have tiny entries, in mixed units.

@@ -57,6 +57,7 @@ class _Search(NamedTuple):
         column: The column settled last or, once the search is `done`, the end of the best path.
         radius: The distance of that column, or of the exit that was taken.
         exit: The best known path that leaves a row out.
+        done: Whether the cheapest path has been found.
     """
 
     distances: DoubleWord
@@ -120,7 +121,8 @@ def _extend(
 
     The paths are extended from the row that owns the column settled last (at first, from `new`) to
     every column, and to leaving that row out. Then the nearest unsettled column is settled. The
-    search is done if that column is free, or if leaving a row out is cheaper.
+    search is done if that column is free, or if leaving a row out is cheaper. `cost` (N, D) has the
+    cost of each pair, and `unassigned` (N,) that of leaving each row out.
     """
     (owners, prices), column = matching, search.column
     row, index = _owner(owners, column, new), jnp.arange(len(owners), dtype=np.int32)

@@ -132,7 +132,7 @@ def quickly_if_accurate(
 ) -> Result:
     """Return the result of `quickly(*factors)` if it is accurate, or else `carefully(*factors)`.
 
-    `quickly` returns (result, whether it is accurate). The first argument must be a `Factor`. If
+    `quickly` returns (result, whether it is accurate). `factors[0]` must be a `Factor`. If
     that has at most `sizes.SCALAR` rows, `carefully` alone is used under differentiation, and
     wherever `branch_pays` is false.
     """

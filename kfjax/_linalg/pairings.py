@@ -103,7 +103,8 @@ def _clusters(linked: Array) -> tuple[Array, Array, Array]:
     """Return the tracks' and detections' cluster labels, and a mask of tracks in small clusters.
 
     `linked` (N, D) marks the possible pairs. A label is the index of the cluster's first track. It
-    is reliable only in a small cluster, which has at most `MOST_TRACKS` tracks.
+    is reliable only in a small cluster, which has at most `MOST_TRACKS` tracks. A detection with no
+    possible pair gets the label N.
     """
     count = len(linked)
 

@@ -79,7 +79,7 @@ def is_semidefinite(P: Array) -> Array:
 
 
 def has_semidefinite_block(P: Array, chosen: Array) -> Array:
-    """Return whether the block of P in the `chosen` rows and columns is positive semidefinite.
+    """Return whether P's rows and columns marked in the mask `chosen` pass `is_semidefinite`.
 
     A large P is first tested as a whole, since every block passes if the whole does.
     """

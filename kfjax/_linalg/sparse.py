@@ -59,8 +59,8 @@ def dense(A: "Array | Sparse") -> Array:
 def _stretches(mask: np.ndarray) -> list[tuple[int, int, set[int]]]:
     """Split a sparsity pattern into runs of consecutive rows whose nonzeros share a few diagonals.
 
-    Return (first row, stop row, diagonal offsets) for each run. A row with more than `_BAND`
-    nonzeros is a run of its own.
+    Return (first row, stop row, diagonal offsets) for each run, where an offset is column − row. A
+    run has at most `_BAND` diagonals, except that a row with more nonzeros is a run of its own.
     """
     runs: list[tuple[int, int, set[int]]] = []
     for i, row in enumerate(mask):
