@@ -160,7 +160,8 @@ def _simulate(
     The standard normal `first` gives the initial state. In each step's row of the standard normal
     `noise`, the first q numbers drive the dynamics and the rest the measurement. For a
     `SwitchingModel`, `uniforms[0]` picks the mode before the first step by `probabilities`, and
-    each later one picks a step's transition.
+    each later one picks a step's transition. Unless it is None, `function` makes each step's model
+    from that step's `inputs`, and `model` is its base model or None.
     """
     schedule = Schedule(model, function, inputs)
 

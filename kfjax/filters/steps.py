@@ -110,8 +110,9 @@ def kalman_update(
         S = H P Hᵀ + R,   K = P Hᵀ S⁻¹,   x ← x + K (z − H x),   P ← P − K S Kᵀ
 
     A covariance matrix loses accuracy under a very vague prior, as does a mean far from the origin.
-    An update that would lose too much raises a ValueError, or gives NaN under a transformation. The
-    steps of `Kalman` handle both cases.
+    If rounding could change a variance by about 1%, or hides an innovation where floats are over
+    √S / 11 apart, the update raises a ValueError, or gives NaN under a transformation. The steps of
+    `Kalman` handle both cases.
 
     Args:
         estimate: The mean x (..., n) and the covariance P (..., n, n).

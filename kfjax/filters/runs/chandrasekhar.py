@@ -127,8 +127,10 @@ class Arima:
     """A callable that returns an ARIMA series' log-likelihood, by Chandrasekhar's recursions.
 
     The series must be stationary once it is differenced at each of the `lags`, and the model's
-    first sum(lags) states must be those that undo the differencing. It falls back on the Kalman
-    filter where the recursions don't apply or would be inaccurate, as for a series with gaps.
+    first sum(lags) states must be those that undo the differencing. It takes (faults, track,
+    parallel), and ignores `parallel`. It falls back on the Kalman filter if the series has gaps or
+    a symbolic length, has at most sum(lags) steps, or would lose accuracy. With `lags`, it also
+    does so if R is nonzero or differentiated.
     """
 
     lags: tuple[int, ...]

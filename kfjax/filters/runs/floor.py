@@ -35,8 +35,8 @@ def for_estimates(track: Track) -> Track:
 
     Below its floor, a state's variance needs no relative accuracy, which allows faster steps. The
     floor is the process noise that reaches the state if R has a zero variance and P's rounding
-    errors stay harmless, and otherwise 0. None is set without `form="auto"`, with up to 6 states,
-    or with dynamics that may change.
+    errors stay harmless, and otherwise 0. A floor is set only with `form="auto"`, more than 6
+    states, and fixed linear dynamics.
     """
     is_large = track.keeps_dynamics and len(track.start.mean) > sizes.SCALAR
     return _with_floor(track, False) if is_large else track

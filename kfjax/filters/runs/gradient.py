@@ -256,7 +256,7 @@ def _head(track: Track, times: Array, head: _Head, handed: Gaussian) -> Array:
     """Filter the first `head.length` steps again, and return a scalar for JAX to differentiate.
 
     It is their log-likelihood plus the dot product of their last estimate with `handed`, the
-    gradient of the later steps' log-likelihood by that estimate.
+    gradient of the later steps' log-likelihood by that estimate. `times` has every step's index.
     """
     start = track.start
 

@@ -30,8 +30,10 @@ class Scanned(NamedTuple):
 
     Attributes:
         state: The state after the last step.
+        log_likelihood: The total over the steps.
         records: What the caller chose to keep of each step, stacked over time.
-        accurate: Whether the rounding error is within tolerance at every step.
+        accurate: Whether at every step P is well conditioned, and the scan agrees with an ordinary
+            step to about 4 √ε standard deviations.
     """
 
     state: GaussianState
@@ -59,7 +61,11 @@ def filter_track(
 
 
 def scan_track(faults: Faults, track: Track, record: Callable[[Step], Any]) -> Scanned:
-    """Filter a track by the associative scan, with no fallback if the result is inaccurate."""
+    """Filter a track by the associative scan, with no fallback if the result is inaccurate.
+
+    Return the last state, the log-likelihood, each step's `record(step)`, and whether they are
+    accurate. A diffuse start raises a ValueError.
+    """
     if track.start.belief.diffuse is not None:
         raise ValueError("parallel=True doesn't work with a diffuse start.")
     form, track = track.start.form, with_matrix(track)

@@ -266,7 +266,7 @@ def _update_factor(
 
 
 def transported(space: Space, x: Array, delta: Array, *changes: Array) -> tuple[Array, ...]:
-    """Return each matrix of `changes` times J, which moves its columns to another tangent space.
+    """Return J M for each matrix M of `changes`, which moves M's columns to another tangent space.
 
     J is the Jacobian of e ↦ (x ⊕ (delta + e)) ⊖ (x ⊕ delta) at e = 0, for the addition ⊕ and the
     residual ⊖ of `space`. In a plain vector space it is the identity.
