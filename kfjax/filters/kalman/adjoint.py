@@ -64,9 +64,10 @@ def through_update(
 ) -> tuple[Adjoint, Parameters]:
     """Backpropagate the log-likelihood's gradient through one measurement update.
 
-    `after` is the adjoint of the `filtered` estimate, and `errors` are the sequential innovations
-    of the entries of z. Return the adjoint of the predicted estimate, and this update's gradient by
-    H, R and the offset. The gradient by z is minus that by the offset.
+    `after` is the adjoint of the `filtered` estimate, and `noise` is R. `gains` and `errors` are
+    the sequential gains and innovations of the decorrelated entries of z. Return the adjoint of the
+    predicted estimate, and this update's gradient by H, R and the offset. The gradient by z is
+    minus that by the offset.
     """
     (r, N), (K, precision, observed), (x, P) = after, gains, filtered
     # W takes errors of z to those independent innovations, and G = W H takes errors of the state.

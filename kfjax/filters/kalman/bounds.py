@@ -40,7 +40,11 @@ class Box(NamedTuple):
 
     @classmethod
     def of(cls, bounds: Any) -> "Box":
-        """Check a user's pair (lower, upper), and return its box. A side of None is unbounded."""
+        """Check a user's pair (lower, upper), and return its box. A side of None is unbounded.
+
+        Raise a ValueError unless they are untraced numbers or vectors that broadcast together, with
+        lower ≤ upper, lower < inf and upper > −inf.
+        """
         traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(bounds))
         try:
             lower, upper = bounds
@@ -70,6 +74,8 @@ class Box(NamedTuple):
 
 def project(P: Array, lower: Array, upper: Array, bounded: np.ndarray) -> tuple[Array, Array]:
     """Return the shift s of the mean that minimizes sᵀ P⁻¹ s within bounds, and a success flag.
+
+    The flag is False if the active-set search reaches its limit of steps. s may then miss a bound.
 
     Args:
         lower: The least shift of each bounded state.

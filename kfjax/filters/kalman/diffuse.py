@@ -216,7 +216,8 @@ class DiffusePart(NamedTuple):
     ) -> tuple["DiffusePart", Score]:
         """Add one entry of z to the least squares problem for the diffuse initial states.
 
-        `given` is the entry's row of H, and h is that row after the noises are decorrelated. Return
+        `given` is the entry's row of H, and h is that row after the noises are decorrelated.
+        `innovation` is the entry's in the ordinary update, which takes those states as 0. Return
         the updated `DiffusePart`, and the entry's NIS and log-likelihood as a `Score`.
         """
         idle, free, zeros = self.is_fixed(), self.left > 0, jnp.zeros_like(self.left)

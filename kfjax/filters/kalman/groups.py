@@ -29,7 +29,11 @@ def as_groups(groups: Any) -> Groups:
 
 
 def group_of_each(groups: Groups, m: int) -> np.ndarray:
-    """Return for each of m entries the number of its group, counted from 0."""
+    """Return for each of m entries the number of its group, counted from 0.
+
+    `groups` is "each", for one group per entry, or m labels, which are numbered in ascending order.
+    None or any other number of labels raises a ValueError.
+    """
     labels = range(m) if isinstance(groups, str) else groups or ()
     if len(labels) != m:
         raise ValueError(f"groups has {len(labels)} numbers, but the innovation has {m} entries.")

@@ -24,7 +24,11 @@ Covariance = TypeVar("Covariance", bound=JointlyUpdatable)
 
 
 def update(P: Covariance, measurement: Measurement) -> tuple[Update[Covariance], Array]:
-    """Return the Kalman update by all entries of z at once, and whether it is accurate."""
+    """Return the Kalman update by all entries of z at once, and whether it is accurate.
+
+    It is if R is positive definite for the observed entries, each LDLᵀ pivot of H P Hᵀ + R is at
+    least 1% of its diagonal entry, and `P.update_jointly` reports an accurate result.
+    """
     H, noise, error, observed, *_ = measurement
     H = jnp.where(observed[:, None], H, 0)
     error, R = observed_block(error, noise.cov(), observed)

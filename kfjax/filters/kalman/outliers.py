@@ -144,7 +144,7 @@ class StudentT(Rule):
         """Return the weight that divides R, and the Student-t log-likelihood of z.
 
         The weight is min(1, (dof + k) / (dof + NIS)), for the NIS and the k used entries that
-        `score` records of the ordinary update.
+        `score` records of the ordinary update by `measurement`.
         """
         k = score.used.astype(score.distance.dtype)
         weight = jnp.minimum(1, (self.dof + k) * inverse(self.dof + score.distance))
@@ -178,7 +178,10 @@ def _weighted(measurement: Measurement, weight: Array) -> Measurement:
 
 
 def _by_count(measurement: Measurement, score: Score, function: Callable[[int], float]) -> Array:
-    """Return `function(k)` for the number k of entries of z that `score` covers, or 0 if k = 0."""
+    """Return `function(k)` for the number k of entries of z that `score` covers, or 0 if k = 0.
+
+    k may be traced, so `function` is called on every count from 1 to the length of `measurement`.
+    """
     counts = np.arange(1, len(measurement.error) + 1)
     values = np.array(list(map(function, counts.tolist())), score.distance.dtype)
     return jnp.where(score.used[..., None] == counts, values, 0).sum(-1)

@@ -132,5 +132,5 @@ def _with_rows(P: Array, states: Array, rows: Array, block: Array) -> Array:
 
 
 def _keeps_digits(variances: Array, terms: Array) -> Array:
-    """Whether 2 ε · terms ≤ 1% of each variance, where `terms` is the size of its summands."""
+    """Whether 2 ε · terms ≤ 1% of all variances, where `terms` is the size of their summands."""
     return (lax.stop_gradient(200 * epsilon(terms) * terms) <= abs(variances)).all()

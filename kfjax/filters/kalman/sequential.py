@@ -250,7 +250,7 @@ def _with_derivative_by_exact_correlations(
     """Return `result` with its derivative by R's entries between noise-free and later sensors.
 
     Those entries are zero, and no change of L in R = L D Lᵀ can express them leaving zero. The
-    values in `result` don't change.
+    values in `result` don't change. It is the update by `entries`, whose innovations are `each`.
     """
     shift, score = result.shift, result.score
     zeros = shift, score.distance, score.log_normalizer, jnp.outer(shift, shift)
@@ -263,7 +263,8 @@ def _with_derivative_by_exact_correlations(
 def _effects(entries: Entries, each: Innovations) -> tuple[Array, Array, Array, Array]:
     """Return zeros whose derivatives correct the mean's shift, the NIS, the log normalizer and P.
 
-    The derivatives are by the covariances in R between a noise-free entry and a later one.
+    The derivatives are by the covariances in R between a noise-free entry and a later one. `each`
+    holds the sequential innovations of the `entries`.
     """
     rows, r, _, measurement, L = entries
     _, R = observed_block(measurement.error, measurement.noise.cov(), measurement.observed)

@@ -54,7 +54,8 @@ def _by_elimination(
 
     P holds L and the variances of the independent u, and `noise` is a factor of Q. Return a pair,
     and whether it is accurate. The pair holds the first n columns (2n, n) and pivots of the LDLᵀ
-    factorization of Cov((y, u)), and a factor of Cov(u | y).
+    factorization of Cov((y, u)), and a factor of Cov(u | y). It is accurate if each pivot dᵢ of
+    Cov(y) is positive and at least 1% of its variance, and some Qᵢᵢ ≥ 100 ε dᵢ.
     """
     moved, n = Factor(matmul(F, P.factor.columns), P.factor.weights), len(F)
     (L, d), accurate = quick_ldl(gram(moved) + (Q := gram(noise)))

@@ -70,7 +70,7 @@ def stays_well_conditioned(P: Array, terms: Array, floor: Array | float, Q: Arra
 
 
 def has_large_pivots(pivots: Array, variances: Array) -> Array:
-    """Return whether each pivot of P = L diag(`pivots`) Lᵀ is at least 8 √ε times its variance.
+    """Return whether all pivots of P = L diag(`pivots`) Lᵀ are at least 8 √ε times their variances.
 
     `variances` is the diagonal of P. A state whose variance is zero or nearly underflows passes.
     """
@@ -79,7 +79,7 @@ def has_large_pivots(pivots: Array, variances: Array) -> Array:
 
 
 def is_clearly_definite(pivots: Array, variances: Array) -> Array:
-    """Return whether each pivot of P = L diag(`pivots`) Lᵀ exceeds 8 √ε times its variance.
+    """Return whether all pivots of P = L diag(`pivots`) Lᵀ exceed 8 √ε times their variances.
 
     `variances` is the diagonal of P. A pivot that is zero or nearly underflows gives False.
     """

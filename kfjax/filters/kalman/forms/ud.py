@@ -43,6 +43,7 @@ def predict(P: Factor, F: Matrix, *Q: Factor, product: Product = matmul) -> tupl
 
     It triangularizes the columns [F L, L_Q], which have the weights [d, d_Q]. Q may be left out.
     The zeros carry the part of the sum's derivative that the factor can't express at zero pivots.
+    `product(F, L)` computes F L.
     """
     return _triangular(joined(Factor(product(F, P.columns), P.weights), *Q))
 
@@ -50,7 +51,7 @@ def predict(P: Factor, F: Matrix, *Q: Factor, product: Product = matmul) -> tupl
 def update(P: Factor, h: Array, r: Array, precision: Array, product: Product = matmul) -> Factor:
     """Return the factor of P after hᵀx is measured with the noise variance r: Bierman's step.
 
-    A `precision` (1 over the innovation variance) of 0 leaves P as it is.
+    A `precision` (1 over the innovation variance) of 0 leaves P as it is. `product` computes hᵀ L.
     With P = L diag(d) Lᵀ, f = Lᵀ h, and α_j = r + Σ d_i f_i² over the columns i after j:
 
         d_j ← d_j α_j / (α_j + d_j f_j²)
