@@ -63,9 +63,9 @@ class _Variant(NamedTuple):
 
 
 def call_compiled(function: Callable[..., Any], *args: Any) -> Any:
-    """Return `jax.jit(function)(*args)` in an eager call, compiling only if the trace is new.
+    """Return `jax.jit(function)(*args)`, compiling only if the trace is new.
 
-    The function is traced at every call.
+    The function is traced at every call. Use it only outside JAX transformations.
     """
     if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return function(*args)

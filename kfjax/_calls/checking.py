@@ -19,9 +19,10 @@ Result = TypeVar("Result")
 def checked(f: Callable[Args, Result]) -> Callable[Args, Result]:
     """Return `f` compiled so that invalid values raise, even under `jit`, `vmap` or `grad`.
 
-    Without it, a value such as an indefinite covariance gives NaN there. Make it the outermost
-    wrapper while you look for the cause of a NaN. It traces at every call and runs slower. If `f`
-    calls `fit`, the objective is checked at the starting parameters.
+    Without it, a value such as an indefinite covariance gives NaN there. With it, a `ValueError`
+    names the first failed check of a kfjax call in `f`. It must be the outermost wrapper. Use it to
+    find the cause of a NaN, since it traces at every call and runs slower. If `f` calls `fit`, the
+    objective is checked at the starting parameters.
 
     Example:
         >>> checked(jax.vmap(cov_sqrt))(jnp.array([[[1.0]], [[-1.0]]]))

@@ -61,7 +61,10 @@ def as_numbers(name: str, value: Any) -> Any:
 
 
 def as_key(key: Any) -> Array:
-    """Return a single typed random key, given a typed or a legacy uint32 key."""
+    """Return a single typed random key, given a typed or a legacy uint32 key.
+
+    Anything else, including a batch of keys, raises a `ValueError`.
+    """
     legacy = getattr(key, "dtype", None) == np.uint32 and key.ndim > 0
     typed = jax.random.wrap_key_data(jnp.asarray(key)) if legacy else key
     if not (isinstance(typed, Array) and jnp.issubdtype(typed.dtype, jax.dtypes.prng_key)):

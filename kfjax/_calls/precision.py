@@ -32,7 +32,7 @@ def remainder(name: str, value: Any, cov: Any) -> np.ndarray | None:
     aren't finite give 0.
 
     Args:
-        name: What an error calls `value`.
+        name: What a `ValueError` calls `value` if it can't be converted to real numbers.
         cov: A covariance. Errors up to `_TOLERATED` times its smallest standard deviation are
             negligible. If its values aren't known, as for a tracer, any error counts.
     """

@@ -84,7 +84,8 @@ class Descent(NamedTuple):
         """Return the optimizer's next state, given its latest evaluation of the loss, `tried`.
 
         `tried` holds the parameters `self.line.wanted`, and the loss and gradient there. A decrease
-        under the fraction `tol` of the loss is negligible. If `tol` is None, that fraction is the
+        under the fraction `tol` of the loss is negligible: a coordinate search then discards its
+        move, and L-BFGS gives way to coordinate searches. If `tol` is None, that fraction is the
         machine epsilon ε in a coordinate search, and ε / 1024 in L-BFGS.
         """
         masks, fresh = _masks(len(tried.x)), self.probe < 0

@@ -87,7 +87,7 @@ class Mode(NamedTuple):
         estimate: The current states x and their signal s = H x + offset.
         slopes: The measurement log-densities' derivatives by s, from which the next step starts.
         unsettled: The absolute change of each curvature `slopes.w` over the last undamped step, or
-            0 where that is at most √(200 ε) of the curvature.
+            0 where that is at most √(200 ε) of the curvature. Convergence requires about 0.
         found: Whether the search has converged.
         steps: The number of Newton steps taken.
     """
@@ -102,7 +102,9 @@ class Mode(NamedTuple):
 def find_mode(density: Density, prior: Estimate, newton: Callable[..., Any], most: int) -> Mode:
     """Search for the posterior mode of states x by damped Newton steps, and return the last state.
 
-    The result holds the estimate, whether it converged, and the number of steps.
+    The result holds the estimate, whether it converged, and the number of steps. It has converged
+    once a full step ends where the log posterior's gradient by s is within about √(200 ε w) of 0,
+    and leaves the curvatures w nearly unchanged.
 
     Args:
         density: The measurements' log-densities, one for each entry of the signal s = H x + offset.

@@ -35,7 +35,9 @@ class Outcome(NamedTuple):
     """The status of a line search after an evaluation.
 
     Attributes:
-        ended: Whether the search is over, for one of the reasons below or because it gave up.
+        ended: Whether the search is over, for one of the reasons below or because it gave up. It
+            gives up after 30 tries, once its bracket has closed, on a plateau, or if the slope at
+            its origin isn't finite.
         found: Whether the search ended at a point that meets the Wolfe conditions.
         peak: Whether the search ended because a fitted parabola promises only a negligible gain.
         blocked: Whether the search ended at the edge of the valid region, while still descending.
@@ -87,7 +89,8 @@ class Line(NamedTuple):
 
         Args:
             tried: The parameters `self.wanted`, with the loss and gradient there.
-            negligible: The size of a decrease of the loss that isn't worth searching for.
+            negligible: The search ends if a fitted parabola, or the slope across a narrow bracket,
+                promises no greater decrease of the loss than this.
             modest: The most by which the loss at `tried` may exceed that at the best point so far,
                 for a parabola fitted between them to end the search. A steeper rise may hide a
                 minimum that the parabola misses.

@@ -42,13 +42,15 @@ def minimize(
 ) -> tuple[Any, Array, Array, Array]:
     """Minimize `loss(params)` from the pytree `params`, in at most `max_steps` steps.
 
-    Return the best params, their loss, whether the search converged, and its number of steps.
+    Return the best params, their loss, whether the search converged, and its number of steps. It
+    has converged if it stalls at a finite point, and a further line search or sweep of coordinate
+    searches gains next to nothing.
 
     Args:
         optimizer: An optax optimizer, or None for kfjax's own: L-BFGS alternating with coordinate
             searches.
-        tol: A decrease under this fraction of the loss is negligible. None means about the machine
-            epsilon.
+        tol: The search stalls once its steps gain less than this fraction of the loss. None means
+            about the machine epsilon.
         show: None, or a function that is called as `show(steps, -loss)` to report progress.
         while_loop: What runs the loop of kfjax's own optimizer, with the signature of
             `lax.while_loop`.

@@ -63,8 +63,8 @@ class Search(NamedTuple):
         """Return the optimizer's next state, given its latest evaluation of the loss, `tried`.
 
         `tried` holds the parameters `self.wanted`, and the loss and gradient there. A decrease
-        under the fraction `tol` of the loss counts as none. If `tol` is None, the limit is near the
-        loss's rounding error.
+        under the fraction `tol` of the loss counts as none, so it neither prolongs nor restarts the
+        descent. If `tol` is None, the limit is near the loss's rounding error.
         """
         if len(tried.x) > ALONE:  # Shared probes don't measure each parameter's own scale.
             return self._replace(descent=self.descent.told(tried, tol))

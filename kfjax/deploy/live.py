@@ -75,7 +75,9 @@ def online(state: Any, **steps: tuple[Callable[[Any, Any], tuple[Any, Any]], Any
     """Return a filter that holds `state`, with a method for each step that runs in microseconds.
 
     A method takes the step's input x, updates the state and returns the step's output y, as NumPy
-    arrays. It calls machine code without JAX. A bad value raises, and leaves the state as it was.
+    arrays. It calls machine code without JAX. A value that a kfjax call in the step rejects, such
+    as an indefinite covariance, raises a `ValueError` and leaves the state as it was.
+
     Threads may share the filter, since a lock serializes their calls. `.state` reads and sets the
     state. A copy is a filter of its own, as is a pickle, for which the steps must be functions that
     can be pickled.

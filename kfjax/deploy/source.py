@@ -42,8 +42,9 @@ def to_c(
 
     The header declares the type `name_state`, which holds all of a filter's memory, `name_init`,
     and a function for each step(state, x) -> (state, y). That function takes pointers to the state,
-    the leaves of x and the leaves of y. It returns 0, or an error code if a value is invalid, and
-    then leaves the state unchanged. `name_error` returns the message for such a code.
+    the leaves of x and the leaves of y. It returns 0, or an error code if a kfjax call in the step
+    rejects a value, such as an indefinite covariance, and then leaves the state unchanged.
+    `name_error` returns the message for such a code.
 
     Args:
         name: A C identifier, with which all public names begin.

@@ -36,6 +36,7 @@ class Filter(NamedTuple):
     Attributes:
         state: The structure, shapes and types of the state.
         start: The leaves of the initial state, with random keys as their integer data.
+        steps: The traced `Step` for each name.
         causes: The meanings of the error codes. Code k stands for `causes[k - 1]`.
         x64: Whether JAX had 64-bit types turned on for the trace.
     """
@@ -85,7 +86,8 @@ def _trace(name: str, state: Any, pair: Any) -> _Trace:
 
     Return a jaxpr from the leaves of (state, x) to the leaves of (state, y), and the pytree layouts
     of the returned state, of x and of y. Random keys enter and leave the jaxpr as integer data.
-    Errors call the step `name`.
+    A `ValueError` that calls the step `name` is raised unless `pair` holds a function and a valid
+    example, and the function returns a pair.
     """
     if not (isinstance(pair, tuple | list) and len(pair) == 2):
         raise ValueError(

@@ -74,7 +74,8 @@ class Tree:
 
         The shapes must be equal, but a scalar fits any shape of size 1. A float doesn't fit an
         integer type, and only a bool fits bool. It also raises for an integer that would overflow,
-        and for a likely time stamp, from 10⁸ to 10¹⁹, that would be converted to float32.
+        and for a likely time stamp, from 10⁸ to 10¹⁹, that would be converted to float32. The
+        result keeps its own shape and dtype.
         """
         name, spec = self.label(position), self.specs[position]
         x = np.asarray(stored(leaf) if _is_key(leaf) else as_numbers(name, leaf))
