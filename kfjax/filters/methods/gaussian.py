@@ -94,8 +94,9 @@ class GaussianState(State):
     def _absorbing(self) -> "GaussianState":
         """Return the state with as much of any diffuse states' estimate in mean and P as is safe.
 
-        Diffuse states start with infinite variance, and are tracked apart in `belief.diffuse`. P
-        takes them only in a state from `_absorbable`.
+        Diffuse states start with infinite variance, and are tracked apart in `belief.diffuse`. The
+        mean takes any part that is many deviations from 0. The rest is merged only in a state from
+        `_absorbable`, once z has determined them all and the resulting P is well conditioned.
         """
         if self.belief.diffuse is None:
             return self
@@ -163,7 +164,7 @@ class GaussianMethod(Method):
                 raise ValueError(f"{feature} doesn't work with the option {name}.")
 
     def _uses_float64(self, like: Array) -> bool:
-        """Whether a filter on arrays such as `like` turns to float64 where it would lose digits."""
+        """Whether the filter may fall back on float64: `form` is "auto" and `like` is float32."""
         return self.form == Adaptive.name and like.dtype == np.float32
 
     def _start(self, faults: Faults, initial: Any, key: Any) -> GaussianState:
@@ -372,7 +373,8 @@ def _missed(state: GaussianState, space: Space, equation: Equation, affine: Affi
 
     `affine` is the linearization of the measurement `equation`, with the Jacobian H. The result,
     which is to be added to that prediction, is H times the mean's own rounding error,
-    `state.remainder`. For a linear equation it includes the rounding error of H x + offset too.
+    `state.remainder`, in the Euclidean parts of the state's `space`. For a linear equation it
+    includes the rounding error of H x + offset too.
     """
     if equation.matrix is None:
         return matmul(affine.jacobian, plain_part(space, state.remainder))

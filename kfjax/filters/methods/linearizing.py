@@ -177,9 +177,10 @@ def _resolves(
 ) -> Array:
     """Whether float32 resolves the differences of f or h over a deviation of the `state`.
 
-    The function's arguments, in `local`, and its value, in `affine`, must both be few enough of
-    their deviations from 0. That is fewer for dynamics whose `noise` Q is small, since the filter
-    then remembers its errors for long.
+    The rounding errors of the function's arguments, in `local`, and of its value, in `affine`, must
+    be at most 2⁻¹⁰ of their standard deviations. If `equation` is the dynamics, the arguments'
+    limit falls as low as 2⁻¹⁵ for a small `noise` Q, since the filter then remembers its errors for
+    long. With few states on XLA the result is always False.
     """
     variances = state.belief.covariance.finest_variances()
     n, results = len(variances), equation.magnitudes(affine.value)

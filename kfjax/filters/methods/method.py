@@ -174,7 +174,7 @@ class Method(abc.ABC):
         z: Float[ArrayLike, "*batch D m"],
         weights: Float[ArrayLike, "*batch D"],
     ) -> Any:
-        """Update with D detections, of which at most one is the target's: the PDA update.
+        """Return the state after a PDA update by D detections, at most one of them the target's.
 
         Args:
             state: The prediction.
@@ -233,7 +233,8 @@ class Method(abc.ABC):
     ) -> Any:
         """Return `member(faults, state, *values, method=self)`, mapped over the batch of `state`.
 
-        `member` handles one batch element, and records failed value checks in `faults`.
+        `member` handles one batch element, and records failed value checks in `faults`. A failure
+        raises in an eager call, and makes that element's result NaN in a traced one.
 
         Args:
             more: The further arguments by name, which give the `values`. They don't affect the
@@ -259,7 +260,10 @@ class Method(abc.ABC):
         return evaluate(member, size, operands, functions=functions, method=self._suited(None))
 
     def _own(self, state: Any) -> State:
-        """Return the state, or raise if this method can't continue from it."""
+        """Return `state`, or raise a `ValueError` if this method couldn't have made it.
+
+        That is judged by its class, its sizes, its covariance form and any diffuse part.
+        """
         if not self._owns(state):
             raise ValueError(
                 f"state must come from {self!r}: its init, predict or update, or the .state of its "
@@ -336,7 +340,11 @@ class Method(abc.ABC):
         return any(callable(x) and not is_space(x) for x in vars(self).values())
 
     def _predict_alone(self, faults: Faults, state: Any, model: Any) -> Any:
-        """Return one batch element's predicted state, for the step `predict` outside of a run."""
+        """Return one batch element's predicted state, for the step `predict` outside of a run.
+
+        By default it is the result of `_predict` without any record for a smoother. Failed value
+        checks are recorded in `faults`.
+        """
         return with_record(self._predict(faults, state, model))[0]
 
     # A subclass may extend the next three methods, and must implement the abstract ones.
@@ -356,7 +364,8 @@ class Method(abc.ABC):
         """Return the method for use as a static argument, or raise if it can't filter `model`.
 
         The result holds no arrays: any that the method has are passed with the initial state. A
-        `model` of None is always accepted.
+        `model` of None is always accepted. By default, a `ValueError` is raised for a
+        `SwitchingModel`, and for a model with a `state_residual` if the method has a `space`.
         """
         if isinstance(model, SwitchingModel):
             raise ValueError(

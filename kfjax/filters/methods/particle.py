@@ -159,7 +159,10 @@ class Particle(Sampling):
 
     @property
     def _chooses(self) -> bool:
-        """Whether each update chooses between a bootstrap step and a Gaussian proposal."""
+        """Whether each update chooses between a bootstrap step and a Gaussian proposal.
+
+        It does if `proposal` is "auto" and there is no `log_density`.
+        """
         return self.proposal == "auto" and self.log_density is None
 
     def _program_size(self, rows: int) -> int:

@@ -158,7 +158,10 @@ class State(abc.ABC):
         return self
 
     def _at_rest(self) -> Self:
-        """Undo the mark of `_absorbable`, and zero a diffuse part that is now in the mean and P."""
+        """Return the state with its diffuse part no longer marked by `_absorbable` for merging.
+
+        That part is zeroed if the mean and P now include it. A state without one is unchanged.
+        """
         return self
 
     def _absorbing(self) -> Self:

@@ -197,7 +197,10 @@ def entry_checks(
 
 
 def measurement_size(model: AnyModel, x: Any) -> int | None:
-    """Return the length of z for a state shaped like x, or None if the model doesn't tell."""
+    """Return the length of z for a state shaped like x, from the model's H or h.
+
+    Return None if that is absent, or if h takes the noise as an argument and R is absent.
+    """
     if isinstance(model, SwitchingModel):
         return measurement_size(model.models[0], x)
     if isinstance(model, LinearModel):
