@@ -36,9 +36,9 @@ def expm(matrix: Float[ArrayLike, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """Return the exponential of a matrix (..., n, n), as `scipy.linalg.expm` does.
 
     The matrix may have any finite norm. The result stays accurate with badly scaled states and with
-    slow modes beside fast ones. If rounding errors would swamp it, as for a rotation by millions of
-    radians in float32, the call raises, or gives NaN under `jit`. Each batch element is scaled by
-    its own norm.
+    slow modes beside fast ones. If a row's estimated rounding error is above 2%, as for a rotation
+    by millions of radians in float32, the call raises, or gives NaN under `jit`. Each batch element
+    is scaled by its own norm.
 
     Example:
         >>> expm([[0.0, 2.0], [0.0, 0.0]]).tolist()

@@ -111,8 +111,9 @@ def discretize_nonlinear(
         Fq: Shape (..., n, noises): the gain of the noise q, by default the identity.
         density: Shape (..., noises, noises): the spectral density of the white noise q.
         substeps: The number of equal Runge-Kutta steps, or with `max_step` the least number.
-        max_step: Shape (...): the longest step. Each dt gets as many steps as it needs, up to
-            1,048,576. Both may be traced, and forward and reverse derivatives work.
+        max_step: Shape (...): the longest step. Each dt gets as many steps as it needs. Needing
+            over 1,048,576 raises, or gives NaN under `jit`. `dt` and `max_step` may be traced, and
+            forward and reverse derivatives work.
 
     Example:
         >>> decay = discretize_nonlinear(lambda x: -x, [1.0], 2.0, density=2.0, max_step=0.1)

@@ -175,7 +175,7 @@ def _approximate(faults: Faults, track: Track, parallel: bool) -> LaplaceResult:
 
 
 def _density(faults: Faults, log_density: Any, z: Array) -> Density:
-    """Return the `Density` of s (T, m) ↦ log_density(z, s) at each step, with 0 where z is NaN.
+    """Return a `Density` whose `terms(s)` (T, m) is each step's log_density(z, s), or 0 at a NaN z.
 
     At those entries the user's function gets harmless numbers, since NaN would reach gradients. An
     infinite z is recorded in `faults` as a failed check.
@@ -212,7 +212,7 @@ def _smoothed(track: Track, faults: Faults, y: Array, w: Array) -> tuple[Any, ..
     """Run the Kalman smoother on the problem `track`, with y (T, m) as z and diag(1 / w) as R.
 
     An entry with w = 0 counts as missing. Return the filter's last state, the log-likelihood, the
-    smoothed states, and the smoothed means and variances (T, m) of H x + offset.
+    smoothed states, and a `Gaussian` of the smoothed means and variances (T, m) of H x + offset.
     """
     variances = jnp.where(w > 0, reciprocal(w), 1)
     gaussian = _with_noise(track, jnp.where(w > 0, y, jnp.nan), variances)

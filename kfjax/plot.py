@@ -211,7 +211,10 @@ def innovations(
 
 
 def _lines(axes: Any, points: Any, style: dict[str, Any]) -> Any:
-    """Draw curves (..., points, 2) in one colour and with one label, and return the last line."""
+    """Draw curves (..., points, 2) in one colour and with one label, and return the last line.
+
+    `style` goes to `axes.plot`.
+    """
     line = None
     for curve in np.asarray(points).reshape(-1, *points.shape[-2:]):
         (line,) = axes.plot(*curve.T, **style)

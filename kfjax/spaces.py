@@ -195,7 +195,7 @@ class Rotation(_Curved):
 
 @dataclass(frozen=True, init=False, repr=False)
 class Product(Space):
-    """The product of several spaces. A point is the concatenation of a point of each.
+    """The product of the spaces given as arguments. A point concatenates a point of each, in order.
 
     Example:
         >>> pose = kfjax.spaces.Product(kfjax.spaces.Rotation(), kfjax.spaces.Vector(3))

@@ -86,9 +86,9 @@ def fit(
         optimizer: An optax optimizer. By default kfjax uses its own L-BFGS, or with a `key`, Adam
             with a falling learning rate.
         max_steps: The most steps to take.
-        tol: A step counts as no progress if it gains less than this fraction of the objective.
+        tol: The search stops once its steps keep gaining less than this fraction of the objective.
             By default the machine epsilon. With a `key`, it is instead the relative size of a mean
-            gradient that counts as zero, by default √epsilon.
+            gradient that counts as zero for `.converged`, by default √epsilon.
         progress: Show a progress bar, through a host callback.
         key: A key for a random objective, such as a particle filter's. The call is then
             `objective(params, key, *args)`, with a fresh key each time. The search takes all

@@ -50,7 +50,8 @@ def hidden_directions(parts: Sequence[Waves | None], sizes: Sequence[int]) -> Ve
     basis vector is a tuple of sum(sizes) floats. If no frequency is shared, the basis is empty.
 
     Args:
-        parts: The dynamics of each component's diffuse states, or None if they aren't known.
+        parts: The dynamics of each component's diffuse states, or None if they aren't known. The
+            basis is zero in the states of such a component.
         sizes: Each component's number of diffuse states.
     """
     counts = [collections.Counter(part.frequencies) for part in parts if part]
