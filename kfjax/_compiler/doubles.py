@@ -25,14 +25,18 @@ Result = TypeVar("Result")
 _OF_ONE_TYPE = {"bitcast_convert_type", "call_hi_primitive"}
 
 
-@jax.jit(static_argnums=0)
 def in_double_precision(function: Callable[..., Result], *args: Any) -> Result:
     """`function(*args)`, with only the results rounded to float32. Float64 stays as it is.
 
     The function may be a user's. An operation that reads a float's bits, or that the compiler has
     no rule for, keeps its own types.
     """
-    return function(*args)
+
+    def in_double_precision(*args: Any) -> Result:
+        return function(*args)
+
+    # A static argument would keep the function, and all that it closes over, in `jit`'s cache.
+    return jax.jit(in_double_precision)(*args)
 
 
 def with_derivatives_in_double_precision(function: Callable[..., Result], *args: Any) -> Result:

@@ -117,7 +117,7 @@ class Descent(NamedTuple):
         slow = (steps >= _SLOW) & (steps & (steps - 1) == 0)
         failed = ~(outcome.found | outcome.peak)
         probe = jnp.where(~probing & (quiet | failed | slow), 0, probe)
-        gain = jnp.where(probe == 0, 0, self.gain + (old.loss - new.loss))
+        gain = jnp.where(fresh | (probe == 0), 0, self.gain + (old.loss - new.loss))
         level = (probe == 0) | (self.level & ~outcome.blocked)
         rests = (gain == 0) & self.rested
         ended = (last & (rests | (new.loss >= self.swept))) | ~new.is_finite()

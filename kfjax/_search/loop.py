@@ -120,7 +120,7 @@ def minimize(
     zero, start = jnp.int32(0), at(x)
     first = _OptaxSearch(start, start, optimizer.init(params), zero, zero, zero, jnp.bool_(False))
     last = lax.while_loop(goes_on, advance, first)
-    # An optimizer also stalls on a plateau or with bad scaling, so confirm by a coordinate search.
+    # An optimizer also stalls on a plateau or with bad scaling, so kfjax's own takes one more step.
     left = descend(last.best.x, last.converged.astype(jnp.int32), None).gain
     converged = last.converged & (left <= small**2 * jnp.maximum(magnitude(last.best, start), 1))
     return unflatten(last.best.x), last.best.loss, converged, last.steps

@@ -265,3 +265,14 @@ def test_a_chaotic_objective_does_not_converge():
         return jax.lax.fori_loop(0, 60, lambda _, x: 4 * x * (1 - x), jax.nn.sigmoid(x))
 
     assert not kfjax.fit(logistic_map, 0.3).converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("peak", [-5.0, 5.0])
+def test_an_optax_fit_of_many_parameters_converges_whatever_the_objectives_sign(peak):
+    best = np.linspace(-1, 1, 40)
+    found = kfjax.fit(
+        lambda x: peak - ((x - best) ** 2).sum(), np.zeros(40), optimizer=optax.sgd(0.3)
+    )
+    assert found.converged
+    np.testing.assert_allclose(found.params, best, atol=1e-3)
