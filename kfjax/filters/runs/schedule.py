@@ -161,7 +161,10 @@ class Schedule(NamedTuple):
 
 
 def call_model(function: Callable[[Any], AnyModel], one_input: Any) -> AnyModel:
-    """Call a user's model function in IEEE arithmetic, and check that it returns one model."""
+    """Return `function(one_input)`, or raise a `ValueError` unless that is an unbatched model.
+
+    The function keeps IEEE arithmetic, where kfjax's own code may take 0 × NaN for 0.
+    """
     function = function.first() if isinstance(function, Varying) else function
     with ieee_arithmetic():
         model = as_model(function(one_input), "The result of the model function")
