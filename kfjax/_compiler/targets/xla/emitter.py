@@ -6,7 +6,7 @@ matrices that axis is the last, so that arithmetic is vectorized across the memb
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -70,8 +70,15 @@ class Emitter:
                     values.update(zip(live, lax.optimization_barrier([values[x] for x in live])))
 
     def _compute(self, nodes: Sequence[Node], values: Values) -> None:
+        # Otherwise each use of a constant would take two lines of the module.
+        in_lanes = cache(lambda x: lax.broadcast(x.detail, (self.lanes,)))
         for node in nodes:
-            if node not in values:
+            if node in values:
+                continue
+            if node.kind is Kind.SCALAR and node.varies:
+                args = [in_lanes(x) if x.kind is Kind.CONSTANT else values[x] for x in node.args]
+                values[node] = _scalar(node, args)
+            else:
                 values[node] = self._node(node, values)
 
     def _guarded(self, region: _Region, values: Values) -> list[Array]:
