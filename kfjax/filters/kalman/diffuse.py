@@ -271,7 +271,8 @@ class DiffusePart(NamedTuple):
         every state, or 0 if aⱼ is 0.
         """
         free = lax.stop_gradient(self.free)
-        most = jnp.where(free == 0, jnp.inf, ratio(variances[:, None] + 0 * free, free**2)).min(0)
+        limits = ratio(jnp.broadcast_to(variances[:, None], free.shape), free**2)
+        most = jnp.where(free == 0, jnp.inf, limits).min(0)
         return gram(Factor(free, jnp.where(most < jnp.inf, most, 0)))
 
     def recentred(self) -> tuple["DiffusePart", Mean, Array]:

@@ -89,11 +89,7 @@ class Compensated(NamedTuple):
         return in_double_precision(updated, self)
 
     def transformed(self, A: Array) -> "Compensated":
-        def moved(P: Compensated) -> Compensated:
-            L, d = P.whole()
-            return P.of(Factor(matmul(A, L), d))
-
-        return in_double_precision(moved, self)
+        return in_double_precision(lambda P: P.of(Bare(P.whole()).transformed(A).factor), self)
 
     def terms_along(self, h: Array, prior: "Compensated") -> Array:
         return ud.terms_along(self.factor, h, prior.factor)

@@ -151,7 +151,7 @@ class UD(Factored):
     name: ClassVar[str] = "ud"
 
     @classmethod
-    def storing(cls, factor: Factor, unseen: Array) -> "UD":
+    def storing(cls, factor: Factor, unseen: Array) -> Self:
         return cls(unseen, *factor)
 
     def stored(self) -> Factor:

@@ -24,10 +24,6 @@ from kfjax.filters.kalman.forms.factored import UD, Factored
 class Wide(UD):
     """P = L diag(d) Lᵀ in float64. Entries of F L and H L that cancel to rounding are set to 0."""
 
-    @classmethod
-    def storing(cls, factor: Factor, unseen: Array) -> "Wide":
-        return cls(unseen, *factor)
-
     @staticmethod
     def _product(A: Matrix, L: Array) -> Array:
         return ud.cancelling_product(A, L)
