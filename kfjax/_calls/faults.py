@@ -16,7 +16,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from kfjax._calls.types import Diagonal
-from kfjax._compiler import map_members, scan, subprogram
+from kfjax._compiler import map_members, scan, subprogram, with_derivatives_in_double_precision
 from kfjax._linalg import diagonal, is_positive, semidefinite
 
 Result = TypeVar("Result")
@@ -160,12 +160,20 @@ class Faults:
         checks, whose `step` the function must set to the time of its first failure, or −1. Its
         failed checks and `step` are copied to `self`, unless `self` already has a failure.
         """
+        return self._through(lambda own: subprogram(own, args, size), function)
+
+    def in_double_precision(self, function: Callable[["Faults"], Result]) -> Result:
+        """Return `function(faults)`, computed in float64. `faults` is as for `subprogram`."""
+        return self._through(with_derivatives_in_double_precision, function)
+
+    def _through(self, call: Callable[[Any], Any], function: Callable[..., Result]) -> Result:
+        """Return `function(faults, *args)`, which `call` traces apart, and copy its failure."""
 
         def own(*args: Any) -> tuple[Result, Array, Array]:
             result = function(inner := self.nested(), *args)
             return result, inner.bits, inner.step
 
-        result, bits, step = subprogram(own, args, size)
+        result, bits, step = call(own)
         self.adopt(bits, step)
         return result
 

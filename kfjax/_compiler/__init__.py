@@ -14,8 +14,9 @@ from kfjax._compiler.branches import (
 from kfjax._compiler.closures import closure_free
 from kfjax._compiler.derivatives import divide, override
 from kfjax._compiler.doubles import (
+    has_extra_digits,
     in_double_precision,
-    lost_in_rounding,
+    split,
     with_derivatives_in_double_precision,
 )
 from kfjax._compiler.ieee import ieee_arithmetic
@@ -61,6 +62,7 @@ __all__ = [
     "fast_path",
     "ieee_arithmetic",
     "in_double_precision",
-    "lost_in_rounding",
+    "has_extra_digits",
+    "split",
     "with_derivatives_in_double_precision",
 ]

@@ -47,12 +47,18 @@ def with_derivatives_in_double_precision(function: Callable[..., Result], *args:
     return in_double_precision(jax.checkpoint(function, prevent_cse=False), *args)
 
 
-def lost_in_rounding(x: Array) -> Array:
-    """What x loses when it leaves `in_double_precision`. Anywhere else that is zero."""
+def split(x: Array) -> tuple[Array, Array]:
+    """x as it will leave `in_double_precision`, and what it loses then. Elsewhere that is zero."""
     if x.dtype != np.float32:
-        return jnp.zeros_like(x)
-    x, single = lax.stop_gradient(x), np.finfo(np.float32)
-    return x - lax.reduce_precision(x, single.nexp, single.nmant)
+        return x, jnp.zeros_like(x)
+    single, exact = np.finfo(np.float32), lax.stop_gradient(x)
+    lost = exact - lax.reduce_precision(exact, single.nexp, single.nmant)
+    return x - lost, lost
+
+
+def has_extra_digits(like: Array) -> Array:
+    """Whether the arithmetic on an array is done by `in_double_precision` in place of float32."""
+    return split(jnp.ones((), like.dtype) / 3)[1] != 0
 
 
 def is_in_double_precision(eqn: Any) -> bool:

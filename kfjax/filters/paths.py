@@ -17,7 +17,7 @@ from kfjax.filters.models import Model
 from kfjax.filters.problem import solve
 from kfjax.filters.runs.loop import Track
 from kfjax.filters.smoothers import particles, rts
-from kfjax.filters.smoothers.forward import forward
+from kfjax.filters.smoothers.forward import forward, precisely_if_diffuse
 
 
 def draw_smoothed(
@@ -64,6 +64,10 @@ def _draw(faults: Faults, track: Track, parallel: bool) -> Array:
     _refuse_others(track.method)
     if isinstance(track.method, Particle):
         return particles.draw(faults, track, track.noise)
-    state, _, _, links, end = forward(faults, track, lambda _: None)
-    state._check(faults)
-    return rts.draw_paths(end, links, track.noise)
+
+    def both_passes(faults: Faults) -> Array:
+        state, _, _, links, end = forward(faults, track, lambda _: None)
+        state._check(faults)
+        return rts.draw_paths(end, links, track.noise)
+
+    return precisely_if_diffuse(faults, track, both_passes)

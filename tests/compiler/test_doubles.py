@@ -9,7 +9,7 @@ from back_ends import emulated
 from built_c import needs_compiler
 from jax import lax
 
-from kfjax._compiler import in_double_precision, lost_in_rounding, map_members
+from kfjax._compiler import in_double_precision, map_members, split
 
 
 def compound(rates, steps):
@@ -20,7 +20,7 @@ def compound(rates, steps):
             return x + rates @ x, None
 
         x = lax.scan(step, high + low, length=10)[0]
-        return x, lost_in_rounding(x)
+        return split(x)
 
     start = jnp.ones(len(rates)), jnp.zeros(len(rates))
     return lax.scan(lambda x, _: (in_double_precision(grow, *x), None), start, steps)[0]

@@ -16,7 +16,16 @@ from jax import lax
 from kfjax._compiler import keys, sizes
 from kfjax._compiler.front.values import Value, Values
 from kfjax._compiler.graph.cost import total_cost
-from kfjax._compiler.graph.nodes import Carried, Kind, Loop, Node, Row, ancestors, variable
+from kfjax._compiler.graph.nodes import (
+    Carried,
+    Kind,
+    Loop,
+    Node,
+    Row,
+    ancestors,
+    unconverted,
+    variable,
+)
 from kfjax._compiler.graph.plan import TargetInfo
 from kfjax._compiler.sharding import without_mesh
 
@@ -66,7 +75,7 @@ class ControlReader(abc.ABC):
         def row(sequence: Node, place: tuple[int, ...]) -> Node:
             shape = sequence.shape[1 + len(place) :]
             new = variable(sequence, sequence.varies, values.depth + 1, shape)
-            new.complete = sequence.complete
+            new.complete = unconverted(sequence).complete
             return inputs.setdefault(Row(sequence, place), new)
 
         rows: list[Node] = []

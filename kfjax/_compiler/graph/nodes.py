@@ -152,6 +152,12 @@ def operation(node: Node) -> tuple[str, tuple[Node, ...]]:
     return "", node.args
 
 
+def unconverted(node: Node) -> Node:
+    """Return what the node is a copy of in another type, or else the node itself."""
+    name, args = operation(node)
+    return args[0] if name == "convert_element_type" else node
+
+
 def ancestors(outputs: Iterable[Node], known: Any) -> list[Node]:
     """All that the outputs need, in order, not looking behind nodes for which `known` holds."""
     found = set(outputs)

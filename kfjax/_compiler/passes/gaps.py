@@ -4,7 +4,7 @@ import collections
 
 from kfjax._compiler.graph.cost import is_worth_sharing
 from kfjax._compiler.graph.flow import Flow, reach
-from kfjax._compiler.graph.nodes import operation
+from kfjax._compiler.graph.nodes import operation, unconverted
 from kfjax._compiler.graph.plan import Plan
 
 
@@ -18,8 +18,8 @@ def inputs_whose_gaps_prevent_sharing(plan: Plan) -> list[int]:
         name, args = operation(node)
         if name == "ne" and args[0] is args[1] and args[0] in flow.owners:
             row = flow.owners[args[0]].rows.get(args[0])
-            if row and row.sequence.varies and row.sequence in plan.inputs:
-                tests[node] = plan.inputs.index(row.sequence)
+            if row and row.sequence.varies and (z := unconverted(row.sequence)) in plan.inputs:
+                tests[node] = plan.inputs.index(z)
                 continue
         for source in flow.sources(node):
             readers[source].append(node)

@@ -141,7 +141,7 @@ def _differs(a: Node, b: Node) -> Node:
     """In any bit. The nodes are new, since an equal one might have another guard."""
     reader = Reader(0, TargetInfo(False, Scalarization(0, 0 if a.shape else 1), False))
     spec = jax.ShapeDtypeStruct(a.shape, a.dtype)
-    with without_mesh():
+    with without_mesh(), jax.enable_x64(True):  # A float32 program may hold a loop in float64.
         jaxpr = _compare.trace(spec, spec).jaxpr
     return reader.values.whole(reader.read(jaxpr, [a, b])[0])
 

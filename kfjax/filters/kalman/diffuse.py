@@ -28,7 +28,7 @@ from jaxtyping import Array, Float
 from kfjax._calls import checks
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
-from kfjax._compiler import fast_path, sweep
+from kfjax._compiler import fast_path, has_extra_digits, sweep
 from kfjax._linalg import (
     MOST_LOSS,
     Factor,
@@ -180,7 +180,9 @@ class DiffusePart(NamedTuple):
         free = fast_path(self.is_fixed(), self.free, product, F, self.free)
         mixes = lax.stop_gradient(abs(dense(F) - identity(self.wear)).sum(1)) > 0
         fixed = self.unless_absorbed(self.fixed, matmul, F, self.fixed)
-        return self._replace(free=free, fixed=fixed, wear=self.wear + mixes)
+        # While a direction is free, the rounding of F's own entries can make it seem to be seen.
+        wears = mixes & ~(has_extra_digits(fixed) & self.is_fixed())
+        return self._replace(free=free, fixed=fixed, wear=self.wear + wears)
 
     def unless_absorbed(self, unchanged: Tree, work: Callable[..., Tree], *args: Any) -> Tree:
         """Return `work(*args)`, or `unchanged` once the mean and P include the diffuse states."""

@@ -18,12 +18,12 @@ from jax import Array
 
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Diagonal, Gaussian
-from kfjax._compiler import fast_path, rarely_changing, scan
+from kfjax._compiler import fast_path, rarely_changing, scan, split
 from kfjax._linalg import matmul, mirror, reciprocal, root
 from kfjax._linalg.sums import Sum, long_product
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.runs.loop import Track
-from kfjax.filters.smoothers.forward import forward
+from kfjax.filters.smoothers.forward import forward, precisely_if_diffuse
 from kfjax.filters.smoothers.rts import Posterior, backward
 
 _Rows = tuple[Array, ...]  # the rows for the means, and the rows for the factors' columns
@@ -52,6 +52,10 @@ def expect(faults: Faults, track: Track, parallel: bool, smooth: bool = False) -
 
     `parallel` is ignored.
     """
+    return precisely_if_diffuse(faults, track, lambda faults: _expect(faults, track, smooth))
+
+
+def _expect(faults: Faults, track: Track, smooth: bool) -> Expectations:
     state, total, (first, observed, error), links, end = forward(
         faults,
         track,
@@ -59,7 +63,7 @@ def expect(faults: Faults, track: Track, parallel: bool, smooth: bool = False) -
         True,
     )
     model = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), track.schedule.fixed)
-    n, centre = len(state.mean), track.method._estimate(state, None).mean
+    n, (centre, _) = len(state.mean), split(track.method._estimate(state, None).mean)
     moved = jnp.broadcast_to((~first | track.predict_first)[:, None], (first.shape[0], n))
 
     def visit(before: Any, x: Any, given: tuple[Array, ...]) -> Any:

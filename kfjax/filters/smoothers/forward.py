@@ -38,34 +38,52 @@ from kfjax.filters.runs.loop import Step, Track, filter_track
 from kfjax.spaces import Space
 
 Record = TypeVar("Record")
+Result = TypeVar("Result")
+
+
+class Offset(NamedTuple):
+    """The vector constant + loadings · δ, for any diffuse initial states δ.
+
+    The parts are kept apart so that tracks can share the loadings, which don't depend on z.
+    """
+
+    constant: Array
+    loadings: Array | None
+
+    def at(self, diffuse: Array | None) -> Array:
+        """Return the vector for δ = `diffuse`, which is None without a diffuse start."""
+        if self.loadings is None:
+            return self.constant
+        return self.constant + matmul(self.loadings, diffuse)
+
+    def rows(self, which: slice) -> "Offset":
+        return jax.tree.map(lambda x: x[which], self)
 
 
 class Frame(NamedTuple):
-    """The map from independent Gaussian coordinates u to the state.
-
-    It is x = mean + offsets · (1, δ) + L u, where δ holds any diffuse initial states.
-    """
+    """The map x = mean + offset + L u from independent Gaussian coordinates u to the state."""
 
     mean: Array
-    offsets: Array
+    offset: Offset
     L: Array
 
 
 class Link(NamedTuple):
     """One backward step of the smoother, on the independent coordinates u of x = mean + L u.
 
-    (u before) = shifts · (1, δ) + gain · (u after) + N(0, rest), for any diffuse initial states δ.
+    (u before) = shift + gain · (u after) + N(0, rest).
 
     Attributes:
         before: The map from u to the state before the step, or None if it wasn't asked for.
         after: The map from u to the state after the step's update.
         moved: The filtered mean minus the predicted mean.
-        diffuse: The mean of δ given all of z, from the origin that δ has in this step, or None.
+        diffuse: The mean of any diffuse initial states δ given all of z, from the origin that δ
+            has in this step.
     """
 
     before: Frame | None
     after: Frame
-    shifts: Array
+    shift: Offset
     gain: Array
     rest: Factor
     moved: Array
@@ -88,25 +106,34 @@ class End(NamedTuple):
 
 
 class _Chain(NamedTuple):
-    """The state as x = mean + offsets · (1, δ) + L u, with independent u and diffuse states δ.
+    """The state as x = mean + offset + L u, with independent coordinates u.
 
-    `covariance` holds L and the variances of u. After a prediction, L and `offsets` have further
+    `covariance` holds L and the variances of u. After a prediction, L and `offset` have further
     rows, which give the previous step's u in the same way.
     """
 
-    offsets: Array
+    offset: Offset
     covariance: Compensated
 
     @classmethod
-    def of(cls, offsets: Array, factor: Factor) -> "_Chain":
-        return cls(offsets, Compensated.plain(factor))
+    def of(cls, offset: Offset, factor: Factor) -> "_Chain":
+        return cls(offset, Compensated.plain(factor))
 
     @property
     def factor(self) -> Factor:
         return self.covariance.factor
 
     def frame(self, mean: Array) -> Frame:
-        return Frame(mean, self.offsets, self.factor.columns)
+        return Frame(mean, self.offset, self.factor.columns)
+
+
+def precisely_if_diffuse(faults: Faults, track: Track, work: Callable[[Faults], Result]) -> Result:
+    """Return `work(faults)`, which smooths the track, computed in float64 after a diffuse start.
+
+    The first steps' states are then found from the diffuse states δ, of which those steps knew
+    little. Terms as large as z, or larger, cancel there to states that all of z fixes very closely.
+    """
+    return work(faults) if track.start.belief.diffuse is None else faults.in_double_precision(work)
 
 
 def forward(
@@ -115,7 +142,8 @@ def forward(
     """Filter a track, and collect what the Rauch-Tung-Striebel backward pass needs.
 
     Return the last state, the log-likelihood, each step's `record(step)`, each step's backward
-    transition (`Link`), and the distribution that the backward pass starts from (`End`).
+    transition (`Link`), and the distribution that the backward pass starts from (`End`). Both
+    passes belong in one call of `precisely_if_diffuse`.
 
     Args:
         pairs: Whether each link can also give the state before its step, for lag-one covariances.
@@ -124,18 +152,19 @@ def forward(
     track.method._refuse_constraints("Smoothing")
 
     def extend(
-        memory: tuple[_Chain, Array], step: Step
-    ) -> tuple[tuple[_Chain, Array], tuple[Record, Link, Array | None]]:
+        memory: tuple[_Chain, Offset], step: Step
+    ) -> tuple[tuple[_Chain, Offset], tuple[Record, Link, Array | None]]:
         before, first = memory
         predicted, rest = _predict(track, before, step)
-        first = jnp.where(step.first, predicted.offsets[: len(first)], first)
+        own = predicted.offset.rows(slice(track.space.dim))
+        first = jax.tree.map(partial(jnp.where, step.first), own, first)
         after, link = _update(track.space, predicted, rest, step)
         link = link._replace(before=before.frame(step.before.mean) if pairs else None)
         diffuse = step.filtered.belief.diffuse
         return (after, first), (record(step), link, diffuse.recentred()[2] if diffuse else None)
 
     start = _begin(track)
-    memory = start, jnp.zeros_like(start.offsets)
+    memory = start, jax.tree.map(jnp.zeros_like, start.offset)
     state, total, (records, links, moves), (last, first) = filter_track(
         faults, track, extend, memory
     )
@@ -143,9 +172,11 @@ def forward(
     if state.belief.diffuse is None:
         return state, total, records, links, end
     # Only what reaches the first step must be known: a singular F may lose a state before it.
-    mean, factor = state.belief.diffuse.first_states(faults, first[:, 1:])
+    mean, factor = state.belief.diffuse.first_states(faults, first.loadings)
     # The filter has moved δ's origin after each step, which is now undone from the last one back.
     _, means = scan(lambda mean, move: (mean + move,) * 2, mean, moves, reverse=True)
+    value, remainder = state._mean.rounded()
+    state = GaussianState(value, remainder, state.belief)
     return state, total, records, links._replace(diffuse=means), end._replace(diffuse=factor)
 
 
@@ -156,17 +187,15 @@ def _begin(track: Track) -> _Chain:
     """
     covariance, diffuse = track.start.belief
     P = covariance.matrix()
-    offsets = jnp.zeros_like(P[:, :1])
-    if diffuse is not None:
-        offsets = jnp.hstack([offsets, diffuse.loadings()])
+    offset = Offset(jnp.zeros_like(P[0]), diffuse and diffuse.loadings())
     continued = isinstance(track.initial, GaussianState)
     if continued and not isinstance(covariance, Full):
         factors = covariance.as_factors() if isinstance(covariance, Adaptive) else covariance
         assert isinstance(factors, Factored)
         L, d = factors.triangle()
-        return _Chain.of(offsets, UD(factors.unseen, L, from_inside(d)).factor())
+        return _Chain.of(offset, UD(factors.unseen, L, from_inside(d)).factor())
     P = P if continued else semidefinite.symmetrize(track.initial.cov)
-    return _Chain.of(offsets, semidefinite.exact_factor(from_inside(P)))
+    return _Chain.of(offset, semidefinite.exact_factor(from_inside(P)))
 
 
 def _predict(track: Track, chain: _Chain, step: Step) -> tuple[_Chain, Factor]:
@@ -174,14 +203,17 @@ def _predict(track: Track, chain: _Chain, step: Step) -> tuple[_Chain, Factor]:
 
     Return the joint distribution of (new x, old u), and the factor of Cov(old u | new x).
     """
+
+    def with_rows_of_u(x: Array) -> Array:
+        return jnp.concatenate([x, jnp.zeros_like(x)])
+
     (L, d), F = chain.factor, step.motion.F
     both, rest = predict_jointly(chain.covariance, F, step.motion.Q)
-    offsets = matmul(F, chain.offsets)
-    predicted = _Chain(jnp.vstack([offsets, jnp.zeros_like(offsets)]), both)
+    predicted = _Chain(jax.tree.map(lambda x: with_rows_of_u(matmul(F, x)), chain.offset), both)
     if track.predict_first:
         return predicted, rest
-    offsets = jnp.vstack([chain.offsets, jnp.zeros_like(offsets)])
-    unmoved = _Chain.of(offsets, Factor(jnp.vstack([L, identity(L)]), d))
+    offset = jax.tree.map(with_rows_of_u, chain.offset)
+    unmoved = _Chain.of(offset, Factor(jnp.vstack([L, identity(L)]), d))
     return jax.tree.map(partial(jnp.where, step.first), unmoved, predicted), rest
 
 
@@ -195,22 +227,21 @@ def _update(space: Space, chain: _Chain, rest: Factor, step: Step) -> tuple[_Cha
     measurement, n = step.measurement, space.dim
     measurement = measurement._replace(noise=measurement.noise.from_inside())
     apply = partial(_update_chain, step.predicted.belief.covariance)
-    variances = jnp.where(chain.offsets.shape[1] > 1, jnp.inf, ud.variances(chain.factor)[:n])
-    offsets, ((both, d), remainder) = collapse_if_many(
+    variances = jnp.where(chain.offset.loadings is None, ud.variances(chain.factor)[:n], jnp.inf)
+    offset, ((both, d), remainder) = collapse_if_many(
         apply, chain, variances, measurement
     ).posterior
 
-    # Make the offsets relative to the filtered mean instead of the predicted mean.
+    # Make the offset relative to the filtered mean instead of the predicted mean.
     filtered, predicted = step.filtered._mean, step.predicted._mean
     moved = space._residual(filtered.value, predicted.value) + filtered.remainder_from(
         predicted, space
     )
-    own = offsets[:n] - jnp.outer(moved, jnp.arange(offsets.shape[1]) == 0)
-    own, L = transported(space, predicted.value, moved, own, both[:n])
-    after = _Chain(
-        own, Compensated(Factor(L, d), remainder._replace(columns=remainder.columns[:n]))
-    )
-    return after, Link(None, after.frame(filtered.value), offsets[n:], both[n:], rest, moved)
+    (own, loadings), shift = offset.rows(slice(n)), offset.rows(slice(n, None))
+    own, L = transported(space, predicted.value, moved, own - moved, both[:n])
+    remainder = remainder._replace(columns=remainder.columns[:n])
+    after = _Chain(Offset(own, loadings), Compensated(Factor(L, d), remainder))
+    return after, Link(None, after.frame(filtered.value), shift, both[n:], rest, moved)
 
 
 def _update_chain(form: Form, chain: _Chain, entries: Entries, careful: bool) -> Update[_Chain]:
@@ -225,18 +256,17 @@ def _update_chain(form: Form, chain: _Chain, entries: Entries, careful: bool) ->
     def widened(x: Array) -> Array:
         return jnp.concatenate([x, jnp.zeros_like(x)], -1)
 
-    measurement, rows, own = entries.measurement, widened(entries.rows), chain.offsets[:, 0]
+    measurement, rows, (own, loadings) = entries.measurement, widened(entries.rows), chain.offset
     H = widened(measurement.H)
     error = measurement.error - jnp.where(measurement.observed, matmul(H, own), 0)
     errors = entries.errors - jnp.where(measurement.observed, matmul(rows, own), 0)
     measurement = measurement._replace(H=H, error=error, magnitudes=widened(measurement.magnitudes))
     entries = Entries(rows, entries.variances, errors, measurement, None)
     shift, updated, score, each = _update_factor(form, chain.covariance, entries, careful)
-    offsets = (own + shift)[:, None]
-    if chain.offsets.shape[1] > 1:
+    if loadings is not None:
         assert each is not None
-        offsets = jnp.hstack([offsets, each.carry(rows, chain.offsets[:, 1:])])
-    return Update(shift, _Chain(offsets, updated), score)
+        loadings = each.carry(rows, loadings)
+    return Update(shift, _Chain(Offset(own + shift, loadings), updated), score)
 
 
 def _update_factor(
@@ -266,7 +296,7 @@ def _update_factor(
 
 
 def transported(space: Space, x: Array, delta: Array, *changes: Array) -> tuple[Array, ...]:
-    """Return J M for each matrix M of `changes`, which moves M's columns to another tangent space.
+    """Return J M for each array M of `changes`, which moves M's columns to another tangent space.
 
     J is the Jacobian of e ↦ (x ⊕ (delta + e)) ⊖ (x ⊕ delta) at e = 0, for the addition ⊕ and the
     residual ⊖ of `space`. In a plain vector space it is the identity.

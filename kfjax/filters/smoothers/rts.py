@@ -33,7 +33,15 @@ from kfjax._linalg import (
     triangularize,
 )
 from kfjax.filters.runs.loop import Outputs, Smoothed, Track
-from kfjax.filters.smoothers.forward import End, Frame, Link, forward, transported
+from kfjax.filters.smoothers.forward import (
+    End,
+    Frame,
+    Link,
+    Offset,
+    forward,
+    precisely_if_diffuse,
+    transported,
+)
 
 Given = TypeVar("Given")
 Result = TypeVar("Result")
@@ -62,7 +70,6 @@ def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smo
 
     `outputs(track, step)` gives each step's filter results. `lag_one` adds Cov(x[k + 1], x[k]).
     """
-    state, total, records, links, end = forward(faults, track, partial(outputs, track), lag_one)
 
     def visit(before: Posterior | None, x: Posterior, _: None) -> tuple[Gaussian, Array | None]:
         columns, weights = x.factor
@@ -70,9 +77,13 @@ def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smo
             return x.moments(), None
         return x.moments(), matmul(columns * weights, before.factor.columns[:, : len(weights)].T)
 
-    smoothed, lags = backward(end, links, visit, None)
-    fields = {"smoothed": smoothed, "lag_one_cov": None if lags is None else lags[1:]}
-    return Smoothed(state, total, records | fields)
+    def both_passes(faults: Faults) -> Smoothed:
+        state, total, records, links, end = forward(faults, track, partial(outputs, track), lag_one)
+        smoothed, lags = backward(end, links, visit, None)
+        fields = {"smoothed": smoothed, "lag_one_cov": None if lags is None else lags[1:]}
+        return Smoothed(state, total, records | fields)
+
+    return precisely_if_diffuse(faults, track, both_passes)
 
 
 def backward(
@@ -90,17 +101,16 @@ def backward(
     """
     zeros, common = jnp.zeros_like(end.weights), len(end.diffuse.weights) if end.diffuse else 0
 
-    def affine(link: Link, offsets: Array, A: Array, u: Posterior) -> Posterior:
-        """Return the posterior of offsets · (1, δ) + A u, for any diffuse states δ at `link`."""
-        mean, columns = offsets[:, 0] + matmul(A, u.mean), matmul(A, u.factor.columns)
+    def affine(link: Link, offset: Offset, A: Array, u: Posterior) -> Posterior:
+        """Return the posterior of offset + A u, with any diffuse states as `link` has them."""
+        mean, columns = offset.at(link.diffuse) + matmul(A, u.mean), matmul(A, u.factor.columns)
         if end.diffuse is not None:
-            moved = matmul(offsets[:, 1:], end.diffuse.columns)
+            moved = matmul(offset.loadings, end.diffuse.columns)
             columns += jnp.pad(moved, [(0, 0), (0, columns.shape[1] - common)])
-            mean += matmul(offsets[:, 1:], link.diffuse)
         return Posterior(mean, Factor(columns, u.factor.weights))
 
     def state_of(link: Link, frame: Frame, u: Posterior) -> Posterior:
-        offset, (columns, weights), _ = affine(link, frame.offsets, frame.L, u)
+        offset, (columns, weights), _ = affine(link, frame.offset, frame.L, u)
         # Where a vague direction cancels in a state, its rounding would pass for a variance.
         columns = flush(columns, 8 * epsilon(columns) * matmul(abs(frame.L), abs(u.factor.columns)))
         (columns,) = transported(end.space, frame.mean, offset, columns)
@@ -108,7 +118,7 @@ def backward(
 
     def step(u: Posterior, row: tuple[Link, Given]) -> tuple[Posterior, Result]:
         link, given = row
-        mean, factor, _ = affine(link, link.shifts, link.gain, u)
+        mean, factor, _ = affine(link, link.shift, link.gain, u)
         columns, weights = factor = joined(factor, link.rest)
         before = link.before and state_of(link, link.before, Posterior(mean, factor))
         own = narrowed(Factor(columns[:, common:], weights[common:]))
@@ -132,17 +142,17 @@ def draw_paths(end: End, links: Link, noise: Array) -> Array:
     def coloured(factor: Factor, standard: Array) -> Array:
         return matmul(factor.columns * root(factor.weights), standard[: len(factor.weights)])
 
-    ones = jnp.ones_like(noise[0, :1])
-    scatter = 0 if end.diffuse is None else coloured(end.diffuse, noise[0])
+    scatter = end.diffuse and coloured(end.diffuse, noise[0])
+
+    def drawn(link: Link, offset: Offset) -> Array:
+        mean = offset.at(link.diffuse)[:, None]
+        return mean if scatter is None else mean + matmul(offset.loadings, scatter)
 
     def step(u: Array, given: tuple[Link, Array]) -> tuple[Array, Array]:
         link, standard = given
-        mean, offsets, L = link.after
-        common = ones
-        if link.diffuse is not None:
-            common = jnp.vstack([ones, link.diffuse[:, None] + scatter])
-        x = jax.vmap(end.space._add, (None, 1), 1)(mean, matmul(offsets, common) + matmul(L, u))
+        mean, offset, L = link.after
+        x = jax.vmap(end.space._add, (None, 1), 1)(mean, drawn(link, offset) + matmul(L, u))
         rest = coloured(triangularize(link.rest)[0], standard)
-        return matmul(link.shifts, common) + matmul(link.gain, u) + rest, x
+        return drawn(link, link.shift) + matmul(link.gain, u) + rest, x
 
     return scan(step, root(end.weights)[:, None] * noise[1], (links, noise[2:]), reverse=True)[1]

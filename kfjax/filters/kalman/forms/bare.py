@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from kfjax._compiler import in_double_precision, lost_in_rounding
+from kfjax._compiler import in_double_precision, split
 from kfjax._linalg import Factor, downdated, gram, matmul
 from kfjax.filters.kalman.forms import ud
 
@@ -65,7 +65,8 @@ class Compensated(NamedTuple):
 
         The remainder is zero unless this is called within `in_double_precision` on float32 arrays.
         """
-        return cls(factor, Factor(*map(lost_in_rounding, factor)))
+        rounded, lost = zip(*map(split, factor))
+        return cls(Factor(*rounded), Factor(*lost))
 
     @classmethod
     def plain(cls, factor: Factor) -> "Compensated":

@@ -13,9 +13,10 @@ from dataclasses import dataclass
 import jax
 from jax import Array
 
-from kfjax._compiler import in_double_precision, lost_in_rounding
+from kfjax._compiler import in_double_precision
 from kfjax._linalg import Factor, Matrix
 from kfjax.filters.kalman.forms import ud
+from kfjax.filters.kalman.forms.bare import Compensated
 from kfjax.filters.kalman.forms.factored import UD, Factored
 
 
@@ -42,7 +43,8 @@ class Precise(Wide):
 
     @classmethod
     def storing(cls, factor: Factor, unseen: Array) -> "Precise":
-        return cls(unseen, *factor, Factor(*map(lost_in_rounding, factor)))
+        (L, d), remainder = Compensated.of(factor)
+        return cls(unseen, L, d, remainder)
 
     def stored(self) -> Factor:
         return Factor(self.L + self.remainder.columns, self.d + self.remainder.weights)
