@@ -68,6 +68,6 @@ def _draw(faults: Faults, track: Track, parallel: bool) -> Array:
     def both_passes(faults: Faults) -> Array:
         state, _, _, links, end = forward(faults, track, lambda _: None)
         state._check(faults)
-        return rts.draw_paths(end, links, track.noise)
+        return rts.draw_paths(track, end, links)
 
     return precisely_if_diffuse(faults, track, both_passes)

@@ -24,6 +24,7 @@ from kfjax._linalg.sums import Sum, long_product
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.runs.loop import Track
 from kfjax.filters.smoothers.forward import forward, precisely_if_diffuse
+from kfjax.filters.smoothers.refinement import refined
 from kfjax.filters.smoothers.rts import Posterior, backward
 
 _Rows = tuple[Array, ...]  # the rows for the means, and the rows for the factors' columns
@@ -86,6 +87,7 @@ def _expect(faults: Faults, track: Track, smooth: bool) -> Expectations:
 
     dynamics, sensor, smoothed = backward(end, links, visit, (moved, observed, error, links.moved))
     state._check(faults)
+    smoothed = smoothed and smoothed._replace(mean=refined(track, links, smoothed.mean))
     measured = _statistic(model.R, sensor, observed)
     if not isinstance(model.R, Diagonal):
         alike = (observed.all(1) | ~observed.any(1)).all()

@@ -61,11 +61,12 @@ class Offset(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """The map x = mean + offset + L u from independent Gaussian coordinates u to the state."""
+    """The state as x = mean + offset + L u, for independent u with the variances `weights`."""
 
     mean: Array
     offset: Offset
     L: Array
+    weights: Array
 
 
 class Link(NamedTuple):
@@ -124,7 +125,7 @@ class _Chain(NamedTuple):
         return self.covariance.factor
 
     def frame(self, mean: Array) -> Frame:
-        return Frame(mean, self.offset, self.factor.columns)
+        return Frame(mean, self.offset, *self.factor)
 
 
 def precisely_if_diffuse(faults: Faults, track: Track, work: Callable[[Faults], Result]) -> Result:

@@ -42,6 +42,7 @@ from kfjax.filters.smoothers.forward import (
     precisely_if_diffuse,
     transported,
 )
+from kfjax.filters.smoothers.refinement import refined
 
 Given = TypeVar("Given")
 Result = TypeVar("Result")
@@ -80,6 +81,7 @@ def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smo
     def both_passes(faults: Faults) -> Smoothed:
         state, total, records, links, end = forward(faults, track, partial(outputs, track), lag_one)
         smoothed, lags = backward(end, links, visit, None)
+        smoothed = smoothed._replace(mean=refined(track, links, smoothed.mean))
         fields = {"smoothed": smoothed, "lag_one_cov": None if lags is None else lags[1:]}
         return Smoothed(state, total, records | fields)
 
@@ -132,27 +134,31 @@ def backward(
     return scan(step, Posterior(zeros, last), (links, given), reverse=True)[1]
 
 
-def draw_paths(end: End, links: Link, noise: Array) -> Array:
+def draw_paths(track: Track, end: End, links: Link) -> Array:
     """Draw S state paths (T, state size, S) from the posterior given all measurements.
 
-    `end` and `links` come from `forward`. `noise` holds standard normal numbers (T + 2, dim, S),
-    where dim is the dimension of the state's covariance.
+    `end` and `links` come from `forward`. `track.noise` holds standard normal numbers (T + 2, dim,
+    S), where dim is the dimension of the state's covariance. A path is the smoothed means plus
+    deviations, which follow the links without their shifts.
     """
 
     def coloured(factor: Factor, standard: Array) -> Array:
         return matmul(factor.columns * root(factor.weights), standard[: len(factor.weights)])
 
-    scatter = end.diffuse and coloured(end.diffuse, noise[0])
+    noise = track.noise
+    diffuse = end.diffuse and coloured(end.diffuse, noise[0])
 
-    def drawn(link: Link, offset: Offset) -> Array:
-        mean = offset.at(link.diffuse)[:, None]
-        return mean if scatter is None else mean + matmul(offset.loadings, scatter)
+    def deviations(offset: Offset, A: Array, u: Array) -> Array:
+        return matmul(A, u) + (0 if diffuse is None else matmul(offset.loadings, diffuse))
 
-    def step(u: Array, given: tuple[Link, Array]) -> tuple[Array, Array]:
-        link, standard = given
-        mean, offset, L = link.after
-        x = jax.vmap(end.space._add, (None, 1), 1)(mean, drawn(link, offset) + matmul(L, u))
+    def step(u: Array, given: tuple[Link, Array, Array, Array]) -> tuple[Array, Array]:
+        link, mean, offset, standard = given
+        own = deviations(link.after.offset, link.after.L, u)
+        (own,) = transported(end.space, link.after.mean, offset, own)
+        x = jax.vmap(end.space._add, (None, 1), 1)(mean, own)
         rest = coloured(triangularize(link.rest)[0], standard)
-        return drawn(link, link.shift) + matmul(link.gain, u) + rest, x
+        return deviations(link.shift, link.gain, u) + rest, x
 
-    return scan(step, root(end.weights)[:, None] * noise[1], (links, noise[2:]), reverse=True)[1]
+    means, offsets = backward(end, links, lambda _, x, __: (x.mean, x.offset), None)
+    given = links, refined(track, links, means), offsets, noise[2:]
+    return scan(step, root(end.weights)[:, None] * noise[1], given, reverse=True)[1]
