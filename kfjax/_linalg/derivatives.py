@@ -91,20 +91,28 @@ def is_differentiated(tree: Any) -> Array:
     return moves_p.bind(*jax.tree.leaves(tree)) > 0
 
 
-@jax.custom_jvp
-def from_inside(P: Array) -> Array:
+def from_inside(P: Array, scales: Array | float = 0.0) -> Array:
     """Return P, a covariance or variances, with zero variances made tiny under differentiation.
 
     The derivatives are then the limits from positive variances, which a factorization with a zero
-    pivot can't represent.
+    pivot can't represent. Each becomes one rounding of its entry of `scales`. Beside variances of
+    that scale a smaller one would drown in their rounding errors, which its derivative magnifies.
     """
+    limits = jnp.finfo(P.dtype)
+    barely = jnp.maximum(float(limits.eps) * scales, float(limits.tiny) ** (2 / 3))
+    return _from_inside(
+        P, jax.lax.stop_gradient(jnp.where(barely < jnp.inf, barely, 0).astype(P.dtype))
+    )
+
+
+@jax.custom_jvp
+def _from_inside(P: Array, barely: Array) -> Array:
     return P
 
 
-@from_inside.defjvp
+@_from_inside.defjvp
 def _from_inside_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (P,) = primals
-    barely = float(jnp.finfo(P.dtype).tiny) ** (2 / 3)
+    P, barely = primals
     if P.ndim == 1:
         return P + jnp.where(P == 0, barely, 0), tangents[0]
     return with_diagonal(P, diagonal(P) + jnp.where(diagonal(P) == 0, barely, 0)), tangents[0]

@@ -20,7 +20,7 @@ from kfjax._calls.types import Gaussian
 from kfjax._linalg import Matrix, divide_by_unit_lower, matmul, mirror, sandwich
 from kfjax.filters.kalman.forms.full import joseph_jointly
 from kfjax.filters.kalman.noise import Noise
-from kfjax.filters.kalman.sequential import whitening
+from kfjax.filters.kalman.records import whitening
 
 
 class Parameters(NamedTuple):

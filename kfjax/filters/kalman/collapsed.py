@@ -47,7 +47,7 @@ def collapse(entries: Entries, variances: Array) -> tuple[Measurement, Score, Ar
     differentiated, they also aren't if z says almost nothing of a state, compared with the states'
     prior `variances`.
     """
-    rows, r, errors, (H, noise, _, observed, magnitudes, _), _ = entries
+    rows, r, errors, (H, noise, _, observed, magnitudes, _), *_ = entries
     weights = jnp.where(observed, reciprocal(r), 0)
     information = lax.stop_gradient(gram(Factor(rows.T, weights)))
     lengths = diagonal(information)

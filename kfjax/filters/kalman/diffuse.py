@@ -34,6 +34,7 @@ from kfjax._linalg import (
     Factor,
     Matrix,
     cancel,
+    derivative_only,
     epsilon,
     flush,
     gram,
@@ -199,6 +200,7 @@ class DiffusePart(NamedTuple):
         which takes δ as 0. Return the updated `DiffusePart`, and the measurement's NIS and
         log-likelihood with δ estimated, as a `Score`.
         """
+        told, each = each.told(entries.rows, self.loadings()), each._replace(coupling=None)
 
         def take(part: DiffusePart, j: Array) -> tuple[DiffusePart, Score]:
             measurement, own = entries.measurement, jax.tree.map(lambda x: x[j], each)
@@ -208,23 +210,24 @@ class DiffusePart(NamedTuple):
             )
             slack = own.slack + slack_of(matmul(abs(h), abs(shift)))
             error = jnp.where(measurement.observed[j], own.error, 0)
-            return part._take_entry(given, h, own._replace(error=error, slack=slack))
+            return part._take_entry(given, h, told[j], own._replace(error=error, slack=slack))
 
         updated, scores = sweep(take, self, len(entries.rows))
         return updated, jax.tree.map(jnp.sum, scores)
 
     def _take_entry(
-        self, given: Array, h: Array, innovation: Innovations
+        self, given: Array, h: Array, told: Array, innovation: Innovations
     ) -> tuple["DiffusePart", Score]:
         """Add one entry of z to the least squares problem for the diffuse initial states.
 
         `given` is the entry's row of H, and h is that row after the noises are decorrelated.
-        `innovation` is the entry's in the ordinary update, which takes those states as 0. Return
-        the updated `DiffusePart`, and the entry's NIS and log-likelihood as a `Score`.
+        `innovation` is the entry's in the ordinary update, which takes those states as 0, and
+        `told` is its row of `Innovations.told`. Return the updated `DiffusePart`, and the entry's
+        NIS and log-likelihood as a `Score`.
         """
         idle, free, zeros = self.is_fixed(), self.left > 0, jnp.zeros_like(self.left)
         part, new, f, terms = fast_path(idle, (self, zeros > 0, zeros, zeros), self._turn, given, h)
-        f += precise_product(h, part.fixed)
+        f += precise_product(h, part.fixed) - derivative_only(f, matmul, told, part.basis)
         terms += matmul(abs(h) * (2 + part.wear), abs(part.fixed))
         is_exact = (innovation.variance == 0) & ~new
         sizes = matmul(abs(h), abs(part.fixed) + abs(part.free))

@@ -11,25 +11,26 @@ gets a row of zeros in H, and a row and column of the identity in R.
 
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from kfjax._compiler import subprogram
 from kfjax._linalg import identity, inverse, matmul, quick_ldl, solve_unit_lower
 from kfjax.filters.kalman.forms.form import JointlyUpdatable
-from kfjax.filters.kalman.records import Innovations, Measurement, Score, Update
+from kfjax.filters.kalman.records import Entries, Innovations, Score, Update
 from kfjax.likelihood import LOG_TWO_PI, observed_block
 
 Covariance = TypeVar("Covariance", bound=JointlyUpdatable)
 
 
-def update(P: Covariance, measurement: Measurement) -> tuple[Update[Covariance], Array]:
+def update(P: Covariance, entries: Entries) -> tuple[Update[Covariance], Array]:
     """Return the Kalman update by all entries of z at once, and whether it is accurate.
 
     It is if R is positive definite for the observed entries, each LDLᵀ pivot of H P Hᵀ + R is at
     least 1% of its diagonal entry, and `P.update_jointly` reports an accurate result.
     """
-    H, noise, error, observed, *_ = measurement
+    H, noise, error, observed, *_ = entries.measurement
     H = jnp.where(observed[:, None], H, 0)
     error, R = observed_block(error, noise.cov(), observed)
 
@@ -43,7 +44,8 @@ def update(P: Covariance, measurement: Measurement) -> tuple[Update[Covariance],
     normalizer = -jnp.where(observed, jnp.log(variances) + LOG_TWO_PI, 0).sum() / 2
     score = Score(matmul(errors * precisions, errors), normalizer, observed.sum())
     variances = jnp.where(observed, variances, 0)
-    each = Innovations(gains, errors, variances, precisions, jnp.zeros_like(errors))
+    slack, coupling = jax.tree.map(jnp.zeros_like, (errors, entries.unseen))
+    each = Innovations(gains, errors, variances, precisions, slack, coupling)
     accurate &= well_conditioned & noise.is_definite(observed)
     return Update(matmul(errors, gains), P, score, each), accurate
 

@@ -16,13 +16,11 @@ from kfjax._linalg import (
     Matrix,
     diagonal,
     flush,
-    from_inside,
     gram,
     identity,
     joined,
     ldl,
     matmul,
-    mirror,
     reciprocal,
     semidefinite,
     solve_unit_lower,
@@ -116,17 +114,6 @@ class Noise(NamedTuple):
             return own
         return own + (ud.variances(more) if isinstance(more, Factor) else diagonal(more))
 
-    def from_inside(self) -> "Noise":
-        """Return the same noise, but with zero variances made tiny under differentiation.
-
-        The derivatives are then the limits from positive variances. The derivative by the
-        covariance between a noiseless entry and a later entry is dropped, since a smoother's
-        factors would give nothing but rounding errors for it.
-        """
-        if isinstance(self.own, Diagonal):
-            return self._replace(own=Diagonal(from_inside(self.own.variances)))
-        return Noise(from_inside(_uncorrelated(self.cov())))
-
     def whitening(self, observed: Array) -> Whitening:
         """Return the map that decorrelates the observed entries and leaves the others unchanged."""
         if self._is_thin() and self.more is None:
@@ -179,6 +166,7 @@ def mixture(noises: Sequence[Noise], chances: Array) -> Noise:
     return Noise(own, joined(*(Factor(L, p * d) for p, (L, d) in zip(chances, factors))))
 
 
+@jax.jit
 def noise_reaching(F: Matrix, Q: Array) -> Array:
     """Return a rough variance that process noise gives each state, directly or through F.
 
@@ -190,17 +178,6 @@ def noise_reaching(F: Matrix, Q: Array) -> Array:
         return jnp.where(reached > 0, reached, matmul(squares, reached)), None
 
     return lax.scan(spread, jnp.maximum(own, matmul(squares, own)), length=len(Q))[0]
-
-
-@jax.custom_jvp
-def _uncorrelated(R: Array) -> Array:
-    return R
-
-
-@_uncorrelated.defjvp
-def _uncorrelated_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (R,), (dR,) = primals, tangents
-    return R, mirror(jnp.where(diagonal(R) == 0, jnp.diag(diagonal(dR)), dR))
 
 
 def _eliminate(rows: Array, weights: Array, own: Array) -> tuple[Array, Array]:

@@ -87,8 +87,9 @@ def update(P: Array, measurement: Measurement, states: Array | None) -> Correcti
     """
     if states is None:
         entries, result = _update_block(P, measurement)
-        assert result.innovations is not None
-        gain = _gain_for_z(sequential.gain_matrix(entries.rows, result.innovations), entries)
+        each = result.innovations
+        assert each is not None
+        gain = _gain_for_z(matmul(each.gain.T, each.whitening(entries.rows)), entries)
         posterior = result.posterior
         return Correction(result.shift, posterior.P, gain, result.score, posterior.accurate)
 
@@ -99,7 +100,7 @@ def update(P: Array, measurement: Measurement, states: Array | None) -> Correcti
     )
     assert each is not None
     # The covariances of all states with the independent innovations of the single entries.
-    whitening = sequential.whitening(entries.rows, each.gain)
+    whitening = each.whitening(entries.rows)
     cross = matmul(whitening, entries.rows, rows).T
     gains = cross * each.precision
     columns = cross * root(each.precision)

@@ -7,8 +7,9 @@ from jax import Array
 
 from kfjax._calls.types import variances_of
 from kfjax._compiler import sweep
-from kfjax._linalg import is_positive, matmul
+from kfjax._linalg import derivative_only, identity, is_positive, matmul, solve_unit_lower, zeroed
 from kfjax.filters.kalman.noise import Noise
+from kfjax.likelihood import observed_block
 
 Posterior = TypeVar("Posterior")
 
@@ -43,7 +44,17 @@ class Measurement(NamedTuple):
     def decorrelated(self) -> "Entries":
         """Return the same equation as entries with independent noises: L⁻¹ z, for R = L D Lᵀ."""
         apply, variances, L = self.noise.whitening(self.observed)
-        return Entries(apply(self.H), variances, apply(self.error), self, L)
+        unseen = None
+        if L is not None and len(L) > 1:
+            unseen = derivative_only(L, _left_over, self.noise.cov(), self.observed, L, variances)
+        return Entries(apply(self.H), variances, apply(self.error), self, L, unseen)
+
+
+def _left_over(R: Array, observed: Array, L: Array, variances: Array) -> Array:
+    """Return zeros with the derivative of L⁻¹ R L⁻ᵀ between noise-free entries and later ones."""
+    whole = solve_unit_lower(L, solve_unit_lower(L, observed_block(R[0], R, observed)[1]).T)
+    below = jnp.where(variances == 0, jnp.tril(zeroed(whole, jnp.bool_(True)), -1), 0)
+    return below + below.T
 
 
 class Entries(NamedTuple):
@@ -52,6 +63,8 @@ class Entries(NamedTuple):
     Attributes:
         measurement: The measurement before it was decorrelated into these equations.
         L: The unit lower triangle of R = L D Lᵀ that decorrelated it, or None if none was formed.
+        unseen: Zeros (m, m) with the derivative of the entries' noise covariance that decorrelating
+            couldn't remove, or None: see `exact_correlations.py`.
     """
 
     rows: Array
@@ -59,6 +72,7 @@ class Entries(NamedTuple):
     errors: Array
     measurement: Measurement
     L: Array | None
+    unseen: Array | None
 
     def are_noisy(self) -> Array:
         """Return whether each decorrelated entry's noise variance is positive.
@@ -100,6 +114,8 @@ class Innovations(NamedTuple):
             for being missing or having no variance.
         precision: 1 over that variance, or 0 if the entry was skipped.
         slack: How much of the error the rounding of the mean can explain.
+        coupling: Zeros (m, m) with the derivative of the map from the entries' errors to what they
+            tell of each later entry's noise, or None: see `exact_correlations.py`.
     """
 
     gain: Array
@@ -107,6 +123,7 @@ class Innovations(NamedTuple):
     variance: Array
     precision: Array
     slack: Array
+    coupling: Array | None = None
 
     def carry(self, rows: Array, offsets: Array) -> Array:
         """Return (I − K H) offsets: how changes of the predicted mean change the updated mean.
@@ -114,10 +131,24 @@ class Innovations(NamedTuple):
         `offsets` (n, k) has a change in each column. `rows` is the decorrelated H of this update.
         """
 
+        told = self.told(rows, offsets)
+
         def take_entry(offsets: Array, j: Array) -> tuple[Array, None]:
-            return offsets - self.gain[j][:, None] * matmul(rows[j], offsets), None
+            return offsets - self.gain[j][:, None] * (matmul(rows[j], offsets) - told[j]), None
 
         return sweep(take_entry, offsets, len(rows))[0]
+
+    def whitening(self, rows: Array) -> Array:
+        """Return the matrix (m, m) from the errors of the decorrelated `rows` to `self.error`."""
+        W = whitening(rows, self.gain)
+        return W if self.coupling is None else W - derivative_only(W, matmul, W, self.coupling)
+
+    def told(self, rows: Array, offsets: Array) -> Array:
+        """Return zeros (m, k) with the derivative of `self.coupling @ rows @ offsets`."""
+        zeros = jnp.zeros((len(rows), offsets.shape[1]), offsets.dtype)
+        if self.coupling is None:
+            return zeros
+        return derivative_only(zeros, matmul, self.coupling, rows, offsets)
 
 
 class Score(NamedTuple):
@@ -153,3 +184,12 @@ class Update(NamedTuple, Generic[Posterior]):
     posterior: Posterior
     score: Score
     innovations: Innovations | None = None
+
+
+def whitening(rows: Array, gains: Array) -> Array:
+    """Return the matrix (m, m) from the entries' prior errors to their sequential innovations.
+
+    `rows` and `gains`, both (m, n), hold each entry's row of H and its Kalman gain. The innovations
+    are uncorrelated, but not scaled to unit variance.
+    """
+    return solve_unit_lower(matmul(rows, gains.T), identity(gains))

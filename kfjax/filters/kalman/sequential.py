@@ -20,33 +20,30 @@ or to be contradicted. So x and P are projected back onto it.
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from kfjax._compiler import branch_pays, fast_path, small_fast_path, sweep
 from kfjax._linalg import (
-    Factor,
     derivative_only,
     epsilon,
-    gram,
     identity,
     inverse,
     is_positive,
     matmul,
     ratio,
     root,
-    sandwich,
-    solve_unit_lower,
     zeroed,
 )
-from kfjax.filters.kalman.forms.form import Form, Updatable
+from kfjax.filters.kalman import exact_correlations
+from kfjax.filters.kalman.forms.form import Updatable
 from kfjax.filters.kalman.records import Entries, Gains, Innovations, Score, Update
-from kfjax.likelihood import LOG_TWO_PI, observed_block
+from kfjax.likelihood import LOG_TWO_PI
 
 Covariance = TypeVar("Covariance", bound=Updatable)
-Posterior = TypeVar("Posterior")
+Posterior = TypeVar("Posterior", bound=Any)  # It has the method `perturb` of a `Form`.
 
 # An entry that rounding alone has given a variance may lie this many deviations off.
 _DEVIATIONS_OF_SLACK = 4
@@ -131,17 +128,21 @@ def update_mean(P: Posterior, gains: Gains, entries: Entries) -> Update[Posterio
 
     P is the covariance already updated by them, and `gains` are the scalar gains of that update.
     """
+    coupling = None
+    if entries.unseen is not None:
+        counts = _are_resolved(gains, entries)
+        gains, coupling, by_P = exact_correlations.corrected(
+            gains, entries.rows, entries.unseen, counts
+        )
+        told = derivative_only(entries.errors, matmul, coupling, entries.errors)
+        entries, P = entries._replace(errors=entries.errors - told), P.perturb(by_P)
     shift, each = _shift(gains, entries, lambda j, error: error)
     all_noisy = (entries.are_noisy() | ~entries.measurement.observed).all()
-    ordinary = shift, _score(each, gains.used), each, gains.used
-    shift, score, each, scored = fast_path(
+    ordinary = shift, _score(each, gains.used), each
+    shift, score, each = fast_path(
         all_noisy & branch_pays(len(gains.used)), ordinary, _with_exact_entries, gains, entries
     )
-    result = Update(shift, P, score, each)
-    if entries.L is None or len(entries.rows) == 1:
-        return result
-    counted = each._replace(precision=jnp.where(scored, each.precision, 0))
-    return _with_derivative_by_exact_correlations(result, entries, counted)
+    return Update(shift, P, score, each._replace(coupling=coupling))
 
 
 def _shift(
@@ -171,8 +172,8 @@ def _score(each: Innovations, scored: Array) -> Score:
     return Score(distances.sum(), jnp.where(scored, normalizers, 0).sum(), scored.sum())
 
 
-def _with_exact_entries(gains: Gains, entries: Entries) -> tuple[Array, Score, Innovations, Array]:
-    """Return the mean's shift, the score, the innovations, and a mask of the entries in the score.
+def _with_exact_entries(gains: Gains, entries: Entries) -> tuple[Array, Score, Innovations]:
+    """Return the mean's shift, the score and the innovations.
 
     This is the update of the mean that allows for noise-free entries of z.
     An observed entry that isn't in `gains.used` has no innovation variance. If its innovation is
@@ -180,12 +181,9 @@ def _with_exact_entries(gains: Gains, entries: Entries) -> tuple[Array, Score, I
     moves nothing, and the log-likelihood is −inf. A used noise-free entry also isn't scored if its
     standard deviation is below the prediction's rounding error and its innovation is in tolerance.
     """
-    (H, _, raw_errors, observed, magnitudes, _), used = entries.measurement, gains.used
-    sizes = matmul(jnp.maximum(abs(H), abs(entries.rows)), abs(magnitudes))
-    slack = slack_of(sizes + abs(raw_errors) + abs(entries.errors)) + gains.slack
-    # An exact entry narrower than the mean's rounding has no meaningful density. Its error is mere
-    # rounding, and mustn't magnify a derivative.
-    resolved = entries.are_noisy() | (gains.variance > (epsilon(H) * sizes) ** 2)
+    (_, _, raw_errors, observed, *_), used = entries.measurement, gains.used
+    slack = slack_of(_sizes(entries) + abs(raw_errors) + abs(entries.errors)) + gains.slack
+    resolved = _are_resolved(gains, entries)
     gain = jnp.where(resolved[:, None], gains.gain, lax.stop_gradient(gains.gain))
 
     def counted(j: Array, error: Array) -> Array:
@@ -198,7 +196,22 @@ def _with_exact_entries(gains: Gains, entries: Entries) -> tuple[Array, Score, I
     scored = used & (resolved | ~explained)
     distance, normalizer, count = _score(each, scored)
     normalizer = jnp.where((observed & ~used & ~explained).any(), -jnp.inf, normalizer)
-    return shift, Score(distance, normalizer, count), each, scored
+    return shift, Score(distance, normalizer, count), each
+
+
+def _are_resolved(gains: Gains, entries: Entries) -> Array:
+    """Return whether each entry has noise, or a deviation above the rounding of its prediction.
+
+    Any other has no meaningful density. Its error is mere rounding, and mustn't magnify a
+    derivative.
+    """
+    return entries.are_noisy() | (gains.variance > (epsilon(entries.rows) * _sizes(entries)) ** 2)
+
+
+def _sizes(entries: Entries) -> Array:
+    """Return the size Σ |hᵢ xᵢ| of the summands of each entry's prediction."""
+    H, magnitudes = entries.measurement.H, entries.measurement.magnitudes
+    return matmul(jnp.maximum(abs(H), abs(entries.rows)), abs(magnitudes))
 
 
 def _projected(
@@ -218,14 +231,6 @@ def _projected(
     return projected, gains._replace(gain=gains.gain + _PULL * ways)
 
 
-def gain_matrix(rows: Array, each: Innovations) -> Array:
-    """Return the joint Kalman gain (n, m) of the decorrelated entries, from their scalar gains.
-
-    `rows` is their measurement matrix (m, n), and `each` holds their sequential innovations.
-    """
-    return matmul(each.gain.T, whitening(rows, each.gain))
-
-
 def slack_of(terms: Array) -> Array:
     """Return √ε · terms: how far a noise-free entry of z may lie from a prediction of no variance.
 
@@ -233,49 +238,3 @@ def slack_of(terms: Array) -> Array:
     since a mean without variance keeps all its past rounding errors.
     """
     return epsilon(terms) ** 0.5 * terms
-
-
-def whitening(rows: Array, gains: Array) -> Array:
-    """Return the matrix (m, m) from the entries' prior errors to their sequential innovations.
-
-    `rows` and `gains`, both (m, n), hold each entry's row of H and its Kalman gain. The innovations
-    are uncorrelated, but not scaled to unit variance.
-    """
-    return solve_unit_lower(matmul(rows, gains.T), identity(gains))
-
-
-def _with_derivative_by_exact_correlations(
-    result: Update[Posterior], entries: Entries, each: Innovations
-) -> Update[Posterior]:
-    """Return `result` with its derivative by R's entries between noise-free and later sensors.
-
-    Those entries are zero, and no change of L in R = L D Lᵀ can express them leaving zero. The
-    values in `result` don't change. It is the update by `entries`, whose innovations are `each`.
-    """
-    shift, score = result.shift, result.score
-    zeros = shift, score.distance, score.log_normalizer, jnp.outer(shift, shift)
-    by_shift, by_distance, by_normalizer, by_P = derivative_only(zeros, _effects, entries, each)
-    score = Score(score.distance + by_distance, score.log_normalizer + by_normalizer, score.used)
-    assert isinstance(result.posterior, Form)
-    return Update(shift + by_shift, result.posterior.perturb(by_P), score, each)
-
-
-def _effects(entries: Entries, each: Innovations) -> tuple[Array, Array, Array, Array]:
-    """Return zeros whose derivatives correct the mean's shift, the NIS, the log normalizer and P.
-
-    The derivatives are by the covariances in R between a noise-free entry and a later one. `each`
-    holds the sequential innovations of the `entries`.
-    """
-    rows, r, _, measurement, L = entries
-    _, R = observed_block(measurement.error, measurement.noise.cov(), measurement.observed)
-    decorrelated = solve_unit_lower(L, solve_unit_lower(L, R).T)
-    below = jnp.where(r == 0, jnp.tril(zeroed(decorrelated, jnp.bool_(True)), -1), 0)
-    dR, W = below + below.T, whitening(rows, each.gain)
-    K, weighted = matmul(each.gain.T, W), matmul(each.error * each.precision, W)
-    S_inverse = gram(Factor(W.T, each.precision))
-    return (
-        -matmul(K, matmul(dR, weighted)),
-        -matmul(weighted, dR, weighted),
-        -(S_inverse * dR).sum() / 2,
-        sandwich(K, dR),
-    )

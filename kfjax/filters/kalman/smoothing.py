@@ -34,6 +34,7 @@ from kfjax._linalg import (
 from kfjax._linalg.orthogonal import orthogonalize, quickly_if_accurate
 from kfjax.filters.kalman.forms.bare import Compensated
 from kfjax.filters.kalman.forms.ud import cancelling_product
+from kfjax.filters.kalman.noise import noise_reaching
 
 
 def predict_jointly(P: Compensated, F: Matrix, Q: Array) -> tuple[Compensated, Factor]:
@@ -42,7 +43,7 @@ def predict_jointly(P: Compensated, F: Matrix, Q: Array) -> tuple[Compensated, F
     P holds L and the variances of the independent u. Return the first n columns (2n, n) and pivots
     of the LDLᵀ factorization of Cov((next state, u)), and a factor of Cov(u | next state).
     """
-    noise = semidefinite.exact_factor(from_inside(Q))
+    noise = semidefinite.exact_factor(from_inside(Q, noise_reaching(F, Q)))
     precisely = partial(in_double_precision, _by_reflections)
     return quickly_if_accurate(_by_elimination, precisely, noise, P, F)
 

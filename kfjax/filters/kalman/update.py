@@ -68,7 +68,7 @@ def _update_in_one_form(P: Covariance, entries: Entries, jointly: bool) -> Updat
     in_sequence = partial(sequential.update, projects=not isinstance(P, Full))
     if not jointly:
         return in_sequence(P, entries)
-    result, accurate = joint.update(P, entries.measurement)
+    result, accurate = joint.update(P, entries)
     return fast_path(accurate, result, in_sequence, P, entries)
 
 
@@ -99,7 +99,7 @@ def _update_adaptively(P: Adaptive, entries: Entries, careful: bool) -> Update[A
     counted, accurate = P.before_update(rows, r, observed)
     accurate &= P.is_quick
     if is_large(entries):
-        (shift, full, score, each), kept_digits = joint.update(Full(P.P), entries.measurement)
+        (shift, full, score, each), kept_digits = joint.update(Full(P.P), entries)
         assert each is not None
         accurate &= kept_digits & P.resolves(rows, each.variance, observed)
         return fast_path(

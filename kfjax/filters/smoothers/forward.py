@@ -30,6 +30,7 @@ from kfjax.filters.kalman import joint, sequential
 from kfjax.filters.kalman.forms import Adaptive, Form, Full, ud
 from kfjax.filters.kalman.forms.bare import Bare, Compensated
 from kfjax.filters.kalman.forms.factored import UD, Factored
+from kfjax.filters.kalman.noise import noise_reaching
 from kfjax.filters.kalman.records import Entries, Update
 from kfjax.filters.kalman.smoothing import predict_jointly
 from kfjax.filters.kalman.update import collapse_if_many, is_large
@@ -226,8 +227,13 @@ def _update(space: Space, chain: _Chain, rest: Factor, step: Step) -> tuple[_Cha
     step's noise: the factor of Cov(old u | new x).
     """
     measurement, n = step.measurement, space.dim
-    measurement = measurement._replace(noise=measurement.noise.from_inside())
-    apply = partial(_update_chain, step.predicted.belief.covariance)
+    scales = noise_reaching(step.motion.F, step.motion.Q)
+
+    def apply(chain: _Chain, entries: Entries, careful: bool) -> Update[_Chain]:
+        r = from_inside(entries.variances, matmul(entries.rows**2, scales))
+        form = step.predicted.belief.covariance
+        return _update_chain(form, chain, entries._replace(variances=r), careful)
+
     variances = jnp.where(chain.offset.loadings is None, ud.variances(chain.factor)[:n], jnp.inf)
     offset, ((both, d), remainder) = collapse_if_many(
         apply, chain, variances, measurement
@@ -262,7 +268,7 @@ def _update_chain(form: Form, chain: _Chain, entries: Entries, careful: bool) ->
     error = measurement.error - jnp.where(measurement.observed, matmul(H, own), 0)
     errors = entries.errors - jnp.where(measurement.observed, matmul(rows, own), 0)
     measurement = measurement._replace(H=H, error=error, magnitudes=widened(measurement.magnitudes))
-    entries = Entries(rows, entries.variances, errors, measurement, None)
+    entries = entries._replace(rows=rows, errors=errors, measurement=measurement)
     shift, updated, score, each = _update_factor(form, chain.covariance, entries, careful)
     if loadings is not None:
         assert each is not None
@@ -287,7 +293,7 @@ def _update_factor(
     if careful:
         return carefully()
     if form.by_products and is_large(entries):
-        (shift, bare, score, each), accurate = joint.update(Bare(P.factor), entries.measurement)
+        (shift, bare, score, each), accurate = joint.update(Bare(P.factor), entries)
         quick = Update(shift, Compensated.plain(bare.factor), score, each)
         return fast_path(allowed & accurate, quick, carefully)
     bare, gains, accurate = sequential.update_if_ordinary(Bare(P.factor), entries)

@@ -85,9 +85,7 @@ def test_derivatives_of_the_estimates_at_zero(form):
 
     found = jax.jit(lambda x, d: jax.jvp(estimates, (x,), (d,))[1])(*stacked())
     for i, (point, direction) in enumerate(boundary_problems()):
-        # docs/precision.md: the smoother has no derivative by an exact entry's covariances.
-        limited = point.R[0, 0] == 0 and direction.R[0, 1] != 0
-        for k, change in enumerate(found[: 2 if limited else 4]):
+        for k, change in enumerate(found):
             expected = one_sided(point, direction, lambda a, k=k: [*a.filtered, *a.smoothed][k])
             assert_close(change[i], expected, 1e-4)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from kfjax._compiler import in_double_precision, split
-from kfjax._linalg import Factor, downdated, gram, matmul
+from kfjax._linalg import Factor, derivative_only, downdated, gram, matmul
 from kfjax.filters.kalman.forms import ud
 
 
@@ -91,6 +91,11 @@ class Compensated(NamedTuple):
 
     def transformed(self, A: Array) -> "Compensated":
         return in_double_precision(lambda P: P.of(Bare(P.whole()).transformed(A).factor), self)
+
+    def perturb(self, change: Array) -> "Compensated":
+        """Return the covariance plus `change`, which is zero but has derivatives."""
+        moved = derivative_only(self.factor, ud.change_of_factor, self.factor, change)
+        return self._replace(factor=Factor(*map(jnp.add, self.factor, moved)))
 
     def terms_along(self, h: Array, prior: "Compensated") -> Array:
         return ud.terms_along(self.factor, h, prior.factor)

@@ -28,7 +28,6 @@ from kfjax._linalg import (
     root,
     sandwich,
     semidefinite,
-    solve_unit_lower,
     with_diagonal,
 )
 from kfjax.filters.kalman.forms import full, ud
@@ -78,7 +77,7 @@ class Factored(Form):
 
     def factor(self) -> Factor:
         L, d = triangle = self.triangle()
-        dL, dd = derivative_only(triangle, _change_of_factor, triangle, self.unseen)
+        dL, dd = derivative_only(triangle, ud.change_of_factor, triangle, self.unseen)
         return Factor(L + dL, d + dd)
 
     def project(self, H: Array) -> Array:
@@ -206,10 +205,3 @@ def _split_at_zero_variances(P: Array) -> tuple[Array, Array]:
     """Return P with the rows and columns of its zero variances zeroed, and the rest of P."""
     zero = diagonal(P) == 0
     return jnp.where(zero | zero[:, None], 0, P), jnp.where(zero | zero[:, None], P, 0)
-
-
-def _change_of_factor(factor: Factor, dP: Array) -> Factor:
-    """Return the first-order changes of L and d when dP is added to P = L diag(d) Lᵀ."""
-    L, d = factor
-    M = solve_unit_lower(L, solve_unit_lower(L, dP).T)
-    return Factor(matmul(L, ratio(jnp.tril(M, -1), d)), diagonal(M))

@@ -16,12 +16,14 @@ from kfjax._linalg import (
     Factor,
     Matrix,
     cancel,
+    diagonal,
     flush,
     is_positive,
     joined,
     matmul,
     ratio,
     semidefinite,
+    solve_unit_lower,
     triangularize,
 )
 
@@ -84,6 +86,16 @@ def missed_by_update(P: Factor, h: Array, r: Array, used_up: Array) -> Array:
     total = alpha + d_j * f_j * f_j
     half = jnp.outer(ratio(d_j, total) * (alpha * column / 2 - f_j * g), column)
     return half + half.T - jnp.outer(g, ratio(g, total))
+
+
+def change_of_factor(P: Factor, dP: Array) -> Factor:
+    """Return the first-order changes of L and d when dP is added to P = L diag(d) Lᵀ.
+
+    L may have more rows below its unit triangle, if dP lies in the span of its columns.
+    """
+    (L, d), n = P, len(P.weights)
+    M = solve_unit_lower(L[:n], solve_unit_lower(L[:n], dP[:n, :n]).T)
+    return Factor(matmul(L, ratio(jnp.tril(M, -1), d)), diagonal(M))
 
 
 def mix(parts: Sequence[Factor], weights: Array, between: Factor) -> tuple[Factor, Array]:
