@@ -30,7 +30,7 @@ from kfjax.factors import (
 )
 from kfjax.filters.equilibrium import stationary, steady_state
 from kfjax.filters.forecasting import Forecast, forecast
-from kfjax.filters.kalman.diffuse import diffuse
+from kfjax.filters.kalman.diffuse.start import diffuse
 from kfjax.filters.kalman.outliers import Gate, StudentT
 from kfjax.filters.methods.ensemble import Ensemble
 from kfjax.filters.methods.extended import Extended

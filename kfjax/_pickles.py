@@ -16,7 +16,8 @@ from kfjax._calls.types import Gaussian
 from kfjax._linalg import Factor
 from kfjax._linalg.least_squares import LeastSquares
 from kfjax.filters.kalman.belief import Belief
-from kfjax.filters.kalman.diffuse import Diffuse, DiffusePart
+from kfjax.filters.kalman.diffuse.part import DiffusePart
+from kfjax.filters.kalman.diffuse.start import Diffuse
 from kfjax.filters.kalman.forms import UD, Form, Full, SquareRoot
 from kfjax.filters.kalman.outliers import Gate, StudentT
 from kfjax.filters.methods.extended import Extended

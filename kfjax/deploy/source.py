@@ -10,7 +10,7 @@ from kfjax._compiler import standard_promotion
 from kfjax._compiler.targets.c import files, names
 from kfjax.deploy.steps import Filter, Step, trace
 from kfjax.deploy.trees import Tree
-from kfjax.filters.kalman.diffuse import DiffusePart
+from kfjax.filters.kalman.diffuse.part import DiffusePart
 from kfjax.filters.kalman.forms import UD, Adaptive, Full, SquareRoot
 from kfjax.filters.methods.gaussian import GaussianState
 

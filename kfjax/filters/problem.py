@@ -20,7 +20,7 @@ from kfjax._calls.faults import BadValueError, Faults
 from kfjax._calls.shortcut import shortcut
 from kfjax._calls.tracing import is_plain
 from kfjax._compiler import normal, standard_promotion
-from kfjax.filters.kalman.diffuse import Diffuse, spare_variances
+from kfjax.filters.kalman.diffuse.start import Diffuse, spare_variances
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.methods.extended import Extended
 from kfjax.filters.methods.gaussian import GaussianState

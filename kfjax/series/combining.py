@@ -16,7 +16,7 @@ from kfjax._calls.faults import Faults
 from kfjax._calls.types import ArrayLike, Gaussian
 from kfjax._compiler import standard_promotion
 from kfjax._linalg import diagonal, matmul, sandwich, with_diagonal, zeroed
-from kfjax.filters.kalman.diffuse import Diffuse
+from kfjax.filters.kalman.diffuse.start import Diffuse
 from kfjax.filters.methods.state import gaussian_operand
 from kfjax.filters.models import LinearModel
 from kfjax.filters.runs.schedule import Varying

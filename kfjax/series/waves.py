@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kfjax.filters.kalman.diffuse import Vectors
+from kfjax.filters.kalman.diffuse.start import Vectors
 
 _DIGITS = 12  # Frequencies that agree to this many decimals are the same.
 _NULL = 1e-9  # A singular value below this is a zero: those of different waves are far larger.

@@ -10,7 +10,8 @@ from jax import Array
 from kfjax._calls.types import Gaussian
 from kfjax._compiler import fast_path
 from kfjax._linalg import Matrix, diagonal, identity
-from kfjax.filters.kalman.diffuse import DiffusePart, spare_variances
+from kfjax.filters.kalman.diffuse.part import DiffusePart
+from kfjax.filters.kalman.diffuse.start import spare_variances
 from kfjax.filters.kalman.forms import Form
 from kfjax.filters.kalman.forms.adaptive import could_be_matrix
 from kfjax.filters.kalman.mean import Mean

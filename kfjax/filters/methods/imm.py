@@ -17,7 +17,7 @@ from kfjax._calls.tracing import is_traced
 from kfjax._calls.types import ArrayLike, Gaussian
 from kfjax._compiler import fast_path
 from kfjax._linalg import Factor, matmul
-from kfjax.filters.kalman.diffuse import Diffuse
+from kfjax.filters.kalman.diffuse.start import Diffuse
 from kfjax.filters.kalman.forms import Full, full
 from kfjax.filters.kalman.noise import Noise, mixture
 from kfjax.filters.methods.extended import Extended

@@ -8,7 +8,8 @@ import jax
 from kfjax._calls.evaluation import Operand
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
-from kfjax.filters.kalman.diffuse import Diffuse, DiffusePart
+from kfjax.filters.kalman.diffuse.part import DiffusePart
+from kfjax.filters.kalman.diffuse.start import Diffuse
 from kfjax.filters.methods.gaussian import GaussianMethod, GaussianState
 from kfjax.filters.methods.method import Method
 from kfjax.filters.models import AnyModel, NonlinearModel

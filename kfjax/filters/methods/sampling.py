@@ -15,7 +15,7 @@ from kfjax._calls.types import Gaussian
 from kfjax._compiler import normal
 from kfjax._linalg import Factor, gram, matvec
 from kfjax._linalg.semidefinite import cholesky
-from kfjax.filters.kalman.diffuse import Diffuse
+from kfjax.filters.kalman.diffuse.start import Diffuse
 from kfjax.filters.kalman.mean import MOST_BLUR_WITHOUT_REMAINDER, ROUNDED_AWAY, is_sharp
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.methods.method import Method

@@ -15,7 +15,7 @@ from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
 from kfjax._compiler import fast_path
 from kfjax.filters.kalman.belief import Belief
-from kfjax.filters.kalman.diffuse import Diffuse
+from kfjax.filters.kalman.diffuse.start import Diffuse
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.kalman.outliers import Verdict
 from kfjax.filters.kalman.records import Measurement

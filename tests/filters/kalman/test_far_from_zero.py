@@ -41,6 +41,15 @@ def test_a_diffuse_line_is_the_least_squares_one(origin):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+def test_the_smoother_fits_a_line_to_a_long_series():
+    z = np.float32(np.random.default_rng(0).normal(size=100_000))
+    found = jax.jit(kfjax.run_smoother)(LINE, kfjax.diffuse(2), z).smoothed
+    X = np.column_stack([np.ones(len(z)), np.float64(DT) * np.arange(len(z))])
+    expected = np.linalg.lstsq(X, z)[0], np.linalg.inv(X.T @ X)
+    assert_within(0.001, (found.mean[0], found.cov[0]), *expected)
+
+
 def test_so_it_is_in_single_steps():
     kalman, z = kfjax.Kalman(), walk(1e4)
 

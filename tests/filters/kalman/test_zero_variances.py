@@ -198,3 +198,37 @@ def test_second_derivatives_hold_after_exact_measurements(form):
     totals = [many_digits.answer(moved(t)).log_likelihoods.sum() for t in (-step, 0, step)]
     expected = np.diff(totals, 2).item() / step**2
     np.testing.assert_allclose(jax.jit(jax.hessian(total))(0.0), expected, rtol=1e-5)
+
+
+def singular_problem(seed, n, m):
+    """Chains of integrators with singular covariances, and a direction that makes them definite."""
+    rng = np.random.default_rng([seed, n])
+
+    def covariance(size, rank):
+        root = np.round(4 * rng.normal(size=(size, rank))) / 4 * (rng.random((size, 1)) < 0.7)
+        return root @ root.T
+
+    F, H, Q = np.eye(n) + np.eye(n, k=m), np.eye(m, n), np.diag(1.0 * (np.arange(n) >= n - m))
+    H += rng.integers(2) * rng.uniform(-0.4, 0.4, H.shape)
+    z = rng.normal(size=(8, m)).cumsum(0)
+    point = Problem(F, Q, H, covariance(m, rng.integers(m)), np.zeros(n), np.eye(n), z)
+    still = Problem(*map(np.zeros_like, point))
+    return point, still._replace(Q=covariance(n, n) + np.eye(n), R=covariance(m, m) + np.eye(m))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(("n", "m", "diffuse"), [(5, 2, True), (7, 3, False), (7, 3, True)])
+def test_the_smoother_by_all_of_a_singular_q_and_r(n, m, diffuse):
+    def estimates(given):
+        initial = kfjax.diffuse(n) if diffuse else given[4:6]
+        result = kfjax.run_smoother(kfjax.LinearModel(*given[:4]), initial, given.z)
+        return [result.log_likelihood, *result.smoothed]
+
+    derivative = jax.jit(lambda x, d: jax.jvp(estimates, (x,), (d,))[1])
+    picks = lambda a: a.log_likelihoods.sum(), lambda a: a.smoothed[0], lambda a: a.smoothed[1]
+    for seed in range(12):
+        point, direction = singular_problem(seed, n, m)
+        vague = point._replace(cov=1e30 * point.cov) if diffuse else point
+        for change, pick in zip(derivative(point, direction), picks):
+            assert_close(change, one_sided(vague, direction, pick), 1e-3)

@@ -1,21 +1,6 @@
-"""A start with states δ that nothing is known of (de Jong, 1991).
-
-The filter runs as if δ were 0, and so stays finite. Its errors are affine in δ, which makes them
-the rows of a least squares problem. Solving that beside the filter, and adding its variances to P
-only once that is safe, keeps the digits when early rows are all but dependent, as those of slow
-waves are. If the data lie far from 0, the origin of δ moves to them.
-
-Any finite variance may be added to δ's infinite one, and changes no result. P starts with some,
-since P = 0 can be an unstable state of the filter, whose errors then grow without bound: see
-`spare_variances`.
-
-The coordinates of δ turn as z comes in, so that each is either fixed, or free and not seen yet.
-Which of the two it is must be judged against rounding. That decides which variances are infinite,
-but drops nothing: the estimates and the likelihood don't depend on when a coordinate is fixed.
-"""
+"""What a filter knows of its diffuse states: a least squares problem beside its own steps."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -23,42 +8,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from kfjax._calls import checks
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
 from kfjax._compiler import fast_path, has_extra_digits, sweep
 from kfjax._linalg import (
-    MOST_LOSS,
     Factor,
     Matrix,
     cancel,
     derivative_only,
     epsilon,
-    flush,
     gram,
     identity,
-    inverse,
-    last_of,
     matmul,
     mirror,
     ratio,
     reciprocal,
     root,
-    zeroed,
 )
 from kfjax._linalg.double_word import DoubleWord, precise_product, rounding_error
-from kfjax._linalg.floats import without_rounding, worn
+from kfjax._linalg.floats import without_rounding
 from kfjax._linalg.least_squares import LeastSquares, Row
 from kfjax._linalg.sparse import dense
+from kfjax.filters.kalman.diffuse import rank
+from kfjax.filters.kalman.diffuse.start import Diffuse
 from kfjax.filters.kalman.mean import Mean
-from kfjax.filters.kalman.noise import noise_reaching
 from kfjax.filters.kalman.records import Entries, Innovations, Score
 from kfjax.filters.kalman.sequential import slack_of
 from kfjax.likelihood import LOG_TWO_PI
 
-_DUST = 1e-14  # Such a share of a direction is what float64 leaves of a zero, as of cos(π / 2).
 _TOO_SHORT = "z has too few measurements to fix the diffuse states, or the model hides one of them"
 _DOUBTFUL = (
     "Rounding leaves in doubt how many of the diffuse states z has fixed. Centre any regressors, "
@@ -68,60 +47,7 @@ _DOUBTFUL = (
 # coordinate's variance is then right to a few percent at the worst.
 _REAL = 16
 
-Vectors = tuple[tuple[float, ...], ...]
 Tree = TypeVar("Tree")
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Diffuse:
-    """A Gaussian, but with infinite variances for the states whose indices are in `unknown`.
-
-    Attributes:
-        hidden: Orthonormal directions among the unknown states that the model is known never to
-            observe.
-    """
-
-    mean: Float[Array, "*batch n"]
-    cov: Float[Array, "*batch n n"]
-    unknown: tuple[int, ...] = field(metadata={"static": True})
-    hidden: Vectors = field(default=(), metadata={"static": True}, repr=False)
-
-
-def diffuse(n: int, rest: Gaussian | None = None) -> Diffuse:
-    """Return an `initial` for `Kalman` with n unknown states: the limit of a vague prior.
-
-    While a state is unknown, its variance is `inf`. An entry of z that fixes a direction adds
-    −log(2π F∞) / 2 to the log-likelihood, where F∞ is its variance under a prior variance of 1.
-
-    Args:
-        n: The number of unknown states. They come first.
-        rest: The mean (..., k) and covariance (..., k, k) of any further states.
-
-    Example:
-        >>> level = LinearModel(F=1.0, Q=0.0, H=1.0, R=4.0)
-        >>> run_filter(level, diffuse(1), [np.nan, 1.0, 3.0]).filtered.cov.ravel().tolist()
-        [inf, 4.0, 2.0]
-    """
-    n = checks.count("n", n, least=int(rest is None))
-    if rest is None:  # These zeros take the precision of the arrays that they meet.
-        return Diffuse(jnp.full(n, 0.0), jnp.full((n, n), 0.0), tuple(range(n)))
-    mean, cov = checks.pair("rest", rest)
-    cov = checks.covariance("rest.cov", cov)
-    mean = checks.vector("rest.mean", mean, cov.shape[-1], checks.sized("rest.cov", cov))
-    mean = jnp.pad(mean, [(0, 0)] * (mean.ndim - 1) + [(n, 0)])
-    return Diffuse(mean, jnp.pad(cov, [(0, 0)] * (cov.ndim - 2) + [(n, 0)] * 2), tuple(range(n)))
-
-
-def spare_variances(F: Matrix, Q: Array) -> Array:
-    """Return a finite variance for each state, to add to P while that state is still diffuse.
-
-    It is roughly what process noise gives the state, directly or through F, or 0 if that isn't
-    finite. It changes no result beside an infinite variance, but keeps P from staying 0 under a
-    noise-free sensor, which can make the filter unstable.
-    """
-    variances = noise_reaching(*lax.stop_gradient((F, Q)))
-    return jnp.where((variances > 0) & (variances < jnp.inf), variances, 0)
 
 
 class DiffusePart(NamedTuple):
@@ -164,7 +90,7 @@ class DiffusePart(NamedTuple):
         """Return the `DiffusePart` before any measurement, with all diffuse states undetermined."""
         n, d, count = len(start.mean), len(start.unknown), len(start.hidden)
         complete = np.linalg.qr(np.reshape(start.hidden, (count, d)).T, "complete").Q
-        basis = np.roll(np.where(abs(complete) < _DUST, 0, complete), -count, 1)
+        basis = np.roll(np.where(abs(complete) < rank.DUST, 0, complete), -count, 1)
         return cls(
             free=jnp.asarray(np.eye(n)[:, start.unknown] @ basis, dtype),
             fixed=jnp.zeros((n, d), dtype),
@@ -178,7 +104,7 @@ class DiffusePart(NamedTuple):
 
     def predict(self, F: Matrix) -> "DiffusePart":
         """Return a copy with the dependence of x on the diffuse states multiplied by F."""
-        free = fast_path(self.is_fixed(), self.free, product, F, self.free)
+        free = fast_path(self.is_fixed(), self.free, rank.product, F, self.free)
         mixes = lax.stop_gradient(abs(dense(F) - identity(self.wear)).sum(1)) > 0
         fixed = self.unless_absorbed(self.fixed, matmul, F, self.fixed)
         # While a direction is free, the rounding of F's own entries can make it seem to be seen.
@@ -226,7 +152,9 @@ class DiffusePart(NamedTuple):
         NIS and log-likelihood as a `Score`.
         """
         idle, free, zeros = self.is_fixed(), self.left > 0, jnp.zeros_like(self.left)
-        part, new, f, terms = fast_path(idle, (self, zeros > 0, zeros, zeros), self._turn, given, h)
+        part, new, f, terms = fast_path(
+            idle, (self, zeros > 0, zeros, zeros), rank.turned, self, given, h
+        )
         f += precise_product(h, part.fixed) - derivative_only(f, matmul, told, part.basis)
         terms += matmul(abs(h) * (2 + part.wear), abs(part.fixed))
         is_exact = (innovation.variance == 0) & ~new
@@ -262,10 +190,10 @@ class DiffusePart(NamedTuple):
         """
         shift, spread = self._estimate(self.fixed if H is None else matmul(H, self.fixed))
         rows = lax.stop_gradient(
-            self._above_rounding(identity(self.free)) if H is None else self._seen(H)
+            rank.above_rounding(self, identity(self.free)) if H is None else rank.seen(self, H)
         )
         rows = ratio(rows, abs(rows).max(1, keepdims=True))
-        signs = mirror(product(rows, rows.T))
+        signs = mirror(rank.product(rows, rows.T))
         infinite = jnp.where(signs < 0, -jnp.inf, signs.dtype.type(jnp.inf))
         return Gaussian(shift, jnp.where(signs == 0, gram(spread), infinite))
 
@@ -327,7 +255,7 @@ class DiffusePart(NamedTuple):
         Directions that z hasn't determined count as exactly 0. If `used` @ δ depends on one, an
         error is recorded in `faults`, the collector of failed run-time checks.
         """
-        faults.require(product(used, self.basis * self.left) == 0, _TOO_SHORT)
+        faults.require(rank.product(used, self.basis * self.left) == 0, _TOO_SHORT)
         return self._estimate(self.basis)
 
     def check_rank(self, faults: Faults) -> None:
@@ -350,96 +278,11 @@ class DiffusePart(NamedTuple):
     def _estimate(self, loads: Array) -> tuple[Array, Factor]:
         return self.triangle.of(loads, self.left > 0)
 
-    def _seen(self, H: Array) -> Array:
-        """Return how H x depends on the undetermined diffuse coordinates, with 0 where negligible.
-
-        An entry is negligible if it is within its rounding error, if the model never observes the
-        coordinate, or if it is below the cube root of the least normal float, since a pivot's
-        variance would then overflow.
-        """
-        f = self._above_rounding(H)
-        return zeroed(f, (self.hidden > 0) | (abs(f) < jnp.finfo(f.dtype).tiny ** (1 / 3)))
-
-    def _above_rounding(self, H: Array) -> Array:
-        """Return how H x depends on the undetermined diffuse coordinates: H @ `self.free`.
-
-        Entries that are within their rounding error are set to zero.
-        """
-        mixed = self.wear > 0
-        dust = _DUST * abs(H * mixed).max(-1, keepdims=True) * abs(self.free.T * mixed).max(1)
-        return flush(precise_product(H, self.free), dust + matmul(abs(H), self._errors()))
-
-    def _errors(self) -> Array:
-        """Return a bound (n, d) on the rounding error of each entry of `self.free`.
-
-        It is |free| times a relative error for each state. For a state whose row of F has always
-        been the identity's, that is min(3 ε · 8^(k − 1), ε^(2/3)), with k diffuse coordinates
-        determined. After w predictions with another row, it is max(w ε, ε^(2/3)).
-        """
-        eps, most = epsilon(self.free), worn(self.free)
-        reflected = jnp.minimum(3 * eps * 8 ** ((1 - self.left).sum() - 1), most)
-        shares = jnp.where(self.wear > 0, jnp.maximum(most, eps * self.wear), reflected)
-        return shares[:, None] * abs(self.free)
-
     def is_seen(self, H: Array) -> Array:
         """Whether each entry of H x depends on a diffuse direction that z hasn't determined yet."""
         none = jnp.zeros(len(H), bool)
-        return fast_path(self.is_fixed(), none, lambda: (self._seen(H) != 0).any(1))
+        return fast_path(self.is_fixed(), none, lambda: (rank.seen(self, H) != 0).any(1))
 
     def is_fixed(self) -> Array:
         """Whether z has determined all of the diffuse initial states δ."""
         return (self.left == 0).all()
-
-    def _turn(self, given: Array, h: Array) -> tuple["DiffusePart", Array, Array, Array]:
-        """Reflect the undetermined diffuse coordinates so that an entry of z depends on only one.
-
-        `given` is the entry's row of H, and h is that row after the noises are decorrelated. The
-        coordinate with the largest coefficient is swapped to the front first, which keeps every
-        entry accurate whatever the units. It then counts as determined, unless all coefficients are
-        zero.
-
-        Return the new `DiffusePart`, a mask of the newly determined coordinate, h times the new
-        `free`, and the sizes of that product's terms, which bound its rounding error.
-        """
-        f, index = self._seen(given), jnp.arange(len(self.left))
-        pivot = (f != 0) & last_of(abs(f) == abs(f).max())
-        new = pivot.any() & (index == (self.left == 0).sum())
-
-        def swapped(A: Array) -> Array:
-            a, b = (jnp.where(mark, A, 0).sum(-1, keepdims=True) for mark in (pivot, new))
-            return jnp.where(new, a, jnp.where(pivot, b, A))
-
-        length = jnp.where(jnp.where(pivot, f, 0).sum() < 0, 1, -1) * root(matmul(f, f))
-        # With a 1 in v's new place, a column that is seen alone just changes its sign, exactly.
-        head = jnp.where(new.any(), jnp.where(pivot, f, 0).sum() - length, 1)
-        v = jnp.where(new, 1, jnp.where(new.any(), swapped(f), 0) * inverse(head))
-        u = ratio(2 * v, matmul(v, v))
-
-        def turn(A: Array) -> Array:
-            return swapped(A) - jnp.outer(matmul(swapped(A), v), u)
-
-        # The rounding of f leaves a trace of the new column in each one that it was mixed with.
-        blur = ratio(swapped(8 * epsilon(f) * matmul(abs(given), abs(self.free))), abs(length))
-        blur = jnp.where(new | (v == 0), 0, jnp.minimum(blur, 1 / MOST_LOSS))
-
-        def cleaned(turned: Array, errors: Array) -> Array:
-            trace = jnp.outer(jnp.where(new, abs(turned), 0).sum(1), blur)
-            return flush(turned, jnp.where(v == 0, 0, swapped(errors) + trace))
-
-        whole = turn(self.free)
-        free = jnp.where(new, 0, cleaned(whole, self._errors()))
-        noise = swapped(self.noise)
-        part = self._replace(
-            free=free,
-            fixed=turn(self.fixed) + (whole - free),
-            triangle=self.triangle.turned(turn),
-            basis=cleaned(turn(self.basis), worn(f) * abs(self.basis)),
-            left=jnp.where(new, 0, self.left),
-            noise=lax.stop_gradient(noise + u * u * matmul(v * v, noise)),
-        )
-        return part, new, precise_product(h, free), matmul(abs(h) * (2 + self.wear), abs(free))
-
-
-def product(a: Array, b: Array) -> Array:
-    """Return a @ b, with exactly 0 where an entry's size is at most ε^(2/3) times |a| @ |b|."""
-    return without_rounding(matmul(a, b), matmul(abs(a), abs(b)))
