@@ -90,7 +90,7 @@ def widened(given: Any) -> Any:
         if _can_widen(eqn):
             params = {name: _parameter(value) for name, value in eqn.params.items()}
         else:
-            eqn = _as_call(eqn, _between_conversions(eqn))
+            eqn = _as_call(eqn, _between_conversions(eqn, jaxpr.debug_info))
             params = eqn.params
         return eqn.replace(invars=atoms(eqn.invars), outvars=atoms(eqn.outvars), params=params)
 
@@ -113,11 +113,12 @@ def _can_widen(eqn: Any) -> bool:
     return not (is_special or ops.unknown(eqn) or np.complex64 in types)
 
 
-def _between_conversions(eqn: Any) -> ClosedJaxpr:
+def _between_conversions(eqn: Any, source: Any) -> ClosedJaxpr:
     """The equation as it is, in a jaxpr that takes and gives float64 in the place of float32."""
     given = [Var(x.aval) for x in eqn.invars]
     results = [Var(x.aval) for x in eqn.outvars]
-    alone = Jaxpr([], given, results, [eqn.replace(invars=given, outvars=results)], eqn.effects)
+    eqns = [eqn.replace(invars=given, outvars=results)]
+    alone = Jaxpr([], given, results, eqns, eqn.effects, source.with_unknown_names())
 
     def converted(xs: Any, avals: Any) -> list[Any]:
         return [x if x.dtype == a.dtype else x.astype(a.dtype) for x, a in zip(xs, avals)]

@@ -28,10 +28,10 @@ from kfjax._linalg import (
     root,
 )
 from kfjax._linalg.double_word import DoubleWord, precise_product, rounding_error
-from kfjax._linalg.floats import without_rounding
+from kfjax._linalg.floats import without_rounding, worn
 from kfjax._linalg.least_squares import LeastSquares, Row
 from kfjax._linalg.sparse import dense
-from kfjax.filters.kalman.diffuse import rank
+from kfjax.filters.kalman.diffuse.rank import DUST, FreeDirections, product
 from kfjax.filters.kalman.diffuse.start import Diffuse
 from kfjax.filters.kalman.mean import Mean
 from kfjax.filters.kalman.records import Entries, Innovations, Score
@@ -90,7 +90,7 @@ class DiffusePart(NamedTuple):
         """Return the `DiffusePart` before any measurement, with all diffuse states undetermined."""
         n, d, count = len(start.mean), len(start.unknown), len(start.hidden)
         complete = np.linalg.qr(np.reshape(start.hidden, (count, d)).T, "complete").Q
-        basis = np.roll(np.where(abs(complete) < rank.DUST, 0, complete), -count, 1)
+        basis = np.roll(np.where(abs(complete) < DUST, 0, complete), -count, 1)
         return cls(
             free=jnp.asarray(np.eye(n)[:, start.unknown] @ basis, dtype),
             fixed=jnp.zeros((n, d), dtype),
@@ -104,7 +104,7 @@ class DiffusePart(NamedTuple):
 
     def predict(self, F: Matrix) -> "DiffusePart":
         """Return a copy with the dependence of x on the diffuse states multiplied by F."""
-        free = fast_path(self.is_fixed(), self.free, rank.product, F, self.free)
+        free = fast_path(self.is_fixed(), self.free, product, F, self.free)
         mixes = lax.stop_gradient(abs(dense(F) - identity(self.wear)).sum(1)) > 0
         fixed = self.unless_absorbed(self.fixed, matmul, F, self.fixed)
         # While a direction is free, the rounding of F's own entries can make it seem to be seen.
@@ -152,9 +152,7 @@ class DiffusePart(NamedTuple):
         NIS and log-likelihood as a `Score`.
         """
         idle, free, zeros = self.is_fixed(), self.left > 0, jnp.zeros_like(self.left)
-        part, new, f, terms = fast_path(
-            idle, (self, zeros > 0, zeros, zeros), rank.turned, self, given, h
-        )
+        part, new, f, terms = fast_path(idle, (self, zeros > 0, zeros, zeros), self._turn, given, h)
         f += precise_product(h, part.fixed) - derivative_only(f, matmul, told, part.basis)
         terms += matmul(abs(h) * (2 + part.wear), abs(part.fixed))
         is_exact = (innovation.variance == 0) & ~new
@@ -190,10 +188,12 @@ class DiffusePart(NamedTuple):
         """
         shift, spread = self._estimate(self.fixed if H is None else matmul(H, self.fixed))
         rows = lax.stop_gradient(
-            rank.above_rounding(self, identity(self.free)) if H is None else rank.seen(self, H)
+            self._directions.above_rounding(identity(self.free))
+            if H is None
+            else self._directions.seen(H)
         )
         rows = ratio(rows, abs(rows).max(1, keepdims=True))
-        signs = mirror(rank.product(rows, rows.T))
+        signs = mirror(product(rows, rows.T))
         infinite = jnp.where(signs < 0, -jnp.inf, signs.dtype.type(jnp.inf))
         return Gaussian(shift, jnp.where(signs == 0, gram(spread), infinite))
 
@@ -255,7 +255,7 @@ class DiffusePart(NamedTuple):
         Directions that z hasn't determined count as exactly 0. If `used` @ δ depends on one, an
         error is recorded in `faults`, the collector of failed run-time checks.
         """
-        faults.require(rank.product(used, self.basis * self.left) == 0, _TOO_SHORT)
+        faults.require(product(used, self.basis * self.left) == 0, _TOO_SHORT)
         return self._estimate(self.basis)
 
     def check_rank(self, faults: Faults) -> None:
@@ -281,8 +281,34 @@ class DiffusePart(NamedTuple):
     def is_seen(self, H: Array) -> Array:
         """Whether each entry of H x depends on a diffuse direction that z hasn't determined yet."""
         none = jnp.zeros(len(H), bool)
-        return fast_path(self.is_fixed(), none, lambda: (rank.seen(self, H) != 0).any(1))
+        return fast_path(self.is_fixed(), none, lambda: (self._directions.seen(H) != 0).any(1))
 
     def is_fixed(self) -> Array:
         """Whether z has determined all of the diffuse initial states δ."""
         return (self.left == 0).all()
+
+    @property
+    def _directions(self) -> FreeDirections:
+        return FreeDirections(self.free, self.left, self.wear, self.hidden)
+
+    def _turn(self, given: Array, h: Array) -> tuple["DiffusePart", Array, Array, Array]:
+        """Reflect the undetermined diffuse coordinates so that an entry of z depends on only one.
+
+        `given` is the entry's row of H, and h is that row after the noises are decorrelated. That
+        coordinate then counts as determined, unless the entry depends on none.
+
+        Return the new `DiffusePart`, a mask of the newly determined coordinate, h times the new
+        `free`, and the sizes of that product's terms, which bound its rounding error.
+        """
+        _, new, v, u, _ = reflection = self._directions.reflection(given)
+        whole, noise = reflection.turn(self.free), reflection.swapped(self.noise)
+        free = jnp.where(new, 0, reflection.cleaned(whole, self._directions.errors()))
+        part = self._replace(
+            free=free,
+            fixed=reflection.turn(self.fixed) + (whole - free),
+            triangle=self.triangle.turned(reflection.turn),
+            basis=reflection.cleaned(reflection.turn(self.basis), worn(h) * abs(self.basis)),
+            left=jnp.where(new, 0, self.left),
+            noise=lax.stop_gradient(noise + u * u * matmul(v * v, noise)),
+        )
+        return part, new, precise_product(h, free), matmul(abs(h) * (2 + self.wear), abs(free))
