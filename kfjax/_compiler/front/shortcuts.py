@@ -12,6 +12,8 @@ def unchanged(eqn: Any, args: list[Node]) -> Node | None:
     name = eqn.primitive.name
     if name == "convert_element_type" and args[0].dtype == eqn.params["new_dtype"]:
         return args[0]
+    if name == "scatter" and args[1].shape == (0,) and args[0].shape == args[2].shape:
+        return args[2]  # as from x.at[:].set(new)
     if name == "select_n":
         if (truth := _truth(args[0])) is not None:
             return args[1 + truth]

@@ -12,8 +12,9 @@ from jax.scipy.linalg import block_diag
 
 from kfjax._calls import checks
 from kfjax._compiler import fast_path, in_double_precision
-from kfjax._linalg import Factor, matmul, sandwich, semidefinite
+from kfjax._linalg import Factor, is_positive, matmul, sandwich, semidefinite
 from kfjax.filters.kalman.belief import Belief
+from kfjax.filters.kalman.forms import Adaptive
 from kfjax.filters.kalman.mean import is_near, stays_near
 from kfjax.filters.kalman.noise import Noise
 from kfjax.filters.kalman.records import Measurement
@@ -36,12 +37,14 @@ class Local(NamedTuple):
         factor: A function without arguments that returns u's covariance as (L, d), for L diag(d)
             Lᵀ.
         magnitudes: For each entry of u, the size that its rounding error scales with.
+        is_spread: Whether every direction of u is sure to have more variance than rounding gives.
     """
 
     function: Callable[[Array], Array]
     centre: Array
     factor: Callable[[], Factor]
     magnitudes: Array
+    is_spread: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,10 +95,14 @@ class Linearizing(GaussianMethod):
             return super()._linearize(faults, equation, state)
         noise, n = equation.noise(faults, state.mean), self._geometry(state).dim
         local = _local(equation, state, shift, noise)
-        affine = self._approximate(equation, local)
-        if self._TAKES_DIFFERENCES and self._uses_float64(state.mean):
+        has_fallback = self._TAKES_DIFFERENCES and self._uses_float64(state.mean)
+        P = state.belief.covariance
+        tested = has_fallback and isinstance(P, Adaptive) and not equation.takes_noise
+        affine = self._approximate(equation, local._replace(is_spread=tested))
+        if has_fallback:
             precisely = partial(in_double_precision, partial(self._approximate, equation, local))
-            affine = fast_path(_resolves(equation, state, local, affine, noise), affine, precisely)
+            fine = _resolves(equation, state, local, affine, noise)
+            affine = fast_path(fine & _is_spread(P) if tested else fine, affine, precisely)
         value, slopes, missed, bias = affine
         value = faults.finite(equation.result, value)
         slopes = faults.finite(f"The Jacobian of {equation.name}", slopes)
@@ -189,6 +196,11 @@ def _resolves(
         return near & is_near(local.magnitudes[:n], variances)
     noises = jnp.zeros_like(variances) if equation.takes_noise else Noise(noise).variances()
     return near & stays_near(local.magnitudes[:n], variances, noises)
+
+
+def _is_spread(P: Any) -> Array:
+    """Whether the `Adaptive` covariance P is well conditioned, and has no variance of zero."""
+    return P.is_quick & is_positive(P.finest_variances()).all()
 
 
 def _seen_from(equation: Equation, z: Array, present: Array) -> Equation:

@@ -130,6 +130,7 @@ class Unscented(Linearizing):
         # derivative by its variance.
         sizes = abs(local.magnitudes)[:, None] + root(matmul(L * L, d))[:, None]
         known = (L * L * d <= (2 * epsilon(d) * sizes) ** 2).all(0) | ~is_positive(d)
+        known &= not local.is_spread
         probe = epsilon(d) ** 0.25 * jnp.where(mean == 0, 1, abs(mean))
         sigmas = jnp.where(known, lax.stop_gradient(probe), root(d))
 
