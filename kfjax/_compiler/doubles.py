@@ -6,8 +6,8 @@ its tolerances are still those of float32.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from kfjax._compiler.sharding import without_mesh
 Result = TypeVar("Result")
 
 _OF_ONE_TYPE = {"bitcast_convert_type", "call_hi_primitive"}
+_WIDENED = WeakKeyDictionary[Any, Any]()  # It mustn't keep a user's constants alive.
 
 
 def in_double_precision(function: Callable[..., Result], *args: Any) -> Result:
@@ -69,9 +70,14 @@ def _wide_type(aval: Any) -> Any:
     return aval.update(dtype=np.dtype(np.float64)) if aval.dtype == np.float32 else aval
 
 
-@lru_cache(1024)
 def widened(given: Any) -> Any:
     """The jaxpr, which may be closed, with float64 in the place of float32."""
+    if given not in _WIDENED:
+        _WIDENED[given] = _widen(given)
+    return _WIDENED[given]
+
+
+def _widen(given: Any) -> Any:
     jaxpr, variables = getattr(given, "jaxpr", given), dict[Var, Var]()
 
     def atom(x: Any) -> Any:

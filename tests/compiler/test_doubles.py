@@ -9,6 +9,7 @@ from back_ends import emulated
 from built_c import needs_compiler
 from jax import lax
 
+import kfjax
 from kfjax._compiler import in_double_precision, map_members, split
 
 
@@ -74,3 +75,14 @@ def test_operations_of_one_type_keep_it_within_a_stretch(backend, use_backend):
     )
     expected = 1e-9 * (x / 2 - (x < 0) + abs(x.sum(1, keepdims=True)))
     np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_model_with_numpy_constants_runs_in_either_precision_in_turn():
+    """JAX keeps an array's first type for as long as any trace of it lives."""
+    scales = np.array([0.5])
+    model = kfjax.NonlinearModel(lambda x: scales * x, 1.0, lambda x: x, 1.0)
+    for x64 in False, True:
+        with jax.enable_x64(x64):
+            result = kfjax.run_filter(model, (0.0, 4.0), [3.0], method=kfjax.Unscented())
+            np.testing.assert_allclose(result.filtered.mean, 2, rtol=1e-6)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kfjax._compiler import branch_pays, fast_path, in_double_precision, split
+from kfjax._compiler import branch_pays, fast_path, in_double_precision
 from kfjax._linalg import diagonal, epsilon, matmul, matvec, ratio
 from kfjax._linalg.derivatives import without_derivative
 from kfjax._linalg.double_word import DoubleWord, rounding_error
@@ -57,11 +57,6 @@ class Mean(NamedTuple):
         """Return the sum of two means, of any sizes, with all the digits of both remainders."""
         total = DoubleWord(self.value, self.remainder) + DoubleWord(change.value, change.remainder)
         return Mean(total.high, total.low)
-
-    def rounded(self) -> "Mean":
-        """Return the same mean with a `value` that float32 holds, after work in float64."""
-        value, lost = split(self.value)
-        return Mean(value, self.remainder + lost)
 
     def clipped(self, lower: ArrayLike, upper: ArrayLike) -> "Mean":
         """Return the mean with each entry that lies outside its bounds put exactly on them."""

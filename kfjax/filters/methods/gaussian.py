@@ -12,7 +12,7 @@ from jax import Array
 from kfjax._calls import checks
 from kfjax._calls.faults import Faults
 from kfjax._calls.types import Gaussian
-from kfjax._compiler import fast_path
+from kfjax._compiler import fast_path, split
 from kfjax._linalg import Matrix, diagonal, matmul
 from kfjax._linalg.sparse import Sparse
 from kfjax.filters.kalman.belief import Belief
@@ -82,6 +82,11 @@ class GaussianState(State):
 
     def _with_remainder(self, remainder: Array) -> "GaussianState":
         return replace(self, remainder=self.remainder + remainder.astype(self.mean.dtype))
+
+    def _rounded(self) -> "GaussianState":
+        """Return the same state with a `mean` that float32 holds, after work in float64."""
+        mean, lost = split(self.mean)
+        return replace(self, mean=mean)._with_remainder(lost)
 
     def _in_form(self, name: str) -> "GaussianState":
         if name == self.form:

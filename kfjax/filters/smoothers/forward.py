@@ -177,8 +177,7 @@ def forward(
     mean, factor = state.belief.diffuse.first_states(faults, first.loadings)
     # The filter has moved δ's origin after each step, which is now undone from the last one back.
     _, means = scan(lambda mean, move: (mean + move,) * 2, mean, moves, reverse=True)
-    value, remainder = state._mean.rounded()
-    state = GaussianState(value, remainder, state.belief)
+    state = state._rounded()
     return state, total, records, links._replace(diffuse=means), end._replace(diffuse=factor)
 
 

@@ -2,9 +2,11 @@
 
 The smoother takes a Rauch-Tung-Striebel step for each pair of successive modes, and weights it by
 the pair's probability. Each mode's estimate is kept as an offset from its filtered mean, so that
-only the forward pass needs the model and its residuals.
+only the forward pass needs the model and its residuals. After a vague prior those offsets are as
+large as z, and cancel, so both passes are computed in float64.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -68,9 +70,13 @@ def smooth(faults: Faults, track: Track, outputs: Outputs, lag_one: bool) -> Smo
         own = outputs(track, step)
         return None, (own, _link(track.space, step, own["filtered"].mean))
 
-    state, total, (records, links), _ = filter_track(faults, track, record)
-    smoothed, modes = _retreat(track.space, state, links)
-    return Smoothed(state, total, records | {"smoothed": smoothed, "smoothed_modes": modes})
+    def both_passes(faults: Faults) -> Smoothed:
+        state, total, (records, links), _ = filter_track(faults, track, record)
+        smoothed, modes = _retreat(track.space, state, links)
+        state = replace(state, filters=tuple(each._rounded() for each in state.filters))
+        return Smoothed(state, total, records | {"smoothed": smoothed, "smoothed_modes": modes})
+
+    return faults.in_double_precision(both_passes)
 
 
 def _link(space: Space, step: Step, mean: Array) -> Link:

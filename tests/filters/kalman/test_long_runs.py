@@ -150,6 +150,24 @@ def test_the_gradient_by_what_would_make_that_combination_seen(system, function)
 
 
 @pytest.mark.slow
+def test_the_gradient_by_the_gains_of_many_sensors_that_leave_a_combination_unseen():
+    H = np.array([np.eye(6)[i] - np.eye(6)[j] for i in range(6) for j in range(i)])
+    z = np.float64(np.float32(np.random.default_rng(0).normal(size=(40, len(H)))))
+    given = Problem(np.eye(6), np.eye(6) / 64, H, np.eye(len(H)), np.zeros(6), 1e8 * np.eye(6), z)
+    direction, step = np.arange(len(H))[:, None] * H, 2.0**-30
+
+    def total(H):
+        return given._replace(H=H).run(kfjax.log_likelihood)
+
+    ahead, behind = (
+        many_digits.answer(given._replace(H=H + h * direction)).log_likelihoods
+        for h in (step, -step)
+    )
+    found = (jax.jit(jax.grad(total))(H) * direction).sum()
+    assert_close(found, (ahead - behind).sum() / (2 * step), 1e-3)
+
+
+@pytest.mark.slow
 def test_single_steps_add_up_no_rounding_for_a_moving_average_with_roots_near_one():
     theta, steps = -63 / 64, 2000
     weights = np.convolve([1, theta], np.r_[1, np.zeros(6), theta])
