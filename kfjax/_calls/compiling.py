@@ -13,7 +13,8 @@ from kfjax._calls.convert import split_arrays
 from kfjax._calls.notes import noting
 from kfjax._calls.tracing import is_plain
 from kfjax._compiler import call_as_program
-from kfjax._compiler.primitive import members_p, run_plainly
+from kfjax._compiler.plain import run_plainly
+from kfjax._compiler.primitive import members_p
 
 Args = ParamSpec("Args")
 Result = TypeVar("Result")

@@ -15,11 +15,12 @@ from jax import Array, lax
 from jax.extend.core import Literal, jaxprs_in_params
 
 from kfjax._calls.faults import Faults, located
+from kfjax._compiler import members, standard_promotion
 from kfjax._compiler.fingerprint import opened
 from kfjax._compiler.front.control import scan_operands
 from kfjax._compiler.front.reader import called
 from kfjax._compiler.markers import note_p
-from kfjax._compiler.primitive import members_p, run_plainly
+from kfjax._compiler.primitive import members_p
 
 # Part of the key of jit's cache, so that code traced without notes is never reused with them.
 noting = jax.make_user_context(False)
@@ -114,9 +115,8 @@ class _Gatherer(NamedTuple):
             return args, self._after(failure, args[0], args[1], params["about"])
         if self._holds_notes(eqn):
             if op is members_p:
-                return self.run(
-                    jax.make_jaxpr(partial(run_plainly, **params))(*args), args, failure
-                )
+                plainly = standard_promotion(members.opened(**params, is_open=self._holds_notes))
+                return self.run(jax.make_jaxpr(plainly)(*args), args, failure)
             if op is lax.scan_p:
                 return self._scan(eqn, args, failure)
             if op is lax.while_p:

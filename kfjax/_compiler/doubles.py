@@ -13,7 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, primitives
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    Literal,
+    Var,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+    primitives,
+)
 
 from kfjax._compiler import ops
 from kfjax._compiler.broadcasting import broadcasting_vmap
@@ -22,15 +30,15 @@ from kfjax._compiler.sharding import without_mesh
 
 Result = TypeVar("Result")
 
-_OF_ONE_TYPE = {"bitcast_convert_type", "call_hi_primitive"}
+_OF_ONE_TYPE = {"bitcast_convert_type", "call_hi_primitive", "kfjax_moves"}
 _WIDENED = WeakKeyDictionary[Any, Any]()  # It mustn't keep a user's constants alive.
 
 
 def in_double_precision(function: Callable[..., Result], *args: Any) -> Result:
     """`function(*args)`, with only the results rounded to float32. Float64 stays as it is.
 
-    The function may be a user's. An operation that reads a float's bits, or that the compiler has
-    no rule for, keeps its own types.
+    The function may be a user's. An operation that reads a float's bits, or whose types are fixed
+    as a callback's are, keeps its own types.
     """
 
     def in_double_precision(*args: Any) -> Result:
@@ -92,11 +100,13 @@ def _widen(given: Any) -> Any:
     def equation(eqn: Any) -> Any:
         if eqn.primitive.name == "kfjax_members":
             program, rank, totals = (eqn.params[key] for key in ("program", "rank", "totals"))
-            eqn = _as_call(eqn, _traced(broadcasting_vmap(program, rank, totals), eqn.invars))
+            eqn = as_call(
+                eqn, _traced(broadcasting_vmap(program, rank, totals), [x.aval for x in eqn.invars])
+            )
         if _can_widen(eqn):
             params = {name: _parameter(value) for name, value in eqn.params.items()}
         else:
-            eqn = _as_call(eqn, _between_conversions(eqn, jaxpr.debug_info))
+            eqn = as_call(eqn, _between_conversions(eqn, jaxpr.debug_info))
             params = eqn.params
         return eqn.replace(invars=atoms(eqn.invars), outvars=atoms(eqn.outvars), params=params)
 
@@ -116,7 +126,21 @@ def _can_widen(eqn: Any) -> bool:
     if np.float32 not in types:
         return True
     is_special = ops.role(eqn) is Role.EXPANSION or eqn.primitive.name in _OF_ONE_TYPE
-    return not (is_special or ops.unknown(eqn) or np.complex64 in types)
+    if is_special or np.complex64 in types:
+        return False
+    return not ops.unknown(eqn) or _takes_any_float(eqn)
+
+
+def _takes_any_float(eqn: Any) -> bool:
+    """Whether an operation's results become float64 with its operands, as no callback's do."""
+    given, results = ([_wide_type(x.aval) for x in xs] for xs in (eqn.invars, eqn.outvars))
+    if results == [x.aval for x in eqn.outvars] or any(jaxprs_in_params(eqn.params)):
+        return False
+    try:
+        found = eqn.primitive.abstract_eval(*given, **eqn.params)[0]
+    except (AssertionError, TypeError, ValueError):
+        return False
+    return [x.dtype for x in jax.tree.leaves(found)] == [x.dtype for x in results]
 
 
 def _between_conversions(eqn: Any, source: Any) -> ClosedJaxpr:
@@ -126,23 +150,35 @@ def _between_conversions(eqn: Any, source: Any) -> ClosedJaxpr:
     eqns = [eqn.replace(invars=given, outvars=results)]
     alone = Jaxpr([], given, results, eqns, eqn.effects, source.with_unknown_names())
 
+    ends = ([_wide_type(x.aval) for x in xs] for xs in (given, results))
+    return _with_types(ClosedJaxpr(alone, []), *ends)
+
+
+def in_float64(stretch: Any) -> ClosedJaxpr:
+    """The equation of a stretch as a jaxpr that converts to float64 and back."""
+    jaxpr = stretch.params["jaxpr"]
+    return _with_types(widened(jaxpr), jaxpr.in_avals, jaxpr.out_avals)
+
+
+def _with_types(jaxpr: ClosedJaxpr, inputs: Any, outputs: Any) -> ClosedJaxpr:
+    """The jaxpr between conversions from the types `inputs` and to the types `outputs`."""
+
     def converted(xs: Any, avals: Any) -> list[Any]:
         return [x if x.dtype == a.dtype else x.astype(a.dtype) for x, a in zip(xs, avals)]
 
     def call(*args: Any) -> list[Any]:
-        found = jax.core.eval_jaxpr(alone, [], *converted(args, [x.aval for x in given]))
-        return converted(found, [_wide_type(x.aval) for x in results])
+        return converted(jaxpr_as_fun(jaxpr)(*converted(args, jaxpr.in_avals)), outputs)
 
     with jax.enable_x64(True):
-        return _traced(call, [Var(_wide_type(x.aval)) for x in given])
+        return _traced(call, inputs)
 
 
-def _traced(function: Callable[..., Any], variables: Any) -> ClosedJaxpr:
+def _traced(function: Callable[..., Any], avals: Any) -> ClosedJaxpr:
     with without_mesh():
-        return jax.make_jaxpr(function)(*(x.aval for x in variables))
+        return jax.make_jaxpr(function)(*avals)
 
 
-def _as_call(eqn: Any, body: ClosedJaxpr) -> Any:
+def as_call(eqn: Any, body: ClosedJaxpr) -> Any:
     return eqn.replace(primitive=primitives.closed_call_p, params={"call_jaxpr": body})
 
 

@@ -14,6 +14,7 @@ from jax.interpreters import partial_eval
 from kfjax._compiler import keys, primitive, sharding, sizes
 from kfjax._compiler.broadcasting import broadcasting_vmap
 from kfjax._compiler.collector import collector_paused
+from kfjax._compiler.doubles import in_double_precision
 from kfjax._compiler.fallback import located, report_fallback
 from kfjax._compiler.fingerprint import is_small_constant
 from kfjax._compiler.front.inspection import (
@@ -22,6 +23,7 @@ from kfjax._compiler.front.inspection import (
     is_better_left_to_xla,
     measure,
 )
+from kfjax._compiler.plain import calls_back, with_stretches
 from kfjax._compiler.program import Mask, Options, Program, Spec, Whole, invert, keep, merge, spec
 
 MEASURED = 0  # in place of a size, which is then found from the trace
@@ -104,7 +106,7 @@ def _obstacle(traced: ClosedJaxpr) -> str:
     """Return why a user's function can't be one program, as a clause, or "" if it can."""
     if (count := count_equations(traced.jaxpr)) >= sizes.MOST_EQUATIONS:
         return f"it is too large: it has {count:,} operations. Write its Python loops as lax.scan"
-    if not _has_effects(traced):
+    if not traced.effects and not calls_back(traced.jaxpr):
         return ""
     direct = (x for x in equations(traced.jaxpr) if not any(jaxprs_in_params(x.params)))
     culprit = next(x for x in direct if x.effects or x.primitive.name == "pure_callback")
@@ -145,8 +147,8 @@ def _apply(
         jnp.expand_dims(value, range(rank - own)) if own < rank else value
         for value, own in zip(map(keys.as_words, closure + leaves), [0] * count + list(ranks))
     ]
-    if _has_effects(traced):
-        results = broadcasting_vmap(flat, rank)(*operands)
+    if traced.effects:  # Prints, checks and collectives must stay where JAX can see them.
+        results = opened(program, rank, (), lambda stretch: bool(stretch.effects))(*operands)
     else:
         results = primitive.bind(*operands, program=program, rank=rank)
     return list(map(keys.restored, results, traced.out_avals))
@@ -156,6 +158,26 @@ def subprogram(function: Callable[..., Any], args: Sequence[Any], size: int) -> 
     """`function(*args)` as a program of that size, within one whose arrays may be far larger."""
     args = jax.tree.map(jnp.asarray, args)
     return map_members(function, args, [0] * len(jax.tree.leaves(args)), size)
+
+
+def opened(program: Program, rank: int, totals: Mask, is_open: Callable[[Any], bool]) -> Any:
+    """Return a function that maps a program over a batch in plain JAX, which can look into it.
+
+    Its stretches in float64 are programs of their own, but for equations that `is_open` holds for.
+    """
+
+    def apart(stretch: Any) -> ClosedJaxpr | None:
+        def call(*args: Any) -> Any:
+            return in_double_precision(jaxpr_as_fun(stretch.params["jaxpr"]), *args)
+
+        if is_open(stretch):
+            return None
+        with sharding.without_mesh():
+            return jax.make_jaxpr(lambda *args: subprogram(call, args, program.size))(
+                *stretch.params["jaxpr"].in_avals
+            )
+
+    return broadcasting_vmap(jaxpr_as_fun(with_stretches(program.jaxpr, apart)), rank, totals)
 
 
 def as_program(traced: ClosedJaxpr) -> Program:
@@ -176,24 +198,3 @@ def _close(jaxpr: Any, captured: Mask, constants: list[Any]) -> ClosedJaxpr:
         constvars=keep(first, invert(captured)), invars=keep(first, captured) + rest
     )
     return ClosedJaxpr(partial_eval.dce_jaxpr(jaxpr, True, instantiate=True)[0], constants)
-
-
-def _has_effects(traced: ClosedJaxpr) -> bool:
-    """Prints, checks and collectives must stay where JAX's transformations can see them.
-
-    So must a callback in a branch, as in Equinox's `error_if`: the back ends compute both branches.
-    """
-    return bool(traced.effects) or _calls_back(traced.jaxpr, False, set())
-
-
-def _calls_back(jaxpr: Any, in_branch: bool, seen: set[tuple[int, bool]]) -> bool:
-    if (key := (id(jaxpr), in_branch)) in seen:
-        return False
-    seen.add(key)
-    for eqn in (eqn for eqn in jaxpr.eqns if eqn.primitive.multiple_results):
-        inside = in_branch or eqn.primitive is lax.cond_p
-        if inside and eqn.primitive.name == "pure_callback":
-            return True
-        if any(_calls_back(inner, inside, seen) for inner in jaxprs_in_params(eqn.params)):
-            return True
-    return False

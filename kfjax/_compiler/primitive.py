@@ -20,8 +20,9 @@ from jax.extend.core import Primitive, jaxprs_in_params, primitives
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from kfjax._compiler import backends, sharding
-from kfjax._compiler.broadcasting import batch_shape, broadcasting_vmap, is_symbolic, sum_members
+from kfjax._compiler.broadcasting import batch_shape, is_symbolic, sum_members
 from kfjax._compiler.front.inspection import dependent, equations
+from kfjax._compiler.plain import calls_back, run_plainly
 from kfjax._compiler.program import Mask, Program, invert, is_float, keep, merge
 from kfjax._compiler.promotion import standard_promotion
 
@@ -40,11 +41,6 @@ def bind(*args: Array, program: Program, rank: int, totals: Mask | None = None) 
     apply = partial(members_p.bind, program=program, rank=rank, totals=inside)
     results = list(sharding.per_shard(apply, args, rank))
     return results if inside == totals else sum_members(results, totals, range(rank))
-
-
-@standard_promotion
-def run_plainly(*args: Array, program: Program, rank: int, totals: Mask) -> list[Array]:
-    return broadcasting_vmap(program, rank, totals)(*args)
 
 
 @members_p.def_abstract_eval
@@ -177,7 +173,8 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
 
 @standard_promotion
 def _lower(cpu: bool, context: Any, *args: Any, **params: Any) -> Any:
-    if is_symbolic([*context.avals_in, *context.avals_out]):  # The back ends plan by sizes.
+    # The back ends plan by sizes, and compute both sides of a branch.
+    if is_symbolic([*context.avals_in, *context.avals_out]) or calls_back(params["program"].jaxpr):
         return mlir.lower_fun(run_plainly)(context, *args, **params)
     return backends.lower(cpu, context, *args, **params)
 
