@@ -5,12 +5,13 @@ from typing import Any
 
 import jax
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from kfjax._compiler import doubles
 from kfjax._compiler.broadcasting import broadcasting_vmap
 from kfjax._compiler.program import Mask, Program
 from kfjax._compiler.promotion import standard_promotion
+from kfjax._compiler.rewriting import rewritten
 
 
 @standard_promotion
@@ -24,30 +25,14 @@ def run_plainly(*args: Array, program: Program, rank: int, totals: Mask) -> list
 def with_stretches(code: ClosedJaxpr, replacement: Callable[[Any], Any]) -> ClosedJaxpr:
     """Return the code with `replacement(eqn)`, a jaxpr, for each call of `in_double_precision`.
 
-    Where that is None, the call stays, and those within it are replaced.
+    Where that is None, the call stays. Those within it, or within what replaces it, come next.
     """
-    known: dict[int, Any] = {}
 
-    def visit(value: Any) -> Any:
-        if type(value) is tuple:
-            return tuple(map(visit, value))
-        if isinstance(value, ClosedJaxpr):
-            return ClosedJaxpr(rewritten(value.jaxpr), value.consts)
-        return rewritten(value) if isinstance(value, Jaxpr) else value
+    def change(eqn: Any) -> Any:
+        new = replacement(eqn) if doubles.is_in_double_precision(eqn) else None
+        return eqn if new is None else doubles.as_call(eqn, new)
 
-    def rewritten(jaxpr: Jaxpr) -> Jaxpr:
-        if id(jaxpr) not in known:
-            known[id(jaxpr)] = jaxpr.replace(eqns=list(map(equation, jaxpr.eqns)))
-        return known[id(jaxpr)]
-
-    def equation(eqn: Any) -> Any:
-        if doubles.is_in_double_precision(eqn) and (new := replacement(eqn)) is not None:
-            return doubles.as_call(eqn, new)
-        if not eqn.primitive.multiple_results:
-            return eqn
-        return eqn.replace(params={name: visit(value) for name, value in eqn.params.items()})
-
-    return visit(code)
+    return rewritten(code, change)
 
 
 def calls_back(jaxpr: Any) -> bool:
