@@ -3,11 +3,19 @@
 from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from kfjax._calls.types import variances_of
 from kfjax._compiler import sweep
-from kfjax._linalg import derivative_only, identity, is_positive, matmul, solve_unit_lower, zeroed
+from kfjax._linalg import (
+    derivative_only,
+    from_inside,
+    identity,
+    is_positive,
+    matmul,
+    solve_unit_lower,
+    zeroed,
+)
 from kfjax.filters.kalman.noise import Noise
 from kfjax.likelihood import observed_block
 
@@ -73,6 +81,15 @@ class Entries(NamedTuple):
     measurement: Measurement
     L: Array | None
     unseen: Array | None
+
+    def from_inside(self, scales: Array) -> "Entries":
+        """Return the entries with zero variances made a rounding of `scales` under differentiation.
+
+        They still count as noise-free, so that a constraint which is measured again is skipped.
+        """
+        variances, blur = from_inside(self.variances, scales), self.measurement.blur
+        blur = 4 * lax.stop_gradient(variances - self.variances) + (0 if blur is None else blur)
+        return self._replace(variances=variances, measurement=self.measurement._replace(blur=blur))
 
     def are_noisy(self) -> Array:
         """Return whether each decorrelated entry's noise variance is positive.

@@ -229,9 +229,8 @@ def _update(space: Space, chain: _Chain, rest: Factor, step: Step) -> tuple[_Cha
     scales = noise_reaching(step.motion.F, step.motion.Q)
 
     def apply(chain: _Chain, entries: Entries, careful: bool) -> Update[_Chain]:
-        r = from_inside(entries.variances, matmul(entries.rows**2, scales))
-        form = step.predicted.belief.covariance
-        return _update_chain(form, chain, entries._replace(variances=r), careful)
+        entries = entries.from_inside(matmul(entries.rows**2, scales))
+        return _update_chain(step.predicted.belief.covariance, chain, entries, careful)
 
     variances = jnp.where(chain.offset.loadings is None, ud.variances(chain.factor)[:n], jnp.inf)
     offset, ((both, d), remainder) = collapse_if_many(

@@ -232,3 +232,14 @@ def test_the_smoother_by_all_of_a_singular_q_and_r(n, m, diffuse):
         vague = point._replace(cov=1e30 * point.cov) if diffuse else point
         for change, pick in zip(derivative(point, direction), picks):
             assert_close(change, one_sided(vague, direction, pick), 1e-3)
+
+
+@pytest.mark.slow
+def test_the_smoother_by_a_noisy_sensor_beside_a_constraint_that_is_measured_again():
+    z = np.column_stack([np.full(5, 0.5), np.random.default_rng(0).normal(size=5)])
+    H = np.array([[1, 0.25], [0.2, 1]])
+    point = Problem(np.eye(2), np.zeros((2, 2)), H, np.diag([0, 1.0]), np.zeros(2), np.eye(2), z)
+    direction = Problem(*map(np.zeros_like, point))._replace(R=point.R)
+    smoothed = jax.jit(lambda x: x.run(kfjax.run_smoother).smoothed)
+    for k, change in enumerate(jax.jvp(smoothed, (point,), (direction,))[1]):
+        assert_close(change, one_sided(point, direction, lambda a, k=k: a.smoothed[k]), 1e-4)
