@@ -1,4 +1,4 @@
-"""Iterative refinement of the smoothed means in the first steps after a vague prior.
+"""Iterative refinement of a linear model's smoothed means in the first steps after a vague prior.
 
 Under a prior mean of 0, the filter shares a first z of 10⁵ out between a level and its slope. The
 smoother takes it back from the slope, and leaves a rounding error that can be many of the slope's
@@ -8,7 +8,6 @@ smoothed deviations. But with the filtered mean m and covariance P, and the smoo
 
 holds for any x. If x is near x̂, large terms cancel only in the first bracket, which is computed in
 float64. G can magnify errors, so each entry is corrected only where that can be trusted.
-A nonlinear f takes the place of F x + offset. Where its curvature shows, nothing is corrected.
 """
 
 from functools import partial
@@ -22,7 +21,7 @@ from kfjax._calls.faults import Faults
 from kfjax._compiler import fast_path, in_double_precision
 from kfjax._linalg import divide_by_unit_lower, epsilon, matmul, ratio, solve_unit_lower
 from kfjax._linalg.derivatives import without_derivative
-from kfjax.filters.models import equations
+from kfjax.filters.models import LinearModel, equations
 from kfjax.filters.runs.loop import Track
 from kfjax.filters.runs.schedule import Row
 from kfjax.filters.smoothers.forward import Link
@@ -44,9 +43,9 @@ class _Smoothed(NamedTuple):
 def refined(track: Track, links: Link, means: Array) -> Array:
     """Return the smoothed `means` (T, n), from the backward pass over `links`, with more digits.
 
-    They stay as they are on a manifold, and after a diffuse start, which has float64.
+    They stay as they are for a nonlinear model, and after a diffuse start, which has float64.
     """
-    if links.diffuse is not None or track.method._space or means.shape[0] in (0, 1):
+    if links.diffuse is not None or means.shape[0] in (0, 1) or not _is_linear(track):
         return means
 
     def corrections() -> Array:
@@ -59,6 +58,12 @@ def refined(track: Track, links: Link, means: Array) -> Array:
         return fast_path((errors == 0).all(), jnp.zeros_like(means), precisely)
 
     return means + without_derivative(corrections)
+
+
+def _is_linear(track: Track) -> bool:
+    return not track.method._space and isinstance(
+        track.schedule.at(track.schedule.row(-1)), LinearModel
+    )
 
 
 def _corrections(track: Track, steps: _Smoothed, limits: Array, errors: Array) -> Array:
@@ -85,7 +90,7 @@ def _correction(track: Track, now: _Smoothed, later: _Smoothed, errors: Array) -
     """Return x̂ − x for the mean x of the step `now`, in the entries where it beats x's `errors`."""
     x, (m, _, L, d), link = now.mean, now.link.after, later.link
     W, weights = link.rest
-    f = equations.dynamics(Faults(), track.schedule.at(later.row), x).noiseless  # type: ignore[arg-type]
+    f = equations.dynamics(Faults(), track.schedule.at(later.row), x).function  # type: ignore[arg-type]
     # In the coordinates u = L⁻¹ (x − m), P is diag(d), and Cov(u | next x) is W diag(weights) Wᵀ.
     G = matmul(L, divide_by_unit_lower(link.gain, link.after.L))
     pull = matmul(W, weights * matmul(ratio(solve_unit_lower(L, x - m), d), W))

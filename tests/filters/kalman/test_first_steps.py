@@ -68,12 +68,10 @@ def test_after_a_diffuse_start(system):
 
 
 @slow
-def test_for_a_nonlinear_model_and_for_modes():
+def test_for_modes():
     given = problem(*line(), 3e4, prior=1e10)
-    linear = kfjax.LinearModel(*given[:4])
-    nonlinear = kfjax.NonlinearModel(lambda x: given.F @ x, given.Q, lambda x: x[:1], given.R)
-    for model in nonlinear, kfjax.SwitchingModel([linear, linear], np.full((2, 2), 0.5)):
-        assert_smoothed(kfjax.run_smoother(model, given[4:6], given.z).smoothed.mean, given)
+    model = kfjax.SwitchingModel([kfjax.LinearModel(*given[:4])] * 2, np.full((2, 2), 0.5))
+    assert_smoothed(kfjax.run_smoother(model, given[4:6], given.z).smoothed.mean, given)
 
 
 @slow
